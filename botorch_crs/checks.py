@@ -1,0 +1,136 @@
+"""Argument checks. Each error names the argument, its value and the remedy."""
+
+import difflib
+import importlib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from decimal import Decimal
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 80
+
+
+def brief(value: Any) -> str:
+    """A `repr` that is short enough for an error message."""
+    return _BRIEF.repr(value)
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number. Text never is."""
+    return isinstance(value, numbers.Real | np.bool_ | Decimal) and not isinstance(
+        value, np.timedelta64
+    )
+
+
+def as_floats(name: str, value: Any) -> NDArray[np.float64]:
+    """Copy real numbers of any shape into a float64 array, without parsing text."""
+    if isinstance(value, Tensor) and not value.is_complex():
+        return value.detach().to("cpu", torch.float64, copy=True).numpy()
+    if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
+        value = [as_floats(name, item) for item in value]
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name}={brief(value)} is ragged; give rows of equal length.") from None
+    if array.dtype.kind in "biuf" or (array.dtype == object and all(map(is_number, array.flat))):
+        return array.astype(np.float64)
+    raise TypeError(f"{name}={brief(value)} is not numeric; give real numbers.")
+
+
+def as_number(name: str, value: Any) -> float:
+    """Read one real number, which may be wrapped in an array or a tensor."""
+    if type(value) is float:
+        return value
+    array = as_floats(name, value)
+    if array.size != 1:
+        raise ValueError(f"{name}={brief(value)} has {array.size} elements; give one number.")
+    return array.item()
+
+
+def as_outcome(name: str, value: Any) -> float:
+    """Read one simulator output. NaN passes, for the caller to treat as a failure."""
+    number = as_number(name, value)
+    if abs(number) > 1e150:  # Beyond this, squares overflow.
+        raise ValueError(
+            f"{name}={number} is infinite or too large; give a finite number below 1e150, "
+            "or NaN for a run that failed."
+        )
+    return number
+
+
+def as_integer(name: str, value: Any, minimum: int = 0) -> int:
+    """Read a whole number of at least `minimum`. 1e4 counts as one, True does not."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not is_number(value) or isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={brief(value)} is not an integer; give a whole number.")
+    if not minimum <= value < math.inf or value != int(value):
+        raise ValueError(f"{name}={value} is not valid; give a whole number of at least {minimum}.")
+    return int(value)
+
+
+def as_bounded(
+    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, allow_low: bool = False
+) -> float:
+    """Read a number strictly between `low` and `high`, or equal to `low` if that is allowed."""
+    number = as_number(name, value)
+    if not (low < number < high or (allow_low and number == low)):
+        interval = f"{'[' if allow_low else '('}{low:g}, {high:g})"
+        raise ValueError(f"{name}={number:g} is out of range; give a number in {interval}.")
+    return number
+
+
+def as_option(name: str, value: Any, options: Iterable[str]) -> str:
+    """Read one of a few names."""
+    known = list(options)
+    if isinstance(value, str) and value in known:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    raise ValueError(
+        f"{name}={brief(value)} is unknown; use one of {', '.join(map(repr, known))}.{hint}"
+    )
+
+
+def is_maximizing(direction: Any) -> bool:
+    """Read the `direction` argument."""
+    return as_option("direction", direction, ("maximize", "minimize")) == "maximize"
+
+
+def as_grid(
+    name: str, value: Any, shape: tuple[int, ...], device: torch.device, *, signed: bool = False
+) -> Tensor:
+    """Read a finite scalar or `K x C` table into a float64 tensor of `shape`, `... x K x C`."""
+    array = as_floats(name, value)
+    if array.ndim and array.shape not in (shape, shape[-2:]):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one number, or a table of shape {shape[-2:]} "
+            "with a row per arm and a column per context."
+        )
+    wrong = ~np.isfinite(array) | ((array < 0) & (not signed))
+    if wrong.any():
+        allowed = "finite numbers" if signed else "finite numbers that are not negative"
+        raise ValueError(f"{name} contains {array[wrong][0]}; give {allowed}.")
+    return torch.as_tensor(array, device=device).expand(shape).clone()
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, which is in the {extra!r} extra. "
+            f'In a clone of botorch_crs, run: pip install ".[{extra}]"'
+        ) from error

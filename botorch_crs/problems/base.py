@@ -1,0 +1,93 @@
+"""A simulator together with its true means."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_crs.checks import as_bounded, as_grid, as_outcome, brief, is_maximizing
+from botorch_crs.space import Space, check_space
+
+
+@dataclass(frozen=True)
+class Instances:
+    """The truth of R replications.
+
+    Attributes:
+        means: `R x K x C`.
+        noise_variance: `R x K x C`, or None where it is not known.
+    """
+
+    means: Tensor
+    noise_variance: Tensor | None = None
+
+
+class Problem:
+    """A simulator whose true means are known, so that selections can be scored.
+
+    Args:
+        space: The arms and contexts.
+        simulate: `simulate(arm, context, rng) -> float`. Subclasses define the method instead.
+        means: The true means, `K x C`.
+        direction: "maximize" or "minimize".
+        delta: An arm less than this far behind the best counts as right.
+
+    Attributes:
+        noise_variance: The true noise variances, `K x C`, or None.
+        settings: The `Study` arguments of the published experiment, such as `initial`.
+            `benchmark.replicate` uses them unless it is given others.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        simulate: Callable[[Any, Any, np.random.Generator], Any] | None,
+        means: Any,
+        *,
+        direction: str = "maximize",
+        delta: float = 0.0,
+    ) -> None:
+        self.space = check_space(space)
+        if not callable(simulate) and type(self).simulate is Problem.simulate:
+            raise TypeError(
+                f"simulate={brief(simulate)} is not callable; give simulate(arm, context, rng)."
+            )
+        self._simulate = simulate
+        self.means = as_grid("means", means, space.shape, space.device, signed=True)
+        self.direction = "maximize" if is_maximizing(direction) else "minimize"
+        self.delta = as_bounded("delta", delta, allow_low=True)
+        self.noise_variance: Tensor | None = None
+        self.settings: dict[str, Any] = {}
+
+    def simulate(self, arm: Any, context: Any, rng: np.random.Generator) -> Any:
+        """One noisy outcome of an arm in a context."""
+        assert self._simulate is not None
+        return self._simulate(arm, context, rng)
+
+    def instances(self, keys: Tensor) -> Instances:
+        """The truth of R replications, one for each of the `R` integer keys."""
+        shape, noise = (len(keys), *self.means.shape), self.noise_variance
+        return Instances(
+            self.means.to(keys.device).expand(shape),
+            None if noise is None else noise.to(keys.device).expand(shape),
+        )
+
+    def outcomes(
+        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
+    ) -> Tensor:
+        """n outcomes at `index` (replications, arms, contexts), each fixed by its key.
+
+        This calls `simulate` n times. Override it where one tensor operation can do that.
+        """
+        space, values = self.space, []
+        for arm, context, key in torch.stack([*index[1:], keys], -1).tolist():
+            rng = np.random.default_rng(key)
+            value = self.simulate(space.arms[arm], space.context_at(context), rng)
+            values.append(as_outcome("simulate's value", value))
+        return instances.means.new_tensor(values)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.space!r}, direction={self.direction!r})"

@@ -1,0 +1,122 @@
+"""What every procedure returns: an arm per context, as a table and as a policy."""
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_crs.labels import label_column
+from botorch_crs.space import Space
+
+
+def join_columns(contexts: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Context columns, then `columns`. A feature whose name is taken gets the prefix `context_`."""
+    taken = {name: f"context_{name}" for name in contexts.columns if name in columns}
+    plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
+    return contexts.rename(columns=taken).assign(**plain)
+
+
+def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
+    """The feasible arm of largest `merit` (`... x K x C`) in each context, `... x C`."""
+    lowest = torch.finfo(merit.dtype).min
+    return merit.clamp_min(lowest).masked_fill(~feasible, -torch.inf).argmax(-2)
+
+
+class Policy(ABC):
+    """Maps contexts to arms, without the simulator.
+
+    In a context that is not in the space, the feasible arms are those of the nearest one that is.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+
+    def __call__(self, contexts: Any) -> list[Any]:
+        """The labels of the arms for n contexts, given as for `Space`."""
+        return [self.space.arms[index] for index in self.indices(contexts).tolist()]
+
+    def indices(self, contexts: Any) -> Tensor:
+        """The indices of the arms for n contexts, `n`."""
+        return self._choose(self.space.features_of(contexts))
+
+    @abstractmethod
+    def _choose(self, points: Tensor) -> Tensor:
+        """Arm indices, `n`, for `n x d` features."""
+
+    def _feasible_at(self, points: Tensor) -> Tensor:
+        """`K x n` booleans for `n x d` features."""
+        if self.space.feasible.all():
+            return self.space.feasible[:, :1].expand(-1, len(points))
+        return self.space.feasible[:, self.space.locate(points)[0]]
+
+
+class Selection:
+    """The arm chosen for each context.
+
+    Attributes:
+        space: The arms and contexts.
+        best_index: The chosen arms' indices, `C`.
+        mean: The estimated means in the user's units and sign, `K x C`.
+        counts: The samples taken, `K x C` integers.
+        policy: Called with n contexts, it returns n arms.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        best_index: Tensor,
+        mean: Tensor,
+        counts: Tensor,
+        policy: Policy,
+        *,
+        maximize: bool,
+    ) -> None:
+        self.space = space
+        self.best_index = best_index
+        self.mean = mean
+        self.counts = counts
+        self.policy = policy
+        self._maximize = maximize
+
+    @property
+    def best(self) -> list[Any]:
+        """The chosen arms' labels, C of them."""
+        return [self.space.arms[index] for index in self.best_index.tolist()]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per context: its arm and mean, the runner-up and how far behind it is."""
+        return join_columns(self.space.context_frame(), self._columns())
+
+    def __repr__(self) -> str:
+        table = self.to_frame().to_string(index=False, max_rows=40, float_format="{:.4g}".format)
+        return f"{self._headline()}\n{table}"
+
+    def _repr_html_(self) -> str:
+        return html_table(self._headline(), self.to_frame())
+
+    def _headline(self) -> str:
+        return f"Selection from {int(self.counts.sum()):,} samples."
+
+    def _columns(self) -> dict[str, Any]:
+        best = self.best_index[None]
+        merit = (self.mean if self._maximize else -self.mean).nan_to_num(nan=-torch.inf)
+        rivals = self.space.feasible.scatter(0, best, False)
+        second, contested = best_arms(merit, rivals), rivals.any(0)
+        gap = (merit.gather(0, best) - merit.gather(0, second[None]))[0]
+        return {
+            "arm": label_column(self.space.arms, self.best_index.tolist()),
+            "mean": self.mean.gather(0, best)[0],
+            "runner_up": label_column(self.space.arms, second.where(contested, -1).tolist()),
+            "gap": gap.where(contested, torch.nan),
+            "samples": self.counts.sum(0),
+        }
+
+
+def html_table(headline: str, frame: pd.DataFrame) -> str:
+    """A paragraph and a table for a notebook, with every label escaped."""
+    table = frame.to_html(index=False, max_rows=40, float_format="{:.4g}".format, escape=True)
+    return f"<p>{html.escape(headline)}</p>\n{table}"
