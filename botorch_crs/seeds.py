@@ -31,7 +31,7 @@ def read_seed(seed: Any) -> int:
 
 def derive(key: Key, counter: Key | int) -> Key:
     """The 63-bit key of child number `counter`, for integers or int64 tensors alike."""
-    mixed = (key + (counter + 1) * _GOLDEN) & _LOW_63
+    mixed = (key + (((counter + 1) * _GOLDEN) & _LOW_63)) & _LOW_63
     for shift, factor in _ROUNDS:
         mixed = ((mixed ^ (mixed >> shift)) * factor) & _LOW_63
     return mixed ^ (mixed >> 31)
