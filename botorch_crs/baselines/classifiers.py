@@ -1,0 +1,101 @@
+"""Policies that carry the arms chosen at the design points over to other contexts."""
+
+import copy
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from botorch_crs.baselines.sampling import Floats
+from botorch_crs.checks import as_floats, as_option, brief
+from botorch_crs.selection import Policy
+from botorch_crs.space import Space
+
+_SPREADS = {"range": np.ptp, "std": np.std}
+
+
+def read_scale(scale: Any, space: Space) -> tuple[Floats, Floats]:
+    """The origin and the unit of each feature, `d` and `d`."""
+    design = space.features.cpu().numpy()
+    if isinstance(scale, str):
+        spread = _SPREADS[as_option("scale", scale, _SPREADS)](design, axis=0)
+        origin = design.min(axis=0) if scale == "range" else design.mean(axis=0)
+        return origin, np.where(np.ptp(design, axis=0) > 0, spread, 1.0)
+    width = design.shape[1]
+    units = np.ones(width) if scale is None else as_floats("scale", scale)
+    if units.shape not in ((), (width,)) or not (np.isfinite(units) & (units > 0)).all():
+        raise ValueError(
+            f"scale={brief(scale)} is not valid; give 'range', 'std', None, or {width} positive "
+            "number(s), one per feature."
+        )
+    return np.zeros(width), units
+
+
+class _DesignPolicy(Policy):
+    """Classifies scaled features. An infeasible answer gives way to the nearest context's arm."""
+
+    def __init__(self, space: Space, best_index: NDArray[np.int64], scale: Any) -> None:
+        super().__init__(space)
+        self._best_index = best_index
+        self._origin, self._units = read_scale(scale, space)
+
+    def _scaled(self, points: Tensor) -> Floats:
+        return (points.cpu().numpy() - self._origin) / self._units
+
+    def _choose(self, points: Tensor) -> Tensor:
+        feasible = self._feasible_at(points).cpu().numpy()
+        arms = self._classify(self._scaled(points), feasible) if len(points) else np.zeros(0, int)
+        refused = np.flatnonzero(~feasible[arms, np.arange(len(arms))])
+        if len(refused):
+            arms[refused] = self._best_index[self.space.locate(points[refused])[0].cpu().numpy()]
+        return torch.as_tensor(arms, device=points.device)
+
+    @abstractmethod
+    def _classify(self, scaled: Floats, feasible: NDArray[np.bool_]) -> NDArray[np.int64]:
+        """`n` arm indices for `n x d` scaled features and `K x n` booleans."""
+
+
+class NeighborPolicy(_DesignPolicy):
+    """The feasible arm that most of the nearest design points chose; on a tie, the nearer one's."""
+
+    def __init__(
+        self, space: Space, best_index: NDArray[np.int64], scale: Any = "range", neighbors: int = 1
+    ) -> None:
+        super().__init__(space, best_index, scale)
+        self._ranks = list(range(1, neighbors + 1))
+        self._tree = KDTree(self._scaled(space.features))
+
+    def _classify(self, scaled: Floats, feasible: NDArray[np.bool_]) -> NDArray[np.int64]:
+        ballots = self._best_index[self._tree.query(scaled, self._ranks)[1]]
+        rows = np.arange(len(ballots))[:, None]
+        votes = np.zeros(feasible.shape, dtype=np.int64)
+        np.add.at(votes, (ballots, rows), 1)
+        return ballots[rows[:, 0], (votes * feasible)[ballots, rows].argmax(axis=1)]
+
+
+class ClassifierPolicy(_DesignPolicy):
+    """The arm that a classifier predicts.
+
+    Attributes:
+        classifier: A copy of the one given, fitted to scaled features and arm indices.
+    """
+
+    def __init__(
+        self, space: Space, best_index: NDArray[np.int64], scale: Any, classifier: Any
+    ) -> None:
+        super().__init__(space, best_index, scale)
+        self.classifier = copy.deepcopy(classifier)
+        self.classifier.fit(self._scaled(space.features), best_index.copy())
+
+    def _classify(self, scaled: Floats, feasible: NDArray[np.bool_]) -> NDArray[np.int64]:
+        arms = as_floats("classifier.predict's value", self.classifier.predict(scaled)).ravel()
+        if len(arms) != len(scaled) or not np.isin(arms, range(len(feasible))).all():
+            raise ValueError(
+                f"classifier.predict returned {brief(arms.tolist())}; it must return one of the "
+                "classes that it was fitted to for each row."
+            )
+        return arms.astype(np.int64)

@@ -1,0 +1,60 @@
+"""Reading the contexts over which a linear procedure's guarantee is to hold."""
+
+from typing import Any
+
+import numpy as np
+
+from botorch_crs.baselines.sampling import Floats
+from botorch_crs.checks import brief
+from botorch_crs.designs import sobol_points
+from botorch_crs.space import Space
+
+# Sobol points give h to four digits. Random draws give about three.
+_SOBOL_POINTS = 2**16
+_RANDOM_POINTS = 2**18
+
+
+def _parts(covariates: Any) -> list[Any]:
+    return list(covariates) if isinstance(covariates, list | tuple) else [covariates]
+
+
+def _has_quantiles(part: Any) -> bool:
+    return any(hasattr(part, name) for name in ("ppf", "icdf", "cov_object"))
+
+
+def is_distribution(covariates: Any) -> bool:
+    """Whether `covariates` is a distribution, or a list of independent ones, and not a sample."""
+    parts = _parts(covariates)
+    return bool(parts) and all(_has_quantiles(part) or hasattr(part, "rvs") for part in parts)
+
+
+def weighted_points(covariates: Any, space: Space) -> tuple[Floats, Floats]:
+    """`n x d` points and `n` weights that stand for the covariates, the same on every call."""
+    if covariates is None:
+        return space.features.cpu().numpy(), space.weights.cpu().numpy()
+    sample = _draw(_parts(covariates)) if is_distribution(covariates) else covariates
+    points = space.features_of(sample, "covariates").cpu().numpy()
+    if not len(points):
+        raise ValueError("covariates is empty; give at least one context, or a distribution.")
+    return points, np.full(len(points), 1 / len(points))
+
+
+def support_box(distribution: Any, space: Space) -> Floats:
+    """The `2 x d` box that holds a distribution with independent features."""
+    parts = _parts(distribution)
+    ends = [part.support() if hasattr(part, "support") else (-np.inf, np.inf) for part in parts]
+    if not np.isfinite(ends).all():
+        raise ValueError(
+            f"criterion='worst' needs bounded contexts, and covariates={brief(distribution)} has "
+            "no known bounds; give a bounded distribution per feature, or n x d points."
+        )
+    return space.features_of(np.transpose(ends), "covariates").cpu().numpy()
+
+
+def _draw(parts: list[Any]) -> Floats:
+    if len(parts) == 1 and _has_quantiles(parts[0]):
+        return sobol_points(parts[0], _SOBOL_POINTS, name="covariates")
+    if all(hasattr(part, "ppf") or hasattr(part, "icdf") for part in parts):
+        return sobol_points(parts, _SOBOL_POINTS, name="covariates")
+    rng = np.random.default_rng(0)
+    return np.column_stack([part.rvs(size=_RANDOM_POINTS, random_state=rng) for part in parts])

@@ -1,0 +1,218 @@
+"""The one place where a procedure's simulator is called, and where its outputs are kept."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from botorch_crs.baselines.streams import generator_for
+from botorch_crs.checks import as_floats, as_integer, as_number, brief
+from botorch_crs.labels import label_column
+from botorch_crs.seeds import read_seed
+from botorch_crs.selection import join_columns
+from botorch_crs.space import Space
+
+Answer = TypeVar("Answer")
+Floats = NDArray[np.float64]
+
+LARGEST_BLOCK = 2**14
+_LARGEST_VALUE = 1e150  # Beyond this, squares overflow.
+_LARGEST_COUNT = 2**53  # Beyond this, floats do not count.
+
+
+class SamplingError(ValueError):
+    """A run stopped at `max_samples`, or at an output that is not a finite number.
+
+    Attributes:
+        samples: A DataFrame with a row per sample drawn: its context, `arm` and `value`.
+        needed: At `max_samples`, the number of samples that the message names. Otherwise None.
+    """
+
+    samples: pd.DataFrame
+
+    def __init__(self, message: str, needed: float | None = None) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
+class Record:
+    """Every output of a run, pair by pair, in the order of its replications."""
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.total = 0
+        self.counts = np.zeros(space.shape, dtype=np.int64)
+        self._blocks: dict[tuple[int, int], list[Floats]] = {}
+
+    def add(self, arm: int, context: int, values: Floats) -> None:
+        """Append a pair's next replications."""
+        self._blocks.setdefault((arm, context), []).append(values)
+        self.counts[arm, context] += len(values)
+        self.total += len(values)
+
+    def values(self, arm: int, context: int) -> Floats:
+        """A pair's outputs so far."""
+        blocks = self._blocks[arm, context]
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+    def means(self, counts: NDArray[np.int64]) -> Floats:
+        """The mean of each pair's first `counts` outputs, `K x C`. NaN where there are none."""
+        sums = np.full(self.space.shape, np.nan)
+        for pair in self._blocks:
+            sums[pair] = self.values(*pair)[: counts[pair]].sum()
+        return sums / counts
+
+    def variances(self) -> Floats:
+        """Each pair's sample variance, `K x C`, if all pairs sampled have the same count."""
+        variances = np.full(self.space.shape, np.nan)
+        table = np.array([self.values(*pair) for pair in self._blocks])
+        variances[tuple(zip(*self._blocks, strict=True))] = table.var(axis=1, ddof=1)
+        return variances
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per output: its context, `arm` and `value`."""
+        pairs = np.array(sorted(self._blocks), dtype=np.int64).reshape(-1, 2)
+        arms, contexts = pairs.T
+        table = join_columns(
+            self.space.context_frame(contexts.tolist()),
+            {"arm": label_column(self.space.arms, arms.tolist()), "value": np.nan},
+        )
+        rows = table.loc[table.index.repeat(self.counts[arms, contexts])].reset_index(drop=True)
+        return rows.assign(value=np.concatenate([[], *(self.values(*pair) for pair in pairs)]))
+
+
+class Sampler:
+    """Runs a simulator within a limit. As a context manager, it puts the samples on any error.
+
+    Work is split into tasks that touch different replications, and a task's random streams depend
+    only on the seed and on which replications those are.
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        space: Space,
+        *,
+        seed: int | None,
+        vectorized: bool,
+        common_random_numbers: bool,
+        max_samples: int | None,
+        progress: bool | None,
+    ) -> None:
+        if not callable(simulate):
+            raise TypeError(
+                f"simulate={brief(simulate)} is not callable; give simulate(arm, context, rng)."
+            )
+        self.space = space
+        self.seed = read_seed(seed)
+        self.vectorized = vectorized
+        self.record = Record(space)
+        self._simulate = simulate
+        self._common = common_random_numbers
+        self._limit = None if max_samples is None else as_integer("max_samples", max_samples, 1)
+        hidden = None if progress is None else not progress
+        self._bar = tqdm(unit=" samples", unit_scale=True, disable=hidden)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._bar.close()
+        if error is not None:
+            vars(error)["samples"] = self.record.to_frame()
+            error.add_note(f"The {self.record.total:,} samples drawn are in this error's .samples.")
+
+    @property
+    def remaining(self) -> int:
+        """How many more samples may be drawn."""
+        return (self._limit or _LARGEST_COUNT) - self.record.total
+
+    def limit_error(self, needed: float, qualifier: str = "") -> SamplingError:
+        """The error for a procedure that needs `needed` samples in all, and may not have them."""
+        if needed >= _LARGEST_COUNT:
+            return SamplingError(
+                f"The procedure needs {qualifier}{needed:.3g} samples; give a larger delta.", needed
+            )
+        return SamplingError(
+            f"max_samples={self._limit} is too few: the procedure needs {qualifier}{needed:.0f} "
+            "samples in all. Raise max_samples, delta or alpha.",
+            int(needed),
+        )
+
+    def expect(self, total: int | None) -> None:
+        """Tell the progress bar how many samples the run will have drawn, if that is known."""
+        self._bar.total = total
+
+    def run(self, tasks: Iterable[Callable[["Sampler"], Answer]]) -> list[Answer]:
+        """The answers of independent tasks, in order."""
+        return [task(self) for task in tasks]
+
+    def fill(self, targets: NDArray[Any], qualifier: str = "") -> None:
+        """Bring every pair up to its `K x C` target, or draw nothing if that passes the limit."""
+        needed = float(targets.sum())
+        if needed - self.record.total > self.remaining:
+            raise self.limit_error(needed, qualifier)
+        self.expect(int(needed))
+        self.run(self._blocks(self.record.counts.tolist(), targets.astype(np.int64).tolist()))
+
+    def stream(self, arm: int, context: int, start: int) -> Callable[[int], Floats]:
+        """A function that draws a pair's next n replications, from number `start` on."""
+        if self._common:
+            # A fresh generator per call keeps arms in step, however many numbers each one uses.
+            calls = itertools.count(start)
+            return partial(
+                self._draw, arm, context, lambda: generator_for(self.seed, context, next(calls))
+            )
+        rng = generator_for(self.seed, context, start, arm + 1)
+        return partial(self._draw, arm, context, lambda: rng)
+
+    def _blocks(
+        self, counts: list[list[int]], targets: list[list[int]]
+    ) -> Iterator[Callable[["Sampler"], None]]:
+        for arm, context in itertools.product(*map(range, self.space.shape)):
+            stop = targets[arm][context]
+            for start in range(counts[arm][context], stop, LARGEST_BLOCK):
+                yield partial(_draw_block, arm, context, start, min(LARGEST_BLOCK, stop - start))
+
+    def _draw(
+        self, arm: int, context: int, generator: Callable[[], np.random.Generator], size: int
+    ) -> Floats:
+        label, context_at = self.space.arms[arm], self.space.context_at
+        if self.vectorized:
+            output = self._simulate(label, context_at(context), generator(), size)
+            values = as_floats("simulate's value", output)
+            if values.shape not in ((size,), (size, 1)):
+                raise ValueError(
+                    f"simulate returned shape {values.shape} for size={size}; with "
+                    "vectorized=True, return one number per replication."
+                )
+            values = values.reshape(size)
+            self.record.add(arm, context, values)
+            self._bar.update(size)
+        else:
+            drawn: list[float] = []
+            try:
+                while len(drawn) < size and (not drawn or abs(drawn[-1]) <= _LARGEST_VALUE):
+                    output = self._simulate(label, context_at(context), generator())
+                    drawn.append(as_number("simulate's value", output))
+                    self._bar.update()
+            finally:
+                values = np.array(drawn)
+                self.record.add(arm, context, values)
+        if not np.abs(values).max() <= _LARGEST_VALUE:
+            wrong = values[~(np.abs(values) <= _LARGEST_VALUE)][0]
+            raise SamplingError(
+                f"simulate returned {'NaN' if np.isnan(wrong) else wrong} for arm {brief(label)} "
+                f"in context {brief(context_at(context))}; the guarantee needs a finite number "
+                "below 1e150 from every replication."
+            )
+        return values
+
+
+def _draw_block(arm: int, context: int, start: int, size: int, sampler: Sampler) -> None:
+    sampler.stream(arm, context, start)(size)
