@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from botorch_crs.checks import as_floats, as_option, brief
 from botorch_crs.selection import Policy
 from botorch_crs.space import Space
 
-_SPREADS = {"range": np.ptp, "std": np.std}
+_SPREADS: dict[str, Callable[..., Floats]] = {"range": np.ptp, "std": np.std}
 
 
 def read_scale(scale: Any, space: Space) -> tuple[Floats, Floats]:

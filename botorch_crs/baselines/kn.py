@@ -153,9 +153,11 @@ class _Race:
         rounds = np.arange(now, self._round + 1.0)
         margins = np.maximum(self.horizons[:, :, None] - rounds, 0) * (self._delta / 2)
         trails = sums - sums[:, None] > margins
+        self._sums = sums[:, -1]
+        if not trails.any() and margins[:, :, -1].any():
+            return
         # The round in which the row's arm first falls to the column's, if both last that long.
         falls = np.where(trails.any(axis=2), rounds[trails.argmax(axis=2)], np.inf)
-        self._sums = sums[:, -1]
         while True:
             exits = falls.min(axis=1)
             next_exit, last_round = exits.min(), max(now, np.ceil(self.horizons.max()))

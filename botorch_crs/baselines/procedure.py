@@ -144,8 +144,9 @@ class Procedure(ABC):
 
     def _second_stage(self, sampler: Sampler, constants: Floats, variances: Floats) -> Floats:
         """Bring each feasible pair to max(n0, ⌈h² S² / δ²⌉) samples. Returns the `K x C` means."""
-        sizes = np.maximum(self.n0, np.ceil((constants * np.sqrt(variances) / self.delta) ** 2))
-        sampler.fill(np.where(sampler.record.counts > 0, sizes, 0))
+        with np.errstate(over="ignore"):  # The sampler refuses an infinite size.
+            sizes = np.ceil((constants * np.sqrt(variances) / self.delta) ** 2)
+        sampler.fill(np.where(sampler.record.counts > 0, np.maximum(self.n0, sizes), 0))
         return sampler.record.means(sampler.record.counts)
 
     def _check(self, space: Space) -> None:  # noqa: B027

@@ -182,36 +182,41 @@ class Sampler:
     def _draw(
         self, arm: int, context: int, generator: Callable[[], np.random.Generator], size: int
     ) -> Floats:
-        label, context_at = self.space.arms[arm], self.space.context_at
         if self.vectorized:
-            output = self._simulate(label, context_at(context), generator(), size)
-            values = as_floats("simulate's value", output)
-            if values.shape not in ((size,), (size, 1)):
-                raise ValueError(
-                    f"simulate returned shape {values.shape} for size={size}; with "
-                    "vectorized=True, return one number per replication."
-                )
-            values = values.reshape(size)
+            return self._draw_at_once(arm, context, generator(), size)
+        label, drawn = self.space.arms[arm], []
+        try:
+            for _ in range(size):
+                output = self._simulate(label, self.space.context_at(context), generator())
+                drawn.append(as_number("simulate's value", output))
+                self._bar.update()
+                self._check(drawn[-1], arm, context)
+        finally:
+            values = np.array(drawn)
             self.record.add(arm, context, values)
-            self._bar.update(size)
-        else:
-            drawn: list[float] = []
-            try:
-                while len(drawn) < size and (not drawn or abs(drawn[-1]) <= _LARGEST_VALUE):
-                    output = self._simulate(label, context_at(context), generator())
-                    drawn.append(as_number("simulate's value", output))
-                    self._bar.update()
-            finally:
-                values = np.array(drawn)
-                self.record.add(arm, context, values)
-        if not np.abs(values).max() <= _LARGEST_VALUE:
-            wrong = values[~(np.abs(values) <= _LARGEST_VALUE)][0]
-            raise SamplingError(
-                f"simulate returned {'NaN' if np.isnan(wrong) else wrong} for arm {brief(label)} "
-                f"in context {brief(context_at(context))}; the guarantee needs a finite number "
-                "below 1e150 from every replication."
-            )
         return values
+
+    def _draw_at_once(self, arm: int, context: int, rng: np.random.Generator, size: int) -> Floats:
+        output = self._simulate(self.space.arms[arm], self.space.context_at(context), rng, size)
+        values = as_floats("simulate's value", output)
+        if values.shape not in ((size,), (size, 1)):
+            raise ValueError(
+                f"simulate returned shape {values.shape} for size={size}; with vectorized=True, "
+                "return one number per replication."
+            )
+        values = values.reshape(size)
+        self.record.add(arm, context, values)
+        self._bar.update(size)
+        self._check(values[abs(values).argmax()], arm, context)  # argmax finds a NaN first.
+        return values
+
+    def _check(self, value: float, arm: int, context: int) -> None:
+        if not abs(value) <= _LARGEST_VALUE:
+            raise SamplingError(
+                f"simulate returned {'NaN' if np.isnan(value) else value} for arm "
+                f"{brief(self.space.arms[arm])} in context {brief(self.space.contexts[context])}; "
+                "the guarantee needs a finite number below 1e150 from every replication."
+            )
 
 
 def _draw_block(arm: int, context: int, start: int, size: int, sampler: Sampler) -> None:
