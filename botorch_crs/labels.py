@@ -14,6 +14,8 @@ from botorch_crs.checks import as_floats, as_integer, brief, is_number
 
 def plain(label: Any) -> Any:
     """The hashable Python form of a label: scalars unwrapped, rows as tuples."""
+    if type(label) in (float, int, str):
+        return label
     if isinstance(label, np.datetime64):
         return pd.Timestamp(label)
     if isinstance(label, Tensor | np.ndarray | np.generic | pd.Series):

@@ -5,14 +5,12 @@ common random numbers. The mixer is SplitMix64 (Steele, Lea and Flood, 2014).
 """
 
 import secrets
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_crs.checks import as_integer
-
-Key = TypeVar("Key", int, Tensor)
 
 _LOW_63 = 2**63 - 1
 # Written as signed integers, so that int64 tensors wrap to the bits that Python computes.
@@ -29,7 +27,7 @@ def read_seed(seed: Any) -> int:
     return int(seed)
 
 
-def derive(key: Key, counter: Key | int) -> Key:
+def derive(key: int | Tensor, counter: int | Tensor) -> Any:
     """The 63-bit key of child number `counter`, for integers or int64 tensors alike."""
     mixed = (key + (((counter + 1) * _GOLDEN) & _LOW_63)) & _LOW_63
     for shift, factor in _ROUNDS:

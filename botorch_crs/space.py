@@ -171,6 +171,8 @@ class Space:
 
     def context_index(self, context: Any) -> int:
         """The position of a context. Numbers match up to float32 rounding."""
+        if type(context) in (float, int, str) and context in self._context_positions:
+            return self._context_positions[context]
         label = labels.plain(self._by_name(context))
         if isinstance(label, tuple) and len(label) == 1:
             candidates = [label, label[0]]

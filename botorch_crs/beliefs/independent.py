@@ -1,0 +1,49 @@
+"""Independent normal beliefs: a sample informs its own pair alone."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from botorch_crs.beliefs.base import Belief, one_hot
+from botorch_crs.grids import Index
+from botorch_crs.normal import TINY
+from botorch_crs.seeds import standard_normal
+
+
+class IndependentBelief(Belief):
+    """A normal distribution per pair."""
+
+    independent_contexts = True
+
+    def observe(self, arm: Index, context: Index, value: Any) -> None:
+        mean, variance, count, noise = self.arrays
+        pair = (*self.rows, arm, context)
+        gain = variance[pair] / (variance[pair] + noise[pair] + TINY)
+        mean[pair] += gain * (value - mean[pair])
+        variance[pair] = gain * noise[pair]
+        count[pair] += 1
+        self.changes.append((arm, context))
+
+    def replace(self, arm: Index, context: Index, *moments: Any) -> None:
+        """Overwrite a pair's mean, variance, count and noise with those its model computed."""
+        pair = (*self.rows, arm, context)
+        for array, moment in zip(self.arrays, moments, strict=True):
+            array[pair] = moment
+        self.changes.append((arm, context))
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        normal = standard_normal((size, *self.mean.shape), generator)
+        return torch.addcmul(self.mean, self.variance.sqrt(), normal)
+
+    def covariance_with(self, arm: Tensor, context: Tensor) -> Tensor:
+        arms, contexts = self.mean.shape[-2:]
+        own = one_hot(arm, arms) * self.variance[(*self.rows, arm, context)][..., None]
+        return own[..., :, None] * one_hot(context, contexts).to(own)[..., None, :]
+
+    def column(self, context: Index) -> Self:
+        """The moments of one context per study, as a belief on `... x K x 1`."""
+        index = (*self.rows, context)
+        return self._copy(
+            {name: getattr(self, name).mT[index][..., None] for name in self._updated}
+        )

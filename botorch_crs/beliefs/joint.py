@@ -1,0 +1,82 @@
+"""One multivariate normal belief over all pairs: a sample informs every arm in every context."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs.beliefs.base import Belief
+from botorch_crs.grids import Index
+from botorch_crs.normal import TINY, covariance_root
+from botorch_crs.seeds import standard_normal
+
+_HELD_UPDATES = 32
+
+
+class JointBelief(Belief):
+    """The posterior of one GP over arms and contexts.
+
+    Rank-one updates are held back and applied many at a time: one matrix product costs far less
+    than as many passes over the `KC x KC` covariance.
+
+    Attributes:
+        between_arms: The covariance between the arms in each context, `... x K x K x C`.
+    """
+
+    independent_arms = False
+    _updated = (*Belief._updated, "between_arms", "_held")
+
+    def __init__(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> None:
+        """`covariance` is `... x KC x KC`, with the pairs in the order of `mean.flatten(-2)`."""
+        grid = mean.shape[-2:]
+        variance = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).unflatten(-1, grid)
+        super().__init__(mean, variance.contiguous(), count, noise)
+        by_pair = covariance.unflatten(-1, grid).unflatten(-3, grid)
+        self.between_arms = by_pair.diagonal(dim1=-3, dim2=-1).clone()
+        self._settled = covariance
+        self._held = mean.new_zeros(*mean.shape[:-2], _HELD_UPDATES, grid.numel())
+        self._held_count = 0
+
+    @property
+    def covariance(self) -> Tensor:
+        """`... x KC x KC`."""
+        held = self._held[..., : self._held_count, :]
+        return (held.mT @ held).neg_().add_(self._settled)
+
+    def observe(self, arm: Index, context: Index, value: Any) -> None:
+        pair = (*self.rows, arm, context)
+        row = self.covariance_with(arm, context)
+        noise = self.noise[pair]
+        total = self.variance[pair] + noise + TINY
+        # What is known exactly stays so, whatever rounding has left in its row.
+        scale = (total.rsqrt() * (self.variance[pair] > 0))[..., None, None]
+        own_variance = self.variance[pair] * (noise / total)
+        step = row * scale
+        self.mean += step * scale * (value - self.mean[pair])[..., None, None]
+        self.variance.addcmul_(step, step, value=-1).clamp_min_(0)
+        self.variance[pair] = own_variance
+        self.between_arms.addcmul_(step[..., :, None, :], step[..., None, :, :], value=-1)
+        self.count[pair] += 1
+        self.changes.append((arm, context))
+
+        self._held[..., self._held_count, :] = step.flatten(-2)
+        self._held_count += 1
+        if self._held_count == _HELD_UPDATES:
+            # Not in place: copies made for pending samples share this tensor.
+            self._settled, self._held_count = self.covariance, 0
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        normal = standard_normal((*self._settled.shape[:-1], size), generator)
+        deviation = (covariance_root(self.covariance) @ normal).movedim(-1, 0)
+        return self.mean + deviation.unflatten(-1, self.mean.shape[-2:])
+
+    def covariance_with(self, arm: Index, context: Index) -> Tensor:
+        flat = (*self.rows, arm * self.mean.shape[-1] + context)
+        held = self._held[..., : self._held_count, :]
+        row = self._settled[flat] - (held.mT[flat][..., None, :] @ held)[..., 0, :]
+        return row.unflatten(-1, self.mean.shape[-2:])
+
+    def difference_variance(self, leader: Tensor) -> Tensor:
+        index = leader[..., None, :, :].expand_as(self.between_arms[..., :1, :])
+        shared = self.between_arms.gather(-2, index)[..., 0, :]
+        return (super().difference_variance(leader) - 2 * shared).clamp_min(0)

@@ -1,0 +1,73 @@
+"""A multivariate normal belief per arm: a sample informs its arm in every context."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from botorch_crs.beliefs.base import Belief, one_hot
+from botorch_crs.grids import Index, in_chunks
+from botorch_crs.normal import TINY, covariance_root
+from botorch_crs.seeds import standard_normal
+
+
+class PerArmBelief(Belief):
+    """The posterior of independent GPs, one per arm.
+
+    Attributes:
+        covariance: Between the contexts of each arm, `... x K x C x C`.
+    """
+
+    _updated = (*Belief._updated, "covariance")
+
+    def __init__(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> None:
+        super().__init__(mean, covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0), count, noise)
+        self.covariance = covariance
+        self._root: Tensor | None = None
+        self._rooted_changes = 0
+
+    def observe(self, arm: Index, context: Index, value: Any) -> None:
+        """A rank-one update of one arm, in O(C²)."""
+        mean, variance, count, noise, covariance = self.arrays
+        own, pair = (*self.rows, arm), (*self.rows, arm, context)
+        row = covariance[pair]
+        total = variance[pair] + noise[pair] + TINY
+        gain = row / total[..., None]
+        # The observed row has a form that does not cancel, however small the noise.
+        observed_row = gain * noise[pair][..., None]
+        mean[own] += gain * (value - mean[pair])[..., None]
+        covariance[own] -= gain[..., :, None] * row[..., None, :]
+        covariance[pair] = covariance.swapaxes(-1, -2)[pair] = observed_row
+        variance[own] = abs(covariance.diagonal(0, -2, -1)[own])
+        count[pair] += 1
+        self.changes.append((arm, context))
+
+    def draw(self, size: int, generator: torch.Generator) -> Tensor:
+        normal = standard_normal((*self.mean.shape, size), generator)
+        return self.mean + (self._current_root() @ normal).movedim(-1, 0)
+
+    def covariance_with(self, arm: Tensor, context: Tensor) -> Tensor:
+        row = self.covariance[(*self.rows, arm, context)]
+        return one_hot(arm, self.mean.shape[-2])[..., :, None] * row[..., None, :]
+
+    def _current_root(self) -> Tensor:
+        """Roots of the covariances, redone only for the arms sampled since the last draw."""
+        changes = self.changes[self._rooted_changes :]
+        if self._root is None or len(changes) >= self.mean.shape[-2]:
+            flat = self.covariance.flatten(0, -3)
+            (roots,) = in_chunks(
+                lambda x: (covariance_root(x),), flat, numbers_each=flat[0].numel()
+            )
+            self._root = roots.view_as(self.covariance).contiguous()
+        else:
+            for arm, _ in changes:
+                self._root[(*self.rows, arm)] = covariance_root(self.covariance[(*self.rows, arm)])
+        self._rooted_changes = len(self.changes)
+        return self._root
+
+    def _copy(self, tensors: dict[str, Tensor]) -> Self:
+        other = super()._copy(tensors)
+        if "_root" not in tensors or self._rooted_changes < len(self.changes):
+            other._root = None
+        other._rooted_changes = 0
+        return other
