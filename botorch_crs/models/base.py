@@ -1,0 +1,266 @@
+"""What every model does: keep statistics, refit on a schedule, and keep a belief up to date."""
+
+import copy
+import math
+import warnings
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import torch
+from botorch.exceptions import OptimizationWarning
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_crs.beliefs import Belief
+from botorch_crs.checks import as_grid, as_integer, as_outcome
+from botorch_crs.grids import Index
+from botorch_crs.space import Space, check_space
+from botorch_crs.statistics import Statistics
+
+Hyperparameters = dict[str, Tensor]
+
+_GROWTH_BETWEEN_FITS = 1.25
+_UPDATES_BETWEEN_BUILDS = 250
+
+
+@dataclass
+class _Progress:
+    """What changes as data arrive. Setting an attribute of a `torch.nn.Module` is slow."""
+
+    hyperparameters: Hyperparameters = field(default_factory=dict)
+    belief: Belief | None = None
+    next_fit: int = 0
+    built_at: int = 0
+    expires_at: int = 0
+    warned: bool = False
+
+
+class GridModel(Model):
+    """A BoTorch model of a `Space` that is told observations one at a time.
+
+    Args:
+        space: The arms and contexts.
+        noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
+        maximize: False if smaller is better. The belief then holds the negated means; data and
+            `posterior` keep the user's sign.
+        refit_every: Observations between fits. None refits whenever the data have grown by 25%.
+        batch_shape: The shape of a batch of separate studies.
+
+    Attributes:
+        statistics: Count, mean and squared deviations per pair.
+        automatic_rule: The name of the rule that `acquisition="auto"` stands for.
+        nearly_gaussian: Whether rules may treat the belief as normal, with its means, variances
+            and noise. If not, only those that need nothing but draws or counts can be used.
+    """
+
+    automatic_rule: ClassVar[str] = "kg-star"
+    nearly_gaussian: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        noise_variance: Any = None,
+        maximize: bool = True,
+        refit_every: int | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        Model.__init__(self)
+        self.space = check_space(space)
+        self.maximize = maximize
+        self.sign = 1.0 if maximize else -1.0
+        self.refit_every = (
+            None if refit_every is None else as_integer("refit_every", refit_every, 1)
+        )
+        shape = (*batch_shape, *space.shape)
+        self.check_size(space)
+        self.noise_variance: Tensor | None = None
+        if noise_variance is not None:
+            self.noise_variance = as_grid("noise_variance", noise_variance, shape, space.device)
+        self.statistics = Statistics(shape, space.device)
+        self._progress = _Progress()
+
+    @classmethod
+    @abstractmethod
+    def numbers_held(cls, arms: int, contexts: int) -> int:
+        """About how many float64 one study needs at its peak."""
+
+    @classmethod
+    def check_size(cls, space: Space) -> None:
+        """Refuse a space that is too large, before anything is allocated."""
+
+    @property
+    def num_outputs(self) -> int:
+        """K: one output per arm."""
+        return len(self.space.arms)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.statistics.count.shape[:-2]
+
+    @property
+    def initial_per_pair(self) -> int:
+        """The samples of each pair that the model needs before a rule can use it."""
+        return 0
+
+    @property
+    def initial_per_arm(self) -> int:
+        """The samples of each arm that the model needs before a rule can use it."""
+        return 0
+
+    @property
+    def belief(self) -> Belief:
+        """The posterior on the grid, after a refit if one is due."""
+        progress = self._progress
+        if progress.belief is None:
+            total = self.statistics.total
+            if total >= progress.next_fit:
+                self._refit()
+            self._rebuild()
+        assert progress.belief is not None
+        return progress.belief
+
+    def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
+        """Record one sample. In a batch, each argument is a tensor of the batch's shape."""
+        statistics, progress = self.statistics, self._progress
+        if not statistics.rows:
+            arm_index, context_index, value = self._read(arm_index, context_index, value)
+        pair = (*statistics.rows, arm_index, context_index)
+        statistics.add(pair, value)
+        awaited = progress.hyperparameters.get("awaited_arms")
+        if awaited is not None and awaited[pair[:-1]].any():
+            progress.next_fit = progress.expires_at = 0
+        if statistics.total >= progress.expires_at:
+            progress.belief = None
+        elif progress.belief is not None:
+            self._update(progress.belief, arm_index, context_index, value)
+
+    def check_outcome(self, name: str, value: float) -> None:
+        """Refuse a finite outcome that the likelihood cannot have produced."""
+
+    def refit(self) -> None:
+        """Fit the hyperparameters to all the data when the belief is next read."""
+        self._progress.next_fit, self._progress.belief = 0, None
+
+    def fork(self) -> Self:
+        """A copy that further observations, of either model, leave alone."""
+        other = copy.copy(self)
+        # A module keeps its children in dictionaries, which the copy must not share.
+        vars(other).update({k: copy.copy(v) for k, v in vars(self).items() if isinstance(v, dict)})
+        other.statistics = copy.deepcopy(self.statistics)
+        other._progress = copy.copy(self._progress)
+        if self._progress.belief is not None:
+            other._progress.belief = self._progress.belief.expecting(())
+        return other
+
+    @abstractmethod
+    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The belief at `n x d` contexts: means `K x n`, and variances `K x n`.
+
+        Where arms are correlated, the second is their covariance, `K x K x n`.
+        """
+
+    @property
+    def checkpoint_key(self) -> tuple[int, int]:
+        """Changes whenever `checkpoint` does."""
+        return self._progress.built_at, self._progress.next_fit
+
+    def checkpoint(self) -> dict[str, Any]:
+        """Plain data from which, with the observations, `restore` repeats the model bit for bit."""
+        progress = self._progress
+        return {
+            "hyperparameters": {name: x.tolist() for name, x in progress.hyperparameters.items()},
+            "built_at": progress.built_at,
+            "next_fit": progress.next_fit,
+        }
+
+    def restore(
+        self, checkpoint: dict[str, Any], observations: Sequence[tuple[int, int, float]]
+    ) -> None:
+        """Bring a new model to a checkpoint and the `(arm, context, value)` in the order told."""
+        progress, built_at = self._progress, checkpoint["built_at"]
+        progress.hyperparameters = {
+            name: self.statistics.mean.new_tensor(values)
+            for name, values in checkpoint["hyperparameters"].items()
+        }
+        progress.next_fit = checkpoint["next_fit"]
+        self._record_all(observations[:built_at])
+        if progress.hyperparameters:
+            self._rebuild()
+        live = max(built_at, progress.expires_at)
+        for observation in observations[built_at:live]:
+            self.observe(*observation)
+        self.observe_all(observations[live:])
+
+    def observe_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
+        """Record many checked `(arm, context, value)` of a single study, as `observe` would."""
+        progress = self._progress
+        for position, observation in enumerate(observations):
+            if progress.belief is None and "awaited_arms" not in progress.hyperparameters:
+                self._record_all(observations[position:])
+                return
+            self.observe(*observation)
+
+    @abstractmethod
+    def _start(self) -> Hyperparameters:
+        """Hyperparameters that need no optimisation: where a fit starts, and its fallback."""
+
+    def _fit(self, start: Hyperparameters, previous: Hyperparameters) -> Hyperparameters:
+        """Optimised hyperparameters. `previous` is empty the first time."""
+        return start
+
+    @abstractmethod
+    def _build(self, hyperparameters: Hyperparameters) -> Belief:
+        """The belief from all the data."""
+
+    def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
+        """Bring the belief up to date with the sample that the statistics just took."""
+        belief.observe(arm, context, value if self.maximize else -value)
+
+    def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
+        self.statistics.extend(observations)
+
+    def _read(self, arm: Any, context: Any, value: Any) -> tuple[int, int, float]:
+        arms, contexts = self.space.shape
+        if type(arm) is not int or type(context) is not int:
+            arm, context = as_integer("arm_index", arm), as_integer("context_index", context)
+        if not (0 <= arm < arms and 0 <= context < contexts):
+            raise ValueError(
+                f"(arm_index, context_index)=({arm}, {context}) is outside the {arms} x {contexts} "
+                "grid; give positions counted from 0."
+            )
+        value = as_outcome("value", value)
+        if math.isnan(value):
+            raise ValueError("value=nan is no observation; leave failed runs out.")
+        self.check_outcome("value", value)
+        return arm, context, value
+
+    def _refit(self) -> None:
+        progress, total = self._progress, self.statistics.total
+        start = self._start()
+        try:
+            progress.hyperparameters = self._fit(start, progress.hyperparameters)
+        except (RuntimeError, ValueError, ArithmeticError) as error:
+            progress.hyperparameters = progress.hyperparameters or start
+            if not progress.warned:
+                progress.warned = True
+                warnings.warn(
+                    f"{type(self).__name__} could not be fitted ({error}); it keeps its last good "
+                    "hyperparameters. Further failures will not be reported.",
+                    OptimizationWarning,
+                    stacklevel=2,
+                )
+        if self.refit_every is None:
+            progress.next_fit = max(total + 1, math.ceil(total * _GROWTH_BETWEEN_FITS))
+        else:
+            progress.next_fit = total + self.refit_every
+
+    def _rebuild(self) -> None:
+        """Recompute the belief, which clears rounding drift and refreshes the noise per pair."""
+        progress, total = self._progress, self.statistics.total
+        progress.belief = self._build(progress.hyperparameters)
+        progress.built_at = total
+        updates = max(_UPDATES_BETWEEN_BUILDS, math.prod(self.space.shape))
+        progress.expires_at = min(progress.next_fit, total + updates)
