@@ -1,0 +1,13 @@
+"""Sampling rules: one per file, each a short function of a belief."""
+
+from botorch_crs.acquisition.base import Rule
+from botorch_crs.acquisition.c_ocba import COCBA
+from botorch_crs.acquisition.dsco import DSCO
+from botorch_crs.acquisition.equal import EqualAllocation
+from botorch_crs.acquisition.gp_c_ocba import GPCOCBA
+from botorch_crs.acquisition.ikg import IKG
+from botorch_crs.acquisition.kg_star import KGStar
+from botorch_crs.acquisition.levi import LEVI
+from botorch_crs.acquisition.ttts_c import TTTSC
+
+__all__ = ["COCBA", "DSCO", "GPCOCBA", "IKG", "LEVI", "TTTSC", "EqualAllocation", "KGStar", "Rule"]

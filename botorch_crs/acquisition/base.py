@@ -1,0 +1,271 @@
+"""What every rule shares: reading a model into a belief, pending samples, and BoTorch's API."""
+
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_crs.beliefs import Belief
+from botorch_crs.checks import as_bounded, as_grid, as_integer
+from botorch_crs.grids import Index
+from botorch_crs.models import GridModel
+from botorch_crs.models.foreign import arm_models, read_belief
+from botorch_crs.models.posteriors import grid_indices, read_arms
+from botorch_crs.normal import NO_GAIN
+from botorch_crs.seeds import derive, read_seed
+from botorch_crs.space import Space
+
+
+class Rule(AcquisitionFunction):
+    """Chooses the arm and context to sample next. To write a rule, override `scores`.
+
+    Args:
+        model: A model of this package, or a fitted `ModelListGP` with a `SingleTaskGP` per arm.
+            The former is followed as it gets data; the latter is read once, now.
+        space: A `Space`, or the contexts (`C x d`).
+        delta: Differences this small do not matter. It is added to every gap.
+        maximize: False if smaller is better. A model of this package knows its own direction.
+        noise_variance: For a `ModelListGP`: the variance of a new sample, a scalar or `K x C`, if
+            it is not to be read from the likelihoods.
+        X_pending: Samples under way, `m x (1 + d)`. They count as if they came out as predicted.
+        seed: For rules that draw at random.
+
+    Attributes:
+        space: The arms and contexts.
+        generator: The source of a randomized rule's draws, seeded anew for each decision.
+        randomized: Set it in a rule that draws from `generator`.
+        assumes_gaussian: Clear it in a rule that needs only draws or counts.
+    """
+
+    randomized: ClassVar[bool] = False
+    assumes_gaussian: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        model: Model,
+        space: Any,
+        *,
+        delta: float = 0.0,
+        maximize: bool | None = None,
+        noise_variance: Any = None,
+        X_pending: Tensor | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(model)
+        self.delta = as_bounded("delta", delta, allow_low=True)
+        self._own_model: list[GridModel] = []  # A list, so that it is not registered twice.
+        self._read_belief: Belief | None = None
+        self._read_model(model, space, maximize, noise_variance)
+
+        feasible = self.space.feasible
+        self._infeasible = None if feasible.all() else ~feasible
+        contested = feasible & (self.space.weights > 0)
+        self._excluded = None if contested.all() else ~contested
+        self.generator = torch.Generator(self.space.device)
+        self._seed = read_seed(seed)
+        self._selections = 0
+        self.set_X_pending(X_pending)
+
+    @abstractmethod
+    def scores(self, belief: Belief) -> Tensor:
+        """The worth of one more sample of each pair, `... x K x C`. The largest is taken."""
+
+    @property
+    def choices(self) -> Tensor:
+        """The feasible pairs, `n x (1 + d)`, for `optimize_acqf_discrete`."""
+        arms, contexts = self.space.feasible.nonzero().unbind(-1)
+        features = self.space.features[contexts]
+        return torch.cat([arms[:, None].to(features), features], -1)
+
+    def select(self, q: int = 1) -> Tensor:
+        """The next q pairs, `q x 2`: arm index and context index.
+
+        Each is chosen with the earlier ones pending, and a pair may repeat. A randomized rule
+        draws anew at each call.
+        """
+        q = as_integer("q", q, minimum=1)
+        self._selections += 1
+        belief, pairs = self._pending_belief(copy=q > 1), []
+        for position in range(q):
+            pair = self.decide(belief, self._stream(position))
+            pairs.append(
+                torch.stack([belief.count.new_ones((), dtype=torch.long) * i for i in pair], -1)
+            )
+            if position < q - 1:
+                belief.expect(*pair)
+        return torch.stack(pairs, -2)
+
+    def forward(self, X: Tensor) -> Tensor:
+        """The scores of `b x 1 x (1 + d)` candidates, `b`: the arm's index, then the features.
+
+        Infeasible pairs score −∞. A randomized rule scores the draw of its latest `select`.
+        """
+        arms, points = self._split("X", X, candidates=True)
+        contexts = grid_indices(self.space, points)
+        self._reseed(self._stream(0))
+        belief = self._pending_belief()
+        return self._usable(self.scores(belief), belief)[..., arms, contexts]
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Replace the samples under way, `m x (1 + d)`."""
+        if X_pending is not None:
+            self._check_pending(self._split("X_pending", X_pending)[1])
+            X_pending = X_pending.detach().reshape(-1, X_pending.shape[-1]).clone()
+        self.X_pending = X_pending  # type: ignore[assignment]
+
+    def decide(self, belief: Belief, stream: int) -> tuple[Index, Index]:
+        """The next `(arm, context)` of each study. `stream` numbers the random draws to use."""
+        if self.randomized:
+            self._reseed(stream)
+        return self._choose(belief)
+
+    def checkpoint(self) -> dict[str, Any]:
+        """Plain data for whatever the rule has learned that the belief does not hold."""
+        return {}
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        """Take a `checkpoint` back."""
+
+    def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        """The pair of highest score. A rule with a quicker way to it overrides this."""
+        flat = self._usable(self.scores(belief), belief).flatten(-2).argmax(-1, keepdim=True)
+        return self._pair(as_index(flat))
+
+    def _pair(self, flat: Index) -> tuple[Index, Index]:
+        contexts = len(self.space.contexts)
+        return flat // contexts, flat % contexts
+
+    def _usable(self, scores: Tensor, belief: Belief) -> Tensor:
+        """Rule out infeasible pairs, and sample evenly where no sample has any worth."""
+        if not isinstance(scores, Tensor) or scores.shape != belief.mean.shape:
+            raise ValueError(
+                f"{type(self).__name__}.scores returned shape {getattr(scores, 'shape', None)}; "
+                f"return a tensor of the shape of belief.mean, {tuple(belief.mean.shape)}."
+            )
+        scores = masked(scores, self._infeasible)
+        top = scores.amax((-2, -1), keepdim=True)
+        if not extremes(top)[0] > NO_GAIN:
+            if top.isnan().any():
+                raise ValueError(f"{type(self).__name__}.scores returned NaN; return −inf instead.")
+            scores = scores.where(top > NO_GAIN, self._evenly(belief))
+        return scores
+
+    def _evenly(self, belief: Belief) -> Tensor:
+        """Scores that prefer the least sampled pair in a context that matters."""
+        return masked(-belief.count, self._excluded)
+
+    def _or_evenly(
+        self, belief: Belief, found: Tensor, arm: Tensor, context: Tensor
+    ) -> tuple[Index, Index]:
+        """`... x 1` arms and contexts as indices; the least sampled pair where none was found."""
+        spare = self._pair(self._evenly(belief).flatten(-2).argmax(-1, keepdim=True))
+        return as_index(arm.where(found, spare[0])), as_index(context.where(found, spare[1]))
+
+    def _with_choice_on_top(self, ranking: Tensor, belief: Belief) -> Tensor:
+        """Scores for a rule that picks one pair: 1 for it, and below that by `ranking` ≥ 0."""
+        scores = -ranking.clamp_max(1e40)
+        scores[(*belief.rows, *self._choose(belief))] = 1.0
+        return scores
+
+    def _reseed(self, stream: int) -> None:
+        self.generator.manual_seed(derive(self._seed, stream))
+
+    def _stream(self, position: int) -> int:
+        pending = 0 if self.X_pending is None else len(self.X_pending)
+        observed = sum(model.statistics.total for model in self._own_model)
+        return derive(max(1, self._selections), observed + pending + position)
+
+    def _pending_belief(self, copy: bool = False) -> Belief:
+        belief = self._read_belief or self._own_model[0].belief
+        if self.X_pending is None:
+            return belief.expecting(()) if copy else belief
+        arms, points = self._split("X_pending", self.X_pending)
+        contexts = grid_indices(self.space, points, "X_pending")
+        return belief.expecting(zip(arms.tolist(), contexts.tolist(), strict=True))
+
+    def _check_pending(self, points: Tensor) -> None:
+        grid_indices(self.space, points, "X_pending")
+
+    def _split(self, name: str, X: Any, *, candidates: bool = False) -> tuple[Tensor, Tensor]:
+        """Arm indices and features, without the q-dimension for candidates."""
+        width = 1 + self.space.features.shape[-1]
+        shape = tuple(X.shape) if isinstance(X, Tensor) else ()
+        if len(shape) < 2 or shape[-1] != width or (candidates and shape[-2] != 1):
+            raise ValueError(
+                f"{name} has shape {shape}; give a tensor of {'b x 1' if candidates else 'm'} x "
+                f"{width}: the arm's index, then the context's features."
+            )
+        X = X.to(self.space.features)
+        X = (X if X.ndim > 2 else X[None])[..., 0, :] if candidates else X.reshape(-1, width)
+        if not X.isfinite().all():
+            raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
+        return read_arms(X[..., 0], len(self.space.arms)), X[..., 1:]
+
+    def _read_model(self, model: Any, space: Any, maximize: bool | None, noise: Any) -> None:
+        own = isinstance(model, GridModel)
+        arms = [] if own else arm_models(model)
+        outputs = model.num_outputs
+        self.space: Space = space if isinstance(space, Space) else Space(outputs, space)
+        if len(self.space.arms) != outputs:
+            raise ValueError(
+                f"space has {len(self.space.arms)} arms and model has {outputs}; give one per arm."
+            )
+        if own and self.assumes_gaussian and not model.nearly_gaussian:
+            raise ValueError(
+                f"{type(self).__name__} assumes normal outcomes, and {type(model).__name__} is not "
+                'Gaussian. Use acquisition="ttts-c" or "equal" with this model, or model="gp", '
+                '"shared" or "independent" with this rule.'
+            )
+        if own and (maximize not in (None, model.maximize) or noise is not None):
+            raise ValueError(
+                f"{type(model).__name__} has its own maximize={model.maximize} and noise_variance; "
+                "set them on the model or the Study, not on the rule."
+            )
+        self._sign = model.sign if own else -1.0 if maximize is False else 1.0
+        self._known_noise = None
+        if own and _same_contexts(self.space, model.space):
+            self.space = space.to(model.space.device) if isinstance(space, Space) else model.space
+            self._own_model.append(model)
+            return
+        if own and not hasattr(model, "models"):
+            raise ValueError(
+                f"space has other contexts than this {type(model).__name__}; give model.space."
+            )
+        self._arms = arms or arm_models(model)
+        self.space = self.space.to(self._arms[0].train_targets.device)
+        if noise is not None:
+            self._known_noise = as_grid(
+                "noise_variance", noise, self.space.shape, self.space.device
+            )
+        with torch.no_grad():
+            points = self.space.features
+            self._read_belief = read_belief(self._arms, points, self._sign, self._known_noise)
+
+
+def _same_contexts(space: Space, other: Space) -> bool:
+    if space.features.shape != other.features.shape:
+        return False
+    nearest, matches = other.locate(space.features)
+    return bool(matches.all()) and nearest.tolist() == list(range(len(nearest)))
+
+
+def masked(grid: Tensor, mask: Tensor | None) -> Tensor:
+    """`grid` with −∞ where `mask` holds."""
+    return grid if mask is None else grid.masked_fill(mask, -math.inf)
+
+
+def as_index(column: Tensor) -> Index:
+    """A `... x 1` integer tensor as an `Index`."""
+    return column.item() if column.ndim == 1 else column[..., 0]
+
+
+def extremes(values: Tensor) -> tuple[float, float]:
+    """The least and the largest value; without a reduction, for a single study."""
+    if values.numel() == 1:
+        return (values.item(),) * 2
+    low, high = values.aminmax()
+    return low.item(), high.item()
