@@ -1,0 +1,7 @@
+"""Ask and tell, results, storage and workers."""
+
+from botorch_crs.study.result import Result
+from botorch_crs.study.study import Study
+from botorch_crs.study.trials import Trial
+
+__all__ = ["Result", "Study", "Trial"]

@@ -1,0 +1,122 @@
+"""How sure a belief is of its own selection, and when that is sure enough to stop."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.confidence import (
+    chance_all_right,
+    chance_of_beating,
+    chance_right,
+    expected_regret,
+    improve_jointly,
+    second_moments,
+)
+from botorch_crs.checks import as_bounded, as_option
+from botorch_crs.selection import best_arms
+from botorch_crs.space import Space
+
+SELECTIONS = ("mean", "bayes")
+MEASURES = ("joint", "worst", "mean")
+_GROWTH_BETWEEN_CHECKS = 1.05
+
+
+class Confidence:
+    """A belief's selection and its posterior measures, each computed when first read.
+
+    Contexts of weight 0 count in none of the three measures.
+
+    Args:
+        selection: "mean" selects the largest posterior mean. "bayes" selects what is most likely
+            to be right in all contexts at once: equation (1) of Shi, Peng and Zhang (2023).
+    """
+
+    def __init__(self, belief: Belief, space: Space, delta: float, selection: str = "mean") -> None:
+        self.belief, self.space, self.delta = belief, space, delta
+        self._selection = as_option("selection", selection, SELECTIONS)
+
+    @cached_property
+    def best(self) -> Tensor:
+        """The selected arms, `... x C`."""
+        by_mean, feasible = best_arms(self.belief.mean, self.space.feasible), self.space.feasible
+        if self._selection == "mean":
+            return by_mean
+        arms = (torch.full_like(by_mean, arm) for arm in range(len(feasible)))
+        chances = torch.stack([self.chance_of(arm) for arm in arms], -2)
+        # Among arms that are right alike, as within delta, the mean decides.
+        close = feasible & (chances > chances.where(feasible, 0.0).amax(-2, keepdim=True) - 1e-6)
+        likeliest = best_arms(self.belief.mean, close)
+        return improve_jointly(self.belief, likeliest, self._counted_pairs, self.delta)
+
+    @property
+    def threats(self) -> Tensor:
+        """Each arm's probability of beating the selected one by more than delta, `... x K x C`."""
+        return chance_of_beating(self.belief, self.best, self.delta) * self.space.feasible
+
+    def chance_of(self, arm: Tensor) -> Tensor:
+        """The probability that `arm` (`... x C`) is right in each context."""
+        moments = self.belief.mean, second_moments(self.belief)
+        return chance_right(*moments, arm, self.space.feasible, self.delta)
+
+    @cached_property
+    def each(self) -> Tensor:
+        """The selection's probability of being right in each context, `... x C`."""
+        return self.chance_of(self.best)
+
+    @cached_property
+    def regret(self) -> Tensor:
+        """The expected distance to the best mean in each context, `... x C`."""
+        moments = self.belief.mean, second_moments(self.belief)
+        return expected_regret(*moments, self.best, self.space.feasible)
+
+    @property
+    def mean(self) -> Tensor:
+        return (self.each @ self.space.weights).clamp(self.worst, self.each.amax(-1))
+
+    @property
+    def worst(self) -> Tensor:
+        return self._counted.amin(-1)
+
+    @cached_property
+    def joint(self) -> Tensor:
+        return chance_all_right(
+            self.belief, self.best, self._counted, self._counted_pairs, self.delta
+        )
+
+    @property
+    def _counted_pairs(self) -> Tensor:
+        return self.space.feasible & (self.space.weights > 0)
+
+    @property
+    def _counted(self) -> Tensor:
+        return self.each.where(self.space.weights > 0, 1.0)
+
+
+class Target:
+    """A posterior probability at which to stop."""
+
+    def __init__(self, target_pcs: Any, measure: Any) -> None:
+        self.probability = as_bounded("target_pcs", target_pcs, 0, 1)
+        self.measure = as_option("pcs_measure", measure, MEASURES)
+
+    @staticmethod
+    def next_check(samples: int) -> int:
+        """The first count of samples after this one at which to look.
+
+        The counts are 5% apart, and the same however a run was split up.
+        """
+        count = 1
+        while count <= samples:
+            count = math.ceil(count * _GROWTH_BETWEEN_CHECKS)
+        return count
+
+    def reached(self, confidence: Confidence) -> Tensor:
+        """Whether each study is sure enough."""
+        if self.measure != "joint":
+            return getattr(confidence, self.measure) >= self.probability
+        possible = confidence.worst >= self.probability
+        return confidence.joint >= self.probability if possible.any() else possible

@@ -1,0 +1,79 @@
+"""Reading observations that were made elsewhere. Nothing is recorded until all are checked."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from botorch_crs.checks import as_floats, as_outcome, brief
+from botorch_crs.labels import nearest_label, plain
+from botorch_crs.models import GridModel
+from botorch_crs.space import Space
+
+Observation = tuple[int, int, float]
+"""`(arm_index, context_index, value)`."""
+
+
+def read_value(model: GridModel, value: Any) -> float:
+    """An outcome that the model can take, or NaN for a failure."""
+    number = as_outcome("value", value)
+    if not math.isnan(number):
+        model.check_outcome("value", number)
+    return number
+
+
+def read_values(model: GridModel, arm: Any, context: Any, value: Any) -> list[Observation]:
+    """One outcome of a pair, or a sequence of them."""
+    pair, values = _read_pair(model.space, arm, context), as_floats("value", value)
+    if values.squeeze().ndim > 1:
+        raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
+    return [(*pair, read_value(model, number)) for number in values.ravel().tolist()]
+
+
+def read_frame(
+    model: GridModel, frame: Any, arm: Any, context: Any, value: Any
+) -> list[Observation]:
+    """An observation per row."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
+    space = model.space
+    names = space.feature_names if context is None else context
+    names = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
+    if set(names) == set(space.feature_names):
+        names = space.feature_names
+    arms, values = _column(frame, "arm", arm), _column(frame, "value", value)
+    features = [_column(frame, "context", name) for name in names]
+    contexts = features[0] if len(features) == 1 else list(zip(*features, strict=True))
+
+    observations, pairs = [], {}
+    for row, label, place, outcome in zip(frame.index, arms, contexts, values, strict=True):
+        try:
+            if (key := (plain(label), plain(place))) not in pairs:
+                pairs[key] = _read_pair(space, *key)
+            observations.append(
+                (*pairs[key], read_value(model, math.nan if outcome is pd.NA else outcome))
+            )
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"Row {row!r} of frame: {error}") from None
+    return observations
+
+
+def _read_pair(space: Space, arm: Any, context: Any) -> tuple[int, int]:
+    pair = space.arm_index(arm), space.context_index(context)
+    if not space.feasible[pair]:
+        raise ValueError(
+            f"arm={brief(arm)} is not feasible in context={brief(plain(context))}; leave the "
+            "observation out, or allow the pair in the space."
+        )
+    return pair
+
+
+def _column(frame: pd.DataFrame, argument: str, name: Any) -> list[Any]:
+    columns = list(frame.columns)
+    if columns.count(name) != 1:
+        hint = f" The nearest is {nearest_label(name, columns)!r}." if columns else ""
+        raise ValueError(
+            f"{argument}={brief(name)} names {columns.count(name)} of the columns {brief(columns)}; "
+            f"give the name of exactly one.{hint}"
+        )
+    return frame[name].tolist()

@@ -1,0 +1,59 @@
+"""Models and rules by name, and what "auto" means."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+from botorch_crs import acquisition, models
+from botorch_crs.acquisition import Rule
+from botorch_crs.checks import as_option, brief
+from botorch_crs.models import GridModel
+from botorch_crs.space import Space
+
+MODELS: dict[str, type[GridModel]] = {
+    "gp": models.PerArmGP,
+    "independent": models.IndependentNormal,
+    "shared": models.SharedGP,
+}
+RULES: dict[str, type[Rule]] = {
+    "dsco": acquisition.DSCO,
+    "ttts-c": acquisition.TTTSC,
+    "c-ocba": acquisition.COCBA,
+    "gp-c-ocba": acquisition.GPCOCBA,
+    "ikg": acquisition.IKG,
+    "levi": acquisition.LEVI,
+    "kg-star": acquisition.KGStar,
+    "equal": acquisition.EqualAllocation,
+}
+
+
+def resolve_model(model: Any, space: Space) -> functools.partial[GridModel]:
+    """The class that `model` names, with the options that it comes with."""
+    return _resolve("model", model, MODELS, GridModel, "gp" if space.has_metric else "independent")
+
+
+def resolve_rule(rule: Any, model: GridModel) -> functools.partial[Rule]:
+    """The class that `rule` names, with the options that it comes with."""
+    return _resolve("acquisition", rule, RULES, Rule, model.automatic_rule)
+
+
+def build(factory: functools.partial[Any], *arguments: Any, **defaults: Any) -> Any:
+    """Call a resolved class. Its own options win over the study's."""
+    return factory(*arguments, **{k: v for k, v in defaults.items() if k not in factory.keywords})
+
+
+def _resolve(
+    name: str, given: Any, known: Mapping[str, type], base: type, automatic: str
+) -> functools.partial[Any]:
+    if isinstance(given, str):
+        chosen = as_option(name, given, ["auto", *known])
+        return functools.partial(known[automatic if chosen == "auto" else chosen])
+    kind = given.func if isinstance(given, functools.partial) else given
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        shown = type(given).__name__ + "(...)" if isinstance(given, base) else brief(given)
+        raise TypeError(
+            f"{name}={shown} is not usable; give one of {', '.join(map(repr, known))}, or a "
+            f"subclass of botorch_crs.{base.__name__} (not an instance), or a "
+            "functools.partial of one."
+        )
+    return functools.partial(given)

@@ -1,0 +1,139 @@
+"""A study's selection, with how sure it is."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_crs.beliefs.confidence import chance_right
+from botorch_crs.labels import label_column
+from botorch_crs.models import GridModel
+from botorch_crs.selection import Policy, Selection, best_arms, join_columns
+from botorch_crs.study.confidence import Confidence
+
+_REASONS = {
+    "budget": "the budget is spent",
+    "target_pcs": "the target PCS is reached",
+    "timeout": "time ran out",
+    "callback": "a callback stopped it",
+}
+
+
+class PosteriorPolicy(Policy):
+    """The selected arm in a context of the space, and the arm of best posterior mean elsewhere."""
+
+    def __init__(self, model: GridModel, confidence: Confidence) -> None:
+        super().__init__(confidence.space)
+        self._model, self._confidence = model, confidence
+
+    def to_frame(self, contexts: Any) -> pd.DataFrame:
+        """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
+
+        A model without a kernel knows nothing between its contexts. There it gives the nearest
+        one's arm and mean, and a `pcs` of NaN.
+        """
+        space, points = self.space, self.space.features_of(contexts)
+        nearest, matches = space.locate(points)
+        mean, second = self._model.predict(points)
+        arms, feasible = self._best(points, mean), self._feasible_at(points)
+        pcs = chance_right(mean, second.nan_to_num(), arms, feasible, self._confidence.delta)
+        pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
+        where = space.context_frame(nearest.tolist())
+        if space.has_metric:
+            where = pd.DataFrame(points.cpu().numpy(), columns=space.feature_names)
+        columns = {
+            "arm": label_column(space.arms, arms.tolist()),
+            "mean": self._model.sign * mean.gather(0, arms[None])[0],
+            "pcs": self._confidence.each[nearest].where(matches, pcs),
+        }
+        return join_columns(where, columns)
+
+    def _choose(self, points: Tensor) -> Tensor:
+        return self._best(points, self._model.predict(points)[0])
+
+    def _best(self, points: Tensor, mean: Tensor) -> Tensor:
+        nearest, matches = self.space.locate(points)
+        return self._confidence.best[nearest].where(
+            matches, best_arms(mean, self._feasible_at(points))
+        )
+
+
+class Result(Selection):
+    """The best arm for each context, as of one moment. Later samples do not change it.
+
+    Every probability is a posterior one: it holds as far as the model does. An arm that ties with
+    the best, or is less than `delta` behind, is right.
+
+    Attributes:
+        best: The chosen arms' labels, C of them.
+        best_index: Their indices, `C`.
+        mean, variance: The posterior of the means, `K x C`, in the user's units and sign. Entries
+            of infeasible pairs mean nothing.
+        counts: The observations, `K x C` integers.
+        policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
+            their confidence too.
+        stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout" or "callback".
+            None for `Study.result()`.
+    """
+
+    policy: PosteriorPolicy
+
+    def __init__(self, model: GridModel, confidence: Confidence, stop_reason: str | None) -> None:
+        belief, policy = confidence.belief, PosteriorPolicy(model, confidence)
+        mean, counts = model.sign * belief.mean, model.statistics.count.long()
+        super().__init__(
+            confidence.space, confidence.best, mean, counts, policy, maximize=model.maximize
+        )
+        self.variance = belief.variance.clone()
+        self.stop_reason = stop_reason
+        self._confidence = confidence
+
+    @property
+    def pcs(self) -> Tensor:
+        """The probability that the chosen arm is right, per context, `C`."""
+        return self._confidence.each
+
+    @property
+    def pcs_joint(self) -> float:
+        """The probability that every context of positive weight is right at once."""
+        return self._confidence.joint.item()
+
+    @property
+    def pcs_worst(self) -> float:
+        """The lowest `pcs` among the contexts of positive weight."""
+        return self._confidence.worst.item()
+
+    @property
+    def pcs_mean(self) -> float:
+        """The weighted average of `pcs`."""
+        return self._confidence.mean.item()
+
+    @property
+    def expected_regret(self) -> float:
+        """How far the chosen arm is expected to be behind the best, averaged with the weights."""
+        return (self._confidence.regret @ self.space.weights).item()
+
+    @cached_property
+    def contenders(self) -> list[list[Any]]:
+        """Per context: the chosen arm, then those with at least a 1% chance of beating it by more
+        than `delta`, likeliest first."""
+        chances, order = self._confidence.threats.sort(dim=0, descending=True, stable=True)
+        rows = zip(self.best, order.T.tolist(), (chances >= 0.01).sum(0).tolist(), strict=True)
+        return [[best, *(self.space.arms[k] for k in arms[:size])] for best, arms, size in rows]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per context: its arm and mean, the runner-up and how far behind it is, the samples
+        taken, and the PCS."""
+        return super().to_frame()
+
+    def _columns(self) -> dict[str, Any]:
+        return {**super()._columns(), "pcs": self.pcs}
+
+    def _headline(self) -> str:
+        reason = f" ({_REASONS[self.stop_reason]})" if self.stop_reason else ""
+        return (
+            f"Result of {int(self.counts.sum()):,} samples{reason}. Posterior PCS: mean "
+            f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}."
+        )
