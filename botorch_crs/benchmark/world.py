@@ -1,0 +1,39 @@
+"""The true instances of some replications, and their common random numbers."""
+
+import torch
+from torch import Tensor
+
+from botorch_crs.problems import Problem
+from botorch_crs.seeds import derive
+
+# Children of the seed, after those that a study uses.
+_INSTANCE_STREAM, _NOISE_STREAM = 3, 4
+
+
+class World:
+    """The j-th sample of a pair in a replication is the same, whichever method asks for it."""
+
+    def __init__(
+        self, problem: Problem, seed: int, replications: range, device: torch.device
+    ) -> None:
+        self.problem = problem
+        numbers = torch.tensor(replications, device=device)
+        self.instances = problem.instances(derive(derive(seed, _INSTANCE_STREAM), numbers))
+        shape = problem.space.shape
+        pairs = torch.arange(shape[0] * shape[1], device=device).view(shape)
+        self._keys = derive(derive(derive(seed, _NOISE_STREAM), numbers)[:, None, None], pairs)
+        self._taken = torch.zeros_like(self._keys)
+
+    def sample(self, index: tuple[Tensor, Tensor, Tensor], size: int = 1) -> Tensor:
+        """The next `size` samples at `index` (n replications, arms, contexts), `size x n`."""
+        taken = self._taken[index]
+        self._taken[index] = taken + size
+        if size == 1:
+            return self.problem.outcomes(self.instances, index, derive(self._keys[index], taken))[
+                None
+            ]
+        keys = derive(self._keys[index], taken + torch.arange(size, device=taken.device)[:, None])
+        rows, arms, contexts = (x.repeat(size) for x in index)
+        return self.problem.outcomes(self.instances, (rows, arms, contexts), keys.flatten()).view(
+            size, -1
+        )

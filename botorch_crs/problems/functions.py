@@ -1,0 +1,88 @@
+"""The test functions of Cakmak, Zhou and Gao (2021), as in the authors' published runs."""
+
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from botorch import test_functions
+
+from botorch_crs.checks import as_integer
+from botorch_crs.designs import read_bounds
+from botorch_crs.problems.table import TableProblem
+
+
+class FunctionProblem(TableProblem):
+    """Arms are evenly spaced values of a function's first input, and contexts random values of the
+    rest, in the unit cube. The noise has standard deviation 3, about 3% of the means' range.
+
+    Args:
+        domain: The `2 x (1 + d)` box onto which arms and contexts are mapped.
+        weights: The contexts' weights.
+        arm_features: Whether the space gives the arms their coordinate, for `SharedGP`.
+        seed: Draws the contexts. 0 gives the published ones.
+    """
+
+    _shape: ClassVar[tuple[int, int]]
+    _function: ClassVar[Any]
+    _domain: ClassVar[tuple[tuple[float, ...], ...]]
+    _scale: ClassVar[float]
+    _initial: ClassVar[int | None] = None
+
+    def __init__(
+        self, *, domain: Any = None, weights: Any = None, arm_features: bool = True, seed: int = 0
+    ) -> None:
+        box = torch.tensor(
+            read_bounds(self._domain if domain is None else domain, "domain"), device="cpu"
+        )
+        (arms, size), width = self._shape, len(self._domain[0])
+        if box.shape[1] != width:
+            raise ValueError(f"domain has shape {tuple(box.shape)}; give 2 x {width}.")
+        generator = torch.Generator("cpu").manual_seed(as_integer("seed", seed))
+        with torch.device("cpu"):
+            positions = torch.linspace(0, 1, arms, dtype=torch.float64)
+            contexts = torch.rand(size, width - 1, generator=generator, dtype=torch.float64)
+            unit = torch.cat(
+                [positions.view(-1, 1, 1).expand(-1, size, 1), contexts.expand(arms, -1, -1)], -1
+            )
+            function = type(self)._function()
+        function.bounds = box  # BoTorch refuses points outside a function's usual domain.
+        means = self._scale * function.evaluate_true(box[0].lerp(box[1], unit))
+        given = contexts[:, 0] if width == 2 else contexts
+        super().__init__(
+            means, 3.0, given, weights, arm_features=positions if arm_features else None
+        )
+        # With no `initial`, a GP takes 2(d + 1) random contexts per arm, as the paper does.
+        self.settings = {} if self._initial is None else {"initial": self._initial}
+
+
+class Branin(FunctionProblem):
+    """Negated Branin, 10 x 10, with 2 initial samples per pair."""
+
+    PAPER_WEIGHTS = (0.03, 0.07, 0.2, 0.1, 0.15, 0.2, 0.02, 0.08, 0.1, 0.05)
+    _shape, _scale, _initial = (10, 10), -0.3619, 2
+    _domain = ((-5, 0), (10, 15))
+    _function = test_functions.Branin
+
+
+class Griewank(FunctionProblem):
+    """Negated Griewank, 10 x 20, with 2 initial samples per pair."""
+
+    _shape, _scale, _initial = (10, 20), -0.578, 2
+    _domain = ((10, 10), (600, 600))
+    _function = test_functions.Griewank
+
+
+class Hartmann(FunctionProblem):
+    """Negated Hartmann-3, 20 x 20, with 6 initial samples per arm."""
+
+    _shape, _scale = (20, 20), -26.20
+    _domain = ((0,) * 3, (1,) * 3)
+    _function = partial(test_functions.Hartmann, dim=3)
+
+
+class Cosine8(FunctionProblem):
+    """Cosine8, 20 x 40, with 16 initial samples per arm. Arms 9 and 10 tie in every context."""
+
+    _shape, _scale = (20, 40), 18.92
+    _domain = ((-1,) * 8, (1,) * 8)
+    _function = test_functions.Cosine8

@@ -1,0 +1,92 @@
+"""How many servers to staff at each arrival rate, in an M/M/c queue."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+
+from botorch_crs.checks import as_bounded, as_integer
+from botorch_crs.labels import read_features
+from botorch_crs.problems.base import Instances, Problem
+from botorch_crs.seeds import derive, uniform
+from botorch_crs.space import Space
+
+_EVENTS = 400
+_RATES = tuple(1.25 + 0.5 * step for step in range(12))
+
+
+class Staffing(Problem):
+    """Minimise the cost per unit of time: 1 per server, and `waiting_cost` per waiting customer.
+
+    Services take 1 on average. A run starts in the steady state and lasts 400 events, so its true
+    mean is that of the Erlang C formula. Its noise is skewed, and differs by many orders of
+    magnitude between pairs. Too few servers for a steady state are infeasible.
+
+    Args:
+        servers: The arms.
+        rates: The contexts: arrivals per unit of time.
+        waiting_cost: The cost of one customer waiting for one unit of time.
+
+    Example:
+        >>> Staffing([1, 2], [0.5], waiting_cost=2.0).means.tolist()[0]
+        [2.0]
+    """
+
+    def __init__(
+        self,
+        servers: Sequence[int] = range(2, 13),
+        rates: Sequence[float] = _RATES,
+        waiting_cost: float = 2.0,
+    ) -> None:
+        self.waiting_cost = as_bounded("waiting_cost", waiting_cost)
+        staff = np.array([as_integer("servers", count, minimum=1) for count in servers])[:, None]
+        load = np.array([as_bounded("rates", rate) for rate in read_features("rates", rates)])
+        feasible = load < staff
+        space = Space(servers, rates, feasible=feasible, arm_features=staff)
+        self._staff, self._load = np.broadcast_arrays(staff, np.where(feasible, load, staff / 2))
+
+        # The steady state: Poisson weights up to c - 1 customers, then a geometric tail.
+        present = np.arange(staff.max() + 1)
+        load_, staff_ = self._load[..., None], self._staff[..., None]
+        logs = np.where(
+            present <= staff_, present * np.log(load_) - special.gammaln(present + 1), -np.inf
+        )
+        steady = special.softmax(logs - (present == staff_) * np.log1p(-load_ / staff_), axis=-1)
+        self._steady_cdf = steady.cumsum(-1)
+        all_busy = (steady * (present == staff_)).sum(-1)
+        queue = all_busy * self._load / (self._staff - self._load)
+        means = np.where(feasible, staff + self.waiting_cost * queue, 0.0)
+        super().__init__(space, None, means, direction="minimize")
+        self.means.masked_fill_(~space.feasible, torch.inf)
+
+    def simulate(
+        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
+    ) -> Any:
+        """The cost of one run, or an array of `size`."""
+        pair = self.space.arm_index(arm), self.space.context_index(context)
+        if not self.space.feasible[pair]:
+            raise ValueError(f"arm={arm} cannot keep up with context={context}; give more servers.")
+        return self._run(pair, rng.random((_EVENTS + 2, *(() if size is None else (size,)))))
+
+    def outcomes(
+        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
+    ) -> Tensor:
+        variates = uniform(derive(keys, torch.arange(_EVENTS + 2, device=keys.device)[:, None]))
+        pair = tuple(x.cpu().numpy() for x in index[1:])
+        return instances.means.new_tensor(self._run(pair, variates.cpu().numpy()))
+
+    def _run(self, pair: tuple[Any, ...], variates: NDArray[np.float64]) -> Any:
+        """Walk the uniformised birth-death chain, whose steps sample it evenly in time."""
+        staff, load = self._staff[pair], self._load[pair]
+        present = np.minimum((self._steady_cdf[pair] < variates[0, ..., None]).sum(-1), staff)
+        present = present + (present == staff) * (np.log1p(-variates[1]) // np.log(load / staff))
+        # Below 0 an event is an arrival; above, it falls to one server, who may be idle.
+        events = variates[2:] * (load + staff) - load
+        path = np.empty_like(events)
+        for step, event in enumerate(events):
+            path[step] = present = present + 2 * (event < 0) - (event < present)
+        return staff + self.waiting_cost * np.maximum(path - staff, 0).mean(0)

@@ -1,0 +1,111 @@
+"""Problems given by a table of means and one of noise."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_crs.checks import as_floats, as_grid, as_integer
+from botorch_crs.problems.base import Instances, Problem
+from botorch_crs.seeds import derive, uniform
+from botorch_crs.space import Space
+
+
+class TableProblem(Problem):
+    """Known means with Gaussian noise. Larger is better.
+
+    Args:
+        means: `K x C`.
+        noise_sd: The noise's standard deviation, a scalar or `K x C`.
+        contexts: As for `Space`. None makes them categories.
+        weights, feasible, arm_features: As for `Space`.
+
+    Example:
+        >>> TableProblem([[0.0, 1.0], [1.0, 0.0]], noise_sd=0.5).space.shape
+        (2, 2)
+    """
+
+    def __init__(
+        self,
+        means: Any,
+        noise_sd: Any,
+        contexts: Any = None,
+        weights: Any = None,
+        *,
+        feasible: Any = None,
+        arm_features: Any = None,
+    ) -> None:
+        shape = as_floats("means", means).shape
+        if len(shape) != 2:
+            raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")
+        contexts = shape[1] if contexts is None else contexts
+        space = Space(shape[0], contexts, weights, feasible, arm_features=arm_features)
+        super().__init__(
+            space.to(means.device) if isinstance(means, Tensor) else space, None, means
+        )
+        deviation = as_grid("noise_sd", noise_sd, shape, self.space.device)
+        self.noise_variance = deviation.square()
+        self._table = torch.stack([self.means, deviation], -1).tolist()
+
+    def simulate(
+        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
+    ) -> Any:
+        """One outcome, or an array of `size`."""
+        mean, deviation = self._table[self.space.arm_index(arm)][self.space.context_index(context)]
+        return mean + deviation * self._noise(rng.standard_normal(size))
+
+    def outcomes(
+        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
+    ) -> Tensor:
+        assert instances.noise_variance is not None
+        noise = self._noise(torch.special.ndtri(uniform(keys)))
+        return instances.means[index] + instances.noise_variance[index].sqrt() * noise
+
+    def _noise(self, normal: Any) -> Any:
+        """Noise of mean 0 and variance 1, from standard normal floats, arrays or tensors."""
+        return normal
+
+
+class Variates:
+    """Random numbers for R instances, each of which depends on its own key alone."""
+
+    def __init__(self, keys: Tensor) -> None:
+        self._keys, self._calls = keys, 0
+
+    def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
+        """`R x shape` uniform variates."""
+        self._calls += 1
+        counter = torch.arange(math.prod(shape), device=self._keys.device)
+        unit = uniform(derive(derive(self._keys, self._calls)[:, None], counter))
+        return low + (high - low) * unit.view(-1, *shape)
+
+    def normal(self, *shape: int) -> Tensor:
+        """`R x shape` standard normal variates."""
+        return torch.special.ndtri(self.uniform(*shape))
+
+
+class RandomTable(TableProblem, ABC):
+    """A family of tables. `means` and `simulate` are those of instance number `seed`.
+
+    Args:
+        fresh: Whether `benchmark.replicate` draws a new instance for each replication.
+    """
+
+    def __init__(self, *, fresh: bool, seed: int, contexts: Any = None) -> None:
+        self.fresh = fresh
+        key = torch.tensor([derive(0, as_integer("seed", seed))], device="cpu")
+        means, deviation = self._draw(Variates(key))
+        super().__init__(means[0], deviation[0], contexts)
+
+    @abstractmethod
+    def _draw(self, variates: Variates) -> tuple[Tensor, Tensor]:
+        """Means and noise standard deviations, both `R x K x C`."""
+
+    def instances(self, keys: Tensor) -> Instances:
+        if not self.fresh:
+            return super().instances(keys)
+        means, deviation = self._draw(Variates(keys))
+        return Instances(means, deviation.square())
