@@ -14,7 +14,8 @@ _SOBOL_POINTS = 2**16
 _RANDOM_POINTS = 2**18
 
 
-def _parts(covariates: Any) -> list[Any]:
+def parts_of(covariates: Any) -> list[Any]:
+    """A new list of independent distributions, from one or from several."""
     return list(covariates) if isinstance(covariates, list | tuple) else [covariates]
 
 
@@ -24,7 +25,7 @@ def _has_quantiles(part: Any) -> bool:
 
 def is_distribution(covariates: Any) -> bool:
     """Whether `covariates` is a distribution, or a list of independent ones, and not a sample."""
-    parts = _parts(covariates)
+    parts = parts_of(covariates)
     return bool(parts) and all(_has_quantiles(part) or hasattr(part, "rvs") for part in parts)
 
 
@@ -32,7 +33,7 @@ def weighted_points(covariates: Any, space: Space) -> tuple[Floats, Floats]:
     """`n x d` points and `n` weights that stand for the covariates, the same on every call."""
     if covariates is None:
         return space.features.cpu().numpy(), space.weights.cpu().numpy()
-    sample = _draw(_parts(covariates)) if is_distribution(covariates) else covariates
+    sample = _draw(parts_of(covariates)) if is_distribution(covariates) else covariates
     points = space.features_of(sample, "covariates").cpu().numpy()
     if not len(points):
         raise ValueError("covariates is empty; give at least one context, or a distribution.")
@@ -41,7 +42,7 @@ def weighted_points(covariates: Any, space: Space) -> tuple[Floats, Floats]:
 
 def support_box(distribution: Any, space: Space) -> Floats:
     """The `2 x d` box that holds a distribution with independent features."""
-    parts = _parts(distribution)
+    parts = parts_of(distribution)
     ends = [part.support() if hasattr(part, "support") else (-np.inf, np.inf) for part in parts]
     if not np.isfinite(ends).all():
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from botorch_crs.baselines.constants import Slippage, averaged_constant, rinott_constant
-from botorch_crs.baselines.covariates import is_distribution, support_box, weighted_points
+from botorch_crs.baselines.covariates import is_distribution, parts_of, support_box, weighted_points
 from botorch_crs.baselines.procedure import Decision, Procedure
 from botorch_crs.baselines.regression import LinearPolicy, Regression
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
@@ -42,6 +42,7 @@ class _FixedDesign(Procedure):
         super().__init__(delta, alpha, n0, h=h)
         self.covariates = covariates
         self.criterion = as_option("criterion", criterion, ("mean", "worst"))
+        self._solved: tuple[object, float] = (None, math.nan)
 
     def _check(self, space: Space) -> None:
         Regression(space)
@@ -52,7 +53,18 @@ class _FixedDesign(Procedure):
             )
 
     def _solve(self, arms: int, space: Space) -> float:
-        regression, slippage = Regression(space), self._slippage(arms, *space.features.shape)
+        slippage = self._slippage(arms, *space.features.shape)
+        if not is_distribution(self.covariates):
+            return self._integrate(slippage, space)
+        # Sampling a distribution can take longer than a run, and users repeat runs.
+        covariates = parts_of(self.covariates)
+        question = (slippage, self.alpha, self.criterion, covariates, space.features.tolist())
+        if question != self._solved[0]:
+            self._solved = question, self._integrate(slippage, space)
+        return self._solved[1]
+
+    def _integrate(self, slippage: Slippage, space: Space) -> float:
+        regression = Regression(space)
         if self.criterion == "mean":
             points, weights = weighted_points(self.covariates, space)
             return averaged_constant(slippage, self.alpha, regression.leverages(points), weights)

@@ -122,3 +122,10 @@ def test_every_form_of_covariates_agrees():
 def test_h_may_be_given_and_is_zero_for_one_arm(kind):
     assert kind(1, h=2.5).critical_constant(Space(3, [0.0, 1.0])) == 2.5
     assert kind(1).critical_constant(Space(1, [0.0, 1.0])) == 0
+
+
+def test_a_procedure_that_is_used_again_answers_for_the_new_space():
+    used = FDHom(1, covariates=UNIT)
+    for space in (Space(3, [0.0, 1.0]), Space(3, [0.0, 0.5]), Space(4, [0.0, 0.5])):
+        fresh = FDHom(1, covariates=UNIT).critical_constant(space)
+        assert used.critical_constant(space) == used.critical_constant(space) == fresh
