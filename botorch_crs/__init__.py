@@ -1,6 +1,6 @@
 """Contextual ranking and selection for BoTorch: the best arm for each context, from few samples."""
 
-from botorch_crs import baselines, benchmark, problems
+from botorch_crs import baselines, benchmark, plot, problems
 from botorch_crs.acquisition import (
     COCBA,
     DSCO,
@@ -36,5 +36,6 @@ __all__ = [
     "Trial",
     "baselines",
     "benchmark",
+    "plot",
     "problems",
 ]

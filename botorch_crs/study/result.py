@@ -50,6 +50,11 @@ class PosteriorPolicy(Policy):
         }
         return join_columns(where, columns)
 
+    def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
+        """Every arm's posterior mean and variance at n contexts, both `K x n`."""
+        mean, second = self._model.predict(self.space.features_of(contexts))
+        return self._model.sign * mean, second.diagonal().T if second.ndim == 3 else second
+
     def _choose(self, points: Tensor) -> Tensor:
         return self._best(points, self._model.predict(points)[0])
 

@@ -1,0 +1,255 @@
+"""Pictures of results and experiments. Each function takes an optional Axes and returns it.
+
+They need the `plot` extra.
+"""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_crs.checks import as_integer, as_option, brief, import_extra
+from botorch_crs.labels import plain
+from botorch_crs.selection import Selection
+from botorch_crs.space import Space
+from botorch_crs.study import Result, Study
+from botorch_crs.study.confidence import MEASURES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["allocation", "pcs", "policy_map", "posterior"]
+
+_MOST_TICKS = 25
+
+
+def pcs(
+    frames: pd.DataFrame | Mapping[str, pd.DataFrame],
+    measure: str = "mean",
+    *,
+    log_error: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """PCS against samples, with bands of two standard errors.
+
+    Args:
+        frames: A frame of `benchmark.replicate` or `benchmark.compare`, or several by label.
+        measure: "joint", "worst" or "mean".
+        log_error: Show 1 − PCS on a log scale, where an exponential rate is a straight line.
+    """
+    column = f"pcs_{as_option('measure', measure, MEASURES)}"
+    if isinstance(frames, pd.DataFrame):
+        frames = (
+            dict(list(frames.groupby("method", sort=False))) if "method" in frames else {"": frames}
+        )
+    for label, frame in frames.items():
+        if not {"samples", column, f"{column}_se"} <= set(getattr(frame, "columns", ())):
+            raise ValueError(f"frames[{label!r}] lacks {column!r}; give a frame of `replicate`.")
+    ax, lines = _axes(ax), []
+    for frame, marker in zip(frames.values(), cycle("osD^v<>P"), strict=False):
+        value, band = frame[column].to_numpy(), 2 * frame[f"{column}_se"].to_numpy()
+        if log_error:
+            value = np.where(value < 1, 1 - value, np.nan)
+        style = {"marker": marker, "markersize": 4, "markevery": max(1, len(frame) // 10)}
+        lines += ax.plot(frame["samples"], value, **style)
+        low, high = np.maximum(value - band, value / 10 * log_error), np.minimum(value + band, 1)
+        if len(frame) == 1:
+            ax.vlines(frame["samples"], low, high, color=lines[-1].get_color())
+        ax.fill_between(frame["samples"], low, high, color=lines[-1].get_color(), alpha=0.18, lw=0)
+    ax.set(xlabel="Samples", ylabel=f"1 − {measure} PCS" if log_error else f"{measure.title()} PCS")
+    if log_error:
+        ax.set_yscale("log")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.locator_params(axis="x", nbins=6)
+    ax.grid(alpha=0.25)
+    if list(frames) != [""]:
+        ax.legend(lines, [_text(label) for label in frames], frameon=False)
+    return ax
+
+
+def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes":
+    """Where the samples went, arms by contexts. A dot marks the arm chosen; grey is infeasible."""
+    result = _selection(result)
+    space, ax = result.space, _axes(ax)
+    order = np.lexsort(space.features.cpu().numpy().T[::-1])
+    counts = np.ma.masked_array(result.counts.cpu().numpy(), ~space.feasible.cpu().numpy())[
+        :, order
+    ]
+    colours = _matplotlib("").colormaps["Blues"].with_extremes(bad="0.82")
+    # Counts span orders of magnitude, and may be 0.
+    scale = _matplotlib(".colors").PowerNorm(0.5, vmin=0, vmax=max(1, counts.max()))
+    image = ax.imshow(counts, cmap=colours, norm=scale, origin="lower", aspect="auto")
+    ax.figure.colorbar(image, ax=ax, label="Samples")
+    size = min(30, 6000 / max(space.shape) ** 1.5)
+    best = result.best_index.cpu().numpy()[order]
+    ax.scatter(range(len(order)), best, s=size, color="tab:orange", edgecolor="white", lw=0.6)
+    contexts = [_text(plain(space.contexts[index])) for index in order]
+    tilt = {"rotation": 45, "ha": "right"} if sum(map(len, contexts[:_MOST_TICKS])) > 40 else {}
+    for axis, labels, style in (
+        (ax.xaxis, contexts, tilt),
+        (ax.yaxis, [*map(_text, space.arms)], {}),
+    ):
+        stride = -(-len(labels) // _MOST_TICKS)
+        axis.set_ticks(range(0, len(labels), stride), labels[::stride], **style)
+    ax.set(xlabel=", ".join(map(_text, space.feature_names)), ylabel="arm")
+    return ax
+
+
+def posterior(
+    result: Result | Study,
+    feature: Any = 0,
+    *,
+    arms: Any = None,
+    at: Any = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Each arm's posterior mean over one context feature, with bands of two standard deviations.
+
+    Dots mark the contexts in which an arm was sampled. For categories there are error bars instead.
+
+    Args:
+        feature: The feature's position or name.
+        arms: The labels of the arms to show. By default, all.
+        at: A context that fixes the other features. By default, their weighted mean.
+    """
+    result = _selection(result)
+    if not isinstance(result, Result):
+        raise TypeError(
+            "result is a baseline's, which has no posterior; give a Study or its Result."
+        )
+    space = result.space
+    shown = range(len(space.arms)) if arms is None else [space.arm_index(arm) for arm in arms]
+    axis, points = _feature_index(space, feature), space.features
+    if space.has_metric:
+        line = torch.cat([_span(space, axis, 200), points[:, axis]]).unique()
+        points = _others(space, at).repeat(len(line), 1)
+        points[:, axis] = line
+    mean, variance = result.policy.posterior(points if space.has_metric else space.contexts)
+    nearest, on_grid = space.locate(points)
+    mean = mean.where(space.feasible[:, nearest], torch.nan).cpu().numpy()
+    band, sampled = (
+        2 * variance.sqrt().cpu().numpy(),
+        ((result.counts[:, nearest] > 0) & on_grid).cpu().numpy(),
+    )
+    x, ax, colours, lines = points[:, axis].cpu().numpy(), _axes(ax), _arm_colours(space), []
+    for turn, arm in enumerate(shown):
+        y, colour = mean[arm], colours[arm]
+        if space.has_metric and np.isfinite(band[arm]).all():
+            lines += ax.plot(x, y, color=colour, marker="o", markersize=3, markevery=sampled[arm])
+            ax.fill_between(x, y - band[arm], y + band[arm], color=colour, alpha=0.15, lw=0)
+        else:
+            known = np.isfinite(band[arm])
+            dodge = 0 if space.has_metric else 0.7 * ((turn + 0.5) / len(shown) - 0.5)
+            bars = ax.errorbar(
+                x[known] + dodge, y[known], band[arm, known], fmt="o", ms=3, color=colour
+            )
+            lines.append(bars[0])
+    if not space.has_metric:
+        ax.set_xticks(x, [_text(plain(context)) for context in space.contexts])
+    ax.set(xlabel=_text(space.feature_names[axis]), ylabel="Posterior mean")
+    _arm_legend(ax, lines, [space.arms[arm] for arm in shown])
+    return ax
+
+
+def policy_map(
+    result: Selection | Study, features: Any = (0, 1), *, at: Any = None, ax: "Axes | None" = None
+) -> "Axes":
+    """The arm that the policy picks, over two context features. Dots are the space's contexts.
+
+    Args:
+        features: The two features' positions or names.
+        at: A context that fixes the other features. By default, their weighted mean.
+    """
+    result = _selection(result)
+    space = result.space
+    if not space.has_metric or space.features.shape[-1] < 2:
+        raise ValueError("policy_map needs contexts with two numeric features; use plot.posterior.")
+    axes = [_feature_index(space, feature) for feature in features]
+    if len(set(axes)) != 2 or len(axes) != 2:
+        raise ValueError(f"features={brief(features)} is not valid; give two different features.")
+    x, y = (_span(space, axis, 160, margin=0.04) for axis in axes)
+    points = _others(space, at).repeat(len(x) * len(y), 1)
+    points[:, axes] = torch.cartesian_prod(x, y)
+    chosen = result.policy.indices(points).view(len(x), len(y)).T.cpu().numpy()
+    ax, colours = _axes(ax), _arm_colours(space)
+    extent = (x[0].item(), x[-1].item(), y[0].item(), y[-1].item())
+    ax.imshow(
+        colours[chosen],
+        extent=extent,
+        origin="lower",
+        aspect="auto",
+        alpha=0.6,
+        interpolation="nearest",
+    )
+    best = result.best_index.cpu().numpy()
+    ax.scatter(
+        *space.features[:, axes].T.cpu().numpy(), s=22, c=colours[best], edgecolor="black", lw=0.6
+    )
+    ax.set(xlabel=_text(space.feature_names[axes[0]]), ylabel=_text(space.feature_names[axes[1]]))
+    used = np.union1d(chosen, best)
+    patches = [_matplotlib(".patches").Patch(color=colours[arm], alpha=0.6) for arm in used]
+    _arm_legend(ax, patches, [space.arms[arm] for arm in used])
+    return ax
+
+
+def _matplotlib(part: str) -> Any:
+    return import_extra(f"matplotlib{part}", "plot", "botorch_crs.plot")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    return _matplotlib(".pyplot").subplots(figsize=(6.4, 4), layout="constrained")[1]
+
+
+def _selection(result: Any) -> Any:
+    if not isinstance(result, Study | Selection):
+        raise TypeError(
+            f"result={brief(result)} is not a result; give a Study, or what a run returned."
+        )
+    return result.result() if isinstance(result, Study) else result
+
+
+def _text(label: Any) -> str:
+    """A label as literal text: matplotlib would read what lies between dollar signs as TeX."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_text, label))})"
+    return f"{label:.4g}" if isinstance(label, float) else str(label).replace("$", r"\$")
+
+
+def _arm_colours(space: Space) -> np.ndarray:
+    arms, maps = len(space.arms), _matplotlib("").colormaps
+    return (
+        maps["tab10"](np.arange(arms))
+        if arms <= 10
+        else maps["turbo"](np.linspace(0.03, 0.97, arms))
+    )
+
+
+def _arm_legend(ax: "Axes", handles: list[Any], arms: list[Any]) -> None:
+    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(arms) // 14)}
+    ax.legend(handles, [_text(arm) for arm in arms], title="arm", frameon=False, **place)
+
+
+def _feature_index(space: Space, feature: Any) -> int:
+    names = space.feature_names
+    if isinstance(feature, str):
+        return [str(name) for name in names].index(as_option("feature", feature, map(str, names)))
+    if as_integer("feature", feature) >= len(names):
+        raise ValueError(
+            f"feature={feature} does not exist; give 0 to {len(names) - 1}, or a name."
+        )
+    return int(feature)
+
+
+def _span(space: Space, axis: int, size: int, margin: float = 0.0) -> torch.Tensor:
+    low, high = (bound.item() for bound in space.features[:, axis].aminmax())
+    extra = margin * (high - low or 1.0)
+    return torch.linspace(low - extra, high + extra, size, dtype=torch.float64, device=space.device)
+
+
+def _others(space: Space, at: Any) -> torch.Tensor:
+    return (space.weights @ space.features)[None] if at is None else space.features_of(at, "at")[:1]
