@@ -11,8 +11,19 @@ from botorch_crs.acquisition import (
     EqualAllocation,
     KGStar,
     Rule,
+    optimal_allocation,
 )
-from botorch_crs.models import GridModel, IndependentNormal, PerArmGP, SharedGP
+from botorch_crs.models import (
+    BetaBernoulli,
+    CensoredWeibull,
+    GridModel,
+    IndependentNormal,
+    LikelihoodModel,
+    NormalGamma,
+    PairData,
+    PerArmGP,
+    SharedGP,
+)
 from botorch_crs.space import Space
 from botorch_crs.study import Result, Study, Trial
 
@@ -23,10 +34,15 @@ __all__ = [
     "IKG",
     "LEVI",
     "TTTSC",
+    "BetaBernoulli",
+    "CensoredWeibull",
     "EqualAllocation",
     "GridModel",
     "IndependentNormal",
     "KGStar",
+    "LikelihoodModel",
+    "NormalGamma",
+    "PairData",
     "PerArmGP",
     "Result",
     "Rule",
@@ -36,6 +52,7 @@ __all__ = [
     "Trial",
     "baselines",
     "benchmark",
+    "optimal_allocation",
     "plot",
     "problems",
 ]

@@ -1,5 +1,6 @@
 """Sampling rules: one per file, each a short function of a belief."""
 
+from botorch_crs.acquisition.allocation import optimal_allocation
 from botorch_crs.acquisition.base import Rule
 from botorch_crs.acquisition.c_ocba import COCBA
 from botorch_crs.acquisition.dsco import DSCO
@@ -10,4 +11,15 @@ from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
 from botorch_crs.acquisition.ttts_c import TTTSC
 
-__all__ = ["COCBA", "DSCO", "GPCOCBA", "IKG", "LEVI", "TTTSC", "EqualAllocation", "KGStar", "Rule"]
+__all__ = [
+    "COCBA",
+    "DSCO",
+    "GPCOCBA",
+    "IKG",
+    "LEVI",
+    "TTTSC",
+    "EqualAllocation",
+    "KGStar",
+    "Rule",
+    "optimal_allocation",
+]

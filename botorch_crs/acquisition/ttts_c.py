@@ -6,12 +6,18 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs.acquisition.base import Rule, as_index, masked
-from botorch_crs.acquisition.top_two import draw_challenger
-from botorch_crs.beliefs import Belief
-from botorch_crs.checks import as_floats, brief
+from botorch_crs.acquisition.allocation import estimate_gamma
+from botorch_crs.acquisition.base import Rule, as_index
+from botorch_crs.acquisition.top_two import TopTwo
+from botorch_crs.acquisition.top_two_sparse import SparseTopTwo
+from botorch_crs.acquisition.top_two_sums import SummedTopTwo
+from botorch_crs.beliefs import Belief, IndependentBelief, TabulatedBelief
+from botorch_crs.checks import as_bounded, as_floats, as_option, brief
 from botorch_crs.grids import Index
 from botorch_crs.seeds import standard_uniform
+
+_LEAST_SHARE = 0.02  # A poor estimate must not starve a leader, or all its rivals.
+_SAMPLERS = {IndependentBelief: SparseTopTwo, TabulatedBelief: SummedTopTwo}
 
 
 class TTTSC(Rule):
@@ -23,36 +29,80 @@ class TTTSC(Rule):
     same law that ends however sharp the posterior is.
 
     Args:
-        gamma: γ, in (0, 1): one number, or one per context.
+        gamma: γ, in (0, 1): one number, or one per context. "tuned" starts from ½, and takes the
+            best arm's share under `optimal_allocation` for the current estimates whenever the
+            samples have passed another power of `kappa`.
+        kappa: κ, above 1.
         model, space, options: As for `Rule`. With `delta`, the second draw must win by more than
             that. Weights play no part, except that a context of weight 0 is left out.
+
+    Attributes:
+        gamma: The γ in use, `C`; once tuned, `... x C`.
+
+    Example:
+        >>> from functools import partial
+        >>> from botorch_crs import Space, Study
+        >>> study = Study(Space(3, 2), acquisition=partial(TTTSC, gamma="tuned"), seed=0)
+        >>> study.optimize(lambda arm, context, rng: rng.normal(arm), budget=150).best
+        [2, 2]
     """
 
     randomized = True
     assumes_gaussian = False
 
-    def __init__(self, model: Model, space: Any, *, gamma: Any = 0.5, **options: Any) -> None:
+    def __init__(
+        self, model: Model, space: Any, *, gamma: Any = 0.5, kappa: float = 5.0, **options: Any
+    ) -> None:
         super().__init__(model, space, **options)
+        self.kappa = as_bounded("kappa", kappa, 1)
+        self._next_tuning: float | None = None
+        if isinstance(gamma, str):
+            as_option("gamma", gamma, ["tuned"])
+            gamma, self._next_tuning = 0.5, self.kappa
         contexts, shares = len(self.space.contexts), as_floats("gamma", gamma)
         if shares.shape not in ((), (contexts,)) or not ((shares > 0) & (shares < 1)).all():
             raise ValueError(
-                f"gamma={brief(gamma)} is not valid; give a number strictly between 0 and 1, or "
-                f"{contexts} of them, one per context."
+                f"gamma={brief(gamma)} is not valid; give a number strictly between 0 and 1, "
+                f'{contexts} of them, one per context, or "tuned".'
             )
         self.gamma = torch.as_tensor(shares, device=self.space.device).expand(contexts)
+        self._sampler: TopTwo | None = None
 
     def scores(self, belief: Belief) -> Tensor:
         """1 for the pair drawn. Other pairs score minus their count."""
         return self._with_choice_on_top(belief.count, belief)
 
+    def checkpoint(self) -> dict[str, Any]:
+        if self._next_tuning is None:
+            return {}
+        return {"gamma": self.gamma.tolist(), "next_tuning": self._next_tuning}
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoint and self._next_tuning is not None:
+            self.gamma = self.gamma.new_tensor(checkpoint["gamma"])
+            self._next_tuning = checkpoint["next_tuning"]
+
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
-        first = masked(belief.draw(1, self.generator)[0], self._excluded)
-        leader = first.max(-2, keepdim=True).indices
-        context, challenger, possible = draw_challenger(
-            belief, leader, self._excluded, self.delta, self.generator
-        )
-        to_leader = standard_uniform(context.shape, self.generator) < self.gamma[context]
-        arm = torch.where(to_leader, leader.squeeze(-2).gather(-1, context), challenger)
-        if possible.all():
+        self._tune(belief)
+        kind = _SAMPLERS.get(type(belief), TopTwo)
+        if type(self._sampler) is not kind or self._sampler.excluded is not self._excluded:
+            self._sampler = kind(self._excluded, self.delta, self.generator)
+        leaders, (found, context, challenger) = self._sampler.draw(belief)
+        context, leaders = context[..., None], leaders[..., 0, :]
+        gamma = self.gamma.expand_as(leaders).gather(-1, context)
+        to_leader = standard_uniform(context.shape, self.generator) < gamma
+        arm = torch.where(to_leader, leaders.gather(-1, context), challenger[..., None])
+        if found.all():
             return as_index(arm), as_index(context)
-        return self._or_evenly(belief, possible, arm, context)
+        return self._or_evenly(belief, found[..., None], arm, context)
+
+    def _tune(self, belief: Belief) -> None:
+        if self._next_tuning is None:
+            return
+        samples = belief.count[(0,) * len(belief.rows)].sum().item()
+        if samples >= self._next_tuning:
+            feasible = self.space.feasible if self._excluded is None else ~self._excluded
+            gamma = estimate_gamma(belief, feasible, self.delta)
+            self.gamma = gamma.nan_to_num(0.5).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
+            while self._next_tuning <= samples:
+                self._next_tuning *= self.kappa

@@ -4,5 +4,6 @@ from botorch_crs.beliefs.base import Belief
 from botorch_crs.beliefs.independent import IndependentBelief
 from botorch_crs.beliefs.joint import JointBelief
 from botorch_crs.beliefs.per_arm import PerArmBelief
+from botorch_crs.beliefs.tabulated import TabulatedBelief
 
-__all__ = ["Belief", "IndependentBelief", "JointBelief", "PerArmBelief"]
+__all__ = ["Belief", "IndependentBelief", "JointBelief", "PerArmBelief", "TabulatedBelief"]

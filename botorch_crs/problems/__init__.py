@@ -8,9 +8,12 @@ from botorch_crs.problems.categorical import (
     TTTSCUnknownVariance,
 )
 from botorch_crs.problems.functions import Branin, Cosine8, Griewank, Hartmann
+from botorch_crs.problems.inventory import Inventory
+from botorch_crs.problems.linear import Linear
 from botorch_crs.problems.staffing import Staffing
 from botorch_crs.problems.stress import Stress
 from botorch_crs.problems.table import TableProblem
+from botorch_crs.problems.weibull import TTTSCWeibull
 
 __all__ = [
     "Branin",
@@ -19,10 +22,13 @@ __all__ = [
     "DSCOExample2",
     "Griewank",
     "Hartmann",
+    "Inventory",
+    "Linear",
     "Problem",
     "Staffing",
     "Stress",
     "TTTSCKnownVariance",
     "TTTSCUnknownVariance",
+    "TTTSCWeibull",
     "TableProblem",
 ]

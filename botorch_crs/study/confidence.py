@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs import Belief, TabulatedBelief
 from botorch_crs.beliefs.confidence import (
     chance_all_right,
     chance_of_beating,
@@ -16,6 +16,7 @@ from botorch_crs.beliefs.confidence import (
     improve_jointly,
     second_moments,
 )
+from botorch_crs.beliefs.race import Race, run_races
 from botorch_crs.checks import as_bounded, as_option
 from botorch_crs.selection import best_arms
 from botorch_crs.space import Space
@@ -45,8 +46,11 @@ class Confidence:
         by_mean, feasible = best_arms(self.belief.mean, self.space.feasible), self.space.feasible
         if self._selection == "mean":
             return by_mean
-        arms = (torch.full_like(by_mean, arm) for arm in range(len(feasible)))
-        chances = torch.stack([self.chance_of(arm) for arm in arms], -2)
+        if isinstance(self.belief, TabulatedBelief) and not self.delta:
+            chances = run_races(Race.log_chances, self.belief, by_mean, feasible, 0.0).exp().mT
+        else:
+            arms = (torch.full_like(by_mean, arm) for arm in range(len(feasible)))
+            chances = torch.stack([self.chance_of(arm) for arm in arms], -2)
         # Among arms that are right alike, as within delta, the mean decides.
         close = feasible & (chances > chances.where(feasible, 0.0).amax(-2, keepdim=True) - 1e-6)
         likeliest = best_arms(self.belief.mean, close)
@@ -55,10 +59,16 @@ class Confidence:
     @property
     def threats(self) -> Tensor:
         """Each arm's probability of beating the selected one by more than delta, `... x K x C`."""
+        if isinstance(self.belief, TabulatedBelief):
+            return run_races(
+                Race.threats, self.belief, self.best, self.space.feasible, self.delta
+            ).mT
         return chance_of_beating(self.belief, self.best, self.delta) * self.space.feasible
 
     def chance_of(self, arm: Tensor) -> Tensor:
         """The probability that `arm` (`... x C`) is right in each context."""
+        if isinstance(self.belief, TabulatedBelief):
+            return run_races(Race.chance_right, self.belief, arm, self.space.feasible, self.delta)
         moments = self.belief.mean, second_moments(self.belief)
         return chance_right(*moments, arm, self.space.feasible, self.delta)
 
@@ -70,6 +80,8 @@ class Confidence:
     @cached_property
     def regret(self) -> Tensor:
         """The expected distance to the best mean in each context, `... x C`."""
+        if isinstance(self.belief, TabulatedBelief):
+            return run_races(Race.regret, self.belief, self.best, self.space.feasible, 0.0)
         moments = self.belief.mean, second_moments(self.belief)
         return expected_regret(*moments, self.best, self.space.feasible)
 

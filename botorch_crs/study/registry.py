@@ -13,6 +13,9 @@ from botorch_crs.space import Space
 MODELS: dict[str, type[GridModel]] = {
     "gp": models.PerArmGP,
     "independent": models.IndependentNormal,
+    "normal-gamma": models.NormalGamma,
+    "bernoulli": models.BetaBernoulli,
+    "weibull": models.CensoredWeibull,
     "shared": models.SharedGP,
 }
 RULES: dict[str, type[Rule]] = {

@@ -1,0 +1,176 @@
+"""The allocation under which the posterior chance of a wrong selection falls fastest.
+
+Conditions (5) and (6) of Shi, Peng and Zhang (2023) come apart by context. Given the best arm's
+effort x, each rival needs some effort y(x) for its comparison to have rate 1: that is (6). The
+total x + Σ y(x) is convex, and least where Σ −y'(x) = 1: that is (5), which bisection solves.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.tables import Table
+from botorch_crs.beliefs.tabulated import TabulatedBelief
+from botorch_crs.checks import as_bounded, as_floats, as_grid, is_maximizing
+from botorch_crs.grids import in_chunks
+from botorch_crs.selection import best_arms
+from botorch_crs.space import Space
+
+Divergence = Callable[[Tensor, Tensor, Tensor], Tensor]
+_Needs = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""Maps the best arm's effort x (`... x 1 x C`) to each rival's y(x) and −y'(x)."""
+
+
+def optimal_allocation(
+    means: Any,
+    noise_variance: Any,
+    *,
+    feasible: Any = None,
+    direction: str = "maximize",
+    delta: float = 0.0,
+    divergence: Divergence | None = None,
+) -> Tensor:
+    """The shares ψ of the budget that maximise the rate Γ of Shi, Peng and Zhang (2023), (3):
+
+        Γ = min over c and k ≠ b of min over m of ψ(b, c) D(b, c; m − δ) + ψ(k, c) D(k, c; m),
+
+    where b is the best arm in context c, and D(k, c; m) is the least Kullback-Leibler divergence
+    from that pair's outcomes to outcomes of mean m. TTTS-C's best γ(c) is ψ(b, c) / Σ_k ψ(k, c).
+
+    Args:
+        means: The true means, `K x C`.
+        noise_variance: The variance of one sample, a scalar or `K x C`.
+        feasible: `K x C` booleans.
+        direction: "maximize" or "minimize".
+        delta: δ, which is added to every gap.
+        divergence: D as an elementwise function of tensors, `divergence(mean, variance, m)`. The
+            default is the normal one, (m − mean)² / 2 variance, which is solved to rounding. Any
+            other is solved on 1,024 values of m, which gives Γ to about 1e-5.
+
+    Returns:
+        `K x C` shares that sum to 1. A context with one feasible arm gets none.
+
+    Example:
+        >>> optimal_allocation([[0.0], [1.0]], [[1.0], [9.0]]).round(decimals=6).tolist()
+        [[0.25], [0.75]]
+    """
+    shape = as_floats("means", means).shape
+    if len(shape) != 2:
+        raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")
+    device = means.device if isinstance(means, Tensor) else torch.device("cpu")
+    mean = as_grid("means", means, shape, device, signed=True)
+    noise = as_grid("noise_variance", noise_variance, shape, device)
+    allowed = Space(*shape, feasible=feasible).feasible.to(device)
+    sign = 1.0 if is_maximizing(direction) else -1.0
+    best, rivals, gap = _gaps(sign * mean, allowed, as_bounded("delta", delta, allow_low=True))
+    if not noise[allowed].all():
+        raise ValueError("noise_variance contains 0; give positive numbers.")
+    if not rivals.any():
+        raise ValueError("means has no context with two feasible arms; give arms to compare.")
+    for context in (rivals & (gap == 0)).any(0).nonzero()[:, 0].tolist():
+        raise ValueError(
+            f"means has a tie for the best arm in context {context}, which no allocation settles; "
+            "give a positive delta."
+        )
+    if divergence is None:
+        effort = _gaussian_efforts(gap, noise, best, rivals)
+    else:
+        along = _meeting_points(1024, gap)
+        own = mean[..., None], noise[..., None]
+        top = [x.take_along_dim(best[..., None], 0) for x in own]
+        of_best = divergence(top[0], top[1], top[0] - sign * gap[..., None] * (1 - along))
+        of_rival = divergence(*own, own[0] + sign * gap[..., None] * along)
+        effort = _efforts_on_grid(of_best, of_rival, best, rivals)
+        if not effort.isfinite().all():
+            raise ValueError("divergence is NaN or 0 between two means; return positive numbers.")
+    return effort / effort.sum()
+
+
+def estimate_gamma(belief: Belief, feasible: Tensor, delta: float) -> Tensor:
+    """The best arm's share of each context's samples, `... x C`, if the estimates are true.
+
+    It is NaN where there is nothing to compare.
+    """
+    best, rivals, gap = _gaps(belief.mean, feasible, delta)
+    gap = gap.maximum(1e-3 * belief.difference_variance(best).sqrt())  # A tie is a small gap.
+    if isinstance(belief, TabulatedBelief):
+        grids = gap, belief.variance, belief.noise, best, rivals, *belief.table
+        flat = (x.reshape(-1, *x.shape[gap.ndim - 2 :]) for x in grids)
+        (effort,) = in_chunks(_tabulated_efforts, *flat, numbers_each=1024 * feasible.numel())
+        effort = effort.view_as(gap)
+    else:
+        effort = _gaussian_efforts(gap, belief.noise + 1e-12 * gap.square(), best, rivals)
+    return effort.gather(-2, best)[..., 0, :] / effort.sum(-2)
+
+
+def _gaps(mean: Tensor, feasible: Tensor, delta: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The best arms (`... x 1 x C`), which arms are their rivals, and the gaps plus delta."""
+    best = best_arms(mean, feasible)[..., None, :]
+    rivals = feasible.expand_as(mean).scatter(-2, best, False)
+    return best, rivals, mean.gather(-2, best) - mean + delta
+
+
+def _gaussian_efforts(gap: Tensor, noise: Tensor, best: Tensor, rivals: Tensor) -> Tensor:
+    own, room = noise.gather(-2, best), gap.square() / 2
+
+    def needs(effort: Tensor) -> tuple[Tensor, Tensor]:
+        need = noise / (room - own / effort)
+        return need, (need / effort).square() * (own / noise)
+
+    return _balance(needs, own / room, best, rivals)
+
+
+def _tabulated_efforts(
+    gap: Tensor, variance: Tensor, noise: Tensor, best: Tensor, rivals: Tensor, *columns: Tensor
+) -> tuple[Tensor]:
+    """After n samples a posterior's tail falls as exp(−n D), so its table gives D = z² / 2n."""
+    along, table = _meeting_points(64, gap), Table(*columns)
+    deviation, samples = variance.sqrt()[..., None], (noise / variance)[..., None]
+
+    def divergence(shift: Tensor, deviation: Tensor, samples: Tensor, *columns: Tensor) -> Tensor:
+        z = Table(*columns).score(torch.cat([0 * shift[..., :1], shift], -1) / deviation)[0]
+        return (z[..., 1:] - z[..., :1]).square() / (2 * samples)
+
+    own = deviation, samples, *table
+    top = (x.take_along_dim(best[..., None], -3).expand_as(x) for x in own)
+    of_best = divergence(gap[..., None] * (along - 1), *top)
+    return (_efforts_on_grid(of_best, divergence(gap[..., None] * along, *own), best, rivals),)
+
+
+def _meeting_points(size: int, like: Tensor) -> Tensor:
+    """Fractions of the way from a rival's mean to the best, crowded toward both."""
+    angles = torch.linspace(0, math.pi / 2, size, dtype=like.dtype, device=like.device)
+    return angles.sin().square()
+
+
+def _efforts_on_grid(of_best: Tensor, of_rival: Tensor, best: Tensor, rivals: Tensor) -> Tensor:
+    """From both arms' divergences at the meeting points, `... x K x C x m`."""
+    # A mean outside the support has an infinite divergence, and never binds.
+    of_best, of_rival = (x.nan_to_num(nan=1e100, posinf=1e100) for x in (of_best, of_rival))
+    alone, ratio = 1 / of_rival[..., 1:], of_best[..., 1:] / of_rival[..., 1:]
+
+    def needs(effort: Tensor) -> tuple[Tensor, Tensor]:
+        need, binding = (alone - effort[..., None] * ratio).max(-1, keepdim=True)
+        return need[..., 0].clamp_min(0), ratio.gather(-1, binding)[..., 0]
+
+    return _balance(needs, 1 / of_best[..., 0], best, rivals)
+
+
+def _balance(needs: _Needs, least: Tensor, best: Tensor, rivals: Tensor) -> Tensor:
+    """The cheapest efforts that give every comparison rate 1, `... x K x C`.
+
+    Args:
+        least: The best arm's effort below which no effort of a rival is enough, `... x K x C`.
+    """
+    floor = least.where(rivals, 0.0).amax(-2, keepdim=True)
+    # The effort is floor · (1 + exp(excess)).
+    excess, step = torch.zeros_like(floor), 15.0
+    for _ in range(48):
+        saving = needs(floor * (1 + excess.exp()))[1].where(rivals, 0.0).sum(-2, keepdim=True)
+        excess, step = torch.where(saving > 1, excess + step, excess - step), step / 2
+    effort = floor * (1 + excess.exp())
+    return needs(effort)[0].where(rivals, 0.0).scatter(-2, best, effort)

@@ -1,0 +1,67 @@
+"""Outcomes that are 0 or 1."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from botorch_crs.models.likelihood_model import LikelihoodModel, PairData, positive_grid
+from botorch_crs.space import Space
+
+
+class BetaBernoulli(LikelihoodModel):
+    """A probability of success per pair, for outcomes that are 0 or 1.
+
+    After s successes and f failures, the prior Beta(α, β) becomes Beta(α + s, β + f).
+
+    Args:
+        prior_alpha, prior_beta: α and β, each a scalar or `K x C`. The default is uniform.
+        space, options: As for `LikelihoodModel`.
+
+    Example:
+        >>> model = BetaBernoulli(Space(2, ["a", "b"]))
+        >>> for value in (1, 1, 0):
+        ...     model.observe(0, 1, value)
+        >>> model.belief.mean[0].tolist()
+        [0.5, 0.6]
+    """
+
+    automatic_rule: ClassVar[str] = "kg-star"
+    nearly_gaussian: ClassVar[bool] = True
+
+    def __init__(
+        self, space: Space, *, prior_alpha: Any = 1.0, prior_beta: Any = 1.0, **options: Any
+    ) -> None:
+        super().__init__(space, **options)
+        self._prior = (
+            positive_grid("prior_alpha", prior_alpha, self),
+            positive_grid("prior_beta", prior_beta, self),
+        )
+
+    def check_outcome(self, name: str, value: float) -> None:
+        if value not in (0, 1):
+            raise ValueError(
+                f"{name}={value} is neither 0 nor 1; give one trial's outcome at a time, or use "
+                'model="normal-gamma" for other numbers.'
+            )
+
+    def prior(self, data: PairData) -> Sequence[Tensor]:
+        return self._prior
+
+    def support(self, data: PairData) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def log_density(self, mean: Tensor, data: PairData) -> Tensor:
+        alpha, beta = _parameters(data)
+        return (alpha - 1) * mean.log() + (beta - 1) * (-mean).log1p()
+
+    def moments(self, data: PairData) -> tuple[Tensor, Tensor, Tensor]:
+        alpha, beta = _parameters(data)
+        total = alpha + beta
+        variance = alpha * beta / (total.square() * (total + 1))
+        return alpha / total, variance, variance * total
+
+
+def _parameters(data: PairData) -> tuple[Tensor, Tensor]:
+    successes, (alpha, beta) = (data.samples * data.mean).round(), data.prior
+    return alpha + successes, beta + (data.samples - successes)

@@ -1,0 +1,296 @@
+"""The base of models that give every pair a posterior of its own, under any likelihood."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.posteriors import Posterior
+from torch import Tensor
+
+from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.tables import KNOTS, Table, tabulate
+from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
+from botorch_crs.checks import as_grid, brief
+from botorch_crs.grids import Index, in_chunks
+from botorch_crs.models.base import GridModel, Hyperparameters
+from botorch_crs.models.tabulated_posterior import tabulated_posterior
+from botorch_crs.space import Space
+
+_UPDATES_PER_PAIR_BETWEEN_BUILDS = 100
+
+
+class PairData(NamedTuple):
+    """What is known of some pairs, a row each. All is float64, in the user's units and sign.
+
+    Attributes:
+        samples: The number of outcomes, `n x 1`. It may be 0.
+        mean: Their mean, `n x 1`; 0 if there are none.
+        squares: The sum of their squared deviations from it, `n x 1`.
+        totals: Their summaries, combined, `n x S`; 0 if there are none.
+        prior: The tensors that `LikelihoodModel.prior` returned, each `n x 1`.
+    """
+
+    samples: Tensor
+    mean: Tensor
+    squares: Tensor
+    totals: Tensor
+    prior: tuple[Tensor, ...]
+
+
+class LikelihoodModel(GridModel):
+    """An independent posterior per pair. To add a likelihood, override `log_density`.
+
+    `support`, `check_outcome`, `summarize`, `combine`, `prior` and `moments` are optional. The
+    density is integrated numerically, and TTTS-C and every measure of a `Result` use it as it is.
+
+    Args:
+        space, maximize, refit_every, batch_shape: As for `GridModel`.
+        noise_variance: Must be None, since the likelihood says what the noise is.
+
+    Example:
+        >>> class Poisson(LikelihoodModel):
+        ...     def support(self, data):
+        ...         return 0.0, math.inf
+        ...     def log_density(self, rate, data):  # Under an exponential prior of mean 1.
+        ...         return data.samples * (data.mean * rate.log() - rate) - rate
+        >>> model = Poisson(Space(2, 1))
+        >>> model.observe(0, 0, 4)
+        >>> round(model.belief.mean[0, 0].item(), 6)
+        2.5
+    """
+
+    automatic_rule: ClassVar[str] = "ttts-c"
+    nearly_gaussian: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        noise_variance: Any = None,
+        maximize: bool = True,
+        refit_every: int | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        if noise_variance is not None:
+            raise ValueError(
+                f"noise_variance={brief(noise_variance)} has no use in {type(self).__name__}, "
+                'whose likelihood gives the noise. Leave it out, or use model="independent".'
+            )
+        super().__init__(space, maximize=maximize, refit_every=refit_every, batch_shape=batch_shape)
+        self._unread = torch.zeros_like(self.statistics.count, dtype=torch.bool)
+        self._totals: Tensor | None = None
+
+    @abstractmethod
+    def log_density(self, mean: Tensor, data: PairData) -> Tensor:
+        """The log posterior density of each pair's true mean, up to a constant per pair.
+
+        `mean` and the result are `n x m`. The density should be smooth and have one mode.
+        """
+
+    def support(self, data: PairData) -> tuple[Any, Any]:
+        """The least and the largest possible mean: numbers, or `n x 1` tensors."""
+        return -math.inf, math.inf
+
+    def summarize(self, value: Tensor) -> Tensor | None:
+        """S further statistics of each outcome, `n x S` for `n x 1`, to keep in `totals`."""
+        return None
+
+    def combine(self, totals: Tensor, summary: Tensor) -> Tensor:
+        """A pair's totals with one more outcome's summary; all three are `... x S`."""
+        return totals + summary
+
+    def prior(self, data: PairData) -> Sequence[Tensor]:
+        """Parameters of the prior that differ between pairs or depend on the data.
+
+        Here `data` has the shape `... x K x C x 1`, to which each result must broadcast. It is
+        called again whenever a refit is due.
+        """
+        return ()
+
+    def moments(self, data: PairData) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The posterior's mean and variance and one outcome's variance, each `n x 1`, if they have
+        a closed form. That spares the integration wherever a rule needs nothing else."""
+        return None
+
+    @classmethod
+    def numbers_held(cls, arms: int, contexts: int) -> int:
+        return (5 * KNOTS + 2 * _UPDATES_PER_PAIR_BETWEEN_BUILDS) * arms * contexts
+
+    @property
+    def initial_per_pair(self) -> int:
+        return 1
+
+    @property
+    def belief(self) -> TabulatedBelief:
+        belief = super().belief
+        assert isinstance(belief, TabulatedBelief)
+        # Many samples of a pair between two decisions cost one integration.
+        if len(pairs := self._unread.view(-1).nonzero()[:, 0]):
+            self._revise(belief, pairs, self._records(pairs))
+        return belief
+
+    def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
+        if not self.statistics.rows:
+            arm_index, context_index, value = self._read(arm_index, context_index, value)
+        elif type(self).check_outcome is not GridModel.check_outcome:
+            for extreme in value.aminmax():
+                self.check_outcome("value", extreme.item())
+        if type(self).summarize is not LikelihoodModel.summarize:
+            pair = (*self.statistics.rows, arm_index, context_index)
+            totals = self._current_totals()
+            summary = self._summaries(value).view(*self.batch_shape, -1)
+            seen = self.statistics.count[pair][..., None] > 0
+            totals[pair] = self.combine(totals[pair], summary).where(seen, summary)
+        super().observe(arm_index, context_index, value)
+
+    def fork(self) -> Self:
+        other = super().fork()
+        other._unread, other._totals = self._unread.clone(), self._current_totals().clone()
+        return other
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts.
+
+        Samples follow the posterior itself. With `observation_noise` or a `posterior_transform`,
+        they are normal with the same mean and variance.
+        """
+        options = output_indices, observation_noise, posterior_transform
+        return tabulated_posterior(self.space, self.belief, self.sign, X, *options)
+
+    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        belief, (nearest, known) = self.belief, self.space.locate(points)
+        return belief.mean[:, nearest], belief.variance[:, nearest].masked_fill(~known, torch.nan)
+
+    def _start(self) -> Hyperparameters:
+        statistics = self.statistics
+        count, mean, squares = (
+            x[..., None] for x in (statistics.count, statistics.mean, statistics.squares)
+        )
+        prior = self.prior(PairData(count, mean, squares, self._current_totals(), ()))
+        start = {"prior": torch.cat([count[..., :0], *(x.expand_as(count) for x in prior)], -1)}
+        unsampled = ((statistics.count == 0) & self.space.feasible).any(-1)
+        if prior and unsampled.any():
+            start["awaited_arms"] = unsampled  # Their outcomes may be on quite another scale.
+        return start
+
+    def _build(self, hyperparameters: Hyperparameters) -> Belief:
+        count = self.statistics.count
+        pairs = torch.arange(count.numel(), device=count.device)
+        records, moments = self._records(pairs), (torch.ones_like(count) for _ in range(4))
+        belief = TabulatedBelief(*moments, shapes=Shapes(records.clone(), self._table_of))
+        self._revise(belief, pairs, records)
+        return belief
+
+    def _rebuild(self) -> None:
+        super()._rebuild()
+        # Nothing drifts here: a rebuild only empties the belief's list of changes.
+        progress = self._progress
+        updates = _UPDATES_PER_PAIR_BETWEEN_BUILDS * self.space.feasible.numel()
+        progress.expires_at = min(progress.next_fit, progress.built_at + updates)
+
+    def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
+        self._unread[(*belief.rows, arm, context)] = True
+        belief.changes.append((arm, context))
+
+    def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
+        totals, by_pair = self._current_totals(), dict[tuple[int, int], list[float]]()
+        for arm, context, value in observations if totals.shape[-1] else ():
+            by_pair.setdefault((arm, context), []).append(value)
+        for pair, values in by_pair.items():
+            total = totals[pair] if self.statistics.count[pair] else None
+            for start in range(0, len(values), 1024):
+                for summary in self._summaries(values[start : start + 1024]):
+                    total = summary if total is None else self.combine(total, summary)
+            assert total is not None
+            totals[pair] = total
+        super()._record_all(observations)
+
+    def _summaries(self, values: Any) -> Tensor:
+        column = torch.as_tensor(values, dtype=torch.float64, device=self.space.device)
+        summaries = self.summarize(column := column.reshape(-1, 1))
+        return column[:, :0] if summaries is None else summaries.to(column)
+
+    def _current_totals(self) -> Tensor:
+        # Not made at once, since `summarize` may need a subclass's options.
+        if self._totals is None:
+            count = self.statistics.count
+            self._totals = count.new_zeros(*count.shape, self._summaries([]).shape[-1])
+        return self._totals
+
+    def _records(self, pairs: Tensor) -> Tensor:
+        """All that the posteriors of some pairs depend on, `n x width`."""
+        statistics, prior = self.statistics, self._progress.hyperparameters["prior"]
+        own = [
+            x.take(pairs[:, None]) for x in (statistics.count, statistics.mean, statistics.squares)
+        ]
+        further = [x.flatten(0, -2)[pairs] for x in (self._current_totals(), prior)]
+        return torch.cat(own + further, -1)
+
+    def _data(self, records: Tensor) -> PairData:
+        end, columns = 3 + self._current_totals().shape[-1], records[..., None]
+        samples, mean, squares = columns[:, :3].unbind(1)
+        return PairData(samples, mean, squares, records[:, 3:end], columns[:, end:].unbind(1))
+
+    def _revise(self, belief: TabulatedBelief, pairs: Tensor, records: Tensor) -> None:
+        data, table = self._data(records), None
+        if (moments := self.moments(data)) is None:
+            mean, variance, *columns = in_chunks(self._integrate, records, numbers_each=64 * KNOTS)
+            moments, table = (mean, variance, variance * data.samples.clamp_min(1)), Table(*columns)
+        mean, variance, noise = moments
+        belief.revise(pairs, (self.sign * mean, variance, data.samples, noise), records, table)
+        self._unread.view(-1)[pairs] = False
+
+    def _table_of(self, records: Tensor) -> Table:
+        return Table(*in_chunks(self._integrate, records, numbers_each=32 * KNOTS)[2:])
+
+    def _integrate(self, records: Tensor) -> tuple[Tensor, ...]:
+        """The posterior means and variances, and the columns of their standardised tables."""
+        data = self._data(records)
+        low, high = (end + torch.zeros_like(data.mean) for end in self.support(data))
+        if not (low < high).all():
+            raise ValueError(
+                f"{type(self).__name__}.support is empty; return the lower end, then the upper."
+            )
+        if (known := self.moments(data)) is None:
+            guess, spread = data.mean, data.squares.sqrt() / data.samples.clamp_min(1)
+            spread = spread.where(spread > 0, guess.abs().where(guess != 0, 1.0))
+        else:
+            guess, spread = known[0], known[1].sqrt()
+        table, *found = tabulate(
+            lambda mean, rows: self._checked_density(mean, records[rows]), low, high, guess, spread
+        )
+        mean, variance = found if known is None else known[:2]
+        return mean, variance, *table.standardized(mean, variance.sqrt(), self.sign)
+
+    def _checked_density(self, mean: Tensor, records: Tensor) -> Tensor:
+        logs, name = self.log_density(mean, self._data(records)), type(self).__name__
+        if not isinstance(logs, Tensor) or logs.shape != mean.shape:
+            raise ValueError(
+                f"{name}.log_density returned shape {getattr(logs, 'shape', None)}; return a "
+                f"tensor of the shape of its first argument, {tuple(mean.shape)}."
+            )
+        wrong = logs[:, 1:-1].isnan().any(-1) | ~logs.isfinite().any(-1)
+        if wrong.any():
+            raise ValueError(
+                f"{name}.log_density is NaN, or nowhere finite, for a pair with "
+                f"{records[wrong][0, 0]:g} outcome(s). Give a `support` on which it is defined, "
+                "and a prior that is proper without data."
+            )
+        return logs
+
+
+def positive_grid(name: str, value: Any, model: LikelihoodModel) -> Tensor:
+    """Read a positive scalar or `K x C` parameter of a prior, as `... x K x C x 1`."""
+    grid = as_grid(name, value, model.statistics.count.shape, model.space.device)
+    if not grid.all():
+        raise ValueError(f"{name} contains 0; give positive numbers.")
+    return grid[..., None]
