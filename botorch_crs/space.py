@@ -1,7 +1,7 @@
 """The grid of arms and contexts: users' labels on one side, indices and tensors on the other."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -307,6 +307,32 @@ def check_space(space: Any) -> Space:
     if not isinstance(space, Space):
         raise TypeError(f"space={brief(space)} is not a Space; give Space(arms, contexts).")
     return space
+
+
+def column_names(space: Space) -> list[Any] | None:
+    """The columns of the DataFrame that the contexts came from, if they did."""
+    return space._columns
+
+
+def without_pairs(
+    space: Space, pairs: Collection[tuple[int, int]], *, keep_last: bool = False
+) -> Space:
+    """The space with some `(arm_index, context_index)` made infeasible.
+
+    A context that loses every arm gets weight 0. With `keep_last` it stays as it was instead.
+    """
+    if not pairs:
+        return space
+    narrowed, feasible = copy.copy(space), space.feasible.clone()
+    feasible[tuple(torch.tensor(list(pairs), device=space.device).T)] = False
+    served = feasible.any(0)
+    if keep_last:
+        narrowed.feasible = feasible.where(served, space.feasible)
+    else:
+        weights = space.weights * served
+        weights = weights if weights.any() else served.to(weights)
+        narrowed.feasible, narrowed.weights = feasible, weights / weights.sum()
+    return narrowed
 
 
 def _unknown(kind: str, label: Any, nearest: Any) -> ValueError:

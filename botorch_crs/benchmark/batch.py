@@ -1,7 +1,9 @@
 """Many macro-replications of a study, as one batch."""
 
 import inspect
+import math
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +19,11 @@ from botorch_crs.seeds import read_seed
 from botorch_crs.study.confidence import Confidence, Target
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.registry import resolve_model
+from botorch_crs.workers import Task, choose_workers
 
 _CHUNK_BYTES = 2**29
+# Chunks are what workers share. Smaller ones than these would slow a serial run down.
+_CHUNKS_WANTED, _EFFICIENT_CHUNK_BYTES, _EFFICIENT_SIMULATED_CHUNK = 16, 2**26, 32
 _STUDY_ARGUMENTS = [
     name
     for name in inspect.signature(Loop).parameters
@@ -38,6 +43,8 @@ def replicate(
     pcs_measure: str = "joint",
     samples_per_step: int = 1,
     chunk_size: int | None = None,
+    n_jobs: int = 1,
+    executor: Executor | None = None,
     device: torch.device | str | None = None,
     progress: bool | None = None,
     **study_arguments: Any,
@@ -58,7 +65,9 @@ def replicate(
             among the runs that stopped.
         samples_per_step: Samples of the pair that each decision picks. More than 1 departs from
             the published rules, and makes very long runs affordable.
-        chunk_size: Replications held at once. By default, as many as fit in half a gigabyte.
+        chunk_size: Replications that run as one batch. By default there are up to 16 chunks, or
+            more to stay within half a gigabyte. A randomized rule's draws depend on it.
+        n_jobs, executor: Where to run the chunks, as for `Study.optimize`. The table is the same.
         device: Where to compute. By default, where the problem is.
         progress: Show a progress bar. By default, on a terminal.
         study_arguments: `model`, `acquisition`, `direction`, `noise_variance`, `initial` and
@@ -76,6 +85,7 @@ def replicate(
         [1.0]
     """
     check_problem(problem)
+    workers = choose_workers(n_jobs, executor)
     for name in study_arguments:
         as_option("study_arguments", name, _STUDY_ARGUMENTS)
     budget = as_integer("budget", budget, minimum=1)
@@ -92,8 +102,7 @@ def replicate(
         as_integer("samples_per_step", samples_per_step, minimum=1),
     )
     if chunk_size is None:
-        model: Any = resolve_model(experiment.arguments.get("model", "auto"), problem.space).func
-        chunk_size = max(1, _CHUNK_BYTES // (8 * model.numbers_held(*problem.space.shape)))
+        chunk_size = experiment.chunk_size(replications)
     size = as_integer("chunk_size", chunk_size, minimum=1)
     chunks = [
         range(start, min(start + size, replications)) for start in range(0, replications, size)
@@ -106,7 +115,15 @@ def replicate(
         unit_scale=True,
         disable=hidden,
     ) as bar:
-        results = [experiment.run(chunk, bar) for chunk in chunks]
+        if workers is None:
+            results = [experiment.run(chunk, bar) for chunk in chunks]
+        else:
+            results = [[] for _ in chunks]
+            with workers:
+                tasks = (Task(_run_chunk, experiment, chunk) for chunk in chunks)
+                for position, scores in workers.as_completed(tasks):
+                    results[position] = scores
+                    bar.update(len(chunks[position]) * experiment.checkpoints[-1])
     rows = [
         {"samples": samples, "samples_se": 0.0, **experiment.summarize(concatenate(list(parts)))}
         for samples, parts in zip(experiment.checkpoints, zip(*results, strict=True), strict=True)
@@ -164,6 +181,19 @@ class Experiment:
             results.append(scores | {"stopped": stopped} if self.target else scores)
         return results
 
+    def chunk_size(self, replications: int) -> int:
+        """The default. It must not depend on the workers, or the table would."""
+        space = self.problem.space
+        model: Any = resolve_model(self.arguments.get("model", "auto"), space).func
+        each = 8 * model.numbers_held(*space.shape)
+        efficient = _EFFICIENT_CHUNK_BYTES // each
+        if type(self.problem).outcomes is Problem.outcomes:
+            efficient = _EFFICIENT_SIMULATED_CHUNK
+        elif self.device.type != "cpu":
+            efficient = replications
+        chunks = min(_CHUNKS_WANTED, max(1, replications // max(1, efficient)))
+        return max(1, min(math.ceil(replications / chunks), _CHUNK_BYTES // each))
+
     def summarize(self, scores: Scores) -> dict[str, float]:
         """One row of the table."""
         weights = self.problem.space.weights
@@ -207,6 +237,10 @@ def check_problem(problem: Any) -> None:
             f"problem={brief(problem)} is not a Problem; wrap a simulator as "
             "problems.Problem(space, simulate, means)."
         )
+
+
+def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:
+    return experiment.run(replications)
 
 
 def _keep(stopped: torch.Tensor, frozen: Scores, current: Scores) -> Scores:

@@ -187,7 +187,7 @@ class GridModel(Model):
         }
         progress.next_fit = checkpoint["next_fit"]
         self._record_all(observations[:built_at])
-        if progress.hyperparameters:
+        if progress.hyperparameters or progress.next_fit:  # Some models have no hyperparameters.
             self._rebuild()
         live = max(built_at, progress.expires_at)
         for observation in observations[built_at:live]:

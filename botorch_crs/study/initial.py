@@ -1,40 +1,92 @@
 """The samples that come before a rule takes over."""
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from botorch_crs.grids import Index
 from botorch_crs.seeds import derive, uniform
 
 
-def missing_samples(
-    count: Tensor, feasible: Tensor, per_pair: int, per_arm: int, keys: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The arms and contexts, both `... x n`, that complete the design, in the order to run them.
+class InitialDesign:
+    """The samples that are still to take, in order.
 
     The order depends only on the counts, so a study that is resumed halfway continues as it would
-    have. An arm's samples go to its least sampled contexts, and among those in a random order.
+    have. Samples that failed are made up for after all others were tried, by when it is known how
+    often a sound pair fails.
 
     Args:
-        count: `K x C`: samples taken or pending, the same in every study.
-        keys: One integer per study, of the batch's shape, which fixes that random order.
-    """
-    arms, contexts = count.shape
-    pairs = torch.arange(arms * contexts, device=count.device)
-    if per_pair:
-        flat = _round_by_round(count.flatten(), (per_pair - count).flatten() * feasible.flatten())
-        flat = flat.expand(*keys.shape, -1)
-        return flat // contexts, flat % contexts
+        per_pair, per_arm: The samples needed. `per_arm` counts only if `per_pair` is 0.
+        keys: One integer per study, of the batch's shape, which fixes any random order.
 
-    lacking = (per_arm - count.sum(-1)) * feasible.any(-1)
-    arm = _round_by_round(count.sum(-1), lacking)
-    if not len(arm):
-        return arm.expand(*keys.shape, 0), arm.expand(*keys.shape, 0)
-    turn = (arm[:, None] == pairs[:arms]).cumsum(0).gather(1, arm[:, None])[:, 0] - 1
-    priority = uniform(derive(keys[..., None], pairs)).unflatten(-1, (arms, 1, contexts))
-    rounds = torch.arange(per_arm, device=count.device)[:, None]
-    slots = (count.masked_fill(~feasible, torch.inf)[:, None] + rounds + priority).flatten(-2)
-    context = slots.argsort(dim=-1, stable=True)[..., arm, turn] % contexts
-    return arm.expand_as(context), context
+    Attributes:
+        left: How many samples are planned. None if there must be a new `plan`.
+    """
+
+    def __init__(self, per_pair: int, per_arm: int, keys: Tensor) -> None:
+        self._per_pair, self._per_arm, self._keys = per_pair, per_arm, keys
+        self.left: int | None = None
+        self._order: Any = None
+        self._contexts = 1
+        self._first_pass = False
+
+    def plan(
+        self,
+        count: Tensor,
+        feasible: Tensor,
+        pending: Iterable[tuple[Index, Index]],
+        failures: Mapping[tuple[int, int], int],
+    ) -> int:
+        """Order what `count` (`K x C`, the same in every study) lacks, and say how much it is."""
+        count = count.clone()
+        for pair in pending:
+            count[pair] += 1
+        tried = count.clone()
+        if failures:
+            arms, contexts = torch.tensor(list(failures), device=count.device).T
+            tried[arms, contexts] += count.new_tensor(list(failures.values()))
+        order = self._missing(tried, tried, feasible)
+        self._first_pass = bool(order.shape[-1])
+        if failures and not self._first_pass:
+            order = self._missing(count, tried, feasible)
+        self._order = order.movedim(-1, 0) if order.ndim > 1 else order.cpu().numpy()
+        self._contexts, self.left = count.shape[-1], len(self._order)
+        return self.left
+
+    def take(self) -> tuple[Index, Index]:
+        """The next `(arm, context)`."""
+        assert self.left
+        flat = self._order[-self.left]
+        flat = flat if isinstance(flat, Tensor) else int(flat)
+        self.left -= 1
+        if self._first_pass and not self.left:
+            self.left = None
+        return flat // self._contexts, flat % self._contexts
+
+    def note_failure(self) -> None:
+        """A pending sample will not come. The first pass, which may be long, stays as it is."""
+        if not self._first_pass:
+            self.left = None
+
+    def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor) -> Tensor:
+        """Flat pair indices, `... x n`. An arm's samples go to its least tried contexts, and among
+        those in a random order."""
+        (arms, contexts), keys = count.shape, self._keys
+        if self._per_pair:
+            lacking = (self._per_pair - count) * feasible
+            return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
+
+        arm = _round_by_round(tried.sum(-1), (self._per_arm - count.sum(-1)) * feasible.any(-1))
+        if not len(arm):
+            return arm.expand(*keys.shape, 0)
+        pairs = torch.arange(arms * contexts, device=count.device)
+        turn = (arm[:, None] == pairs[:arms]).cumsum(0).gather(1, arm[:, None])[:, 0] - 1
+        priority = uniform(derive(keys[..., None], pairs)).unflatten(-1, (arms, 1, contexts))
+        rounds = torch.arange(self._per_arm, device=count.device)[:, None]
+        slots = (tried.masked_fill(~feasible, torch.inf)[:, None] + rounds + priority).flatten(-2)
+        return arm * contexts + slots.argsort(dim=-1, stable=True)[..., arm, turn] % contexts
 
 
 def _round_by_round(have: Tensor, lacking: Tensor) -> Tensor:

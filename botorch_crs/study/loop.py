@@ -1,6 +1,6 @@
 """The ask-tell loop on indices, for one study or a batch. Labels and trials live above it."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,12 +11,15 @@ from botorch_crs.checks import as_bounded, as_integer, is_maximizing
 from botorch_crs.grids import Index
 from botorch_crs.models import GridModel
 from botorch_crs.seeds import derive
-from botorch_crs.space import Space
+from botorch_crs.space import Space, without_pairs
 from botorch_crs.study import registry
-from botorch_crs.study.initial import missing_samples
+from botorch_crs.study.initial import InitialDesign
 
 # Children of a study's seed.
 DESIGN_STREAM, RULE_STREAM, TRIAL_STREAM = range(3)
+
+Checkpoints = dict[str, dict[str, Any]]
+"""What the "model" and the "acquisition" have learned. A part that is missing starts afresh."""
 
 
 class Loop:
@@ -25,6 +28,10 @@ class Loop:
     Args:
         replications: The numbers of a batch's studies, or None for a single study.
         space, model, acquisition, direction, noise_variance, initial, delta, seed: As for `Study`.
+
+    Attributes:
+        factories: The classes that `model` and `acquisition` stand for, with their options.
+        set_aside: The pairs that are no longer sampled.
     """
 
     def __init__(
@@ -40,50 +47,44 @@ class Loop:
         delta: float = 0.0,
         replications: range | None = None,
     ) -> None:
-        self.space = space
+        self.space = self._sampled_space = space
         self.delta = as_bounded("delta", delta, allow_low=True)
-        self.model: GridModel = registry.build(
-            registry.resolve_model(model, space),
-            space,
-            noise_variance=noise_variance,
-            maximize=is_maximizing(direction),
-            batch_shape=() if replications is None else (len(replications),),
-        )
-        rule_seed = derive(derive(seed, RULE_STREAM), replications[0] if replications else 0)
-        rule = registry.resolve_rule(acquisition, self.model)
-        self.rule: Rule = registry.build(rule, self.model, space, delta=self.delta, seed=rule_seed)
+        self.set_aside: frozenset[tuple[int, int]] = frozenset()
+        self._failures: Mapping[tuple[int, int], int] = {}
+        self._model_options = {
+            "noise_variance": noise_variance,
+            "maximize": is_maximizing(direction),
+            "batch_shape": () if replications is None else (len(replications),),
+        }
+        self._rule_seed = derive(derive(seed, RULE_STREAM), replications[0] if replications else 0)
+        self.factories: dict[str, Any] = {"model": registry.resolve_model(model, space)}
+        self.model = self._new_model()
+        self.factories["acquisition"] = registry.resolve_rule(acquisition, self.model)
+        self.rule = self._new_rule()
 
-        self._design = self.model.initial_per_pair, self.model.initial_per_arm
+        sizes = self.model.initial_per_pair, self.model.initial_per_arm
         if initial is not None:
-            self._design = as_integer("initial", initial), 0
+            sizes = as_integer("initial", initial), 0
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
-        self._design_keys = derive(derive(seed, DESIGN_STREAM), numbers)
-        self._queue: list[tuple[Index, Index]] | None = None
+        self._design = InitialDesign(*sizes, derive(derive(seed, DESIGN_STREAM), numbers))
         self._expected: Belief | None = None
+        self._model_checkpoint: tuple[Any, dict[str, Any]] = None, {}
 
     def initial_left(self, pending: Collection[tuple[Index, Index]] = ()) -> int:
         """How many samples of the initial design are neither taken nor pending."""
-        if self._queue is None:
-            count = (
-                self.model.statistics.count.flatten(0, -3)[0]
-                if self.model.batch_shape
-                else self.model.statistics.count
-            )
-            count = count.clone()
-            for pair in pending:
-                count[pair] += 1
-            pairs = missing_samples(count, self.space.feasible, *self._design, self._design_keys)
-            arms, contexts = (x.unbind(-1) if x.ndim > 1 else x.tolist() for x in pairs)
-            self._queue = list(zip(arms, contexts, strict=True))[::-1]
-        return len(self._queue)
+        if self._design.left is not None:
+            return self._design.left
+        count = self.model.statistics.count.view(-1, *self.space.shape)[0]
+        if self.model.batch_shape:
+            pending = [(arm.flatten()[0], context.flatten()[0]) for arm, context in pending]
+        return self._design.plan(count, self._sampled_space.feasible, pending, self._failures)
 
     def next_pair(
         self, step: int, pending: Collection[tuple[Index, Index]] = ()
     ) -> tuple[Index, Index]:
         """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
         if self.initial_left(pending):
-            assert self._queue is not None
-            return self._queue.pop()
+            return self._design.take()
         if not pending:
             return self.rule.decide(self.model.belief, step)
         if self._expected is None:
@@ -97,6 +98,48 @@ class Loop:
         self.model.observe(arm, context, value)
         self._expected = None
 
-    def replan(self) -> None:
-        """Take note that data were added, or that a pending sample will not come."""
-        self._queue = self._expected = None
+    def add(self, observations: Sequence[tuple[int, int, float]]) -> None:
+        """Record `(arm, context, value)` that `next_pair` did not give."""
+        self.model.observe_all(observations)
+        self._design.left = self._expected = None
+
+    def note_failures(
+        self, counts: Mapping[tuple[int, int], int], set_aside: frozenset[tuple[int, int]]
+    ) -> None:
+        """Take the failures so far, by pair, and the pairs to sample no more."""
+        self._failures, self._expected = counts, None
+        self._design.note_failure()
+        if set_aside != self.set_aside:
+            self.set_aside, self._design.left = set_aside, None
+            self._sampled_space = without_pairs(self.space, set_aside)
+            self.rule = self._new_rule(self.rule.checkpoint())
+
+    def checkpoints(self) -> Checkpoints:
+        """Plain data from which, with the observations, `restore` repeats every decision."""
+        if (key := self.model.checkpoint_key) != self._model_checkpoint[0]:
+            self._model_checkpoint = key, self.model.checkpoint()
+        return {"model": self._model_checkpoint[1], "acquisition": self.rule.checkpoint()}
+
+    def restore(
+        self, checkpoints: Checkpoints, observations: Sequence[tuple[int, int, float]]
+    ) -> None:
+        """Start again from `checkpoints` and the `(arm, context, value)` in the order told."""
+        model = self._new_model()
+        if "model" in checkpoints:
+            model.restore(checkpoints["model"], observations)
+        else:
+            model.observe_all(observations)
+        self.model, self._model_checkpoint = model, (None, {})
+        self.set_aside, self._sampled_space = frozenset(), self.space
+        self.rule = self._new_rule(checkpoints.get("acquisition"))
+        self._design.left = self._expected = None
+
+    def _new_model(self) -> GridModel:
+        return registry.build(self.factories["model"], self.space, **self._model_options)
+
+    def _new_rule(self, checkpoint: dict[str, Any] | None = None) -> Rule:
+        factory, space = self.factories["acquisition"], self._sampled_space
+        rule = registry.build(factory, self.model, space, delta=self.delta, seed=self._rule_seed)
+        if checkpoint:
+            rule.restore(checkpoint)
+        return rule

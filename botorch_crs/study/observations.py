@@ -14,11 +14,11 @@ Observation = tuple[int, int, float]
 """`(arm_index, context_index, value)`."""
 
 
-def read_value(model: GridModel, value: Any) -> float:
+def read_value(model: GridModel, value: Any, name: str = "value") -> float:
     """An outcome that the model can take, or NaN for a failure."""
-    number = as_outcome("value", value)
+    number = as_outcome(name, value)
     if not math.isnan(number):
-        model.check_outcome("value", number)
+        model.check_outcome(name, number)
     return number
 
 
@@ -73,7 +73,7 @@ def _column(frame: pd.DataFrame, argument: str, name: Any) -> list[Any]:
     if columns.count(name) != 1:
         hint = f" The nearest is {nearest_label(name, columns)!r}." if columns else ""
         raise ValueError(
-            f"{argument}={brief(name)} names {columns.count(name)} of the columns {brief(columns)}; "
-            f"give the name of exactly one.{hint}"
+            f"{argument}={brief(name)} names {columns.count(name)} of the columns "
+            f"{brief(columns)}; give the name of exactly one.{hint}"
         )
     return frame[name].tolist()

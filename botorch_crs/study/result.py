@@ -8,16 +8,19 @@ import torch
 from torch import Tensor
 
 from botorch_crs.beliefs.confidence import chance_right
-from botorch_crs.labels import label_column
+from botorch_crs.checks import brief
+from botorch_crs.labels import label_column, plain
 from botorch_crs.models import GridModel
 from botorch_crs.selection import Policy, Selection, best_arms, join_columns
 from botorch_crs.study.confidence import Confidence
+from botorch_crs.study.failures import Failures
 
 _REASONS = {
     "budget": "the budget is spent",
     "target_pcs": "the target PCS is reached",
     "timeout": "time ran out",
     "callback": "a callback stopped it",
+    "failures": "stopped because every trial fails",
 }
 
 
@@ -79,13 +82,17 @@ class Result(Selection):
         counts: The observations, `K x C` integers.
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
             their confidence too.
-        stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout" or "callback".
-            None for `Study.result()`.
+        stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout", "callback" or
+            "failures". None for `Study.result()`.
+        set_aside: The `(arm, context)` of each pair that always failed. Such a pair is selected
+            only in a context that has no other, and there the choice is the model's guess.
     """
 
     policy: PosteriorPolicy
 
-    def __init__(self, model: GridModel, confidence: Confidence, stop_reason: str | None) -> None:
+    def __init__(
+        self, model: GridModel, confidence: Confidence, failures: Failures, stop_reason: str | None
+    ) -> None:
         belief, policy = confidence.belief, PosteriorPolicy(model, confidence)
         mean, counts = model.sign * belief.mean, model.statistics.count.long()
         super().__init__(
@@ -93,6 +100,10 @@ class Result(Selection):
         )
         self.variance = belief.variance.clone()
         self.stop_reason = stop_reason
+        pairs, space = sorted(failures.set_aside), self.space
+        self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
+        self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
+        self._failed = failures.total
         self._confidence = confidence
 
     @property
@@ -141,4 +152,14 @@ class Result(Selection):
         return (
             f"Result of {int(self.counts.sum()):,} samples{reason}. Posterior PCS: mean "
             f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}."
+            f"{self._failure_note()}"
         )
+
+    def _failure_note(self) -> str:
+        note = f" {self._failed:,} trial(s) failed." if self._failed else ""
+        if self.set_aside:
+            pairs = brief([(arm, plain(context)) for arm, context in self.set_aside])
+            note += f" {len(self.set_aside):,} pair(s) always failed and were set aside: {pairs}."
+        if self._unserved:
+            note += f" In {self._unserved:,} context(s) no arm works, and the choice is a guess."
+        return note

@@ -1,23 +1,32 @@
 """The ask-tell loop, in the user's own labels."""
 
 import math
-from collections.abc import Iterable
-from typing import Any, overload
+import os
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any, Self, overload
 
 import pandas as pd
 import torch
 
-from botorch_crs.checks import as_integer
+from botorch_crs.checks import as_floats, as_integer, brief
 from botorch_crs.models import GridModel
-from botorch_crs.seeds import derive, read_seed
+from botorch_crs.seeds import read_seed
 from botorch_crs.selection import html_table
 from botorch_crs.space import Space, check_space
-from botorch_crs.study.confidence import Confidence, Target
-from botorch_crs.study.loop import TRIAL_STREAM, Loop
-from botorch_crs.study.observations import Observation, read_frame, read_value, read_values
+from botorch_crs.study.confidence import Target
+from botorch_crs.study.loop import Loop
+from botorch_crs.study.observations import read_frame, read_value, read_values
 from botorch_crs.study.result import Result
-from botorch_crs.study.runner import Callback, Run, Simulator
-from botorch_crs.study.trials import Ledger, Trial
+from botorch_crs.study.runner import Run, Simulator
+from botorch_crs.study.state import State
+from botorch_crs.study.storage import Settings, StudyFile, read_path
+from botorch_crs.study.trials import Trial
+from botorch_crs.workers import choose_workers
+
+PathLike = str | os.PathLike[str]
 
 
 class Study:
@@ -34,6 +43,8 @@ class Study:
             smallest design that the model needs.
         delta: Differences this small do not matter. It steers sampling as well as the PCS.
         seed: Fixes the whole run. None draws one, which is kept in `seed`.
+        storage: A new SQLite file that gets each change before the call returns. `Study.load`
+            resumes it. The file is open only during a write, so there is nothing to close.
         device: Where to compute. By default, where the space is.
 
     Example:
@@ -56,10 +67,14 @@ class Study:
         initial: int | None = None,
         delta: float = 0.0,
         seed: int | None = None,
+        storage: PathLike | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         self.space = check_space(space) if device is None else check_space(space).to(device)
         self.seed = read_seed(seed)
+        path = None if storage is None else read_path("storage", storage)
+        if noise_variance is not None:
+            noise_variance = as_floats("noise_variance", noise_variance)
         self._loop = Loop(
             self.space,
             seed=self.seed,
@@ -70,9 +85,89 @@ class Study:
             initial=initial,
             delta=delta,
         )
-        self._ledger = Ledger(self.space, derive(self.seed, TRIAL_STREAM))
+        parts = {"model": model, "acquisition": acquisition}
+        self._options = {
+            "direction": direction,
+            "noise_variance": None if noise_variance is None else noise_variance.tolist(),
+            "initial": None if initial is None else int(initial),
+            "delta": self.delta,
+            "seed": self.seed,
+            "automatic": [part for part, given in parts.items() if given == "auto"],
+        }
+        self._state = State(self._loop, self.seed)
         self._run: Run | None = None
         self._snapshot: GridModel | None = None
+        if path is not None:
+            self._state.file = StudyFile.create(path, self._settings(), [], {})
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        space: Space | None = None,
+        model: Any = None,
+        acquisition: Any = None,
+        device: torch.device | str | None = None,
+    ) -> Self:
+        """The study in a file, which also gets its further changes. Loading itself writes nothing.
+
+        Any number of studies may load one file. Once one has written, the others must load again
+        before they can.
+
+        Args:
+            space, model, acquisition: What is not plain data, and so was not stored: labels that
+                are your own objects, your own class, or a partial with a kernel. An error names
+                those needed. Another model or rule may be given too; the file keeps its own.
+            device: Where to compute. By default, the CPU.
+
+        Example:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     trial = Study(Space(2, ["a", "b"]), storage=f"{folder}/run.db").ask()
+            ...     Study.load(f"{folder}/run.db").tell(trial.number, 1.5)
+            ...     Study.load(f"{folder}/run.db").trials_frame().value.tolist()
+            [1.5]
+        """
+        path = read_path("path", path)
+        stored = StudyFile.read(path)
+        given = {"space": space, "model": model, "acquisition": acquisition}
+        stored.settings.require(path, given)
+        study = cls(**stored.settings.arguments(given, device), device=device)
+        study._options["automatic"] = [x for x in stored.settings["automatic"] if given[x] is None]
+        if model is not None:
+            for value in {entry.value for entry in stored.entries} - {None}:
+                read_value(study._loop.model, value, "A stored value")
+        settings = study._settings()
+        study._state.resume(stored.entries, stored.checkpoints_for(settings))
+        study._state.file = StudyFile(path, stored.revision, settings)
+        return study
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the study as it is now to a file, atomically. Later changes do not go there.
+
+        Args:
+            path: A new file, or one that holds an earlier state of this study.
+            overwrite: Replace any other file too.
+        """
+        path, state, settings = read_path("path", path), self._state, self._settings()
+        own = state.file if state.file is not None and state.file.path == path else None
+        if own is not None and own.is_current():
+            return
+        entries, replace = state.ledger.entries, path.is_file()
+        if replace and not overwrite and not StudyFile.precedes(path, settings, entries):
+            raise FileExistsError(
+                f"{path} exists already and holds what this study does not, so it was left as it "
+                "is. Give another path, or overwrite=True."
+            )
+        file = StudyFile.create(path, settings, entries, state.checkpoints, replace=replace)
+        if own is not None:
+            state.file = file
+
+    @property
+    def storage(self) -> Path | None:
+        """The file that gets each change. None for a study in memory, as any copy of a study is."""
+        return None if self._state.file is None else self._state.file.path
 
     @property
     def direction(self) -> str:
@@ -101,30 +196,26 @@ class Study:
     def ask(self, n: int) -> list[Trial]: ...
     def ask(self, n: int | None = None) -> Trial | list[Trial]:
         """The next trial, or a list of n. Each is chosen with all pending ones in view."""
-        ledger = self._ledger
         size = 1 if n is None else n if type(n) is int and n > 0 else as_integer("n", n, minimum=1)
-        pairs = list(ledger.pending.values())
-        try:
-            for number in range(len(ledger), len(ledger) + size):
-                pairs.append(self._loop.next_pair(number, pairs))
-        except BaseException:
-            self._loop.replan()
-            raise
-        trials = [ledger.open(pair) for pair in pairs[-size:]]
+        trials = self._state.ask(size)
         return trials[0] if n is None else trials
 
-    def tell(self, trial: Trial | int, value: Any) -> None:
-        """Record the outcome of a trial, or of a trial's number. NaN marks it as failed."""
-        number, outcome = self._ledger.pending_number(trial), read_value(self._loop.model, value)
-        self._ledger.close(number, outcome)
-        if math.isnan(outcome):
-            self._loop.replan()
-        else:
-            self._loop.observe(*self._ledger.pairs[number], outcome)
+    def tell(self, trial: Trial | int, value: Any, *, message: str | None = None) -> None:
+        """Record the outcome of a trial, or of a trial's number.
+
+        NaN marks the trial as failed, and `message` may say why.
+        """
+        number = self._state.ledger.pending_number(trial)
+        outcome = read_value(self._loop.model, value)
+        if message is not None and not math.isnan(outcome):
+            raise ValueError(
+                f"message={brief(message)} is for a trial that failed; leave it out, or give NaN."
+            )
+        self._state.tell(number, outcome, None if message is None else str(message))
 
     def add(self, arm: Any, context: Any, value: Any) -> None:
         """Record an observation made elsewhere, or a sequence of them. NaN is a failed run."""
-        self._add(read_values(self._loop.model, arm, context, value))
+        self._state.add(read_values(self._loop.model, arm, context, value))
 
     def add_frame(
         self, frame: pd.DataFrame, arm: Any = "arm", context: Any = None, value: Any = "value"
@@ -136,7 +227,7 @@ class Study:
             context: The name of the context's column, or a list with one per feature. By default,
                 the names that `trials_frame` uses.
         """
-        self._add(read_frame(self._loop.model, frame, arm, context, value))
+        self._state.add(read_frame(self._loop.model, frame, arm, context, value))
 
     def optimize(
         self,
@@ -146,10 +237,16 @@ class Study:
         target_pcs: float | None = None,
         pcs_measure: str = "joint",
         batch_size: int = 1,
-        callbacks: Iterable[Callback] = (),
+        n_jobs: int = 1,
+        executor: Executor | None = None,
+        catch: type[Exception] | Iterable[type[Exception]] = (),
+        timeout: float | None = None,
+        callbacks: Iterable[Callable[["Study", Trial], Any]] = (),
         progress: bool | None = None,
     ) -> Result:
         """Ask, simulate and tell until the budget is spent. Pending trials are run first.
+
+        An error or Ctrl-C keeps every finished trial, and leaves the unfinished ones pending.
 
         Args:
             simulate: `simulate(arm, context, rng) -> float`. It gets the arm and the context as
@@ -159,28 +256,47 @@ class Study:
                 is checked whenever the samples have grown by 5%.
             pcs_measure: Which probability that is: "joint", "worst" or "mean".
             batch_size: Trials asked for at a time.
+            n_jobs: Local processes to simulate in; −1 is one per core. A free one gets the next
+                trial at once. With `executor`: the trials under way, by default one per worker.
+            executor: Any `concurrent.futures.Executor` to simulate on. It is left open.
+            catch: Exceptions of `simulate` that fail the trial, as NaN does, and not the run.
+            timeout: Seconds after which no trial starts. Workers then get twice the longest trial
+                so far, and at least 2 s, to finish.
             callbacks: Each is called as `callback(study, trial)` after a trial is told. One may
                 call `study.stop()`.
             progress: Show a progress bar. By default, on a terminal or in a notebook.
         """
-        run = self._run = Run(
+        if self._run is not None:
+            raise RuntimeError("This study is being optimized already; wait for that run to end.")
+        workers = choose_workers(n_jobs, executor)
+        run = Run(
             self,
-            self._loop,
-            self._ledger,
+            self._state,
             simulate=simulate,
             budget=budget,
             target=None if target_pcs is None else Target(target_pcs, pcs_measure),
             batch_size=batch_size,
+            catch=catch,
+            timeout=timeout,
             callbacks=callbacks,
         )
         try:
-            run.serially(progress)
+            self._run = run
+            run.finish(workers, progress)
         finally:
             self._run = None
+        if run.stop_reason == "failures":
+            last = next(e for e in reversed(self._state.ledger.told) if e.value is None)
+            warnings.warn(
+                f"The run stopped because every trial fails. Trial {last.number}: {last.message} "
+                "Mend the simulator, and call `optimize` again.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return self._result("mean", run.stop_reason)
 
     def stop(self) -> None:
-        """From a callback: make `optimize` return after the current trial."""
+        """From a callback: make `optimize` return after the trials under way."""
         if self._run is None:
             raise RuntimeError("`stop` ends a running `optimize`; call it from a callback.")
         self._run.stop_reason = "callback"
@@ -196,12 +312,15 @@ class Study:
 
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
-        return [self._ledger.trial(number) for number in self._ledger.pending]
+        return list(map(self._state.ledger.trial, self._state.ledger.pending))
 
     def trials_frame(self) -> pd.DataFrame:
         """A row per trial: `number`, `arm`, the context, `value`, `state` ("pending", "complete" or
-        "failed"), the two indices, and `seed` (missing for added data)."""
-        return self._ledger.to_frame()
+        "failed"), the two indices, `seed` (missing for added data) and a failure's `message`."""
+        return self._state.ledger.to_frame()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_run": None, "_snapshot": None}
 
     def __repr__(self) -> str:
         return f"Study({', '.join(f'{name}={value}' for name, value in self._facts().items())})"
@@ -210,25 +329,19 @@ class Study:
         return html_table(f"Study of {self.space!r}", pd.DataFrame([self._facts()]))
 
     def _facts(self) -> dict[str, Any]:
-        complete, pending = self._loop.model.statistics.total, len(self._ledger.pending)
         return {
             "arms": len(self.space.arms),
             "contexts": len(self.space.contexts),
             "model": type(self._loop.model).__name__,
             "acquisition": type(self._loop.rule).__name__,
             "direction": self.direction,
-            "complete": complete,
-            "pending": pending,
-            "failed": len(self._ledger) - complete - pending,
+            "complete": self._loop.model.statistics.total,
+            "pending": len(self._state.ledger.pending),
+            "failed": self._state.failures.total,
         }
 
-    def _add(self, observations: list[Observation]) -> None:
-        self._ledger.add(observations)
-        self._loop.model.observe_all([each for each in observations if not math.isnan(each[2])])
-        self._loop.replan()
+    def _settings(self) -> Settings:
+        return Settings.describe(self.space, self._loop.factories, self._options)
 
     def _result(self, selection: str, stop_reason: str | None) -> Result:
-        model = self._loop.model.fork()
-        return Result(
-            model, Confidence(model.belief, self._loop.space, self.delta, selection), stop_reason
-        )
+        return Result(*self._state.confidence(selection), self._state.failures, stop_reason)

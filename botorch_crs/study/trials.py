@@ -1,13 +1,13 @@
 """Trials, and the record of all of them."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from botorch_crs.checks import as_integer, brief
 from botorch_crs.labels import label_column
-from botorch_crs.seeds import derive
 from botorch_crs.selection import join_columns
 from botorch_crs.space import Space
 
@@ -34,93 +34,113 @@ class Trial(NamedTuple):
     value: float | None = None
 
 
-class Ledger:
-    """Every trial of a study, by number.
+class Entry(NamedTuple):
+    """All that is known of a trial, in memory and on disk alike.
 
     Attributes:
-        pairs: Each trial's `(arm_index, context_index)`.
-        values: Its outcome; NaN if it failed or is pending.
-        pending: The pairs of the trials not yet told, by number.
-        added: The numbers of the observations that were made elsewhere.
+        seed: None for an observation that was made elsewhere.
+        told: How many trials were told before this one. None while it is pending.
+        value: None unless it is complete.
+        message: Why it failed.
     """
 
-    def __init__(self, space: Space, key: int) -> None:
-        self._space, self._key = space, key
-        self.pairs: list[tuple[int, int]] = []
-        self.values: list[float] = []
-        self.pending: dict[int, tuple[int, int]] = {}
-        self.added: set[int] = set()
+    number: int
+    arm: int
+    context: int
+    seed: int | None
+    told: int | None = None
+    value: float | None = None
+    message: str | None = None
+
+    @property
+    def state(self) -> str:
+        """Whether the trial is pending, complete or failed."""
+        return PENDING if self.told is None else FAILED if self.value is None else COMPLETE
+
+
+def outcome_fields(value: float, message: str | None = None) -> tuple[float | None, str | None]:
+    """An entry's `value` and `message` for an outcome, where NaN is a failure."""
+    if not math.isnan(value):
+        return value, None
+    # A message may quote an undecodable file name, which UTF-8 cannot hold.
+    return None, (message or "The outcome was NaN.").encode(errors="backslashreplace").decode()
+
+
+class Ledger:
+    """Every trial of a study.
+
+    Attributes:
+        entries: All trials, by number.
+        told: The complete and the failed ones, in the order told.
+        pending: The others' `(arm_index, context_index)`, by number.
+    """
+
+    def __init__(self, space: Space, entries: Iterable[Entry] = ()) -> None:
+        self._space = space
+        self.entries = list(entries)
+        told = (entry for entry in self.entries if entry.told is not None)
+        self.told = sorted(told, key=lambda entry: entry.told or 0)
+        self.pending = {e.number: (e.arm, e.context) for e in self.entries if e.told is None}
 
     def __len__(self) -> int:
-        return len(self.pairs)
+        return len(self.entries)
 
-    def open(self, pair: tuple[int, int]) -> Trial:
-        """Record a new pending trial."""
-        number = len(self.pairs)
-        self.pairs.append(pair)
-        self.values.append(math.nan)
-        self.pending[number] = pair
-        return self.trial(number)
+    def record(self, entries: Iterable[Entry]) -> None:
+        """Add or replace entries. Doing so twice is harmless, so it can follow an interrupt."""
+        for entry in entries:
+            number, told = entry.number, entry.told
+            self.entries[number : number + 1] = [entry]
+            if told is None:
+                self.pending[number] = entry.arm, entry.context
+            else:
+                self.told[told : told + 1] = [entry]
+                self.pending.pop(number, None)
 
-    def close(self, number: int, value: float) -> None:
-        """Record a pending trial's outcome."""
-        self.values[number] = value
-        del self.pending[number]
-
-    def add(self, observations: list[tuple[int, int, float]]) -> None:
-        """Record observations that were made elsewhere."""
-        self.added.update(range(len(self), len(self) + len(observations)))
-        self.pairs += [observation[:2] for observation in observations]
-        self.values += [observation[2] for observation in observations]
+    def observations(self) -> list[tuple[int, int, float]]:
+        """The `(arm_index, context_index, value)` of the complete trials, in the order told."""
+        return [(e.arm, e.context, e.value) for e in self.told if e.value is not None]
 
     def trial(self, number: int) -> Trial:
         """The trial of this number, as `ask` returned it."""
-        (arm, context), space = self.pairs[number], self._space
-        seed = derive(self._key, number)
+        (_, arm, context, seed), space = self.entries[number][:4], self._space
+        assert seed is not None
         return Trial(number, space.arms[arm], space.context_at(context), arm, context, seed)
-
-    def state(self, number: int) -> str:
-        """Whether a trial is pending, complete or failed."""
-        if number in self.pending:
-            return PENDING
-        return FAILED if math.isnan(self.values[number]) else COMPLETE
 
     def pending_number(self, trial: Any) -> int:
         """The number of a trial, or a number, that may be told."""
         if isinstance(trial, list):
             raise TypeError(f"trial={brief(trial)} is a list; tell its trials one at a time.")
         number = trial.number if isinstance(trial, Trial) else as_integer("trial", trial)
-        if number >= len(self.pairs):
+        if number >= len(self.entries):
             raise ValueError(
                 f"trial={number} was never asked for: this study has {len(self)} trials. Use `add` "
                 "for an observation made elsewhere."
             )
-        if isinstance(trial, Trial) and (
-            trial[3:5] != self.pairs[number] or trial.seed != derive(self._key, number)
-        ):
+        entry = self.entries[number]
+        if isinstance(trial, Trial) and trial[3:6] != entry[1:4]:
             raise ValueError(
                 f"trial={number} comes from another study; tell that one, or use `add`."
             )
-        if number not in self.pending:
+        if entry.told is not None:
+            outcome = "as failed" if entry.value is None else f"with the value {entry.value}"
             raise ValueError(
-                f"trial={number} was already told, with the value {self.values[number]}; use `add` "
-                "for a further observation."
+                f"trial={number} was already told, {outcome}; use `add` for a further observation."
             )
         return number
 
     def to_frame(self) -> pd.DataFrame:
         """A row per trial."""
-        numbers = range(len(self))
-        arms, contexts = ([pair[side] for pair in self.pairs] for side in (0, 1))
-        seeds = [None if number in self.added else derive(self._key, number) for number in numbers]
+        entries = self.entries
+        arms, contexts = [entry.arm for entry in entries], [entry.context for entry in entries]
         columns = {
-            "number": pd.Series(numbers, dtype="int64"),
+            "number": pd.Series(range(len(self)), dtype="int64"),
             "arm": label_column(self._space.arms, arms),
-            "value": pd.Series(self.values, dtype="float64"),
-            "state": pd.Series([self.state(number) for number in numbers], dtype=str),
+            "value": pd.Series([entry.value for entry in entries], dtype="float64"),
+            "state": pd.Series([entry.state for entry in entries], dtype=str),
             "arm_index": pd.Series(arms, dtype="int64"),
             "context_index": pd.Series(contexts, dtype="int64"),
-            "seed": pd.array(seeds, dtype="Int64"),
+            "seed": pd.array([entry.seed for entry in entries], dtype="Int64"),
+            "message": pd.Series([entry.message or "" for entry in entries], dtype=str),
         }
         frame = join_columns(self._space.context_frame(contexts), columns)
         return frame[["number", "arm", *frame.columns.drop(["number", "arm"])]]

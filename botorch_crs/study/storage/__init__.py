@@ -1,0 +1,6 @@
+"""A study in one SQLite file. docs/storage-format.md describes the format."""
+
+from botorch_crs.study.storage.file import StudyFile, new_revision, read_path
+from botorch_crs.study.storage.settings import Settings
+
+__all__ = ["Settings", "StudyFile", "new_revision", "read_path"]

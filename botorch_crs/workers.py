@@ -1,0 +1,248 @@
+"""Running tasks in other processes, or on any `concurrent.futures.Executor`."""
+
+import contextlib
+import importlib.util
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import types
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from concurrent.futures import BrokenExecutor, Executor, Future
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+from botorch_crs.checks import as_integer, brief, import_extra, is_number
+
+_ATTEMPTS = 3
+_LONGEST_WAIT = 1.0  # Seconds. A cluster may grow meanwhile.
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+
+class WorkerDied(RuntimeError):
+    """A task ended the process that ran it, each time that it was tried."""
+
+
+class Task:
+    """A call that can be sent anywhere, with lambdas and notebook functions among its arguments.
+
+    The function travels as code, not by name. So a worker imports only what the function and its
+    arguments use, and a plain simulator never waits for this package and PyTorch to load.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self._function, self._arguments = function, arguments
+
+    def __call__(self) -> Any:
+        return self._function(*self._arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if importlib.util.find_spec("cloudpickle") is None:
+            return partial, (self._function, *self._arguments)
+        import cloudpickle
+
+        # cloudpickle sends a function by value if its name does not lead back to it.
+        unnamed = types.FunctionType(self._function.__code__, self._function.__globals__)
+        return pickle.loads, (cloudpickle.dumps(partial(unnamed, *self._arguments)),)
+
+    def __dask_tokenize__(self) -> str:
+        return uuid.uuid4().hex  # Dask must never answer with the result of an earlier task.
+
+
+@dataclass
+class _Job:
+    key: Any
+    task: Task
+    attempts: int = 0
+    pool: Any = None
+
+
+def choose_workers(n_jobs: Any, executor: Any) -> "Workers | None":
+    """Read those two arguments. None stands for this process. No worker starts before a task."""
+    every_core = is_number(n_jobs) and n_jobs == -1
+    count = -1 if every_core else as_integer("n_jobs", n_jobs, minimum=1)
+    if executor is None:
+        return None if count == 1 else _LocalProcesses(count)
+    if hasattr(executor, "get_executor"):
+        raise TypeError("executor is a Dask client; give executor=client.get_executor().")
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"executor={brief(executor)} is not an executor; give an instance of "
+            "concurrent.futures.Executor, or use n_jobs for local processes."
+        )
+    return _GivenExecutor(executor, count if count > 1 else None)
+
+
+class Workers(ABC):
+    """Runs tasks as workers come free. As a context manager, it leaves no task behind."""
+
+    def __init__(self) -> None:
+        self._jobs: dict[Future[Any], _Job] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for future in self._jobs:
+            future.cancel()
+
+    @property
+    def running(self) -> int:
+        """How many tasks were submitted and not yet handed back."""
+        return len(self._jobs)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether a worker is free."""
+        return len(self._jobs) < self._capacity()
+
+    def submit(self, key: Any, task: Task) -> None:
+        """Start a task. `finished` hands it back under `key`."""
+        self._start(_Job(key, task))
+
+    def finished(self, timeout: float = _LONGEST_WAIT) -> Iterator[tuple[Any, Future[Any]]]:
+        """Wait a while for a task to end, then give the key and future of each that has.
+
+        A task whose worker died is started again. In the end its future raises `WorkerDied`.
+        """
+        futures.wait(self._jobs, min(timeout, _LONGEST_WAIT), futures.FIRST_COMPLETED)
+        for future in [future for future in self._jobs if future.done()]:
+            job, outcome = self._jobs[future], future
+            death = None if future.cancelled() else self._death(job, future.exception())
+            if death is None or job.attempts >= _ATTEMPTS:
+                if death is not None:
+                    outcome = Future()
+                    outcome.set_exception(WorkerDied(f"Its worker died each time: {death}"))
+                yield job.key, outcome
+            else:
+                self._start(job)
+            del self._jobs[future]  # Only now, so that an interrupt cannot lose a result.
+
+    def answers(self) -> list[tuple[Any, Any]]:
+        """The key and answer of each task that has ended well and was not handed back."""
+        ended = [future for future in self._jobs if future.done() and not future.cancelled()]
+        return [(self._jobs[f].key, f.result()) for f in ended if f.exception() is None]
+
+    def as_completed(self, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
+        """The position and answer of each task, as they come."""
+        waiting = enumerate(tasks)
+        while True:
+            while self.has_room and (item := next(waiting, None)):
+                self.submit(*item)
+            if not self.running:
+                return
+            for position, future in self.finished():
+                yield position, future.result()
+
+    def _start(self, job: _Job) -> None:
+        job.attempts += 1
+        self._jobs[self._submit(job)] = job
+
+    @abstractmethod
+    def _capacity(self) -> int:
+        """How many tasks can run at once."""
+
+    @abstractmethod
+    def _submit(self, job: _Job) -> Future[Any]:
+        """Hand a job to a free worker."""
+
+    @abstractmethod
+    def _death(self, job: _Job, error: BaseException | None) -> str | None:
+        """If a job ended because its worker died, what is known of that."""
+
+
+class _LocalProcesses(Workers):
+    """A pool per process: a death breaks a whole pool, and must not cost the others their work."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._loky = import_extra("loky", "parallel", "n_jobs")
+        cores = self._loky.cpu_count()
+        self._count = cores if count == -1 else count
+        threads = os.environ.get("OMP_NUM_THREADS", str(max(1, cores // self._count)))
+        self._environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
+        self._pools: list[Any] = []
+
+    def __exit__(self, *error: object) -> None:
+        busy = self._busy_pools()
+        with futures.ThreadPoolExecutor(self._count) as closers:
+            for pool in self._pools:
+                closers.submit(pool.shutdown, kill_workers=pool in busy)
+
+    def _capacity(self) -> int:
+        return self._count
+
+    def _submit(self, job: _Job) -> Future[Any]:
+        busy = self._busy_pools()
+        for job.pool in [pool for pool in self._pools if pool not in busy]:
+            with contextlib.suppress(BrokenExecutor):
+                return job.pool.submit(job.task)
+            self._pools.remove(job.pool)
+            job.pool.shutdown()
+        job.pool = self._loky.ProcessPoolExecutor(
+            1, initializer=Task(_follow_parent, os.getpid()), env=self._environment
+        )
+        self._pools.append(job.pool)
+        return job.pool.submit(job.task)
+
+    def _death(self, job: _Job, error: BaseException | None) -> str | None:
+        if isinstance(error, self._loky.process_executor.TerminatedWorkerError):
+            return " ".join(line for line in str(error).splitlines() if "exit code" in line)
+        return None
+
+    def _busy_pools(self) -> set[Any]:
+        return {job.pool for future, job in self._jobs.items() if not future.done()}
+
+
+class _GivenExecutor(Workers):
+    """The user's executor, which stays open."""
+
+    def __init__(self, executor: Executor, count: int | None) -> None:
+        super().__init__()
+        self._executor, self._count = executor, count
+        self._size, self._measured_at = 1, -float("inf")
+
+    def _capacity(self) -> int:
+        if self._count is None and time.monotonic() > self._measured_at + _LONGEST_WAIT:
+            self._size, self._measured_at = max(1, _size_of(self._executor)), time.monotonic()
+        return self._count or self._size
+
+    def _submit(self, job: _Job) -> Future[Any]:
+        return self._executor.submit(job.task)
+
+    def _death(self, job: _Job, error: BaseException | None) -> str | None:
+        if isinstance(error, BrokenExecutor):
+            error.add_note(
+                "Go on with a new executor, or with n_jobs, which replaces dead workers."
+            )
+        dask = sys.modules.get("distributed")
+        if dask is not None and isinstance(error, dask.KilledWorker):
+            job.attempts = _ATTEMPTS  # Dask has tried it again already.
+            return str(error)
+        return None
+
+
+def _size_of(executor: Any) -> int:
+    """How many tasks an executor runs at once. None says so in public, hence the guesses."""
+    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
+        return sum(client.nthreads().values())  # type: ignore[union-attr]
+    return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+
+
+def _follow_parent(parent: int) -> None:
+    """In a worker: leave Ctrl-C to the parent, and end if the parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
