@@ -55,6 +55,10 @@ class Space:
         self.arms: list[Any] = [labels.plain(arm) for arm in labels.read_items("arms", arms)]
         self._arm_positions = labels.index_labels("arms", self.arms)
         self.contexts: list[Any] = labels.read_items("contexts", contexts)
+        if getattr(contexts, "ndim", 1) > 2:
+            raise ValueError(
+                f"contexts has shape {tuple(contexts.shape)}; give C values, or C x d."
+            )
         self._context_labels = [labels.plain(context) for context in self.contexts]
         self._context_positions = labels.index_labels("contexts", self._context_labels)
         self._columns = list(contexts.columns) if isinstance(contexts, pd.DataFrame) else None

@@ -89,6 +89,10 @@ class Workers(ABC):
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Give up the tasks under way, and end the processes that were started for them."""
         for future in self._jobs:
             future.cancel()
 
@@ -169,7 +173,7 @@ class _LocalProcesses(Workers):
         self._environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
         self._pools: list[Any] = []
 
-    def __exit__(self, *error: object) -> None:
+    def close(self) -> None:
         busy = self._busy_pools()
         with futures.ThreadPoolExecutor(self._count) as closers:
             for pool in self._pools:

@@ -70,20 +70,23 @@ class KN(Procedure):
             first_stage = np.array([record.values(arm, context) for arm in arms.tolist()])
             races.append(_Race(arms, context, first_stage, sign, h, self.delta))
         sampler.expect(None)
+        work = [(partial(race.run, self.lookahead), race.most_draws_left()) for race in races]
         try:
-            finished = sampler.run(partial(race.run, self.lookahead) for race in races)
-        except _OutOfSamples:
+            for race in sampler.run(work):
+                races[race.context] = race  # A worker returns a copy.
+        except _OutOfSamples as error:
+            races[error.args[0].context] = error.args[0]
             needed = record.total + sum(race.most_samples_left() for race in races)
             raise sampler.limit_error(needed, "up to ") from None
         counts = np.zeros_like(record.counts)
-        for race in finished:
+        for race in races:
             counts[race.arms, race.context] = race.counts
-        best = np.array([race.arms[race.alive[0]] for race in finished])
+        best = np.array([race.arms[race.alive[0]] for race in races])
         return Decision(best, record.means(counts), counts, NeighborPolicy(sampler.space, best))
 
 
 class _OutOfSamples(Exception):
-    """The next round would pass the limit."""
+    """The next round of the race in `args` would pass the limit."""
 
 
 class _Race:
@@ -133,7 +136,7 @@ class _Race:
                 sampler.remaining // survivors,
             )
             if not rounds:
-                raise _OutOfSamples
+                raise _OutOfSamples(self)
             merits = self._merits(np.array([streams[p](rounds) for p in self.alive.tolist()]))
             merits[:, 0] += self._sums
             self._round += rounds
@@ -143,6 +146,10 @@ class _Race:
     def most_samples_left(self) -> float:
         """The samples still to come if no arm leaves before it must."""
         return float((np.ceil(self.horizons.max(axis=1)) - self._round).clip(0).sum())
+
+    def most_draws_left(self) -> float:
+        """A bound on the samples still to be simulated, those ahead included."""
+        return float(len(self.alive) * max(0, np.ceil(self.horizons.max()) - self._round))
 
     def _merits(self, values: Floats) -> Floats:
         return self._sign * (values - self._origin)

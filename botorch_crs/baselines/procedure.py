@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from botorch_crs.baselines.sampling import Floats, Record, Sampler
 from botorch_crs.checks import as_bounded, as_integer, is_maximizing
 from botorch_crs.selection import Policy, Selection
 from botorch_crs.space import Space, check_space
+from botorch_crs.workers import choose_workers
 
 
 class Decision(NamedTuple):
@@ -90,6 +92,8 @@ class Procedure(ABC):
         seed: int | None = None,
         vectorized: bool = False,
         max_samples: int | None = None,
+        n_jobs: int = 1,
+        executor: Executor | None = None,
         progress: bool | None = None,
     ) -> ProcedureSelection:
         """Sample until the guarantee holds, and select an arm for each context.
@@ -103,9 +107,11 @@ class Procedure(ABC):
             seed: Fixes every random stream.
             vectorized: Call `simulate(arm, context, rng, size)` for `size` independent outputs.
             max_samples: Raise `SamplingError` rather than simulate more than this.
+            n_jobs, executor: Where to simulate, as for `Study.optimize`. The selection is the same.
+                Workers take a pair each; after its first stage, KN gives them a context each.
             progress: Whether to show a progress bar. By default, only on a terminal.
         """
-        maximize = is_maximizing(direction)
+        maximize, workers = is_maximizing(direction), choose_workers(n_jobs, executor)
         constants = self._constants(check_space(space))
         with Sampler(
             simulate,
@@ -115,6 +121,7 @@ class Procedure(ABC):
             common_random_numbers=self.common_random_numbers,
             max_samples=max_samples,
             progress=progress,
+            workers=workers,
         ) as sampler:
             sampler.fill(self.n0 * space.feasible.cpu().numpy(), "at least ")
             decision = self._decide(sampler, constants, 1.0 if maximize else -1.0)

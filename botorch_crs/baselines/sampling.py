@@ -1,6 +1,8 @@
 """The one place where a procedure's simulator is called, and where its outputs are kept."""
 
 import itertools
+import traceback
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Self, TypeVar
@@ -16,9 +18,12 @@ from botorch_crs.labels import label_column
 from botorch_crs.seeds import read_seed
 from botorch_crs.selection import join_columns
 from botorch_crs.space import Space
+from botorch_crs.workers import Task, Workers
 
 Answer = TypeVar("Answer")
 Floats = NDArray[np.float64]
+Work = tuple[Callable[["Sampler"], Answer], float]
+"""A task, and the most samples that it may draw."""
 
 LARGEST_BLOCK = 2**14
 _LARGEST_VALUE = 1e150  # Beyond this, squares overflow.
@@ -54,6 +59,11 @@ class Record:
         self._blocks.setdefault((arm, context), []).append(values)
         self.counts[arm, context] += len(values)
         self.total += len(values)
+
+    def extend(self, other: "Record") -> None:
+        """Append the replications that follow these."""
+        for pair in other._blocks:
+            self.add(*pair, other.values(*pair))
 
     def values(self, arm: int, context: int) -> Floats:
         """A pair's outputs so far."""
@@ -103,6 +113,7 @@ class Sampler:
         common_random_numbers: bool,
         max_samples: int | None,
         progress: bool | None,
+        workers: Workers | None = None,
     ) -> None:
         if not callable(simulate):
             raise TypeError(
@@ -115,13 +126,16 @@ class Sampler:
         self._simulate = simulate
         self._common = common_random_numbers
         self._limit = None if max_samples is None else as_integer("max_samples", max_samples, 1)
+        self._workers = workers
         hidden = None if progress is None else not progress
         self._bar = tqdm(unit=" samples", unit_scale=True, disable=hidden)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if self._workers is not None:
+            self._workers.close()
         self._bar.close()
         if error is not None:
             vars(error)["samples"] = self.record.to_frame()
@@ -130,7 +144,7 @@ class Sampler:
     @property
     def remaining(self) -> int:
         """How many more samples may be drawn."""
-        return (self._limit or _LARGEST_COUNT) - self.record.total
+        return (_LARGEST_COUNT if self._limit is None else self._limit) - self.record.total
 
     def limit_error(self, needed: float, qualifier: str = "") -> SamplingError:
         """The error for a procedure that needs `needed` samples in all, and may not have them."""
@@ -148,9 +162,11 @@ class Sampler:
         """Tell the progress bar how many samples the run will have drawn, if that is known."""
         self._bar.total = total
 
-    def run(self, tasks: Iterable[Callable[["Sampler"], Answer]]) -> list[Answer]:
+    def run(self, work: Iterable[Work[Answer]]) -> Iterator[Answer]:
         """The answers of independent tasks, in order."""
-        return [task(self) for task in tasks]
+        if self._workers is None:
+            return (task(self) for task, _ in work)
+        return self._run_on(self._workers, iter(work))
 
     def fill(self, targets: NDArray[Any], qualifier: str = "") -> None:
         """Bring every pair up to its `K x C` target, or draw nothing if that passes the limit."""
@@ -158,7 +174,9 @@ class Sampler:
         if needed - self.record.total > self.remaining:
             raise self.limit_error(needed, qualifier)
         self.expect(int(needed))
-        self.run(self._blocks(self.record.counts.tolist(), targets.astype(np.int64).tolist()))
+        blocks = self._blocks(self.record.counts.tolist(), targets.astype(np.int64).tolist())
+        for _ in self.run(blocks):
+            pass
 
     def stream(self, arm: int, context: int, start: int) -> Callable[[int], Floats]:
         """A function that draws a pair's next n replications, from number `start` on."""
@@ -171,13 +189,52 @@ class Sampler:
         rng = generator_for(self.seed, context, start, arm + 1)
         return partial(self._draw, arm, context, lambda: rng)
 
-    def _blocks(
-        self, counts: list[list[int]], targets: list[list[int]]
-    ) -> Iterator[Callable[["Sampler"], None]]:
+    def _blocks(self, counts: list[list[int]], targets: list[list[int]]) -> Iterator[Work[None]]:
         for arm, context in itertools.product(*map(range, self.space.shape)):
             stop = targets[arm][context]
             for start in range(counts[arm][context], stop, LARGEST_BLOCK):
-                yield partial(_draw_block, arm, context, start, min(LARGEST_BLOCK, stop - start))
+                size = min(LARGEST_BLOCK, stop - start)
+                yield partial(_draw_block, arm, context, start, size), size
+
+    def _run_on(self, workers: Workers, work: Iterator[Work[Answer]]) -> Iterator[Answer]:
+        """Results are taken in order, and a task starts beside earlier ones only if the limit
+        allows for the most that all may draw. So the outcome is that of a serial run."""
+        make_sampler = partial(
+            Sampler,
+            self._simulate,
+            self.space,
+            seed=self.seed,
+            vectorized=self.vectorized,
+            common_random_numbers=self._common,
+            max_samples=None,
+            progress=False,
+        )
+        started: deque[tuple[int, int]] = deque()
+        ended: dict[int, tuple[Any, Record, Exception | None]] = {}
+        numbers, reserved, following = itertools.count(), 0, next(work, None)
+        try:
+            while following or started:
+                while following and workers.has_room:
+                    task, most = following[0], int(min(following[1], _LARGEST_COUNT))
+                    if started and reserved + most > self.remaining:
+                        break
+                    started.append((number := next(numbers), most))
+                    workers.submit(number, Task(_run_task, make_sampler, self.remaining, task))
+                    reserved, following = reserved + most, next(work, None)
+                for number, future in workers.finished():
+                    ended[number] = _, record, error = future.result()
+                    self._bar.update(record.total)
+                    if error is not None:
+                        raise error
+                while started and started[0][0] in ended:
+                    number, most = started.popleft()
+                    answer, record, _ = ended.pop(number)
+                    self.record.extend(record)
+                    reserved -= most
+                    yield answer
+        finally:
+            for _, (_, record, _) in sorted((dict(workers.answers()) | ended).items()):
+                self.record.extend(record)
 
     def _draw(
         self, arm: int, context: int, generator: Callable[[], np.random.Generator], size: int
@@ -217,6 +274,19 @@ class Sampler:
                 f"{brief(self.space.arms[arm])} in context {brief(self.space.contexts[context])}; "
                 "the guarantee needs a finite number below 1e150 from every replication."
             )
+
+
+def _run_task(
+    make_sampler: Callable[[], Sampler], limit: int, task: Callable[[Sampler], Any]
+) -> tuple[Any, Record, Exception | None]:
+    """On a worker. An error is returned, so that the samples before it come back too."""
+    sampler = make_sampler()
+    sampler._limit = limit
+    try:
+        return task(sampler), sampler.record, None
+    except Exception as error:
+        error.add_note(f"On a worker:\n{''.join(traceback.format_tb(error.__traceback__))}")
+        return None, sampler.record, error
 
 
 def _draw_block(arm: int, context: int, start: int, size: int, sampler: Sampler) -> None:

@@ -12,7 +12,7 @@ from typing import Any, Self
 from botorch_crs.checks import brief
 from botorch_crs.study.loop import Checkpoints
 from botorch_crs.study.storage import database
-from botorch_crs.study.storage.settings import Settings
+from botorch_crs.study.storage.settings import NAMES, Settings
 from botorch_crs.study.storage.values import to_text
 from botorch_crs.study.trials import Entry
 
@@ -54,17 +54,17 @@ def new_revision() -> int:
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's contents at one revision. Checkpoints are by part and owner, still as text."""
+    """A file's contents at one revision. Checkpoints are by part and owner."""
 
     revision: int
     settings: Settings
     entries: list[Entry]
-    checkpoints: dict[tuple[str, str], str]
+    checkpoints: dict[tuple[str, str], dict[str, Any]]
 
     def checkpoints_for(self, settings: Settings) -> Checkpoints:
         """Those that the model and the rule of `settings` wrote."""
-        texts = {part: self.checkpoints.get((part, settings.owner(part))) for part in _PARTS}
-        return {part: json.loads(text) for part, text in texts.items() if text}
+        states = {part: self.checkpoints.get((part, settings.owner(part))) for part in _PARTS}
+        return {part: state for part, state in states.items() if state is not None}
 
 
 class StudyFile:
@@ -195,6 +195,8 @@ def _read_tables(connection: sqlite3.Connection) -> Contents:
     ((revision, trials, told),) = connection.execute("SELECT revision, trials, told FROM head")
     rows = connection.execute("SELECT name, value FROM settings")
     settings = Settings({name: json.loads(value) for name, value in rows})
+    if lacking := NAMES - settings.keys():
+        raise database.Damaged(f"it lacks the settings {sorted(lacking)}")
     rows = connection.execute(
         "SELECT number, arm_index, context_index, seed, told, value, message FROM trials "
         "ORDER BY number"
@@ -210,7 +212,8 @@ def _read_tables(connection: sqlite3.Connection) -> Contents:
     rows = connection.execute(
         "SELECT part, owner, state FROM checkpoints WHERE layout = ?", (CHECKPOINT_LAYOUT,)
     )
-    return Contents(revision, settings, entries, {(part, owner): x for part, owner, x in rows})
+    checkpoints = {(part, owner): json.loads(state) for part, owner, state in rows}
+    return Contents(revision, settings, entries, checkpoints)
 
 
 def _is_coherent(entry: Entry) -> bool:

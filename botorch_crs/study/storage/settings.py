@@ -19,6 +19,8 @@ from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, 
 _BUILT_IN: dict[str, Mapping[str, Any]] = {"model": registry.MODELS, "acquisition": registry.RULES}
 _OPTIONS = ("direction", "noise_variance", "initial", "delta", "seed")
 _LABELS = ("arms", "contexts", "columns")
+_GRIDS = ("has_metric", "weights", "infeasible", "arm_features")
+NAMES = frozenset((*_LABELS, *_GRIDS, *_BUILT_IN, *_OPTIONS, "automatic"))
 
 
 class Settings(dict[str, Any]):
