@@ -1,0 +1,145 @@
+"""Trials that fail, pairs that always do, and runs that end early."""
+
+import itertools
+import math
+import types
+
+import numpy as np
+import pytest
+
+import botorch_crs as crs
+from botorch_crs.study import registry, runner
+from botorch_crs.study.failures import Failures
+from botorch_crs.study.trials import Entry
+
+SPACE = crs.Space(3, [0.0, 0.5, 1.0])
+
+
+def failing(where):
+    """Arm 2 is the best. The simulator raises if `where(arm, context)`."""
+
+    def simulate(arm, context, rng):
+        if where(arm, context):
+            raise ZeroDivisionError("no <servers>")
+        return arm + rng.normal()
+
+    return simulate
+
+
+def test_failures_count_toward_the_budget_and_keep_their_messages(tmp_path):
+    outcomes = iter([math.nan, KeyError("x"), OSError("\udc80"), *range(100)])
+
+    def simulate(arm, context, rng):
+        if isinstance(outcome := next(outcomes), Exception):
+            raise outcome
+        return outcome
+
+    study = crs.Study(SPACE, model="independent", storage=tmp_path / "run.db")
+    assert study.optimize(simulate, 25, catch=(LookupError, OSError)).counts.sum() == 22
+    study.tell(study.ask(), math.nan, message="lost in the post")
+    frame = crs.Study.load(study.storage).trials_frame()
+    assert frame.message[frame.state == "failed"].tolist() == [
+        "The outcome was NaN.",
+        "KeyError: 'x'",
+        "OSError: \\udc80",
+        "lost in the post",
+    ]
+
+
+@pytest.mark.parametrize("outcome", [None, "1.5", math.inf, [1.0, 2.0]])
+def test_catch_does_not_hide_a_value_that_is_no_outcome(outcome):
+    study = crs.Study(SPACE)
+    with pytest.raises((TypeError, ValueError), match="simulate's value"):
+        study.optimize(lambda *trial: outcome, 30, catch=Exception)
+    assert study.trials_frame().state.tolist() == ["pending"]
+
+
+@pytest.mark.parametrize("acquisition", registry.RULES)
+def test_a_pair_that_always_fails_is_set_aside(acquisition):
+    study = crs.Study(SPACE, model="independent", acquisition=acquisition, seed=0)
+    result = study.optimize(failing(lambda *pair: pair == (2, 0.5)), 60, catch=ZeroDivisionError)
+    assert result.set_aside == [(2, 0.5)] and result.best[1] != 2
+    assert result.policy([0.5]) == result.best[1:2] and result.to_frame().runner_up[1] != 2
+    assert result.counts.sum() >= 55 and "set aside: [(2, 0.5)]" in repr(result)
+
+
+@pytest.mark.parametrize("model", ["independent", "gp", "shared"])
+def test_an_arm_that_always_fails_is_set_aside(model):
+    study = crs.Study(SPACE, model=model, seed=0)
+    result = study.optimize(failing(lambda arm, _: arm == 0), 40, catch=ZeroDivisionError)
+    assert result.set_aside == [(0, 0.0), (0, 0.5), (0, 1.0)] and 0 not in result.best
+    assert (study.trials_frame().state[-8:] == "complete").all()
+
+
+@pytest.mark.parametrize("acquisition", registry.RULES)
+def test_a_context_in_which_every_arm_fails_is_left_and_named(acquisition):
+    study = crs.Study(SPACE, model="independent", acquisition=acquisition, seed=0)
+    result = study.optimize(failing(lambda _, x: x == 0), 60, catch=ZeroDivisionError)
+    assert result.set_aside == [(0, 0.0), (1, 0.0), (2, 0.0)] and result.counts.sum() >= 42
+    assert "no arm works" in repr(result) and result.pcs[0] < 0.5
+
+
+def test_a_success_brings_a_pair_back():
+    study = crs.Study(SPACE, model="independent", acquisition="equal", seed=0)
+    study.optimize(failing(lambda *pair: pair == (2, 0.5)), 40, catch=ZeroDivisionError)
+    study.add(2, 0.5, 100.0)
+    assert study.ask()[1:3] == (2, 0.5)
+    assert study.result().set_aside == [] and study.result().best[1] == 2
+
+
+@pytest.mark.parametrize("rate", [0.1, 0.3, 0.6])
+def test_failures_at_random_lose_no_pair_and_stop_no_run(rate):
+    # A limit of three failures would lose a pair in 2%, 42% and 99% of these studies.
+    rng, space, lost = np.random.default_rng(0), crs.Space(4, 5), 0
+    for _ in range(100):
+        failures = Failures(space)
+        for number, pair in enumerate(itertools.chain(*[list(np.ndindex(4, 5))] * 12)):
+            if pair not in failures.set_aside:
+                value = None if rng.random() < rate else 0.0
+                failures.record([Entry(number, *pair, 0, number, value)])
+                assert not failures.simulator_is_down
+        lost += bool(failures.set_aside)
+    assert lost <= 1
+
+
+@pytest.mark.parametrize("working", [0, 40])
+def test_a_run_in_which_everything_fails_stops_and_can_go_on(working):
+    study, calls = crs.Study(SPACE, model="independent", seed=0), itertools.count()
+    with pytest.warns(RuntimeWarning, match="every trial fails.*no <servers>"):
+        result = study.optimize(failing(lambda *_: next(calls) >= working), 1000, catch=Exception)
+    assert result.stop_reason == "failures" and len(study.trials_frame()) == working + 30
+    result = study.optimize(failing(lambda *_: False), 100)
+    assert result.counts.sum() == 70 and result.set_aside == []
+
+
+def test_a_budget_spent_on_failures_alone_says_so():
+    with pytest.warns(RuntimeWarning, match="NaN"):
+        assert crs.Study(SPACE).optimize(lambda *_: math.nan, 15).stop_reason == "failures"
+
+
+def test_no_trial_starts_after_the_timeout(monkeypatch):
+    study = crs.Study(SPACE, seed=0)
+    clock = types.SimpleNamespace(monotonic=lambda: len(study.trials_frame()))
+    monkeypatch.setattr(runner, "time", clock)
+    result = study.optimize(failing(lambda *_: False), 100, timeout=4.5)
+    assert result.stop_reason == "timeout" and result.counts.sum() == 5
+    assert not study.pending_trials()
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"catch": "ValueError"},
+        {"catch": (KeyboardInterrupt,)},
+        {"timeout": -1},
+        {"n_jobs": 0},
+        {"n_jobs": 1.5},
+        {"executor": "dask"},
+    ],
+    ids=str,
+)
+def test_a_bad_argument_is_named_before_any_trial(arguments):
+    study = crs.Study(SPACE)
+    with pytest.raises((TypeError, ValueError), match=next(iter(arguments))):
+        study.optimize(failing(lambda *_: False), 30, **arguments)
+    assert study.trials_frame().empty
