@@ -48,8 +48,8 @@ def optimal_allocation(
         direction: "maximize" or "minimize".
         delta: δ, which is added to every gap.
         divergence: D as an elementwise function of tensors, `divergence(mean, variance, m)`. The
-            default is the normal one, (m − mean)² / 2 variance, which is solved to rounding. Any
-            other is solved on 1,024 values of m, which gives Γ to about 1e-5.
+            default is the normal one, (m − mean)² / 2 variance, which is solved to 1e-8. Any
+            other is solved on 1,024 values of m, which gives Γ to about 1e-5 of itself.
 
     Returns:
         `K x C` shares that sum to 1. A context with one feasible arm gets none.
@@ -84,9 +84,9 @@ def optimal_allocation(
         top = [x.take_along_dim(best[..., None], 0) for x in own]
         of_best = divergence(top[0], top[1], top[0] - sign * gap[..., None] * (1 - along))
         of_rival = divergence(*own, own[0] + sign * gap[..., None] * along)
-        effort = _efforts_on_grid(of_best, of_rival, best, rivals)
-        if not effort.isfinite().all():
+        if not (of_rival[rivals] > 0).any(-1).all():
             raise ValueError("divergence is NaN or 0 between two means; return positive numbers.")
+        effort = _efforts_on_grid(of_best, of_rival, best, rivals)
     return effort / effort.sum()
 
 
@@ -169,7 +169,7 @@ def _balance(needs: _Needs, least: Tensor, best: Tensor, rivals: Tensor) -> Tens
     floor = least.where(rivals, 0.0).amax(-2, keepdim=True)
     # The effort is floor · (1 + exp(excess)).
     excess, step = torch.zeros_like(floor), 15.0
-    for _ in range(48):
+    for _ in range(36):
         saving = needs(floor * (1 + excess.exp()))[1].where(rivals, 0.0).sum(-2, keepdim=True)
         excess, step = torch.where(saving > 1, excess + step, excess - step), step / 2
     effort = floor * (1 + excess.exp())

@@ -85,6 +85,10 @@ class TabulatedBelief(IndependentBelief):
         for name, moment in zip(self._updated, moments, strict=True):
             getattr(self, name).put_(pairs, moment)
 
+    def renewed(self) -> Self:
+        """A successor with the same tensors, and no `changes` yet."""
+        return self._copy({})
+
     def expecting(self, pending: Iterable[tuple[Index, Index]]) -> Self:
         # Until either is revised, what one of the two tabulates serves the other too.
         self._shapes_are_shared = True

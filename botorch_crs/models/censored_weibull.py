@@ -56,7 +56,7 @@ class CensoredWeibull(LikelihoodModel):
         self.tau = None if tau is None else as_bounded("tau", tau)
         self.mean_bounds = None if mean_bounds is None else _bounds("mean_bounds", mean_bounds)
         self.shape_bounds = least, most = _bounds("shape_bounds", shape_bounds)
-        ends = np.log([max(least, min(_LEAST_SHAPE, most / 2)), most])
+        ends = math.log(max(least, min(_LEAST_SHAPE, most / 2))), math.log(most)
         self._log_shapes = self.space.features.new_tensor(np.linspace(*ends, _STORED_SHAPES))
         nodes, weights = np.polynomial.legendre.leggauss(_SHAPE_NODES)
         self._nodes = self._log_shapes.new_tensor((nodes + 1) / 2)
@@ -105,7 +105,9 @@ class CensoredWeibull(LikelihoodModel):
         # With w = log Σ (y / ρ)^k, the log likelihood is constant + failures · w − exp(w).
         w = (shape[:, None] * -mean.log()[..., None]).add_(offset[:, None]).clamp_max_(600)
         logs = (
-            (failures[..., None] * w).sub_(w.exp_()).add_((constant + self._log_weights)[:, None])
+            (failures[..., None] * w)
+            .sub_(w.clamp_min_(-700).exp_())
+            .add_((constant + self._log_weights)[:, None])
         )
         top = logs.amax(-1, keepdim=True)
         integral = logs.sub_(top).clamp_min_(-60).exp_().sum(-1).log() + top[..., 0]

@@ -19,8 +19,6 @@ from botorch_crs.models.base import GridModel, Hyperparameters
 from botorch_crs.models.tabulated_posterior import tabulated_posterior
 from botorch_crs.space import Space
 
-_UPDATES_PER_PAIR_BETWEEN_BUILDS = 100
-
 
 class PairData(NamedTuple):
     """What is known of some pairs, a row each. All is float64, in the user's units and sign.
@@ -82,6 +80,7 @@ class LikelihoodModel(GridModel):
         super().__init__(space, maximize=maximize, refit_every=refit_every, batch_shape=batch_shape)
         self._unread = torch.zeros_like(self.statistics.count, dtype=torch.bool)
         self._totals: Tensor | None = None
+        self._latest: tuple[Tensor, TabulatedBelief] | None = None
 
     @abstractmethod
     def log_density(self, mean: Tensor, data: PairData) -> Tensor:
@@ -117,7 +116,7 @@ class LikelihoodModel(GridModel):
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
-        return (5 * KNOTS + 2 * _UPDATES_PER_PAIR_BETWEEN_BUILDS) * arms * contexts
+        return 5 * KNOTS * arms * contexts
 
     @property
     def initial_per_pair(self) -> int:
@@ -129,7 +128,7 @@ class LikelihoodModel(GridModel):
         assert isinstance(belief, TabulatedBelief)
         # Many samples of a pair between two decisions cost one integration.
         if len(pairs := self._unread.view(-1).nonzero()[:, 0]):
-            self._revise(belief, pairs, self._records(pairs))
+            self._revise(belief, pairs)
         return belief
 
     def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
@@ -138,9 +137,9 @@ class LikelihoodModel(GridModel):
         elif type(self).check_outcome is not GridModel.check_outcome:
             for extreme in value.aminmax():
                 self.check_outcome("value", extreme.item())
-        if type(self).summarize is not LikelihoodModel.summarize:
-            pair = (*self.statistics.rows, arm_index, context_index)
-            totals = self._current_totals()
+        pair = (*self.statistics.rows, arm_index, context_index)
+        self._unread[pair] = True
+        if (totals := self._current_totals()).shape[-1]:
             summary = self._summaries(value).view(*self.batch_shape, -1)
             seen = self.statistics.count[pair][..., None] > 0
             totals[pair] = self.combine(totals[pair], summary).where(seen, summary)
@@ -149,6 +148,10 @@ class LikelihoodModel(GridModel):
     def fork(self) -> Self:
         other = super().fork()
         other._unread, other._totals = self._unread.clone(), self._current_totals().clone()
+        if self._latest is not None:
+            other._latest = self._latest[0], self._latest[1].expecting(())
+            if other._progress.belief is not None:
+                other._progress.belief = other._latest[1]
         return other
 
     def posterior(
@@ -183,29 +186,29 @@ class LikelihoodModel(GridModel):
         return start
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
-        count = self.statistics.count
-        pairs = torch.arange(count.numel(), device=count.device)
-        records, moments = self._records(pairs), (torch.ones_like(count) for _ in range(4))
-        belief = TabulatedBelief(*moments, shapes=Shapes(records.clone(), self._table_of))
-        self._revise(belief, pairs, records)
+        count, prior = self.statistics.count, hyperparameters["prior"]
+        if self._latest is not None and torch.equal(self._latest[0], prior):
+            belief = self._latest[1].renewed()  # Nothing drifts here, so the tables are still good.
+        else:
+            pairs = torch.arange(count.numel(), device=count.device)
+            shapes = Shapes(self._records(pairs), self._table_of)
+            mean, variance, samples, noise = (torch.ones_like(count) for _ in range(4))
+            belief = TabulatedBelief(mean, variance, samples, noise, shapes)
+            self._unread.fill_(True)
+        self._latest = prior, belief
         return belief
 
-    def _rebuild(self) -> None:
-        super()._rebuild()
-        # Nothing drifts here: a rebuild only empties the belief's list of changes.
-        progress = self._progress
-        updates = _UPDATES_PER_PAIR_BETWEEN_BUILDS * self.space.feasible.numel()
-        progress.expires_at = min(progress.next_fit, progress.built_at + updates)
-
     def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
-        self._unread[(*belief.rows, arm, context)] = True
         belief.changes.append((arm, context))
 
     def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
         totals, by_pair = self._current_totals(), dict[tuple[int, int], list[float]]()
-        for arm, context, value in observations if totals.shape[-1] else ():
+        for arm, context, value in observations:
             by_pair.setdefault((arm, context), []).append(value)
         for pair, values in by_pair.items():
+            self._unread[pair] = True
+            if not totals.shape[-1]:
+                continue
             total = totals[pair] if self.statistics.count[pair] else None
             for start in range(0, len(values), 1024):
                 for summary in self._summaries(values[start : start + 1024]):
@@ -240,10 +243,11 @@ class LikelihoodModel(GridModel):
         samples, mean, squares = columns[:, :3].unbind(1)
         return PairData(samples, mean, squares, records[:, 3:end], columns[:, end:].unbind(1))
 
-    def _revise(self, belief: TabulatedBelief, pairs: Tensor, records: Tensor) -> None:
+    def _revise(self, belief: TabulatedBelief, pairs: Tensor) -> None:
+        records = self._records(pairs)
         data, table = self._data(records), None
         if (moments := self.moments(data)) is None:
-            mean, variance, *columns = in_chunks(self._integrate, records, numbers_each=64 * KNOTS)
+            mean, variance, *columns = in_chunks(self._integrate, records, numbers_each=512 * KNOTS)
             moments, table = (mean, variance, variance * data.samples.clamp_min(1)), Table(*columns)
         mean, variance, noise = moments
         belief.revise(pairs, (self.sign * mean, variance, data.samples, noise), records, table)
