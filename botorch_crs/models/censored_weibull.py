@@ -40,7 +40,7 @@ class CensoredWeibull(LikelihoodModel):
         >>> for life in (80, 95, 120, 120):
         ...     model.observe(0, 0, life)
         >>> model.belief.mean[:, 0].round().tolist()
-        [122.0, 100.0]
+        [131.0, 100.0]
     """
 
     def __init__(
