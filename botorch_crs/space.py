@@ -1,6 +1,8 @@
 """The grid of arms and contexts: users' labels on one side, indices and tensors on the other."""
 
 import copy
+import html
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -256,6 +258,9 @@ class Space:
             + (f", {excluded} infeasible pair(s))" if excluded else ")")
         )
 
+    def _repr_html_(self) -> str:
+        return f"<p>{html.escape(repr(self))}</p>"
+
     def _by_name(self, contexts: Any) -> Any:
         """Put named features into the space's order, so that none is read as another."""
         names = self._columns
@@ -340,6 +345,9 @@ def without_pairs(
 
 
 def _unknown(kind: str, label: Any, nearest: Any) -> ValueError:
+    texts = [brief(label), brief(nearest)]
+    if len({unicodedata.normalize("NFKC", text) for text in texts}) == 1:
+        texts = [ascii(label), ascii(nearest)]  # They would look the same.
     return ValueError(
-        f"Unknown {kind} {brief(label)}; use one from the space. The nearest is {brief(nearest)}."
+        f"Unknown {kind} {texts[0]}; use one from the space. The nearest is {texts[1]}."
     )

@@ -1,5 +1,6 @@
 """Telling a pair that always fails, and a simulator that is down, from bad luck."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 
@@ -10,13 +11,13 @@ _FEWEST_FAILURES = 3
 _RISK_OF_LOSING_A_PAIR = 1e-3
 _PATIENCE = 30
 _RISK_OF_GIVING_UP = 1e-6
-_PRIOR_FAILURES, _PRIOR_SUCCESSES = 0.5, 2.0
 
 
 class Failures:
     """The failed trials of a study. Every verdict follows from the trials alone, so none is stored.
 
-    The yardstick is how often trials fail at the pairs that are known to work.
+    The yardstick is how often trials fail at the pairs that are known to work. As that
+    rate becomes clearer, a pair that was set aside too early comes back.
 
     Attributes:
         counts: Failures by `(arm_index, context_index)`.
@@ -31,7 +32,7 @@ class Failures:
         self._pairs = int(space.feasible.sum())
         self._untried_arms = set(space.feasible.any(-1).nonzero()[:, 0].tolist())
         self._working: set[tuple[int, int]] = set()
-        self._suspects: set[tuple[int, int]] = set()
+        self._suspects: Counter[tuple[int, int]] = Counter()
         self._successes = self._chance_failures = self._streak = 0
         self._streak_grew = False
         self._limit: int | None = None
@@ -46,18 +47,18 @@ class Failures:
                 self._record_failure(pair)
                 suspects_changed |= pair in self._suspects
                 continue
+            if not self._successes and self._streak >= _PATIENCE and not self._untried_arms:
+                self._suspects.clear()  # The simulator was down, which says nothing of any pair.
             self._successes, self._streak, self._streak_grew = self._successes + 1, 0, False
-            self._working.add(pair)
-            if pair in self._suspects:
-                self._suspects.remove(pair)
-                self._chance_failures += self.counts[pair]
-                suspects_changed = True
+            if pair not in self._working:
+                self._working.add(pair)
+                self._chance_failures += self._suspects.pop(pair, 0)
+                suspects_changed |= pair in self.set_aside
         if self._successes and (self._suspects or suspects_changed):
             limit = self._run_too_long(self._chance_failures, _RISK_OF_LOSING_A_PAIR / self._pairs)
-            limit = max(limit, _FEWEST_FAILURES)
             if suspects_changed or limit != self._limit:
                 self._limit = limit
-                self.set_aside = frozenset(p for p in self._suspects if self.counts[p] >= limit)
+                self.set_aside = frozenset(p for p, n in self._suspects.items() if n >= limit)
 
     @property
     def simulator_is_down(self) -> bool:
@@ -76,16 +77,12 @@ class Failures:
         if pair in self._working:
             self._chance_failures += 1
         else:
-            self._suspects.add(pair)
+            self._suspects[pair] += 1
         # Once anything works, a suspect's failure speaks against that pair and no other.
         self._streak_grew = pair in self._working or not self._successes
         self._streak += self._streak_grew
 
     def _run_too_long(self, failures: int, risk: float) -> int:
-        """The shortest run of failures whose beta-binomial probability is below `risk`."""
-        length, probability = 0, 1.0
-        while probability >= risk:
-            bad = _PRIOR_FAILURES + failures + length
-            probability *= bad / (bad + _PRIOR_SUCCESSES + self._successes)
-            length += 1
-        return length
+        """The shortest run of failures whose probability, at the rate seen, is below `risk`."""
+        rate = failures / (failures + self._successes)
+        return max(_FEWEST_FAILURES, math.ceil(math.log(risk, rate)) if rate else 0)

@@ -60,7 +60,7 @@ def test_a_pair_that_always_fails_is_set_aside(acquisition):
     result = study.optimize(failing(lambda *pair: pair == (2, 0.5)), 60, catch=ZeroDivisionError)
     assert result.set_aside == [(2, 0.5)] and result.best[1] != 2
     assert result.policy([0.5]) == result.best[1:2] and result.to_frame().runner_up[1] != 2
-    assert result.counts.sum() >= 55 and "set aside: [(2, 0.5)]" in repr(result)
+    assert result.counts.sum() == 57 and "set aside: [(2, 0.5)]" in repr(result)
 
 
 @pytest.mark.parametrize("model", ["independent", "gp", "shared"])
@@ -68,14 +68,14 @@ def test_an_arm_that_always_fails_is_set_aside(model):
     study = crs.Study(SPACE, model=model, seed=0)
     result = study.optimize(failing(lambda arm, _: arm == 0), 40, catch=ZeroDivisionError)
     assert result.set_aside == [(0, 0.0), (0, 0.5), (0, 1.0)] and 0 not in result.best
-    assert (study.trials_frame().state[-8:] == "complete").all()
+    assert result.counts.sum() == 40 - 3 * 3
 
 
 @pytest.mark.parametrize("acquisition", registry.RULES)
 def test_a_context_in_which_every_arm_fails_is_left_and_named(acquisition):
     study = crs.Study(SPACE, model="independent", acquisition=acquisition, seed=0)
     result = study.optimize(failing(lambda _, x: x == 0), 60, catch=ZeroDivisionError)
-    assert result.set_aside == [(0, 0.0), (1, 0.0), (2, 0.0)] and result.counts.sum() >= 42
+    assert result.set_aside == [(0, 0.0), (1, 0.0), (2, 0.0)] and result.counts.sum() == 51
     assert "no arm works" in repr(result) and result.pcs[0] < 0.5
 
 
@@ -110,6 +110,14 @@ def test_a_run_in_which_everything_fails_stops_and_can_go_on(working):
     assert result.stop_reason == "failures" and len(study.trials_frame()) == working + 30
     result = study.optimize(failing(lambda *_: False), 100)
     assert result.counts.sum() == 70 and result.set_aside == []
+
+
+def test_a_simulator_that_was_down_at_first_costs_no_pair():
+    study = crs.Study(crs.Space(2, 3), model="independent", initial=0)
+    for pair in np.ndindex(2, 3):
+        study.add(*pair, [math.nan] * 5)
+    study.add(0, 0, np.arange(1000.0))
+    assert study.result().set_aside == []
 
 
 def test_a_budget_spent_on_failures_alone_says_so():

@@ -128,10 +128,12 @@ def test_load_names_all_that_could_not_be_stored(path):
     class Mine(crs.EqualAllocation):
         pass
 
+    with torch.device("cpu"):
+        kernel = RBFKernel()
     arms = list(enum.Enum("Policy", "FIFO LIFO"))
     own = {
         "space": crs.Space(arms, [0.0, 1.0]),
-        "model": partial(crs.PerArmGP, kernel=RBFKernel()),
+        "model": partial(crs.PerArmGP, kernel=kernel),
         "acquisition": Mine,
     }
     study = crs.Study(**own, storage=path)
@@ -360,3 +362,9 @@ def test_a_read_only_file_can_be_read_and_saved_elsewhere(study, path, monkeypat
 
 def test_load_computes_on_the_device_given(study, path, device):
     assert crs.Study.load(path, device=device).result().mean.device.type == device.type
+
+
+def test_a_label_that_only_looks_like_a_stored_one_is_shown_apart(path):
+    crs.Study(crs.Space(2, ["Z\xfcrich"]), storage=path)
+    with pytest.raises(ValueError, match=r"Zu\\u0308rich.*Z\\xfcrich"):
+        crs.Study.load(path).add(0, "Zu\u0308rich", 1.0)
