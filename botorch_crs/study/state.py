@@ -48,7 +48,7 @@ class State:
     def ask(self, size: int) -> list[Trial]:
         """Open `size` trials."""
         loop, ledger = self.loop, self.ledger
-        numbers = range(len(ledger), len(ledger) + size)
+        numbers = range(first := len(ledger.entries), first + size)
         pairs, entries = list(ledger.pending.values()), []
         try:
             for number in numbers:

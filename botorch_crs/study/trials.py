@@ -89,11 +89,15 @@ class Ledger:
         """Add or replace entries. Doing so twice is harmless, so it can follow an interrupt."""
         for entry in entries:
             number, told = entry.number, entry.told
-            self.entries[number : number + 1] = [entry]
+            if number < len(self.entries):
+                self.entries[number] = entry
+            else:
+                self.entries.append(entry)
             if told is None:
                 self.pending[number] = entry.arm, entry.context
             else:
-                self.told[told : told + 1] = [entry]
+                if told == len(self.told):
+                    self.told.append(entry)
                 self.pending.pop(number, None)
 
     def observations(self) -> list[tuple[int, int, float]]:
