@@ -201,7 +201,8 @@ def test_ctrl_c_on_any_line_loses_and_doubles_nothing(stored, stride, tmp_path):
     unbroken.optimize(wave, 4)
     for line in range(0, lines, stride):
         study = started(line)
-        with pytest.raises(KeyboardInterrupt):
+        # Its traceback stays alive, as in a notebook.
+        with pytest.raises(KeyboardInterrupt) as _interrupt:
             step(study, line)
         if stored:
             assert_frame_equal(crs.Study.load(study.storage).trials_frame(), study.trials_frame())

@@ -8,9 +8,13 @@ import errno
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TypeVar
+
+Answer = TypeVar("Answer")
+Work = Callable[[sqlite3.Connection], Answer]
 
 _SECONDS_TO_WAIT_FOR_A_LOCK = 60.0
 
@@ -19,41 +23,34 @@ class Damaged(Exception):
     """What a file holds cannot be a whole study."""
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[sqlite3.Connection]:
-    """One consistent view of a file. Only a write that was cut off is undone."""
+def read(path: Path, look: Work[Answer]) -> Answer:
+    """Look at one consistent view of a file. Only a write that was cut off is undone."""
     if not path.is_file():
         kind = IsADirectoryError if path.is_dir() else FileNotFoundError
         raise kind(f"There is no file {path}; give the path of a stored study.")
     with _explained(path):
         try:
-            connection = _begin(path, "ro", "BEGIN")
+            return _transact(path, "ro", "BEGIN", look)
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
                 raise
-            connection = _begin(path, "rw", "BEGIN")
-        with closing(connection):
-            yield connection
+        return _transact(path, "rw", "BEGIN", look)
 
 
-@contextmanager
-def writing(path: Path) -> Iterator[sqlite3.Connection]:
-    """A transaction that is on disk when the block ends, or leaves no trace."""
-    with _explained(path), closing(_begin(path, "rw", "BEGIN IMMEDIATE")) as connection:
-        yield connection
-        connection.execute("COMMIT")
+def write(path: Path, change: Work[None]) -> None:
+    """Make a change that is on disk when this returns, or leaves no trace."""
+    with _explained(path):
+        _transact(path, "rw", "BEGIN IMMEDIATE", change)
 
 
-@contextmanager
-def creating(path: Path, *, replace: bool) -> Iterator[sqlite3.Connection]:
+def create(path: Path, fill: Work[None], *, replace: bool) -> None:
     """A new file, which appears at `path` whole or not at all."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no directory {path.parent} for {path.name}; make it.")
     draft = path.with_name(f".{secrets.token_hex(8)}.draft")
     try:
-        with _explained(path), closing(_begin(draft, "rwc", "BEGIN IMMEDIATE")) as connection:
-            yield connection
-            connection.execute("COMMIT")
+        with _explained(path):
+            _transact(draft, "rwc", "BEGIN IMMEDIATE", fill)
         if replace or not path.exists():
             # SQLite would apply the journal of a former file of this name to the new one.
             _journal(path).unlink(missing_ok=True)
@@ -72,7 +69,8 @@ def exists_error(path: Path) -> FileExistsError:
     )
 
 
-def _begin(path: Path, mode: str, statement: str) -> sqlite3.Connection:
+def _transact(path: Path, mode: str, begin: str, work: Work[Answer]) -> Answer:
+    """No context manager: Ctrl-C between its steps would leave the lock with the traceback."""
     connection = sqlite3.connect(
         f"{path.as_uri()}?mode={mode}",
         uri=True,
@@ -80,12 +78,12 @@ def _begin(path: Path, mode: str, statement: str) -> sqlite3.Connection:
         timeout=_SECONDS_TO_WAIT_FOR_A_LOCK,
     )
     try:
-        connection.execute(statement)
-        connection.execute("PRAGMA schema_version")  # The first read takes the lock.
-    except BaseException:
+        connection.execute(begin)
+        answer = work(connection)
+        connection.execute("COMMIT")
+    finally:
         connection.close()
-        raise
-    return connection
+    return answer
 
 
 def _journal(path: Path) -> Path:

@@ -91,24 +91,30 @@ class StudyFile:
             raise database.exists_error(path)
         file = cls(path, 0, settings)
         revision = new_revision()
-        with database.creating(path, replace=replace) as connection:
+
+        def fill(connection: sqlite3.Connection) -> None:
             for statement in _SCHEMA:
                 connection.execute(statement)
             rows = [(name, to_text(value)) for name, value in settings.items()]
             connection.executemany("INSERT INTO settings VALUES (?, ?)", rows)
             file._put(connection, revision, entries, checkpoints)
+
+        database.create(path, fill, replace=replace)
         file._revision = revision
         return file
 
     @staticmethod
     def read(path: Path) -> Contents:
         """All that a file holds, once it is known to be whole."""
-        with database.reading(path) as connection:
+
+        def look(connection: sqlite3.Connection) -> Contents:
             _check_header(connection, path)
             try:
                 return _read_tables(connection)
             except (LookupError, TypeError, ValueError) as error:
                 raise database.Damaged(repr(error)) from error
+
+        return database.read(path, look)
 
     @classmethod
     def precedes(cls, path: Path, settings: Settings, entries: Sequence[Entry]) -> bool:
@@ -128,8 +134,7 @@ class StudyFile:
 
     def write(self, revision: int, entries: Sequence[Entry], checkpoints: Checkpoints) -> None:
         """Add or replace trials and checkpoints, in one transaction."""
-        with database.writing(self.path) as connection:
-            self._put(connection, revision, entries, checkpoints)
+        database.write(self.path, lambda to: self._put(to, revision, entries, checkpoints))
         self._revision = revision
 
     def took(self, revision: int) -> bool:
@@ -144,8 +149,8 @@ class StudyFile:
 
     def _revision_on_disk(self) -> int | None:
         try:
-            with database.reading(self.path) as connection:
-                return connection.execute("SELECT max(revision) FROM head").fetchone()[0]
+            query = "SELECT max(revision) FROM head"
+            return database.read(self.path, lambda connection: _select(connection, query))[0][0]
         except (OSError, ValueError):
             return None
 
@@ -174,9 +179,14 @@ class StudyFile:
             connection.execute("REPLACE INTO checkpoints VALUES (?, ?, ?, ?)", row)
 
 
+def _select(connection: sqlite3.Connection, query: str, *parameters: Any) -> list[Any]:
+    """All rows at once, because a cursor that an error leaves half read keeps its lock."""
+    return connection.execute(query, parameters).fetchall()
+
+
 def _check_header(connection: sqlite3.Connection, path: Path) -> None:
     application, version, pages, page_size = (
-        connection.execute(f"PRAGMA {name}").fetchone()[0]
+        _select(connection, f"PRAGMA {name}")[0][0]
         for name in ("application_id", "user_version", "page_count", "page_size")
     )
     if application != APPLICATION_ID:
@@ -192,14 +202,15 @@ def _check_header(connection: sqlite3.Connection, path: Path) -> None:
 
 
 def _read_tables(connection: sqlite3.Connection) -> Contents:
-    ((revision, trials, told),) = connection.execute("SELECT revision, trials, told FROM head")
-    rows = connection.execute("SELECT name, value FROM settings")
+    ((revision, trials, told),) = _select(connection, "SELECT revision, trials, told FROM head")
+    rows = _select(connection, "SELECT name, value FROM settings")
     settings = Settings({name: json.loads(value) for name, value in rows})
     if lacking := NAMES - settings.keys():
         raise database.Damaged(f"it lacks the settings {sorted(lacking)}")
-    rows = connection.execute(
+    rows = _select(
+        connection,
         "SELECT number, arm_index, context_index, seed, told, value, message FROM trials "
-        "ORDER BY number"
+        "ORDER BY number",
     )
     entries = list(map(Entry._make, rows))
     order = sorted(entry.told for entry in entries if entry.told is not None)
@@ -209,8 +220,8 @@ def _read_tables(connection: sqlite3.Connection) -> Contents:
     for entry in entries:
         if entry.arm not in arms or entry.context not in contexts or not _is_coherent(entry):
             raise database.Damaged(f"trial {entry.number} is {brief(tuple(entry))}")
-    rows = connection.execute(
-        "SELECT part, owner, state FROM checkpoints WHERE layout = ?", (CHECKPOINT_LAYOUT,)
+    rows = _select(
+        connection, "SELECT part, owner, state FROM checkpoints WHERE layout = ?", CHECKPOINT_LAYOUT
     )
     checkpoints = {(part, owner): json.loads(state) for part, owner, state in rows}
     return Contents(revision, settings, entries, checkpoints)
