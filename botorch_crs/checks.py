@@ -34,7 +34,7 @@ def is_number(value: Any) -> bool:
 def as_floats(name: str, value: Any) -> NDArray[np.float64]:
     """Copy real numbers of any shape into a float64 array, without parsing text."""
     if isinstance(value, Tensor) and not value.is_complex():
-        return value.detach().to("cpu", torch.float64, copy=True).numpy()
+        return value.detach().to("cpu", torch.float64, copy=True).contiguous().numpy()
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         value = [as_floats(name, item) for item in value]
     if isinstance(value, np.ma.MaskedArray):
@@ -44,7 +44,7 @@ def as_floats(name: str, value: Any) -> NDArray[np.float64]:
     except ValueError:
         raise ValueError(f"{name}={brief(value)} is ragged; give rows of equal length.") from None
     if array.dtype.kind in "biuf" or (array.dtype == object and all(map(is_number, array.flat))):
-        return array.astype(np.float64)
+        return array.astype(np.float64, order="C")
     raise TypeError(f"{name}={brief(value)} is not numeric; give real numbers.")
 
 

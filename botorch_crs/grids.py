@@ -1,6 +1,6 @@
 """Indexing and updating `... x K x C` tensors, for one study or a batch of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -23,6 +23,14 @@ def batch_rows(batch_shape: tuple[int, ...], device: torch.device) -> tuple[Tens
     return torch.meshgrid(*ranges, indexing="ij") if ranges else ()
 
 
+def flat_index(pair: Pair, shape: tuple[int, ...]) -> Index:
+    """The position of `pair` in a flattened tensor of `shape`."""
+    flat = pair[0]
+    for index, size in zip(pair[1:], shape[1:], strict=True):
+        flat = flat * size + index
+    return flat
+
+
 def in_chunks(
     function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor, numbers_each: int, dim: int = 0
 ) -> tuple[Tensor, ...]:
@@ -42,6 +50,13 @@ def in_chunks(
         for result, part in zip(results, parts, strict=True):
             result.narrow(dim, start, length).copy_(part)
     return tuple(results)
+
+
+def entries_at(array: Any, flat: Index) -> Any:
+    """The entries of a tensor or an array at a `flat_index`."""
+    if isinstance(array, Tensor):
+        return array.take(torch.as_tensor(flat, device=array.device))
+    return array.flat[flat]
 
 
 class UpdatedInPlace:
@@ -66,6 +81,18 @@ class UpdatedInPlace:
         if self.rows or self.count.device.type != "cpu":
             return tensors
         return tuple(tensor.numpy() for tensor in tensors)
+
+    def read(self, flat: Index) -> list[Any]:
+        """One entry of each `... x K x C` array. A flat index is several times quicker."""
+        return [entries_at(array, flat) for array in self.arrays]
+
+    def write(self, flat: Index, entries: Iterable[Any]) -> None:
+        """The inverse of `read`."""
+        for array, entry in zip(self.arrays, entries, strict=True):
+            if isinstance(array, Tensor):
+                array.put_(torch.as_tensor(flat, device=array.device), entry)
+            else:
+                array.flat[flat] = entry
 
     def __getstate__(self) -> dict[str, Any]:
         # A copied view would no longer share memory with the copied tensor.

@@ -21,10 +21,10 @@ def upper_tail(z: Tensor) -> Tensor:
 
 def log_excess(z: Tensor) -> Tensor:
     """log E[max(Z − z, 0)] = log(φ(z) − z Φ(−z)), for z ≥ 0."""
-    # Mills' ratio cancels to 1 / z², so beyond z = 1,000 its series takes over.
-    near = z.clamp_max(1e3)
-    ratio = 1 - near * math.sqrt(math.pi / 2) * torch.special.erfcx(near * math.sqrt(0.5))
-    return (ratio / (z * 1e-3).clamp_min(1).square()).log() - (0.5 * z * z + _LOG_SQRT_2PI)
+    x = z * math.sqrt(0.5)
+    # This cancels to 1 / z², but what is lost never shows beside the z² / 2 that follows.
+    ratio = torch.rsub(x * torch.special.erfcx(x), 1, alpha=math.sqrt(math.pi)).clamp_min(1e-17)
+    return torch.addcmul(ratio.log(), x, x, value=-1) - _LOG_SQRT_2PI
 
 
 def log_expected_gain(gap: Tensor, spread: Tensor) -> Tensor:

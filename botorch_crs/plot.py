@@ -82,7 +82,7 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
     # Counts span orders of magnitude, and may be 0.
     scale = _matplotlib(".colors").PowerNorm(0.5, vmin=0, vmax=max(1, counts.max()))
     image = ax.imshow(counts, cmap=colours, norm=scale, origin="lower", aspect="auto")
-    ax.figure.colorbar(image, ax=ax, label="Samples")
+    ax.figure.colorbar(image, ax=ax, label="Samples", pad=0.02)
     size = min(30, 6000 / max(space.shape) ** 1.5)
     best = result.best_index.cpu().numpy()[order]
     ax.scatter(range(len(order)), best, s=size, color="tab:orange", edgecolor="white", lw=0.6)

@@ -3,6 +3,7 @@
 from botorch_crs.acquisition.allocation import optimal_allocation
 from botorch_crs.acquisition.base import Rule
 from botorch_crs.acquisition.c_ocba import COCBA
+from botorch_crs.acquisition.doubt_reduction import DoubtReduction
 from botorch_crs.acquisition.dsco import DSCO
 from botorch_crs.acquisition.equal import EqualAllocation
 from botorch_crs.acquisition.gp_c_ocba import GPCOCBA
@@ -18,6 +19,7 @@ __all__ = [
     "IKG",
     "LEVI",
     "TTTSC",
+    "DoubtReduction",
     "EqualAllocation",
     "KGStar",
     "Rule",

@@ -12,6 +12,7 @@ from torch import Tensor
 from botorch_crs.beliefs import Belief
 from botorch_crs.checks import as_bounded, as_grid, as_integer
 from botorch_crs.grids import Index
+from botorch_crs.limits import check_memory
 from botorch_crs.models import GridModel
 from botorch_crs.models.foreign import arm_models, read_belief
 from botorch_crs.models.posteriors import grid_indices, read_arms
@@ -108,7 +109,14 @@ class Rule(AcquisitionFunction):
         contexts = grid_indices(self.space, points)
         self._reseed(self._stream(0))
         belief = self._pending_belief()
-        return self._usable(self.scores(belief), belief)[..., arms, contexts]
+        scores = self._usable(self.scores(belief), belief)
+        top = scores.amax((-2, -1))
+        if (scores == top[..., None, None]).sum() > top.numel():
+            # Break the tie as `select` does, in whatever order the candidates come.
+            chosen = (*belief.rows, *self.decide(belief, self._stream(0)))
+            scores = scores.clone()
+            scores[chosen] = top + 1e-12 * top.abs().clamp_min(1e-288)
+        return scores[..., arms, contexts]
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the samples under way, `m x (1 + d)`."""
@@ -132,7 +140,10 @@ class Rule(AcquisitionFunction):
 
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
         """The pair of highest score. A rule with a quicker way to it overrides this."""
-        flat = self._usable(self.scores(belief), belief).flatten(-2).argmax(-1, keepdim=True)
+        return self._highest(self.scores(belief), belief)
+
+    def _highest(self, scores: Tensor, belief: Belief) -> tuple[Index, Index]:
+        flat = self._usable(scores, belief).flatten(-2).argmax(-1, keepdim=True)
         return self._pair(as_index(flat))
 
     def _pair(self, flat: Index) -> tuple[Index, Index]:
@@ -235,6 +246,8 @@ class Rule(AcquisitionFunction):
             raise ValueError(
                 f"space has other contexts than this {type(model).__name__}; give model.space."
             )
+        numbers = 4 * outputs * len(self.space.contexts) ** 2
+        check_memory("a ModelListGP", self.space.shape, numbers, "fewer contexts")
         self._arms = arms or arm_models(model)
         self.space = self.space.to(self._arms[0].train_targets.device)
         if noise is not None:
@@ -261,6 +274,13 @@ def masked(grid: Tensor, mask: Tensor | None) -> Tensor:
 def as_index(column: Tensor) -> Index:
     """A `... x 1` integer tensor as an `Index`."""
     return column.item() if column.ndim == 1 else column[..., 0]
+
+
+def pair_in(arms: Tensor, context: Tensor) -> tuple[Index, Index]:
+    """The arm that `arms` (`... x 1 x C`) holds for `context` (`... x 1`), and that context."""
+    return as_index(
+        arms.take(context) if arms.ndim == 2 else arms.squeeze(-2).gather(-1, context)
+    ), as_index(context)
 
 
 def extremes(values: Tensor) -> tuple[float, float]:

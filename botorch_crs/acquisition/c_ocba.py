@@ -33,4 +33,4 @@ class COCBA(ComparisonRule):
 
 def balance_samples(belief: Belief, leader: Tensor, excluded: Tensor | None) -> Tensor:
     """Whether C-OCBA samples the leader, `... x 1 x C`."""
-    return leader_is_behind(belief.count.square() / belief.noise, leader, excluded)
+    return leader_is_behind(belief, belief.count.square() / belief.noise, leader, excluded)

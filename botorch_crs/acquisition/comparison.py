@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import Rule, as_index, extremes, masked
+from botorch_crs.acquisition.base import Rule, extremes, masked, pair_in
 from botorch_crs.acquisition.context_cache import ContextCache
 from botorch_crs.beliefs import Belief
 from botorch_crs.grids import Index
@@ -98,7 +98,7 @@ class ComparisonRule(Rule):
         least, context = separations.min(-1)
         low, high = extremes(least)
         if low >= TIE and high < math.inf:
-            return as_index(arms.squeeze(-2).gather(-1, context)), as_index(context)
+            return pair_in(arms, context)
         separations, arms = self._propose(belief, self._excluded, ration_ties=True)
         least, context = separations.min(-1)
         return self._or_evenly(
@@ -106,10 +106,13 @@ class ComparisonRule(Rule):
         )
 
 
-def leader_is_behind(effort: Tensor, leader: Tensor, excluded: Tensor | None) -> Tensor:
+def leader_is_behind(
+    belief: Belief, effort: Tensor, leader: Tensor, excluded: Tensor | None
+) -> Tensor:
     """OCBA's balance test: is the leader's `effort` (`... x K x C`) below the others' sum?"""
-    effort = effort.nan_to_num_(nan=0.0, posinf=0.0)  # What is known exactly needs no balancing.
+    if belief.noiseless:  # What is known exactly needs no balancing.
+        effort.nan_to_num_(nan=0.0, posinf=0.0)
     if excluded is not None:
-        effort = effort.masked_fill_(excluded, 0.0)
+        effort.masked_fill_(excluded, 0.0)
     own = effort.gather(-2, leader)
-    return own < effort.scatter_(-2, leader, 0.0).sum(-2, keepdim=True)
+    return own.add_(own) < effort.sum(-2, keepdim=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from botorch_crs.acquisition.base import Rule, as_index, extremes, masked
+from botorch_crs.acquisition.base import Rule, extremes, masked, pair_in
 from botorch_crs.acquisition.context_cache import ContextCache
 from botorch_crs.beliefs import Belief
 from botorch_crs.grids import Index
@@ -32,13 +32,18 @@ class ContextwiseRule(Rule):
     def _cache(self) -> ContextCache:
         return ContextCache()
 
+    def _is_contextwise(self, belief: Belief) -> bool:
+        """False where a subclass's `scores` look beyond the pair's own context."""
+        return True
+
     def _propose(self, belief: Belief, excluded: Tensor | None) -> tuple[Tensor, Tensor]:
         return masked(self._context_scores(belief, excluded), excluded).max(-2, keepdim=True)
 
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        if not self._is_contextwise(belief):
+            return super()._choose(belief)
         scores, arms = self._cache(self._propose, belief, self._excluded)
         top, context = (scores + self._log_weights).max(-1)
-        arm = arms.squeeze(-2).gather(-1, context)
         if extremes(top)[0] > NO_GAIN:
-            return as_index(arm), as_index(context)
-        return self._or_evenly(belief, top > NO_GAIN, arm, context)
+            return pair_in(arms, context)
+        return self._or_evenly(belief, top > NO_GAIN, arms.squeeze(-2).gather(-1, context), context)

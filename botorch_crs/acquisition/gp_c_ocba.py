@@ -28,4 +28,6 @@ class GPCOCBA(ComparisonRule):
     def _prefers_leader(
         self, belief: Belief, comparisons: Comparisons, rival: Tensor, excluded: Tensor | None
     ) -> Tensor:
-        return leader_is_behind(belief.count / belief.variance, comparisons.leader, excluded)
+        return leader_is_behind(
+            belief, belief.count / belief.variance, comparisons.leader, excluded
+        )

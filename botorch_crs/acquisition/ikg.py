@@ -1,12 +1,11 @@
 """IKG."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import as_index, masked
+from botorch_crs.acquisition.base import masked
 from botorch_crs.acquisition.knowledge import (
     gaps_to_best_other,
     heights,
@@ -53,14 +52,13 @@ class IKG(LEVI):
         )
         return self._arm_scores(*arms).view_as(gap)
 
+    def _is_contextwise(self, belief: Belief) -> bool:
+        return belief.independent_contexts
+
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
-        if belief.independent_contexts:
-            return super()._choose(belief)
-        prune = isinstance(belief, PerArmBelief) and belief.covariance.numel() > _WORTH_PRUNING
-        scores = self._scores_that_may_win(belief) if prune else self.scores(belief)
-        return self._pair(
-            as_index(self._usable(scores, belief).flatten(-2).argmax(-1, keepdim=True))
-        )
+        if isinstance(belief, PerArmBelief) and belief.covariance.numel() > _WORTH_PRUNING:
+            return self._highest(self._scores_that_may_win(belief), belief)
+        return super()._choose(belief)
 
     def _arm_scores(self, covariance: Tensor, scale: Tensor, gap: Tensor) -> Tensor:
         """log IKG, `B x n`, of n samples of B arms, from their `B x n x C` covariances."""
@@ -73,11 +71,15 @@ class IKG(LEVI):
             integrate, covariance, scale, gap, numbers_each=16 * covariance[0].numel()
         )[0]
 
-    def _scores_that_may_win(self, belief: Any) -> Tensor:
+    def _scores_that_may_win(self, belief: PerArmBelief) -> Tensor:
         """Exact scores for the arms that a bound cannot rule out, and −∞ for the rest."""
         gap, scale = gaps_to_best_other(belief, self._excluded, self.delta), step_scale(belief)
         # No sample of an arm moves its mean at c' further than the one that moves it most.
-        furthest = (belief.covariance * scale[..., None]).abs_().amax(-2)
+        arms = belief.covariance.flatten(0, -3), scale.flatten(0, -2)[..., None]
+        (furthest,) = in_chunks(
+            lambda c, s: ((c * s).abs_().amax(-2),), *arms, numbers_each=8 * arms[0][0].numel()
+        )
+        furthest = furthest.view_as(gap)
         bound = (log_expected_gain(gap, furthest) + self._log_weights).logsumexp(-1)
         scores = torch.full_like(gap, -math.inf)
         first = (*belief.rows, bound.argmax(-1))

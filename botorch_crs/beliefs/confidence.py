@@ -21,7 +21,7 @@ from botorch_crs.normal import covariance_root, upper_tail
 _NODES = 64
 _REACH = 6.5  # Standard deviations; the mass beyond is 4e-11.
 _SOBOL_DRAWS = 2048
-_JOINT_DRAWS = 8192
+_JOINT_DRAWS = 4096
 
 
 def second_moments(belief: Belief) -> Tensor:
@@ -62,7 +62,7 @@ def chance_all_right(
 ) -> Tensor:
     """The probability that `arm` (`... x C`) is right in all contexts at once, `...`.
 
-    Where contexts are correlated, it comes from a fixed set of draws, to about 0.005.
+    Where contexts are correlated, it comes from a fixed set of draws, with a standard error below 0.008.
 
     Args:
         each: The contexts' own probabilities, 1 for those that do not count.
@@ -107,7 +107,7 @@ def improve_jointly(belief: Belief, arm: Tensor, counted: Tensor, delta: float) 
 def _right_in_draws(belief: Belief, counted: Tensor, delta: float) -> Iterator[Tensor]:
     """Whether each arm is right in blocks of a fixed set of draws, `draws x ... x K x C`."""
     generator = torch.Generator(counted.device).manual_seed(0)
-    size = max(64, min(_JOINT_DRAWS, 4 * WORKING_NUMBERS // belief.mean.numel()))
+    size = max(64, min(_JOINT_DRAWS, WORKING_NUMBERS // belief.mean.numel()))
     for _ in range(_JOINT_DRAWS // size):
         draw = belief.draw(size, generator)
         yield draw + delta >= draw.masked_fill(~counted, -math.inf).amax(-2, keepdim=True)

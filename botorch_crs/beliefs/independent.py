@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.beliefs.base import Belief, one_hot
-from botorch_crs.grids import Index
+from botorch_crs.grids import Index, flat_index
 from botorch_crs.normal import TINY
 from botorch_crs.seeds import standard_normal
 
@@ -27,9 +27,7 @@ class IndependentBelief(Belief):
 
     def replace(self, arm: Index, context: Index, *moments: Any) -> None:
         """Overwrite a pair's mean, variance, count and noise with those its model computed."""
-        pair = (*self.rows, arm, context)
-        for array, moment in zip(self.arrays, moments, strict=True):
-            array[pair] = moment
+        self.write(flat_index((*self.rows, arm, context), self.count.shape), moments)
         self.changes.append((arm, context))
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
@@ -43,7 +41,9 @@ class IndependentBelief(Belief):
 
     def column(self, context: Index) -> Self:
         """The moments of one context per study, as a belief on `... x K x 1`."""
-        index = (*self.rows, context)
-        return self._copy(
-            {name: getattr(self, name).mT[index][..., None] for name in self._updated}
-        )
+        arms = torch.arange(self.count.shape[-2], device=self.count.device)
+        first = flat_index((*self.rows, 0, context), self.count.shape)
+        flat = (
+            torch.as_tensor(first, device=arms.device)[..., None] + arms * self.count.shape[-1]
+        )[..., None]
+        return self._copy({name: getattr(self, name).take(flat) for name in self._updated})

@@ -73,7 +73,7 @@ class JointBelief(Belief):
     def covariance_with(self, arm: Index, context: Index) -> Tensor:
         flat = (*self.rows, arm * self.mean.shape[-1] + context)
         held = self._held[..., : self._held_count, :]
-        row = self._settled[flat] - (held.mT[flat][..., None, :] @ held)[..., 0, :]
+        row = self._settled[flat] - torch.einsum("...m,...mn->...n", held.mT[flat], held)
         return row.unflatten(-1, self.mean.shape[-2:])
 
     def difference_variance(self, leader: Tensor) -> Tensor:

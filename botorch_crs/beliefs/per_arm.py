@@ -31,10 +31,10 @@ class PerArmBelief(Belief):
         mean, variance, count, noise, covariance = self.arrays
         own, pair = (*self.rows, arm), (*self.rows, arm, context)
         row = covariance[pair]
-        total = variance[pair] + noise[pair] + TINY
-        gain = row / total[..., None]
+        own_noise = noise[pair]
+        gain = row / (variance[pair] + own_noise + TINY)[..., None]
         # The observed row has a form that does not cancel, however small the noise.
-        observed_row = gain * noise[pair][..., None]
+        observed_row = gain * own_noise[..., None]
         mean[own] += gain * (value - mean[pair])[..., None]
         covariance[own] -= gain[..., :, None] * row[..., None, :]
         covariance[pair] = covariance.swapaxes(-1, -2)[pair] = observed_row

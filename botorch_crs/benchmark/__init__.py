@@ -1,5 +1,6 @@
 """Comparing rules over thousands of macro-replications."""
 
 from botorch_crs.benchmark.batch import replicate
+from botorch_crs.benchmark.comparison import compare
 
-__all__ = ["replicate"]
+__all__ = ["compare", "replicate"]

@@ -174,7 +174,7 @@ class Experiment:
                     frozen = _keep(
                         stopped, frozen, self._score(world, confidence, statistics.total)
                     )
-                    stopped = stopped | self.target.reached(confidence)
+                    stopped = stopped | self.target.reached(confidence, among=~stopped)
                     check = Target.next_check(statistics.total)
             confidence = Confidence(loop.model.belief, loop.space, loop.delta)
             scores = _keep(stopped, frozen, self._score(world, confidence, statistics.total))

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from botorch_crs.grids import flat_index
 from botorch_crs.problems import Problem
 from botorch_crs.seeds import derive
 
@@ -26,13 +27,12 @@ class World:
 
     def sample(self, index: tuple[Tensor, Tensor, Tensor], size: int = 1) -> Tensor:
         """The next `size` samples at `index` (n replications, arms, contexts), `size x n`."""
-        taken = self._taken[index]
-        self._taken[index] = taken + size
+        flat = flat_index(index, self._keys.shape)
+        taken, own_keys = self._taken.take(flat), self._keys.take(flat)
+        self._taken.put_(flat, taken + size)
         if size == 1:
-            return self.problem.outcomes(self.instances, index, derive(self._keys[index], taken))[
-                None
-            ]
-        keys = derive(self._keys[index], taken + torch.arange(size, device=taken.device)[:, None])
+            return self.problem.outcomes(self.instances, index, derive(own_keys, taken))[None]
+        keys = derive(own_keys, taken + torch.arange(size, device=taken.device)[:, None])
         rows, arms, contexts = (x.repeat(size) for x in index)
         return self.problem.outcomes(self.instances, (rows, arms, contexts), keys.flatten()).view(
             size, -1

@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_crs.beliefs import Belief
 from botorch_crs.checks import as_grid, as_integer, as_outcome
 from botorch_crs.grids import Index
+from botorch_crs.limits import check_memory
 from botorch_crs.space import Space, check_space
 from botorch_crs.statistics import Statistics
 
@@ -55,8 +56,9 @@ class GridModel(Model):
             and noise. If not, only those that need nothing but draws or counts can be used.
     """
 
-    automatic_rule: ClassVar[str] = "kg-star"
+    automatic_rule: ClassVar[str] = "doubt-reduction"
     nearly_gaussian: ClassVar[bool] = True
+    _if_too_large: ClassVar[str] = 'model="independent", or fewer arms or contexts'
 
     def __init__(
         self,
@@ -75,7 +77,9 @@ class GridModel(Model):
             None if refit_every is None else as_integer("refit_every", refit_every, 1)
         )
         shape = (*batch_shape, *space.shape)
-        self.check_size(space)
+        check_memory(
+            type(self).__name__, space.shape, self.numbers_held(*space.shape), self._if_too_large
+        )
         self.noise_variance: Tensor | None = None
         if noise_variance is not None:
             self.noise_variance = as_grid("noise_variance", noise_variance, shape, space.device)
@@ -86,10 +90,6 @@ class GridModel(Model):
     @abstractmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
         """About how many float64 one study needs at its peak."""
-
-    @classmethod
-    def check_size(cls, space: Space) -> None:
-        """Refuse a space that is too large, before anything is allocated."""
 
     @property
     def num_outputs(self) -> int:

@@ -11,7 +11,10 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_crs.models.base import GridModel, Hyperparameters
-from botorch_crs.models.noise import fit_noise_prior, moderated
+from botorch_crs.models.noise import caution, fit_noise_prior, moderated
+from botorch_crs.models.nugget import excess_variance
+
+_NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
 
 
 def unit_box(points: Tensor) -> Tensor:
@@ -40,15 +43,17 @@ class NoiseTerms(NamedTuple):
     squares: Tensor
     guess: Tensor
 
-    def noise(self, log_noise: Tensor) -> Tensor:
-        """The variance of one sample, `B x N`."""
-        return torch.addcmul(self.known, log_noise.exp()[:, None], self.profile)
+    @property
+    def expected(self) -> Tensor:
+        """The noise at θ = `guess`, `B x N`."""
+        return torch.addcmul(self.known, self.guess.exp()[:, None], self.profile)
 
 
 class GaussianProcessModel(GridModel):
     """A GP on the grid, whose noise is a fitted level times a profile over the pairs."""
 
     noise_per_pair: bool
+    nugget = True
 
     @property
     def initial_per_arm(self) -> int:
@@ -60,7 +65,7 @@ class GaussianProcessModel(GridModel):
         """The noise prior, and the arms whose first data should bring on a refit."""
         start = {}
         if self.noise_variance is None:
-            prior = fit_noise_prior(self.statistics, fallback=spread / 10)
+            prior = fit_noise_prior(self.statistics, fallback=_NOISE_SHARE * spread)
             start["noise_strength"], start["noise_level"] = prior
         awaited = (self.statistics.count.sum(-1) < 2) & self.space.feasible.any(-1)
         if awaited.any():
@@ -88,6 +93,35 @@ class GaussianProcessModel(GridModel):
         return NoiseTerms(
             profile, torch.zeros_like(count), degrees + imagined, scaled_squares, guess
         )
+
+    def _noise_guess(self, start: Hyperparameters, spread: Tensor) -> Tensor:
+        """The centre of θ's prior for B groups whose outcomes have the variance `spread`.
+
+        A few replicates barely move it. If they happened to agree, the fit would take the noise for
+        a nugget, and no rule would ask for the replicates that could correct that.
+        """
+        count = self.statistics.count
+        replicated = self._noise_terms(start, count.numel() // spread.numel()).guess
+        degrees = (count - 1).clamp_min(0).sum((-2, -1)).flatten()
+        trust = (degrees / (degrees + 10)).repeat_interleave(spread.numel() // len(degrees))
+        return (_NOISE_SHARE * spread.flatten()).log().lerp(replicated, trust)
+
+    def _noise(self, hyperparameters: Hyperparameters, log_noise: Tensor) -> Tensor:
+        """The variance of one sample, `... x K x C`, given each group's fitted θ."""
+        if self.noise_variance is not None:
+            return self.noise_variance.clone()
+        count = self.statistics.count
+        profile = self._noise_terms(hyperparameters, count.numel() // len(log_noise)).profile
+        noise = (log_noise.exp()[:, None] * profile).view_as(count)
+        if self.noise_per_pair:
+            noise *= caution(hyperparameters["noise_strength"], count)
+        return noise
+
+    def _excess(self, noise: Tensor) -> Tensor:
+        """`excess_variance` for the noise of all pairs, in whatever shape that has."""
+        if not self.nugget:
+            return torch.zeros_like(noise)
+        return excess_variance(noise.view_as(self.statistics.count)).view_as(noise)
 
     def _single_study(self) -> None:
         if self.statistics.rows:

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.checks import as_grid
-from botorch_crs.grids import Index
+from botorch_crs.grids import Index, entries_at, flat_index
 from botorch_crs.models.base import GridModel, Hyperparameters
-from botorch_crs.models.noise import arm_spreads, fit_noise_prior, moderated
+from botorch_crs.models.noise import arm_spreads, caution, fit_noise_prior, moderated
 from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space
 
@@ -42,6 +42,8 @@ class IndependentNormal(GridModel):
         >>> model.belief.mean[0, 1].item(), model.belief.variance[0, 1].item()
         (2.0, 0.5)
     """
+
+    _if_too_large = "fewer arms or contexts, or a study for each group of contexts"
 
     def __init__(
         self,
@@ -118,7 +120,7 @@ class IndependentNormal(GridModel):
         return start
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
-        mean, variance, count, noise = self._moments(...)
+        mean, variance, count, noise = self._moments(None)
         if self.prior is None:
             unknown = _UNKNOWN * hyperparameters["scale"].maximum(noise)
             mean = mean.where(count > 0, self.sign * hyperparameters["centre"])
@@ -127,23 +129,29 @@ class IndependentNormal(GridModel):
 
     def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
         assert isinstance(belief, IndependentBelief)
-        belief.replace(arm, context, *self._moments((*belief.rows, arm, context)))
+        flat = flat_index((*belief.rows, arm, context), belief.count.shape)
+        belief.replace(arm, context, *self._moments(flat))
 
-    def _moments(self, pair: Any) -> tuple[Any, Any, Any, Any]:
-        """Posterior mean, variance, count and noise of one pair, or of all for `...`."""
+    def _moments(self, flat: Index | None) -> tuple[Any, Any, Any, Any]:
+        """Posterior mean, variance, count and noise of one pair, or of all for None."""
         statistics = self.statistics
         whole = statistics.count, statistics.mean, statistics.squares
-        count, mean, squares = whole if pair is ... else (x[pair] for x in statistics.arrays)
+        count, mean, squares = whole if flat is None else statistics.read(flat)
 
         def at(grid: Tensor) -> Any:
-            return grid[pair] if isinstance(count, Tensor) else grid.numpy()[pair]
+            if flat is None:
+                return grid
+            return entries_at(grid if isinstance(count, Tensor) else grid.numpy(), flat)
 
         if self.noise_variance is not None:
             noise = at(self.noise_variance)
         else:
             fitted = self._progress.hyperparameters
-            strength = at(fitted["noise_strength"].expand_as(statistics.count))
+            strength = fitted["noise_strength"]
+            if flat is not None:
+                strength = strength[..., 0, 0] if isinstance(count, Tensor) else strength.item()
             noise = moderated(strength, at(fitted["noise_level"]), count, squares)
+            noise = noise * caution(strength, count)
             if not self.pool_noise:
                 noise = noise * (squares == 0) + squares / (count - 1).clip(1)
         if self.prior is None:

@@ -168,14 +168,6 @@ class UserKernel(KernelFamily):
         return torch.stack([one(self._set(row)) for row in parameters])
 
 
-class NuggetKernel(Kernel):
-    """1 between equal points and 0 otherwise: each pair's own deviation from a smooth surface."""
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        difference = x1 - x2 if diag else x1[..., :, None, :] - x2[..., None, :, :]
-        return (difference.abs() < 1e-12).all(-1).to(x1)
-
-
 def scaled(kernel: Kernel | None, variance: Tensor) -> Kernel:
     """`variance` times a kernel, or that constant for None."""
     if kernel is None:

@@ -15,13 +15,24 @@ from botorch_crs.statistics import Statistics
 
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
 _GROUPINGS = ((-2, -1), (-1,), (-2,))  # One level for all pairs, one per arm, one per context.
+_NATS_AGAINST_GROUPS = 2.0
 
 
 def moderated(strength: Any, level: Any, count: Any, squares: Any) -> Any:
     """A pair's noise variance, from the prior's ν and s² and its own count and squares."""
-    degrees = strength + count - (count > 0) * 1.0
-    # Rules and PCS treat the noise as known. The last factor stands in for Student's wider tails.
-    return (strength * level + squares) / degrees * (1 + 2 / degrees)
+    return (strength * level + squares) / _degrees(strength, count)
+
+
+def caution(strength: Any, count: Any) -> Any:
+    """A factor on a `moderated` variance that stands in for Student's wider tails.
+
+    Rules and PCS treat the noise as known, and too small a value leaves them sure and wrong.
+    """
+    return 1 + 3 / _degrees(strength, count)
+
+
+def _degrees(strength: Any, count: Any) -> Any:
+    return strength + count - (count > 0) * 1.0
 
 
 def arm_spreads(statistics: Statistics) -> tuple[Tensor, Tensor]:
@@ -61,7 +72,7 @@ def fit_noise_prior(statistics: Statistics, fallback: Tensor) -> tuple[Tensor, T
     count, squares = (x.reshape(-1, *shape[-2:]) for x in (statistics.count, statistics.squares))
     numbers = 4 * len(_STRENGTHS) * shape[-2:].numel()
     strength, level = in_chunks(_best_prior, count, squares, numbers_each=numbers)
-    level = level.view(shape)
+    level = level.reshape(shape)
     return strength.view(*shape[:-2], 1, 1), level.where(level > 0, fallback[..., None])
 
 
@@ -82,17 +93,23 @@ def _best_prior(count: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     for group in _GROUPINGS:
         members = informative.sum(group, keepdim=True)
         level = (log_variance.sum(group, keepdim=True) / members.clamp_min(1)).exp()
-        for _ in range(4):
+        for _ in range(3):
             own_share = squares / (strengths * level + squares)
             up = (own_share * informative).sum(group, keepdim=True) * strengths
             down = ((1 - own_share) * degrees).sum(group, keepdim=True)
             level = level * ((up + 1e-12) / (down + 1e-12))
         prior_squares = strengths * level
         misfit = half * (squares / prior_squares).log1p() + degrees / 2 * prior_squares.log()
-        # Occam's factor for each level, under a prior of standard deviation 2 on its log.
-        occam = (4 * information.sum(group, keepdim=True)).log1p().sum((-2, -1)) / 2
-        evidences.append(normaliser - (misfit * informative).sum((-2, -1)) - occam)
-        level = level.where(members > 0, levels[0] if levels else 0.0)
+        evidence = normaliser - (misfit * informative).sum((-2, -1))
+        if levels:
+            # A group's log level has a heavy-tailed prior of scale 2 around the common one.
+            common, sharpening = levels[0], 1 + 4 * information.sum(group, keepdim=True)
+            deviation = (level / common).log()
+            surprise = 2.5 * (deviation.square() * (1 - 1 / sharpening) / 16).log1p()
+            evidence -= (sharpening.log() / 2 + surprise).sum((-2, -1)) + _NATS_AGAINST_GROUPS
+            level = level * (-deviation.clamp(-2, 2) / sharpening).exp()
+            level = level.where(members > 0, common)
+        evidences.append(evidence)
         levels.append(level)
 
     # With few replicates the evidence is flat, and a moderate strength is the safe choice.
@@ -101,4 +118,4 @@ def _best_prior(count: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     grouping, strength = best // len(_STRENGTHS), best % len(_STRENGTHS)
     studies = torch.arange(len(count), device=count.device)
     chosen = torch.stack([level[strength, studies].expand_as(count) for level in levels])
-    return strengths[strength, 0], chosen[grouping, studies]
+    return strengths[strength, 0], chosen[grouping, studies] * informative.amax((-2, -1), True)

@@ -5,7 +5,6 @@ that, and its noise. They scatter around a common centre as Student's t does: ar
 borrow from the rest, and an arm on another scale escapes.
 """
 
-import os
 from typing import NamedTuple
 
 import torch
@@ -20,11 +19,9 @@ from botorch_crs.models.likelihood import (
     within_pairs,
 )
 
-# For a kernel parameter, the output scale, the nugget and the noise:
-_SCATTER = eval(
-    os.environ.get("SCATTER", "(0.3, 0.6, 0.7, 0.4)")
-)  # of the arms around their centre
-_DOUBT = eval(os.environ.get("DOUBT", "(1.0, 1.5, 2.5, 2.0)"))  # of the centre around its start
+# Scales of the prior, for a kernel parameter, the output scale, the nugget and the noise.
+_SCATTER = (0.3, 0.6, 0.7, 0.4)  # of the arms around their centre
+_DOUBT = (1.0, 1.5, 2.5, 2.0)  # of the centre around its start
 _TAIL_DEGREES = 4.0
 
 
@@ -42,11 +39,11 @@ class ArmData(NamedTuple):
 
 
 def prior_covariance(
-    correlation: Tensor, same: Tensor, parameters: Tensor, spread: Tensor
+    correlation: Tensor, own: Tensor, parameters: Tensor, spread: Tensor
 ) -> Tensor:
-    """Output scale times (kernel + nugget where points are the `same`), plus a constant's prior."""
+    """Output scale times (kernel + nugget times the pairs' `own` matrix), plus a constant's prior."""
     scale, nugget = parameters[:, -3, None, None].exp(), parameters[:, -2, None, None].exp()
-    return torch.addcmul(correlation, nugget, same).mul_(scale).add_(spread[:, None, None])
+    return torch.addcmul(correlation, nugget, own).mul_(scale).add_(spread[:, None, None])
 
 
 def arm_likelihood(

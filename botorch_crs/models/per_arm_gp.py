@@ -1,7 +1,6 @@
 """An independent GP over the contexts for each arm."""
 
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,13 +20,14 @@ from botorch_crs.models.gaussian_process import (
     to_unit,
     unit_box,
 )
-from botorch_crs.models.kernels import Matern, NuggetKernel, UserKernel, scaled
+from botorch_crs.models.kernels import Matern, UserKernel, scaled
 from botorch_crs.models.likelihood import Rows, condition, safe_factor
 from botorch_crs.models.noise import arm_spreads
+from botorch_crs.models.nugget import ExcessKernel, NuggetKernel
 from botorch_crs.models.per_arm_fit import ArmData, fit_arms, prior_covariance
 from botorch_crs.space import Space
 
-_LOG_NUGGET = math.log(float(os.environ.get("NUG", 1e-2)))
+_LOG_NUGGET = math.log(1e-2)
 _LOG_JITTER = math.log(1e-10)
 
 
@@ -125,17 +125,23 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         correlation = self._family.matrix(kernel_parameters, known, known)
         identity = torch.eye(known.shape[1], dtype=known.dtype, device=known.device)
         observed = prior_covariance(correlation, identity, parameters, spread)
-        factor = safe_factor(observed, noise, rows.seen)
+        excess = self._excess(belief.noise)
+        factor = safe_factor(observed, noise + rows.pick(excess), rows.seen)
         whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
+
+        nugget = NuggetKernel(self._points)
 
         def between_contexts(block: Tensor) -> tuple[Tensor, Tensor]:
             unit = to_unit(block.T, self._box).expand(len(known), -1, -1)
-            apart, same = identity.new_zeros(()), identity.new_ones(())
+            bumps = nugget.forward(self._points, unit[0])
+            near, same = bumps[rows.position], bumps.new_ones(())
             correlation = self._family.matrix(kernel_parameters, known, unit)
-            cross = prior_covariance(correlation, apart, parameters, spread) * rows.seen[..., None]
+            cross = prior_covariance(correlation, near, parameters, spread) * rows.seen[..., None]
+            cross += rows.pick(excess)[..., None] * near
             cross = torch.linalg.solve_triangular(factor, cross, upper=False)
             own = self._family.diagonal(kernel_parameters, unit)[:, None]
             variance = prior_covariance(own, same, parameters, spread)[:, 0] - cross.square().sum(1)
+            variance += excess @ bumps.square()
             return fitted["centre"][:, None] + (whitened.mT @ cross)[:, 0], variance.clamp_min(0)
 
         mean, variance = in_chunks(
@@ -150,7 +156,7 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     def _start(self) -> Hyperparameters:
         centre, spread = arm_spreads(self.statistics)
         start = {"centre": self.sign * centre, "spread": spread, **self._noise_start(spread)}
-        log_noise = self._noise_terms(start, len(self._points)).guess
+        log_noise = self._noise_guess(start, spread)
         log_nugget = torch.full_like(log_noise, _LOG_NUGGET if self.nugget else _LOG_JITTER)
         variances = torch.stack([spread.flatten().log(), log_nugget, log_noise], -1)
         guess = torch.cat([self._family.start.expand(len(variances), -1), variances], -1)
@@ -161,7 +167,8 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     def _fit(self, start: Hyperparameters, previous: Hyperparameters) -> Hyperparameters:
         terms = self._noise_terms(start, len(self._points))
         rows, residual, profile = self._observed(start, terms.profile)
-        known = rows.pick(terms.known / self.statistics.count.view_as(terms.known))
+        count = self.statistics.count.view_as(terms.known)
+        known = rows.pick(terms.known / count + self._excess(terms.expected))
         data = ArmData(
             self._points[rows.position],
             residual,
@@ -181,21 +188,26 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
         count, contexts = self.statistics.count, len(self._points)
         parameters = self._arm_parameters(hyperparameters)
-        noise = self._noise_terms(hyperparameters, contexts).noise(parameters[:, -1])
+        noise = self._noise(hyperparameters, parameters[:, -1])
         rows, residual, row_noise = self._observed(hyperparameters, noise)
+
         identity = torch.eye(contexts, dtype=count.dtype, device=count.device)
 
-        def posterior(parameters: Tensor, spread: Tensor, *observed: Tensor) -> tuple[Tensor, ...]:
+        def posterior(
+            parameters: Tensor, spread: Tensor, excess: Tensor, *observed: Tensor
+        ) -> tuple[Tensor, ...]:
             points = self._points.expand(len(parameters), -1, -1)
             correlation = self._family.matrix(parameters[:, :-3], points, points)
             prior = prior_covariance(correlation, identity, parameters, spread)
+            prior.diagonal(dim1=-2, dim2=-1).add_(excess)
             return condition(prior, observed[0], observed[1], Rows(*observed[2:]))
 
-        arms = parameters, hyperparameters["spread"].flatten(), row_noise, residual, *rows
+        excess = self._excess(noise).flatten(0, -2)
+        arms = parameters, hyperparameters["spread"].flatten(), excess, row_noise, residual, *rows
         shift, covariance = in_chunks(posterior, *arms, numbers_each=6 * contexts**2)
         mean = hyperparameters["centre"][..., None] + shift.view_as(count)
         covariance = covariance.view(*count.shape, contexts)
-        return PerArmBelief(mean, covariance, count.clone(), noise.view_as(count))
+        return PerArmBelief(mean, covariance, count.clone(), noise)
 
     @staticmethod
     def _arm_parameters(hyperparameters: Hyperparameters) -> Tensor:
@@ -225,7 +237,8 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         scale = parameters[-3].exp() / spread
         kernel = (
             scaled(self._family.module(parameters[:-3]), scale)
-            + scaled(NuggetKernel(), scale * parameters[-2].exp())
+            + scaled(NuggetKernel(self._points), scale * parameters[-2].exp())
+            + ExcessKernel(self._points, self._excess(self.belief.noise)[arm] / spread)
             + scaled(None, torch.ones_like(scale))
         )
         seen, noise = count > 0, self.belief.noise[arm] / count

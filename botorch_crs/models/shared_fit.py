@@ -1,6 +1,6 @@
 """The fit of `SharedGP`. Every slope is a Kronecker product, so none is formed in full."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from botorch_crs.models.likelihood import (
 from botorch_crs.models.shared_kernel import Effects
 
 # The prior's standard deviations, around the guess.
-_VARIANCE_DOUBT, _LENGTHSCALE_DOUBT, _NOISE_DOUBT = 2.5, 1.0, 2.0
+_LENGTHSCALE_DOUBT, _NOISE_DOUBT = 1.0, 2.0
 
 
 class StudyData(NamedTuple):
@@ -85,20 +85,37 @@ def study_likelihood(
 def fit_effects(effects: Effects, data: StudyData, guess: Tensor, start: Tensor) -> Tensor:
     """The most probable `B x P` parameters, under normal priors centred on `guess`."""
     doubt = torch.full_like(guess[0], _LENGTHSCALE_DOUBT)
-    doubt[: len(effects.terms)], doubt[-1] = _VARIANCE_DOUBT, _NOISE_DOUBT
+    doubt[: len(effects.terms)] = guess.new_tensor([term.doubt for term in effects.terms])
+    doubt[-1] = _NOISE_DOUBT
 
-    def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, gradient, curvature = in_chunks(
+    def likelihood(parameters: Tensor, active: Any) -> tuple[Tensor, ...]:
+        return in_chunks(
             lambda chunk, *fields: study_likelihood(effects, chunk, StudyData(*fields)),
             parameters,
             *(field[active] for field in data),
             numbers_each=4 * effects.pair_count**2,
         )
+
+    def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, curvature = likelihood(parameters, active)
         drift = (parameters - guess[active]) / doubt
         gradient = gradient + drift / doubt
         step = torch.linalg.solve_ex(curvature + (doubt**-2).diag_embed(), gradient[..., None])
         return value + drift.square().sum(-1) / 2, gradient, step.result[..., 0]
 
-    lower, upper = guess - 6 * doubt, guess + 5 * doubt
+    start = _revive(start, len(effects.terms), *likelihood(start, slice(None))[1:])
+    lower, upper = guess - 6 * doubt, guess + 6 * doubt
     lower[:, -1] = guess[:, -1] - 40
     return minimize(propose, start, lower, upper)
+
+
+def _revive(parameters: Tensor, terms: int, gradient: Tensor, curvature: Tensor) -> Tensor:
+    """Raise the variances that the data clearly ask for, by a Newton step in the variance itself.
+
+    In its log, a term near 0 lies on a plateau, which the fit would never leave.
+    """
+    slope, bend = gradient[:, :terms], curvature.diagonal(dim1=-2, dim2=-1)[:, :terms]
+    wanted = (slope < -2 * bend) & (slope.square() > 4 * bend) & (bend > 0)
+    revived = parameters.clone()
+    revived[:, :terms] += (-slope / bend).log1p().where(wanted, 0.0)
+    return revived

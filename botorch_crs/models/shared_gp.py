@@ -44,6 +44,8 @@ class SharedGP(GaussianProcessModel):
         [3, 3, 3]
     """
 
+    _if_too_large = 'model="gp" or "independent", or fewer arms or contexts'
+
     def __init__(
         self,
         space: Space,
@@ -84,7 +86,8 @@ class SharedGP(GaussianProcessModel):
             fitted, count = self._progress.hyperparameters, self.statistics.count
             arms, contexts = count.nonzero().unbind(-1)
             with torch.device(self.space.device):
-                terms = self._effects.modules(fitted["parameters"][0], fitted["spread"][0])
+                excess = self._excess(belief.noise)
+                terms = self._effects.modules(fitted["parameters"][0], fitted["spread"][0], excess)
                 self._modules["gp"] = single_task_gp(
                     self._effects.inputs(arms, self.space.features[contexts]),
                     self.statistics.mean[arms, contexts],
@@ -120,15 +123,16 @@ class SharedGP(GaussianProcessModel):
         rows, residual, noise = self._observed(fitted, belief.noise)
         index = rows.position[0]
         prior = self._effects.covariance(parameters, spread)[:, index][:, :, index]
-        factor = safe_factor(prior, noise, rows.seen)[0]
+        excess = self._excess(belief.noise.view(1, -1))
+        factor = safe_factor(prior, noise + rows.pick(excess), rows.seen)[0]
         whitened = torch.linalg.solve_triangular(factor, residual.T, upper=False)[:, 0]
 
         def between_contexts(block: Tensor) -> tuple[Tensor, Tensor]:
-            cross, own = self._effects.off_grid(parameters, spread, block.T, index)
+            cross, own = self._effects.off_grid(parameters, spread, excess, block.T, index)
             flat = cross.flatten(1) * rows.seen.T
             cross = torch.linalg.solve_triangular(factor, flat, upper=False).view_as(cross)
             mean = fitted["centre"] + torch.einsum("i,ikn->kn", whitened, cross)
-            return mean, own[..., None] - torch.einsum("ikn,ijn->kjn", cross, cross)
+            return mean, own - torch.einsum("ikn,ijn->kjn", cross, cross)
 
         numbers = 4 * len(index) * self.num_outputs
         mean, covariance = in_chunks(between_contexts, points.T, numbers_each=numbers, dim=-1)
@@ -142,15 +146,16 @@ class SharedGP(GaussianProcessModel):
         centres, spreads = arm_spreads(self.statistics)
         spread = spreads.mean(-1) + centres.var(-1, correction=0)
         start = {"centre": self.sign * centres.mean(-1).reshape(-1), "spread": spread.reshape(-1)}
-        start |= self._noise_start(spreads)
-        log_noise = self._noise_terms(start, self._pairs).guess
+        start |= self._noise_start(spreads.median(-1, keepdim=True).values.expand_as(spreads))
+        log_noise = self._noise_guess(start, start["spread"])
         guess = self._effects.guess(start["spread"])
         return {**start, "parameters": torch.cat([guess, log_noise[:, None]], -1)}
 
     def _fit(self, start: Hyperparameters, previous: Hyperparameters) -> Hyperparameters:
         terms = self._noise_terms(start, self._pairs)
         rows, residual, profile = self._observed(start, terms.profile)
-        known = rows.pick(terms.known / self.statistics.count.view_as(terms.known))
+        count = self.statistics.count.view_as(terms.known)
+        known = rows.pick(terms.known / count + self._excess(terms.expected))
         data = StudyData(
             *rows, residual, profile, known, start["spread"], terms.degrees, terms.squares
         )
@@ -160,18 +165,22 @@ class SharedGP(GaussianProcessModel):
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
         count, parameters = self.statistics.count, hyperparameters["parameters"]
-        noise = self._noise_terms(hyperparameters, self._pairs).noise(parameters[:, -1])
+        noise = self._noise(hyperparameters, parameters[:, -1])
         rows, residual, row_noise = self._observed(hyperparameters, noise)
 
-        def posterior(parameters: Tensor, spread: Tensor, *observed: Tensor) -> tuple[Tensor, ...]:
+        def posterior(
+            parameters: Tensor, spread: Tensor, excess: Tensor, *observed: Tensor
+        ) -> tuple[Tensor, ...]:
             prior = self._effects.covariance(parameters, spread)
+            prior.diagonal(dim1=-2, dim2=-1).add_(excess)
             return condition(prior, observed[0], observed[1], Rows(*observed[2:]))
 
-        studies = parameters, hyperparameters["spread"], row_noise, residual, *rows
+        excess = self._excess(noise.view(-1, self._pairs))
+        studies = parameters, hyperparameters["spread"], excess, row_noise, residual, *rows
         shift, covariance = in_chunks(posterior, *studies, numbers_each=6 * self._pairs**2)
         mean = (hyperparameters["centre"][:, None] + shift).view_as(count)
         covariance = covariance.view(*count.shape[:-2], self._pairs, self._pairs)
-        return JointBelief(mean, covariance, count.clone(), noise.view_as(count))
+        return JointBelief(mean, covariance, count.clone(), noise)
 
     def _observed(
         self, hyperparameters: Hyperparameters, noise: Tensor

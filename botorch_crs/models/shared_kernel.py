@@ -7,20 +7,25 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_crs.models.gaussian_process import to_unit, unit_box
-from botorch_crs.models.kernels import Matern, NuggetKernel, scaled
+from botorch_crs.models.kernels import Matern, scaled
+from botorch_crs.models.nugget import ExcessKernel, NuggetKernel
 from botorch_crs.space import Space
 
 # A factor is one of these, or the slice of the parameters that holds a Matérn's lengthscales.
 _COMMON, _OWN = "common", "own"
 Factor = str | slice
 
+# The share of a term that makes arms differ at random. It stays small unless the data ask for it.
+_ROUGH = 3e-4
+
 
 class Effect(NamedTuple):
-    """One term of the prior, with the share of the outcomes' variance that it starts at."""
+    """One term. Its variance has a log-normal prior: a `share` of the outcomes', and a `doubt`."""
 
     arms: Factor
     contexts: Factor
     share: float
+    doubt: float = 3.0
 
 
 class Effects:
@@ -45,20 +50,21 @@ class Effects:
         self._term_count = 3 + 2 * smooth_contexts + smooth_arms * 2
         self.terms = [
             Effect(_COMMON, _OWN, 0.01 if smooth_contexts else 0.3),
-            Effect(_OWN, _COMMON, 0.01 if smooth_arms else 0.3),
-            Effect(_OWN, _OWN, 0.003 if smooth_contexts else 0.1),
+            Effect(_OWN, _COMMON, _ROUGH if smooth_arms else 0.3),
+            # Without replicates this term cannot be told from noise, so its prior is firmer.
+            Effect(_OWN, _OWN, _ROUGH if smooth_contexts else 0.1, doubt=2.0),
         ]
         interacting: Factor = _OWN
         if smooth_contexts:
             interacting = self._matern(self._context_points)
             self.terms += [
                 Effect(_COMMON, self._matern(self._context_points), 0.3),
-                Effect(_OWN, interacting, 0.01 if smooth_arms else 0.2),
+                Effect(_OWN, interacting, _ROUGH if smooth_arms else 0.002),
             ]
         if smooth_arms:
             self.terms += [
                 Effect(self._matern(self._arm_points), _COMMON, 0.3),
-                Effect(self._matern(self._arm_points), interacting, 0.3),
+                Effect(self._matern(self._arm_points), interacting, 0.03),
             ]
 
     def guess(self, spread: Tensor) -> Tensor:
@@ -102,34 +108,42 @@ class Effects:
         return grid.add_(spread[:, None, None])
 
     def off_grid(
-        self, parameters: Tensor, spread: Tensor, points: Tensor, pairs: Tensor
+        self, parameters: Tensor, spread: Tensor, excess: Tensor, points: Tensor, pairs: Tensor
     ) -> tuple[Tensor, Tensor]:
         """For one study and n new contexts: the prior's covariance with m flat `pairs`
-        (`m x K x n`), and that between the arms at any one context (`K x K`)."""
+        (`m x K x n`), and that between the arms at each context (`K x K x n`)."""
         arms = (self.factors(parameters)[0] * self.variances(parameters)[..., None, None])[0]
         known, new = self._context_points, to_unit(points, self.box[:, self._split :])
         family = Matern(known.shape[-1], known.device)
+        near = NuggetKernel(known).forward(known, new)
         contexts = torch.stack(
             [
                 family.matrix(parameters[:, term.contexts], known[None], new[None])[0]
                 if isinstance(term.contexts, slice)
-                else new.new_full((len(known), len(new)), float(term.contexts == _COMMON))
+                else near
+                if term.contexts == _OWN
+                else torch.ones_like(near)
                 for term in self.terms
             ]
         )
         rows = arms[:, pairs // len(known)], contexts[:, pairs % len(known)]
-        return torch.einsum("tmk,tmn->mkn", *rows) + spread, arms.sum(0) + spread
+        cross, excess = torch.einsum("tmk,tmn->mkn", *rows) + spread, excess.view(-1, len(known))
+        own_arm = torch.arange(len(pairs), device=pairs.device), pairs // len(known)
+        cross[own_arm] += excess.take(pairs)[:, None] * near[pairs % len(known)]
+        own = (excess @ near.square()).T.diag_embed() + arms.sum(0) + spread
+        return cross, own.movedim(0, -1)
 
     def inputs(self, arms: Tensor, points: Tensor) -> Tensor:
         """The rows that `modules` act on, for arm indices and context features."""
         return torch.cat([self._arm_inputs[arms], points], -1)
 
-    def modules(self, parameters: Tensor, spread: Tensor) -> list[Kernel]:
-        """The terms as GPyTorch kernels, in units of `spread`, for `P` parameters."""
+    def modules(self, parameters: Tensor, spread: Tensor, excess: Tensor) -> list[Kernel]:
+        """The terms as GPyTorch kernels, in units of `spread`, for `P` parameters and `K x C` excess."""
         columns = torch.arange(self.box.shape[-1], device=self.box.device)
         own = columns[:1], columns[self._split :]
         smooth = columns[1 : self._split], columns[self._split :]
-        kernels = [scaled(None, torch.ones_like(spread))]
+        grids = to_unit(self._index, self.box[:, :1]), self._context_points
+        kernels = [scaled(None, torch.ones_like(spread)), ExcessKernel(grids[1], excess / spread)]
         for term, variance in zip(self.terms, self.variances(parameters[None])[0], strict=True):
             parts = []
             for side, factor in enumerate((term.arms, term.contexts)):
@@ -138,7 +152,7 @@ class Effects:
                     kernel.active_dims = smooth[side]
                     parts.append(kernel)
                 elif factor == _OWN:
-                    parts.append(NuggetKernel(active_dims=own[side].tolist()))
+                    parts.append(NuggetKernel(grids[side], active_dims=own[side].tolist()))
             product = parts[0] if len(parts) == 1 else parts[0] * parts[1]
             kernels.append(scaled(product, variance / spread))
         return kernels

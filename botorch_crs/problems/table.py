@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.checks import as_floats, as_grid, as_integer
+from botorch_crs.grids import flat_index
 from botorch_crs.problems.base import Instances, Problem
 from botorch_crs.seeds import derive, uniform
 from botorch_crs.space import Space
@@ -62,7 +63,8 @@ class TableProblem(Problem):
     ) -> Tensor:
         assert instances.noise_variance is not None
         noise = self._noise(torch.special.ndtri(uniform(keys)))
-        return instances.means[index] + instances.noise_variance[index].sqrt() * noise
+        flat = flat_index(index, instances.means.shape)
+        return instances.means.take(flat) + instances.noise_variance.take(flat).sqrt() * noise
 
     def _noise(self, normal: Any) -> Any:
         """Noise of mean 0 and variance 1, from standard normal floats, arrays or tensors."""

@@ -99,6 +99,21 @@ class Confidence:
             self.belief, self.best, self._counted, self._counted_pairs, self.delta
         )
 
+    def joint_reaches(self, needed: float, among: Tensor | None) -> Tensor:
+        """Whether `joint` is at least `needed`. Draws are made only where bounds cannot tell."""
+        if self.belief.independent_contexts:
+            return self.joint >= needed
+        reached = (1 - self._counted).sum(-1) <= 1 - needed
+        unsure = ~reached & (self.worst >= needed)
+        if among is not None:
+            unsure &= among
+        if not unsure.any():
+            return reached
+        part = (
+            self if unsure.all() else Confidence(self.belief.take(unsure), self.space, self.delta)
+        )
+        return reached.masked_scatter(unsure, part.joint >= needed)
+
     @property
     def _counted_pairs(self) -> Tensor:
         return self.space.feasible & (self.space.weights > 0)
@@ -126,9 +141,15 @@ class Target:
             count = math.ceil(count * _GROWTH_BETWEEN_CHECKS)
         return count
 
-    def reached(self, confidence: Confidence) -> Tensor:
-        """Whether each study is sure enough."""
+    def reached(
+        self, confidence: Confidence, *, last_look: bool = False, among: Tensor | None = None
+    ) -> Tensor:
+        """Whether each study is sure enough, of those `among` a batch that are still running.
+
+        The posterior takes its hyperparameters as known, and a run that looks again and again stops
+        when their errors flatter it. So a run stops early only at half the error that is allowed.
+        """
+        needed = self.probability if last_look else (1 + self.probability) / 2
         if self.measure != "joint":
-            return getattr(confidence, self.measure) >= self.probability
-        possible = confidence.worst >= self.probability
-        return confidence.joint >= self.probability if possible.any() else possible
+            return getattr(confidence, self.measure) >= needed
+        return confidence.joint_reaches(needed, among)

@@ -26,6 +26,7 @@ RULES: dict[str, type[Rule]] = {
     "ikg": acquisition.IKG,
     "levi": acquisition.LEVI,
     "kg-star": acquisition.KGStar,
+    "doubt-reduction": acquisition.DoubtReduction,
     "equal": acquisition.EqualAllocation,
 }
 

@@ -135,7 +135,11 @@ class Run:
         if not self.stop_reason and not self._waiting:
             left = self._budget - len(self._ledger)
             last_look = left <= 0 and not running
-            if self._target and (last_look or self._look_is_due(window)) and self._is_sure():
+            if (
+                self._target
+                and (last_look or self._look_is_due(window))
+                and self._is_sure(last_look)
+            ):
                 self.stop_reason = "target_pcs"
             elif last_look:
                 self.stop_reason = "budget"
@@ -181,10 +185,10 @@ class Run:
     def _look_is_due(self, window: int) -> bool:
         return Target.next_check(self._samples() - window) <= self._samples()
 
-    def _is_sure(self) -> bool:
+    def _is_sure(self, last_look: bool = False) -> bool:
         if self._target is None or self._initial_left() or not self._samples():
             return False
-        return bool(self._target.reached(self._state.confidence()[1]))
+        return bool(self._target.reached(self._state.confidence()[1], last_look=last_look))
 
 
 def _read_catch(catch: Any) -> Catch:

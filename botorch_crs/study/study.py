@@ -253,7 +253,8 @@ class Study:
                 they were given, and a `numpy.random.Generator` made from the trial's seed.
             budget: The study's total of trials, initial, added and failed ones included.
             target_pcs: Stop once the posterior probability of a right selection reaches this. It
-                is checked whenever the samples have grown by 5%.
+                is checked whenever the samples have grown by 5%, and for safety a run stops early
+                only at half the error that this allows.
             pcs_measure: Which probability that is: "joint", "worst" or "mean".
             batch_size: Trials asked for at a time.
             n_jobs: Local processes to simulate in; −1 is one per core. A free one gets the next

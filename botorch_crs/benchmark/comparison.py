@@ -1,0 +1,103 @@
+"""Several rules and baselines on one problem, with common random numbers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_crs.baselines.procedure import Procedure
+from botorch_crs.benchmark.batch import check_problem, replicate
+from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
+from botorch_crs.benchmark.world import World
+from botorch_crs.checks import as_integer, brief
+from botorch_crs.problems import Problem
+from botorch_crs.seeds import read_seed
+
+
+def compare(
+    problem: Problem,
+    methods: Sequence[Any] | Mapping[str, Any],
+    *,
+    budget: int,
+    replications: int,
+    seed: int | None = None,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """Run `replicate` for each method. All meet the same instances, and the same j-th sample of
+    each pair, so their differences are surer than the standard errors suggest.
+
+    Args:
+        methods: A list, or a mapping from labels, of: rules (a name, class or partial); dicts of
+            `Study` arguments, such as `{"model": "shared"}`; and procedures of `baselines`.
+        problem, budget, replications, seed, arguments: As for `replicate`.
+
+    Returns:
+        The frames of `replicate`, one below the other, with a column `method`. A baseline chooses
+        its own sample size: it has one row, in which `samples` is the average.
+
+    Example:
+        >>> from botorch_crs import baselines, problems
+        >>> problem = problems.TableProblem([[0.0, 1.0], [1.0, 0.0]], noise_sd=0.1)
+        >>> methods = ["equal", "dsco", baselines.KN(delta=1.0, n0=5)]
+        >>> compare(problem, methods, budget=12, replications=10, seed=0).samples.tolist()
+        [12.0, 12.0, 20.0]
+    """
+    check_problem(problem)
+    seed, replications = read_seed(seed), as_integer("replications", replications, minimum=1)
+    frames = []
+    for label, method in _labelled(methods).items():
+        if isinstance(method, Procedure):
+            direction = arguments.get("direction", problem.direction)
+            delta = arguments.get("delta", problem.delta)
+            runs = [_run(method, problem, seed, n, direction, delta) for n in range(replications)]
+            frame = pd.DataFrame([summarize(concatenate(runs), problem.space.weights)])
+        else:
+            own = method if isinstance(method, Mapping) else {"acquisition": method}
+            options = {**arguments, **own}
+            frame = replicate(
+                problem, budget=budget, replications=replications, seed=seed, **options
+            )
+        frames.append(frame.assign(method=label))
+    table = pd.concat(frames, ignore_index=True)
+    first = ["method", "samples", "samples_se"]
+    return table[[*first, *table.columns.drop(first)]]
+
+
+def _labelled(methods: Any) -> Mapping[str, Any]:
+    if isinstance(methods, str) or not isinstance(methods, Sequence | Mapping) or not methods:
+        raise ValueError(f"methods={brief(methods)} is not valid; give a list, or a dict by label.")
+    if isinstance(methods, Mapping):
+        return methods
+    labels = [_label(method) for method in methods]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"methods has the labels {labels}, which repeat; give a dict by label.")
+    return dict(zip(labels, methods, strict=True))
+
+
+def _label(method: Any) -> str:
+    if isinstance(method, Mapping):
+        return ", ".join(map(_label, method.values()))
+    if isinstance(method, Procedure):
+        return type(method).__name__
+    return getattr(getattr(method, "func", method), "__name__", str(method))
+
+
+def _run(
+    procedure: Procedure, problem: Problem, seed: int, number: int, direction: str, delta: float
+) -> Scores:
+    """One replication of a baseline."""
+    space = problem.space
+    world = World(problem, seed, range(number, number + 1), space.device)
+
+    def simulate(arm: Any, context: Any, rng: np.random.Generator, size: int) -> torch.Tensor:
+        index = [[0], [space.arm_index(arm)], [space.context_index(context)]]
+        rows, arms, contexts = torch.tensor(index, device=space.device)
+        return world.sample((rows, arms, contexts), size)[:, 0]
+
+    found = procedure.run(
+        simulate, space, direction=direction, seed=0, vectorized=True, progress=False
+    )
+    scores = score(problem, world.instances.means, found.best_index[None], direction, delta)
+    return scores | {"samples": found.counts.sum()[None]}

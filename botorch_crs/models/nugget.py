@@ -1,0 +1,65 @@
+"""Each pair's own deviation from a smooth surface.
+
+Where a simulator is unusually noisy, its mean is often unusual too, as in a queue near saturation.
+A smooth GP would discount such a pair's samples as noise, and stay sure and wrong. So the variance
+of a pair's deviation grows with its noise, wherever that is well above the typical.
+"""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+_EXCESS_SHARE = 0.5
+
+
+def excess_variance(noise: Tensor) -> Tensor:
+    """Further prior variance, `... x K x C`, for pairs with over twice the typical noise.
+
+    Typical is the geometric mean over the pair's arm or over the study, whichever is less.
+    """
+    logs = noise.where(noise > 0, torch.nan).log()
+    typical = logs.nanmean(-1, keepdim=True).minimum(logs.nanmean((-2, -1), keepdim=True)).exp()
+    return _EXCESS_SHARE * (noise - 2 * typical).nan_to_num().clamp_min(0)
+
+
+class NuggetKernel(Kernel):
+    """The identity matrix on a grid. It fades to 0 within the grid's least spacing, so that
+    predictions stay continuous, at a power that keeps it positive definite (Askey, 1973)."""
+
+    def __init__(self, grid: Tensor, active_dims: Any = None) -> None:
+        super().__init__(active_dims=active_dims)
+        self.radius = torch.pdist(grid).min().item() if len(grid) > 1 else 1.0
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        difference = x1 - x2 if diag else x1[..., :, None, :] - x2[..., None, :, :]
+        distance = difference.square().sum(-1).clamp_min(1e-300).sqrt()
+        return (1 - distance / self.radius).clamp_min(0) ** (x1.shape[-1] // 2 + 1)
+
+
+class ExcessKernel(Kernel):
+    """diag(`excess`) on a grid, fading around each point as `NuggetKernel` does.
+
+    Args:
+        grid: `C x d`.
+        excess: `C`; or `K x C`, and then an input starts with its arm's index over K − 1.
+    """
+
+    def __init__(self, grid: Tensor, excess: Tensor) -> None:
+        super().__init__()
+        self.bump = NuggetKernel(grid)
+        self.register_buffer("grid", grid)
+        self.register_buffer("amplitude", excess.sqrt())
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left, right = self._loadings(x1), self._loadings(x2)
+        return (left * right).sum(-1) if diag else left @ right.mT
+
+    def _loadings(self, x: Tensor) -> Tensor:
+        bumps = self.bump.forward(x[..., -self.grid.shape[-1] :], self.grid)
+        if self.amplitude.ndim == 1:
+            return bumps * self.amplitude
+        arm = (x[..., 0] * (len(self.amplitude) - 1)).round().long()
+        own = torch.eye(len(self.amplitude), dtype=x.dtype, device=x.device)[arm]
+        return (own[..., :, None] * (bumps * self.amplitude[arm])[..., None, :]).flatten(-2)
