@@ -53,8 +53,8 @@ def pcs(
         value, band = frame[column].to_numpy(), 2 * frame[f"{column}_se"].to_numpy()
         if log_error:
             value = np.where(value < 1, 1 - value, np.nan)
-        style = {"marker": marker, "markersize": 4, "markevery": max(1, len(frame) // 10)}
-        lines += ax.plot(frame["samples"], value, **style)
+        every = max(1, len(frame) // 10)
+        lines += ax.plot(frame["samples"], value, marker=marker, markersize=4, markevery=every)
         low, high = np.maximum(value - band, value / 10 * log_error), np.minimum(value + band, 1)
         if len(frame) == 1:
             ax.vlines(frame["samples"], low, high, color=lines[-1].get_color())
@@ -87,13 +87,12 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
     best = result.best_index.cpu().numpy()[order]
     ax.scatter(range(len(order)), best, s=size, color="tab:orange", edgecolor="white", lw=0.6)
     contexts = [_text(plain(space.contexts[index])) for index in order]
-    tilt = {"rotation": 45, "ha": "right"} if sum(map(len, contexts[:_MOST_TICKS])) > 40 else {}
-    for axis, labels, style in (
-        (ax.xaxis, contexts, tilt),
-        (ax.yaxis, [*map(_text, space.arms)], {}),
-    ):
+    for axis, labels in ((ax.xaxis, contexts), (ax.yaxis, [*map(_text, space.arms)])):
         stride = -(-len(labels) // _MOST_TICKS)
-        axis.set_ticks(range(0, len(labels), stride), labels[::stride], **style)
+        axis.set_ticks(range(0, len(labels), stride), labels[::stride])
+    if sum(map(len, contexts[:_MOST_TICKS])) > 40:
+        for label in ax.get_xticklabels():
+            label.set(rotation=45, ha="right", rotation_mode="anchor")
     ax.set(xlabel=", ".join(map(_text, space.feature_names)), ylabel="arm")
     return ax
 
@@ -129,14 +128,12 @@ def posterior(
         points[:, axis] = line
     mean, variance = result.policy.posterior(points if space.has_metric else space.contexts)
     nearest, on_grid = space.locate(points)
-    mean = mean.where(space.feasible[:, nearest], torch.nan).cpu().numpy()
-    band, sampled = (
-        2 * variance.sqrt().cpu().numpy(),
-        ((result.counts[:, nearest] > 0) & on_grid).cpu().numpy(),
-    )
+    curves = mean.where(space.feasible[:, nearest], torch.nan).cpu().numpy()
+    band = 2 * variance.sqrt().cpu().numpy()
+    sampled = ((result.counts[:, nearest] > 0) & on_grid).cpu().numpy()
     x, ax, colours, lines = points[:, axis].cpu().numpy(), _axes(ax), _arm_colours(space), []
     for turn, arm in enumerate(shown):
-        y, colour = mean[arm], colours[arm]
+        y, colour = curves[arm], colours[arm]
         if space.has_metric and np.isfinite(band[arm]).all():
             lines += ax.plot(x, y, color=colour, marker="o", markersize=3, markevery=sampled[arm])
             ax.fill_between(x, y - band[arm], y + band[arm], color=colour, alpha=0.15, lw=0)
@@ -185,9 +182,8 @@ def policy_map(
         interpolation="nearest",
     )
     best = result.best_index.cpu().numpy()
-    ax.scatter(
-        *space.features[:, axes].T.cpu().numpy(), s=22, c=colours[best], edgecolor="black", lw=0.6
-    )
+    known = space.features[:, axes].cpu().numpy()
+    ax.scatter(known[:, 0], known[:, 1], s=22, c=colours[best], edgecolor="black", lw=0.6)
     ax.set(xlabel=_text(space.feature_names[axes[0]]), ylabel=_text(space.feature_names[axes[1]]))
     used = np.union1d(chosen, best)
     patches = [_matplotlib(".patches").Patch(color=colours[arm], alpha=0.6) for arm in used]
@@ -230,7 +226,11 @@ def _arm_colours(space: Space) -> np.ndarray:
 
 
 def _arm_legend(ax: "Axes", handles: list[Any], arms: list[Any]) -> None:
-    place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": -(-len(arms) // 14)}
+    place: dict[str, Any] = {
+        "loc": "upper left",
+        "bbox_to_anchor": (1, 1),
+        "ncols": -(-len(arms) // 14),
+    }
     ax.legend(handles, [_text(arm) for arm in arms], title="arm", frameon=False, **place)
 
 

@@ -1,8 +1,6 @@
 """What every procedure returns: an arm per context, as a table and as a policy."""
 
-import html
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -11,13 +9,7 @@ from torch import Tensor
 
 from botorch_crs.labels import label_column
 from botorch_crs.space import Space
-
-
-def join_columns(contexts: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """Context columns, then `columns`. A feature whose name is taken gets the prefix `context_`."""
-    taken = {name: f"context_{name}" for name in contexts.columns if name in columns}
-    plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
-    return contexts.rename(columns=taken).assign(**plain)
+from botorch_crs.tables import html_table, join_columns
 
 
 def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
@@ -114,9 +106,3 @@ class Selection:
             "gap": gap.where(contested, torch.nan),
             "samples": self.counts.sum(0),
         }
-
-
-def html_table(headline: str, frame: pd.DataFrame) -> str:
-    """A paragraph and a table for a notebook, with every label escaped."""
-    table = frame.to_html(index=False, max_rows=40, float_format="{:.4g}".format, escape=True)
-    return f"<p>{html.escape(headline)}</p>\n{table}"

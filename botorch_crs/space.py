@@ -1,7 +1,6 @@
 """The grid of arms and contexts: users' labels on one side, indices and tensors on the other."""
 
 import copy
-import html
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -15,6 +14,8 @@ from torch import Tensor
 from botorch_crs import labels
 from botorch_crs.checks import as_floats, brief
 from botorch_crs.designs import read_bounds, sobol_points, uniform_marginals
+from botorch_crs.limits import check_memory
+from botorch_crs.tables import html_table, join_columns
 
 
 class Space:
@@ -61,6 +62,9 @@ class Space:
             raise ValueError(
                 f"contexts has shape {tuple(contexts.shape)}; give C values, or C x d."
             )
+        check_memory(
+            "any model", self.shape, 2 * len(self.arms) * len(self.contexts), "fewer of them"
+        )
         self._context_labels = [labels.plain(context) for context in self.contexts]
         self._context_positions = labels.index_labels("contexts", self._context_labels)
         self._columns = list(contexts.columns) if isinstance(contexts, pd.DataFrame) else None
@@ -259,7 +263,15 @@ class Space:
         )
 
     def _repr_html_(self) -> str:
-        return f"<p>{html.escape(repr(self))}</p>"
+        arms = [
+            ", ".join(str(self.arms[k]) for k in np.flatnonzero(own)[:20])
+            + (", …" if own.sum() > 20 else "")
+            for own in self.feasible.T.cpu().numpy()
+        ]
+        table = join_columns(self.context_frame(), {"weight": self.weights, "feasible arms": arms})
+        return html_table(
+            f"Space of {len(self.arms):,} arms and {len(self.contexts):,} contexts.", table
+        )
 
     def _by_name(self, contexts: Any) -> Any:
         """Put named features into the space's order, so that none is read as another."""

@@ -94,3 +94,19 @@ def kg_star(mean, variance, noise, weights):
         gain = integrate.quad(stats.norm.sf, gap / s, np.inf, epsabs=0)[0] * s
         values[k, c] = weights[c] * gain / length
     return values
+
+
+def doubt_removed(mean, covariance, count, noise, feasible, weights, delta):
+    """The sum in `DoubtReduction`'s docstring, `K x C`."""
+    values = np.zeros_like(mean)
+    for leader, k, c in rivals(mean, feasible):
+        with_difference = covariance[leader, c] - covariance[k, c]
+        spread = with_difference[leader, c] - with_difference[k, c]
+        with_borrowed = (noise[leader, c] + noise[k, c]) / spread
+        degrees = 1 + (min(count[leader, c], count[k, c]) + with_borrowed) / 4
+        t = (mean[leader, c] - mean[k, c] + delta) / np.sqrt(spread)
+        z = np.sqrt(degrees * np.log1p(t**2 / degrees)) * (8 * degrees + 1) / (8 * degrees + 3)
+        assert abs(stats.norm.sf(z) - stats.t.sf(t, degrees)) < 0.02
+        share = with_difference**2 / spread / (np.einsum("kckc->kc", covariance) + noise)
+        values += weights[c] * stats.norm.sf(z) * share
+    return values

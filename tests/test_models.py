@@ -121,10 +121,8 @@ def test_botorch_posterior_agrees_with_the_belief(kind, device):
 
 
 def test_the_default_kernel_is_matern_five_halves(device):
-    kernels = [
-        m for m in streamed("gp", device)[0].models[0].modules() if isinstance(m, MaternKernel)
-    ]
-    assert [kernel.nu for kernel in kernels] == [2.5]
+    kernels = [m for m in streamed("gp", device)[0].modules() if isinstance(m, MaternKernel)]
+    assert [kernel.nu for kernel in kernels] == [2.5] * 4
 
 
 def capture(monkeypatch, module, name):
@@ -277,7 +275,7 @@ def test_a_copy_learns_by_itself(kind, duplicate, device):
 
 
 def test_a_failed_fit_keeps_the_last_hyperparameters_and_warns_once(monkeypatch, device):
-    model, space, _ = streamed("gp", device, noise_variance=4.0)
+    model = streamed("gp", device, noise_variance=4.0)[0]
     mean = model.belief.mean.clone()
 
     def fail(*arguments, **options):

@@ -135,3 +135,24 @@ def test_cached_contexts_give_the_decisions_of_a_fresh_rule(rule, device):
         pair = kept.select()[0].tolist()
         assert pair == rule(model, space).select()[0].tolist()
         model.observe(*pair, 50 + 2 * rng.normal())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(2))
+def test_doubt_reduction_equals_its_formula(kind, seed, device):
+    model, space, mean, covariance, counts, noise = situation(kind, seed, device)
+    feasible, weights = numpy(space.feasible), numpy(space.weights)
+    expected = literal.doubt_removed(mean, covariance, counts, noise, feasible, weights, 0.2)
+    acqf = crs.DoubtReduction(model, space, delta=0.2)
+    np.testing.assert_allclose(
+        numpy(acqf(acqf.choices[:, None]).exp()), expected[feasible], rtol=1e-6
+    )
+
+
+def test_doubt_reduction_on_a_shared_model_is_its_formula_on_average(device):
+    model, space, mean, covariance, counts, noise = situation("shared", 1, device)
+    feasible, weights = numpy(space.feasible), numpy(space.weights)
+    expected = literal.doubt_removed(mean, covariance, counts, noise, feasible, weights, 0.0)
+    rules = [crs.DoubtReduction(model, space, seed=seed) for seed in range(200)]
+    draws = np.array([numpy(acqf(acqf.choices[:, None]).exp()) for acqf in rules])
+    assert (abs(draws.mean(0) - expected[feasible]) < 4 * draws.std(0) / 200**0.5).all()

@@ -53,7 +53,7 @@ def test_no_global_state_changes(device):
     def state():
         generators = (
             torch.get_rng_state().tolist(),
-            np.random.get_state()[1].tolist(),
+            np.random.get_state()[1].tolist(),  # noqa: NPY002
             random.getstate(),
         )
         return (
@@ -128,6 +128,7 @@ def test_infeasible_arms_are_never_sampled_or_selected(model, device):
         np.array([[1, 2], [3, 4]], dtype=np.float32),
         torch.tensor([[1, 2], [3, 4]]),
         pd.DataFrame({"beds": [10, 20], "rate": [0.5, 1.5]}),
+        pd.DataFrame({"value": [10, 20], "state": [0.5, 1.5]}),
     ],
 )
 def test_the_simulator_gets_contexts_as_given_and_the_frame_adds_back(contexts):

@@ -9,12 +9,11 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs.acquisition.source import Source
 from botorch_crs.beliefs import Belief
-from botorch_crs.checks import as_bounded, as_grid, as_integer
+from botorch_crs.checks import as_bounded, as_integer
 from botorch_crs.grids import Index
-from botorch_crs.limits import check_memory
 from botorch_crs.models import GridModel
-from botorch_crs.models.foreign import arm_models, read_belief
 from botorch_crs.models.posteriors import grid_indices, read_arms
 from botorch_crs.normal import NO_GAIN
 from botorch_crs.seeds import derive, read_seed
@@ -58,9 +57,14 @@ class Rule(AcquisitionFunction):
     ) -> None:
         super().__init__(model)
         self.delta = as_bounded("delta", delta, allow_low=True)
-        self._own_model: list[GridModel] = []  # A list, so that it is not registered twice.
-        self._read_belief: Belief | None = None
-        self._read_model(model, space, maximize, noise_variance)
+        if self.assumes_gaussian and isinstance(model, GridModel) and not model.nearly_gaussian:
+            raise ValueError(
+                f"{type(self).__name__} assumes normal outcomes, and {type(model).__name__} is not "
+                'Gaussian. Use acquisition="ttts-c" or "equal" with this model, or model="gp", '
+                '"shared" or "independent" with this rule.'
+            )
+        self._source = Source(model, space, maximize, noise_variance)
+        self.space: Space = self._source.space
 
         feasible = self.space.feasible
         self._infeasible = None if feasible.all() else ~feasible
@@ -187,11 +191,10 @@ class Rule(AcquisitionFunction):
 
     def _stream(self, position: int) -> int:
         pending = 0 if self.X_pending is None else len(self.X_pending)
-        observed = sum(model.statistics.total for model in self._own_model)
-        return derive(max(1, self._selections), observed + pending + position)
+        return derive(max(1, self._selections), self._source.observed + pending + position)
 
     def _pending_belief(self, copy: bool = False) -> Belief:
-        belief = self._read_belief or self._own_model[0].belief
+        belief = self._source.belief
         if self.X_pending is None:
             return belief.expecting(()) if copy else belief
         arms, points = self._split("X_pending", self.X_pending)
@@ -215,55 +218,6 @@ class Rule(AcquisitionFunction):
         if not X.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
         return read_arms(X[..., 0], len(self.space.arms)), X[..., 1:]
-
-    def _read_model(self, model: Any, space: Any, maximize: bool | None, noise: Any) -> None:
-        own = isinstance(model, GridModel)
-        arms = [] if own else arm_models(model)
-        outputs = model.num_outputs
-        self.space: Space = space if isinstance(space, Space) else Space(outputs, space)
-        if len(self.space.arms) != outputs:
-            raise ValueError(
-                f"space has {len(self.space.arms)} arms and model has {outputs}; give one per arm."
-            )
-        if own and self.assumes_gaussian and not model.nearly_gaussian:
-            raise ValueError(
-                f"{type(self).__name__} assumes normal outcomes, and {type(model).__name__} is not "
-                'Gaussian. Use acquisition="ttts-c" or "equal" with this model, or model="gp", '
-                '"shared" or "independent" with this rule.'
-            )
-        if own and (maximize not in (None, model.maximize) or noise is not None):
-            raise ValueError(
-                f"{type(model).__name__} has its own maximize={model.maximize} and noise_variance; "
-                "set them on the model or the Study, not on the rule."
-            )
-        self._sign = model.sign if own else -1.0 if maximize is False else 1.0
-        self._known_noise = None
-        if own and _same_contexts(self.space, model.space):
-            self.space = space.to(model.space.device) if isinstance(space, Space) else model.space
-            self._own_model.append(model)
-            return
-        if own and not hasattr(model, "models"):
-            raise ValueError(
-                f"space has other contexts than this {type(model).__name__}; give model.space."
-            )
-        numbers = 4 * outputs * len(self.space.contexts) ** 2
-        check_memory("a ModelListGP", self.space.shape, numbers, "fewer contexts")
-        self._arms = arms or arm_models(model)
-        self.space = self.space.to(self._arms[0].train_targets.device)
-        if noise is not None:
-            self._known_noise = as_grid(
-                "noise_variance", noise, self.space.shape, self.space.device
-            )
-        with torch.no_grad():
-            points = self.space.features
-            self._read_belief = read_belief(self._arms, points, self._sign, self._known_noise)
-
-
-def _same_contexts(space: Space, other: Space) -> bool:
-    if space.features.shape != other.features.shape:
-        return False
-    nearest, matches = other.locate(space.features)
-    return bool(matches.all()) and nearest.tolist() == list(range(len(nearest)))
 
 
 def masked(grid: Tensor, mask: Tensor | None) -> Tensor:

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from botorch_crs.acquisition.base import Rule
 from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.models import PerArmGP
-from botorch_crs.models.foreign import arm_models, read_belief
 from botorch_crs.normal import TINY
 
 _CANDIDATES_AT_ONCE = 64
@@ -38,18 +36,15 @@ class OffGridRule(Rule):
             flat[:0] if self.X_pending is None else self._split("X_pending", self.X_pending)[1]
         )
         on_grid = self.space.locate(torch.cat([flat, pending]))[1].all()
-        if not self._goes_off_grid() or (on_grid and not X.requires_grad):
+        if not self._source.reaches_off_grid or (on_grid and not X.requires_grad):
             return super().forward(X)
         blocks = (x.split(_CANDIDATES_AT_ONCE) for x in (arms.flatten(), flat))
         return torch.cat([self._off_grid(*block) for block in zip(*blocks, strict=True)]).view_as(
             arms
         )
 
-    def _goes_off_grid(self) -> bool:
-        return isinstance(self.model, PerArmGP) or not self._own_model
-
     def _check_pending(self, points: Tensor) -> None:
-        if not self._goes_off_grid():
+        if not self._source.reaches_off_grid:
             super()._check_pending(points)
 
     def _pending_belief(self, copy: bool = False) -> Belief:
@@ -77,9 +72,7 @@ class OffGridRule(Rule):
             arms, pending = self._split("X_pending", self.X_pending)
         every = torch.cat([self.space.features, pending, points])
         nearest = self.space.locate(every)[0]
-        grid = self._read_belief or self._own_model[0].belief
-        models = arm_models(self.model) if self._own_model else self._arms
-        belief = read_belief(models, every, self._sign, grid.noise[:, nearest])
+        belief = self._source.belief_at(every, self._source.belief.noise[:, nearest])
         # Out of place, unlike `observe`, so that gradients pass.
         covariances = list(belief.covariance)
         for column, arm in enumerate(arms.tolist(), start=len(self.space.contexts)):

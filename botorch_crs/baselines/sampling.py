@@ -16,8 +16,8 @@ from botorch_crs.baselines.streams import generator_for
 from botorch_crs.checks import as_floats, as_integer, as_number, brief
 from botorch_crs.labels import label_column
 from botorch_crs.seeds import read_seed
-from botorch_crs.selection import join_columns
 from botorch_crs.space import Space
+from botorch_crs.tables import join_columns
 from botorch_crs.workers import Task, Workers
 
 Answer = TypeVar("Answer")

@@ -62,7 +62,7 @@ def chance_all_right(
 ) -> Tensor:
     """The probability that `arm` (`... x C`) is right in all contexts at once, `...`.
 
-    Where contexts are correlated, it comes from a fixed set of draws, with a standard error below 0.008.
+    Where contexts are correlated, it comes from fixed draws, to a standard error of 0.008.
 
     Args:
         each: The contexts' own probabilities, 1 for those that do not count.

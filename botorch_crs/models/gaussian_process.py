@@ -1,5 +1,6 @@
 """What the GP models share: unit inputs, a noise profile, and their form as a `SingleTaskGP`."""
 
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -9,7 +10,9 @@ from botorch.models.transforms import Normalize, Standardize
 from botorch.settings import validate_input_scaling
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn import Module
 
+from botorch_crs.beliefs import Belief
 from botorch_crs.models.base import GridModel, Hyperparameters
 from botorch_crs.models.noise import caution, fit_noise_prior, moderated
 from botorch_crs.models.nugget import excess_variance
@@ -54,12 +57,44 @@ class GaussianProcessModel(GridModel):
 
     noise_per_pair: bool
     nugget = True
+    _exported_at: tuple[Belief, int] | None = None
 
     @property
     def initial_per_arm(self) -> int:
         """2(d + 1), as in the experiments of Cakmak, Zhou and Gao (2021)."""
         contexts, width = self.space.features.shape
         return min(2 * (width + 1), 2 * contexts)
+
+    def named_modules(self, *args: Any, **kwargs: Any) -> Any:
+        self._export_if_single()
+        return super().named_modules(*args, **kwargs)
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        self._export_if_single()
+        return super().state_dict(*args, **kwargs)
+
+    @abstractmethod
+    def _exported_modules(self) -> dict[str, Module]:
+        """The BoTorch modules that agree with the belief, by name."""
+
+    def _exported(self, name: str) -> Any:
+        """One of `_exported_modules`, which are built only when asked for after a change."""
+        if self.statistics.rows:
+            raise ValueError(
+                f"batch_shape={tuple(self.statistics.count.shape[:-2])} has no BoTorch posterior; "
+                "read `belief` instead."
+            )
+        self._export_if_single()
+        return self._modules[name]
+
+    def _export_if_single(self) -> None:
+        if self.statistics.rows:
+            return
+        belief = self.belief
+        if self._exported_at != (belief, len(belief.changes)):
+            with torch.device(self.space.device):
+                self._modules.update(self._exported_modules())
+            self._exported_at = belief, len(belief.changes)
 
     def _noise_start(self, spread: Tensor) -> Hyperparameters:
         """The noise prior, and the arms whose first data should bring on a refit."""
@@ -122,13 +157,6 @@ class GaussianProcessModel(GridModel):
         if not self.nugget:
             return torch.zeros_like(noise)
         return excess_variance(noise.view_as(self.statistics.count)).view_as(noise)
-
-    def _single_study(self) -> None:
-        if self.statistics.rows:
-            raise ValueError(
-                f"batch_shape={tuple(self.statistics.count.shape[:-2])} has no BoTorch posterior; "
-                "read `belief` instead."
-            )
 
 
 def single_task_gp(

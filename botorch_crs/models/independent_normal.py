@@ -147,7 +147,7 @@ class IndependentNormal(GridModel):
             noise = at(self.noise_variance)
         else:
             fitted = self._progress.hyperparameters
-            strength = fitted["noise_strength"]
+            strength: Any = fitted["noise_strength"]
             if flat is not None:
                 strength = strength[..., 0, 0] if isinstance(count, Tensor) else strength.item()
             noise = moderated(strength, at(fitted["noise_level"]), count, squares)

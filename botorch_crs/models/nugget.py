@@ -29,7 +29,8 @@ class NuggetKernel(Kernel):
     predictions stay continuous, at a power that keeps it positive definite (Askey, 1973)."""
 
     def __init__(self, grid: Tensor, active_dims: Any = None) -> None:
-        super().__init__(active_dims=active_dims)
+        with torch.device(grid.device):
+            super().__init__(active_dims=active_dims)
         self.radius = torch.pdist(grid).min().item() if len(grid) > 1 else 1.0
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

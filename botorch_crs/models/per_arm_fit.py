@@ -41,7 +41,7 @@ class ArmData(NamedTuple):
 def prior_covariance(
     correlation: Tensor, own: Tensor, parameters: Tensor, spread: Tensor
 ) -> Tensor:
-    """Output scale times (kernel + nugget times the pairs' `own` matrix), plus a constant's prior."""
+    """Output scale times (kernel + nugget times `own`), plus a constant's prior."""
     scale, nugget = parameters[:, -3, None, None].exp(), parameters[:, -2, None, None].exp()
     return torch.addcmul(correlation, nugget, own).mul_(scale).add_(spread[:, None, None])
 

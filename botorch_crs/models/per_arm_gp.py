@@ -9,7 +9,7 @@ from botorch.models import ModelListGP, SingleTaskGP
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import LikelihoodList
 from torch import Tensor
-from torch.nn import ModuleList
+from torch.nn import Module, ModuleList
 
 from botorch_crs.beliefs import Belief, PerArmBelief
 from botorch_crs.grids import in_chunks
@@ -91,7 +91,6 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         )
         self._box = unit_box(space.features)
         self._points = to_unit(space.features, self._box)
-        self._exported: tuple[Belief, int] | None = None
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -100,14 +99,12 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     @property
     def models(self) -> ModuleList:  # type: ignore[override]
         """The K `SingleTaskGP`s, up to date."""
-        self._export()
-        return self._modules["models"]  # type: ignore[return-value]
+        return self._exported("models")
 
     @property
     def likelihood(self) -> LikelihoodList:
         """Their likelihoods."""
-        self._export()
-        return self._modules["likelihood"]
+        return self._exported("likelihood")
 
     def condition_on_observations(self, *args: Any, **kwargs: Any) -> Any:
         """A plain `ModelListGP` with further rows. Their variances go in `noise`."""
@@ -222,14 +219,9 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         rows = Rows.of(count)
         return rows, rows.pick(residual.view_as(count)), rows.pick(noise.view_as(count) / count)
 
-    def _export(self) -> None:
-        belief = self.belief
-        if self._exported is None or self._exported != (belief, len(belief.changes)):
-            self._single_study()
-            with torch.device(self.space.device):
-                plain = ModelListGP(*map(self._arm_gp, range(self.num_outputs))).eval()
-            self._modules.update(models=plain.models, likelihood=plain.likelihood)
-            self._exported = belief, len(belief.changes)
+    def _exported_modules(self) -> dict[str, Module]:
+        plain = ModelListGP(*map(self._arm_gp, range(self.num_outputs))).eval()
+        return {"models": plain.models, "likelihood": plain.likelihood}
 
     def _arm_gp(self, arm: int) -> SingleTaskGP:
         fitted, count = self._progress.hyperparameters, self.statistics.count[arm]

@@ -10,6 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.posteriors import Posterior
 from torch import Tensor
+from torch.nn import Module
 
 from botorch_crs.beliefs import Belief, JointBelief
 from botorch_crs.grids import in_chunks
@@ -66,7 +67,6 @@ class SharedGP(GaussianProcessModel):
         self.noise_per_pair = noise_per_pair
         self._effects = Effects(space)
         self._pairs = len(space.arms) * len(space.contexts)
-        self._exported: tuple[Belief, int] | None = None
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -80,25 +80,7 @@ class SharedGP(GaussianProcessModel):
     @property
     def gp(self) -> SingleTaskGP:
         """The model as a `SingleTaskGP`, on the arm's index and features and then the context's."""
-        belief = self.belief
-        if self._exported != (belief, len(belief.changes)):
-            self._single_study()
-            fitted, count = self._progress.hyperparameters, self.statistics.count
-            arms, contexts = count.nonzero().unbind(-1)
-            with torch.device(self.space.device):
-                excess = self._excess(belief.noise)
-                terms = self._effects.modules(fitted["parameters"][0], fitted["spread"][0], excess)
-                self._modules["gp"] = single_task_gp(
-                    self._effects.inputs(arms, self.space.features[contexts]),
-                    self.statistics.mean[arms, contexts],
-                    (belief.noise / count)[arms, contexts],
-                    reduce(operator.add, terms),
-                    self._effects.box,
-                    self.sign * fitted["centre"][0],
-                    fitted["spread"][0],
-                )
-            self._exported = belief, len(belief.changes)
-        return self._modules["gp"]  # type: ignore[return-value]
+        return self._exported("gp")
 
     def posterior(
         self,
@@ -181,6 +163,27 @@ class SharedGP(GaussianProcessModel):
         mean = (hyperparameters["centre"][:, None] + shift).view_as(count)
         covariance = covariance.view(*count.shape[:-2], self._pairs, self._pairs)
         return JointBelief(mean, covariance, count.clone(), noise)
+
+    def _exported_modules(self) -> dict[str, Module]:
+        fitted, count, noise = (
+            self._progress.hyperparameters,
+            self.statistics.count,
+            self.belief.noise,
+        )
+        arms, contexts = count.nonzero().unbind(-1)
+        terms = self._effects.modules(
+            fitted["parameters"][0], fitted["spread"][0], self._excess(noise)
+        )
+        gp = single_task_gp(
+            self._effects.inputs(arms, self.space.features[contexts]),
+            self.statistics.mean[arms, contexts],
+            (noise / count)[arms, contexts],
+            reduce(operator.add, terms),
+            self._effects.box,
+            self.sign * fitted["centre"][0],
+            fitted["spread"][0],
+        )
+        return {"gp": gp}
 
     def _observed(
         self, hyperparameters: Hyperparameters, noise: Tensor

@@ -138,7 +138,7 @@ class Effects:
         return torch.cat([self._arm_inputs[arms], points], -1)
 
     def modules(self, parameters: Tensor, spread: Tensor, excess: Tensor) -> list[Kernel]:
-        """The terms as GPyTorch kernels, in units of `spread`, for `P` parameters and `K x C` excess."""
+        """The terms as GPyTorch kernels, in units of `spread`. `excess` is `K x C`."""
         columns = torch.arange(self.box.shape[-1], device=self.box.device)
         own = columns[:1], columns[self._split :]
         smooth = columns[1 : self._split], columns[self._split :]

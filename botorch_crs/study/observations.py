@@ -41,6 +41,8 @@ def read_frame(
     names = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
     if set(names) == set(space.feature_names):
         names = space.feature_names
+    if context is None:  # `trials_frame` renames a feature whose name it needs itself.
+        names = [f"context_{name}" if f"context_{name}" in frame else name for name in names]
     arms, values = _column(frame, "arm", arm), _column(frame, "value", value)
     features = [_column(frame, "context", name) for name in names]
     contexts = features[0] if len(features) == 1 else list(zip(*features, strict=True))

@@ -14,7 +14,6 @@ import torch
 from botorch_crs.checks import as_floats, as_integer, brief
 from botorch_crs.models import GridModel
 from botorch_crs.seeds import read_seed
-from botorch_crs.selection import html_table
 from botorch_crs.space import Space, check_space
 from botorch_crs.study.confidence import Target
 from botorch_crs.study.loop import Loop
@@ -24,6 +23,7 @@ from botorch_crs.study.runner import Run, Simulator
 from botorch_crs.study.state import State
 from botorch_crs.study.storage import Settings, StudyFile, read_path
 from botorch_crs.study.trials import Trial
+from botorch_crs.tables import html_table
 from botorch_crs.workers import choose_workers
 
 PathLike = str | os.PathLike[str]

@@ -8,8 +8,8 @@ import pandas as pd
 
 from botorch_crs.checks import as_integer, brief
 from botorch_crs.labels import label_column
-from botorch_crs.selection import join_columns
 from botorch_crs.space import Space
+from botorch_crs.tables import join_columns
 
 PENDING, COMPLETE, FAILED = "pending", "complete", "failed"
 

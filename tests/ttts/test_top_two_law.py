@@ -152,7 +152,7 @@ def beta_rule(alpha, beta, batch, feasible=None, maximize=True, **options):
     return crs.TTTSC(model, space, seed=0, **options), model.belief
 
 
-@pytest.mark.parametrize("further_tries", [(), (4, 24)])
+@pytest.mark.parametrize("further_tries", [pytest.param((), marks=pytest.mark.slow), (4, 24)])
 @pytest.mark.parametrize(("delta", "maximize"), [(0.0, True), (0.08, False)])
 def test_beta_posteriors_follow_plain_redrawing(monkeypatch, further_tries, delta, maximize):
     monkeypatch.setattr(top_two_sums, "_FURTHER_TRIES", further_tries)

@@ -1,0 +1,21 @@
+"""Building and showing tables in which users' labels stay text."""
+
+import html
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from torch import Tensor
+
+
+def join_columns(contexts: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Context columns, then `columns`. A feature whose name is taken gets the prefix `context_`."""
+    taken = {name: f"context_{name}" for name in contexts.columns if name in columns}
+    plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
+    return contexts.rename(columns=taken).assign(**plain)
+
+
+def html_table(headline: str, frame: pd.DataFrame) -> str:
+    """A paragraph and a table for a notebook, with every label escaped."""
+    table = frame.to_html(index=False, max_rows=40, float_format="{:.4g}".format, escape=True)
+    return f"<p>{html.escape(headline)}</p>\n{table}"

@@ -1,0 +1,88 @@
+"""With `meta` as the default device, a tensor made without its input's device fails."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from builders import RULE_NAMES, RULES, random_data, random_space, user_model
+from gpytorch.kernels import RBFKernel
+
+import botorch_crs as crs
+from botorch_crs import baselines, problems
+
+MODELS = ["independent", "gp", "shared", "normal-gamma", "bernoulli", "weibull"]
+
+
+def both_ways(work):
+    expected = work()
+    with torch.device("meta"):
+        found = work()
+    assert found == expected
+
+
+@pytest.mark.parametrize("model", [*MODELS, functools.partial(crs.PerArmGP, kernel=RBFKernel())])
+def test_studies(model, device, tmp_path):
+    def simulate(arm, context, rng):
+        return (
+            float(rng.random() < 0.3 + 0.2 * arm) if model == "bernoulli" else rng.weibull(2) + arm
+        )
+
+    def work():
+        space, found = random_space(np.random.default_rng(0), device, 3, 3, uneven=True), []
+        for rule in {"weibull": ["ttts-c"]}.get(model, RULE_NAMES if model in MODELS else ["auto"]):
+            study = crs.Study(space, model=model, acquisition=rule, seed=0, delta=0.01)
+            result = study.optimize(simulate, 26, batch_size=2)
+            found.append(result.counts.tolist())
+        study.save(tmp_path / "study.db", overwrite=True)
+        loaded = crs.Study.load(tmp_path / "study.db", model=model, device=device)
+        posterior = study.model.posterior(space.features, observation_noise=True)
+        assert result.mean.device == posterior.mean.device == space.device
+        shown = repr(result), repr(result.policy.to_frame([11.0])), study.result("bayes").best
+        return found, shown, result.expected_regret, result.contenders, loaded.ask().arm
+
+    both_ways(work)
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_users_model(rule, device):
+    rng = np.random.default_rng(0)
+    space = random_space(rng, device, uneven=True)
+    model = user_model(space, random_data(rng, space))
+
+    def work():
+        acqf = rule(model, space, seed=0)
+        candidates = acqf.choices[:3, None].requires_grad_(rule in (crs.IKG, crs.LEVI))
+        return acqf.select(3).tolist(), acqf(candidates).tolist()
+
+    both_ways(work)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        problems.Branin,
+        problems.Staffing,
+        problems.Stress,
+        problems.Linear,
+        problems.Inventory,
+        problems.DSCOExample1,
+    ],
+)
+def test_replication(problem, device):
+    options = {"budget": 130, "replications": 50, "initial": 1, "claims": True, "device": device}
+    if problem in (problems.Inventory, problems.Staffing):
+        options |= {"budget": 70, "initial": None, "replications": 2}
+    both_ways(lambda: crs.benchmark.replicate(problem(), seed=0, **options).to_dict())
+
+
+@pytest.mark.parametrize(
+    "procedure", [baselines.IZ, baselines.KN, baselines.FDHom, baselines.FDHet, baselines.RSCC]
+)
+def test_baselines(procedure, device):
+    def work():
+        space = crs.Space(2, [0.0, 1.0, 2.0]).to(device)
+        found = procedure(delta=1.0, n0=5).run(lambda k, c, rng: k + rng.normal(), space, seed=0)
+        return repr(found), found.policy([0.5])
+
+    both_ways(work)

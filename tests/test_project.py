@@ -1,0 +1,70 @@
+"""The docs' examples run, the API page is current, and imports follow the layers."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from tools.write_api import reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    {"checks", "grids", "limits", "tables"},
+    {"designs", "labels", "seeds", "normal", "statistics", "workers"},
+    {"space"},
+    {"selection", "beliefs"},
+    {"models"},
+    {"acquisition"},
+    {"study", "baselines"},
+    {"problems", "plot"},
+    {"benchmark"},
+]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    script = tmp_path / "examples.py"
+    script.write_text("\n".join(examples(page)), "utf-8")
+    names = runpy.run_path(str(script))
+    assert any(not name.startswith("__") for name in names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_no_table_is_empty(page):
+    text = page.read_text("utf-8")
+    for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    assert not re.findall(r"<!-- (\S+) -->\s*<!-- /", text)
+
+
+def test_the_api_page_is_current():
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == reference(), "run `make api`"
+
+
+def test_imports_point_down_and_name_nothing_private():
+    level = {name: height for height, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "botorch_crs").rglob("*.py"):
+        own = path.relative_to(ROOT / "botorch_crs").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if not isinstance(node, ast.ImportFrom) or own == "__init__":
+                continue
+            for alias in node.names:
+                parts = [*node.module.split("."), alias.name]
+                assert not any(part.startswith("_") for part in parts), (path, parts)
+                if parts[0] == "botorch_crs" and parts[1] != own:
+                    assert level[parts[1]] < level[own], (path, parts)
