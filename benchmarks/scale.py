@@ -1,0 +1,122 @@
+"""Time and peak memory of large studies and batches, each in a process of its own (Linux)."""
+
+import multiprocessing
+import resource
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import botorch_crs as crs
+from benchmarks.experiments import RULES, run_parts
+from benchmarks.report import markdown, publish, with_error
+from benchmarks.speed import PAGE, mean_and_error, seconds
+
+
+def _measured(action: Callable[[], Any]) -> tuple[Any, float]:
+    return action(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def in_own_process(action: Callable[[], Any]) -> tuple[Any, float]:
+    """What `action` returns, and the peak memory in GB, PyTorch's own included."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, (action,))
+
+
+def large_study(model: str, arms: int, contexts: int, steps: int) -> tuple[float, float]:
+    """The seconds of the initial design, and of the steps after it with the result's PCS."""
+    points = np.random.default_rng(0).random((contexts, 2))
+    space = crs.Space(arms, [tuple(point) for point in points.tolist()])
+    study = crs.Study(space, model=model, acquisition="gp-c-ocba", seed=0)
+    start = 6 * arms if model == "gp" else 2 * arms * contexts
+
+    def simulate(arm: int, x: tuple[float, float], rng: np.random.Generator) -> float:
+        return np.sin(arm + 3 * x[0]) * np.cos(2 * arm + 2 * x[1]) + 0.3 * rng.standard_normal()
+
+    def initial() -> None:
+        for _ in range(start):
+            trial = study.ask()
+            study.tell(trial, simulate(trial.arm, trial.context, rng))
+
+    rng = np.random.default_rng(1)
+    return seconds(initial), seconds(
+        lambda: study.optimize(simulate, start + steps, progress=False).pcs
+    )
+
+
+def growth(model: str, arms: int, contexts: int) -> None:
+    """The largest size, and a tenth of its arms, of its contexts and of its steps."""
+    sizes = [
+        (arms, contexts, 10_000),
+        (arms // 10, contexts, 10_000),
+        (arms, contexts // 10, 10_000),
+        (arms, contexts, 1000),
+    ]
+    results = [in_own_process(partial(large_study, model, *size)) for size in sizes]
+    rows = [
+        {
+            "Arms x contexts": f"{size[0]:,} x {size[1]:,}",
+            "Steps": f"{size[2]:,}",
+            "Initial design (s)": f"{initial:.1f}",
+            "Steps and PCS (s)": f"{steps:.1f}",
+            "First row's time / this": f"{results[0][0][1] / steps:.1f}",
+            "Peak memory (GB)": f"{memory:.2f}",
+        }
+        for size, ((initial, steps), memory) in zip(sizes, results, strict=True)
+    ]
+    publish(PAGE, f"growth-{model}", markdown(rows))
+
+
+def batch_speedups(rule: str) -> list[float]:
+    """A single study's seconds per decision over those of a batch of 10,000, three times."""
+    problem, steps, runs = crs.problems.DSCOExample1(), 200, 10_000
+
+    def batch(budget: int) -> float:
+        options = {
+            "acquisition": rule,
+            "noise_variance": "known",
+            "chunk_size": runs,
+            "progress": False,
+        }
+        return seconds(
+            partial(crs.benchmark.replicate, problem, budget=budget, replications=runs, **options)
+        )
+
+    def single(seed: int) -> float:
+        study = crs.Study(
+            problem.space,
+            acquisition=rule,
+            noise_variance=problem.noise_variance,
+            initial=5,
+            seed=seed,
+        )
+        study.optimize(problem.simulate, 500, progress=False)
+        return seconds(partial(study.optimize, problem.simulate, 500 + steps, progress=False))
+
+    return [single(seed) * runs / (batch(500 + steps) - batch(500)) for seed in range(3)]
+
+
+def batches() -> None:
+    rows = []
+    for label in ("DSCO", "C-OCBA", "auto", "TTTS-C"):
+        ratios, memory = in_own_process(partial(batch_speedups, RULES[label]))
+        speedup = with_error(*mean_and_error(ratios), 0)
+        rows.append(
+            {
+                "Rule": label,
+                "Single decision / batched decision": speedup,
+                "Peak memory (GB)": f"{memory:.2f}",
+            }
+        )
+    publish(PAGE, "batches", markdown(rows))
+
+
+PARTS = {
+    "gp": partial(growth, "gp", 100, 1000),
+    "independent": partial(growth, "independent", 1000, 1000),
+    "batches": batches,
+}
+
+if __name__ == "__main__":
+    run_parts(__doc__, PARTS)
