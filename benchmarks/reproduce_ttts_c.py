@@ -83,6 +83,7 @@ def picture(name: str, frames: Frames) -> None:
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")
     for ax, kind in zip(axes, TOLERANCES, strict=True):
         plot.pcs(frames, measure=kind, log_error=True, ax=ax)
+        ax.locator_params(axis="x", nbins=4)
         if ax is not axes[0] and ax.get_legend():
             ax.get_legend().remove()
     (DOCS / "figures").mkdir(exist_ok=True)
@@ -116,19 +117,17 @@ def unknown_variance(name: str, budget: int, **arguments: Any) -> None:
         divergence=lambda mean, variance, other: ((other - mean).square() / variance).log1p() / 2,
     )
     gamma = shares.gather(0, problem.means.argmax(0, keepdim=True))[0] / shares.sum(0)
-    rules = {label: rule for label, rule in RULES.items() if label != "KG*"} | {
+    rules = {label: RULES[label] for label in ("C-OCBA", "DSCO", COIN)} | {
         TRUE: partial(crs.TTTSC, gamma=gamma),
         TUNED: partial(crs.TTTSC, gamma="tuned"),
     }
     prior = {"prior_mean": 0, "prior_count": 1e-3, "prior_alpha": 1, "prior_beta": 10}
-    frames = measure(
-        problem,
-        rules,
-        model=partial(crs.NormalGamma, **prior),
-        checkpoints=[9000, *range(30_000, budget + 1, 30_000)],
-        **arguments,
-    )
-    report(name, table(frames, [budget // 5, budget]), arguments, start)
+    checkpoints = sorted({*range(9000, budget, 9000), budget})
+    common = {"model": partial(crs.NormalGamma, **prior), "checkpoints": checkpoints, **arguments}
+    # Ten samples at a time make whole rounds of the 900 pairs between checkpoints.
+    frames = measure(problem, {"Equal": "equal"}, **common | {"samples_per_step": 10})
+    frames |= measure(problem, rules, **common)
+    report(name, table(frames, [checkpoints[len(checkpoints) // 2], budget]), arguments, start)
     picture(name, frames)
 
 
@@ -169,9 +168,9 @@ def automatic_rules(name: str, budget: int, **arguments: Any) -> None:
 PARTS = {
     "known-start": (known_variance, 10_000, 1000, 1),
     "known": (known_variance, 60_000, 1000, 20),
-    "unknown": (unknown_variance, 300_000, 100, 200),
+    "unknown": (unknown_variance, 63_000, 100, 200),
     "weibull": (weibull, 10_200, 400, 50),
-    "automatic": (automatic_rules, 800, 200, 4),
+    "automatic": (automatic_rules, 800, 100, 4),
 }
 
 
@@ -180,9 +179,12 @@ def main() -> None:
     parser.add_argument("--part", choices=PARTS, action="append", help="by default, all of them")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the number of runs")
     parser.add_argument("--samples-per-step", type=int, help="1 is the published rule")
+    parser.add_argument("--unknown-budget", type=int, help="the paper's is 300000")
     options = parser.parse_args()
     for name in options.part or PARTS:
         experiment, budget, runs, step = PARTS[name]
+        if name == "unknown" and options.unknown_budget:
+            budget = options.unknown_budget
         with torch.inference_mode():
             experiment(
                 name,
