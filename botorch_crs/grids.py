@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,13 +53,6 @@ def in_chunks(
     return tuple(results)
 
 
-def entries_at(array: Any, flat: Index) -> Any:
-    """The entries of a tensor or an array at a `flat_index`."""
-    if isinstance(array, Tensor):
-        return array.take(torch.as_tensor(flat, device=array.device))
-    return array.flat[flat]
-
-
 class UpdatedInPlace:
     """Holds tensors of which each observation changes a few entries.
 
@@ -82,17 +76,25 @@ class UpdatedInPlace:
             return tensors
         return tuple(tensor.numpy() for tensor in tensors)
 
-    def read(self, flat: Index) -> list[Any]:
-        """One entry of each `... x K x C` array. A flat index is several times quicker."""
-        return [entries_at(array, flat) for array in self.arrays]
+    def place(self, pair: Pair) -> Index:
+        """What picks a pair from `... x K x C` arrays quickest: for tensors, its flat position."""
+        if type(self.arrays[0]) is np.ndarray:
+            return pair
+        return torch.as_tensor(flat_index(pair, self.count.shape), device=self.count.device)
 
-    def write(self, flat: Index, entries: Iterable[Any]) -> None:
+    def read(self, place: Index) -> list[Any]:
+        """The entries of all `arrays` at a `place`."""
+        if type(place) is tuple:
+            return [array[place] for array in self.arrays]
+        return [array.take(place) for array in self.arrays]
+
+    def write(self, place: Index, entries: Iterable[Any]) -> None:
         """The inverse of `read`."""
         for array, entry in zip(self.arrays, entries, strict=True):
-            if isinstance(array, Tensor):
-                array.put_(torch.as_tensor(flat, device=array.device), entry)
+            if type(place) is tuple:
+                array[place] = entry
             else:
-                array.flat[flat] = entry
+                array.put_(place, entry)
 
     def __getstate__(self) -> dict[str, Any]:
         # A copied view would no longer share memory with the copied tensor.

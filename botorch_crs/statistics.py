@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from botorch_crs.grids import Pair, UpdatedInPlace, flat_index
+from botorch_crs.grids import Pair, UpdatedInPlace
 
 
 def _welford(count: Any, mean: Any, squares: Any, value: Any) -> tuple[Any, Any, Any]:
@@ -35,9 +35,9 @@ class Statistics(UpdatedInPlace):
 
     def add(self, pair: Pair, value: Any) -> None:
         """Record one observation in each study."""
-        flat = flat_index(pair, self.count.shape)
-        count, mean, squares = self.read(flat)
-        self.write(flat, _welford(count, mean, squares, value))
+        place = self.place(pair)
+        count, mean, squares = self.read(place)
+        self.write(place, _welford(count, mean, squares, value))
         self.total += 1
 
     def extend(self, observations: Iterable[tuple[int, int, float]]) -> None:

@@ -200,3 +200,17 @@ def test_a_target_out_of_reach_spends_the_budget(device):
         lambda k, c, rng: rng.normal(), 40, target_pcs=0.999
     )
     assert result.stop_reason == "budget" and result.counts.sum() == 40
+
+
+def test_a_run_with_unknown_noise_waits_for_replicates_before_it_stops(device):
+    def obvious(arm, context, rng):
+        return 100 * arm + rng.normal()
+
+    unknown, known = (
+        crs.Study(line_space(device), noise_variance=noise, seed=0).optimize(
+            obvious, 500, target_pcs=0.95
+        )
+        for noise in (None, 1.0)
+    )
+    assert unknown.stop_reason == known.stop_reason == "target_pcs"
+    assert known.counts.sum() < 15 and 50 <= (unknown.counts - 1).clamp_min(0).sum() < 55

@@ -43,6 +43,8 @@ class Rule(AcquisitionFunction):
 
     randomized: ClassVar[bool] = False
     assumes_gaussian: ClassVar[bool] = True
+    # Set where a decision needs no gradient and leaves no tensor behind: it saves a tenth.
+    _plain_arithmetic: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -133,7 +135,10 @@ class Rule(AcquisitionFunction):
         """The next `(arm, context)` of each study. `stream` numbers the random draws to use."""
         if self.randomized:
             self._reseed(stream)
-        return self._choose(belief)
+        if not self._plain_arithmetic:
+            return self._choose(belief)
+        with torch.inference_mode():
+            return self._choose(belief)
 
     def checkpoint(self) -> dict[str, Any]:
         """Plain data for whatever the rule has learned that the belief does not hold."""
@@ -183,7 +188,7 @@ class Rule(AcquisitionFunction):
     def _with_choice_on_top(self, ranking: Tensor, belief: Belief) -> Tensor:
         """Scores for a rule that picks one pair: 1 for it, and below that by `ranking` ≥ 0."""
         scores = -ranking.clamp_max(1e40)
-        scores[(*belief.rows, *self._choose(belief))] = 1.0
+        scores[(*belief.rows, *self.decide(belief, self._stream(0)))] = 1.0
         return scores
 
     def _reseed(self, stream: int) -> None:

@@ -50,6 +50,8 @@ class ComparisonRule(Rule):
     Context weights play no part, as published, except that a context of weight 0 is left out.
     """
 
+    _plain_arithmetic = True
+
     @abstractmethod
     def _prefers_leader(
         self, belief: Belief, comparisons: Comparisons, rival: Tensor, excluded: Tensor | None

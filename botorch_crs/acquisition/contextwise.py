@@ -15,6 +15,8 @@ from botorch_crs.normal import NO_GAIN
 class ContextwiseRule(Rule):
     """Scores a pair by the log of its worth in its own context times that context's weight."""
 
+    _plain_arithmetic = True
+
     @abstractmethod
     def _context_scores(self, belief: Belief, excluded: Tensor | None) -> Tensor:
         """Unweighted scores, `... x K x C`."""

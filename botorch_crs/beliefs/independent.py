@@ -27,7 +27,7 @@ class IndependentBelief(Belief):
 
     def replace(self, arm: Index, context: Index, *moments: Any) -> None:
         """Overwrite a pair's mean, variance, count and noise with those its model computed."""
-        self.write(flat_index((*self.rows, arm, context), self.count.shape), moments)
+        self.write(self.place((*self.rows, arm, context)), moments)
         self.changes.append((arm, context))
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:

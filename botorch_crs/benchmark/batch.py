@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 import torch
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
@@ -174,7 +174,7 @@ class Experiment:
                     frozen = _keep(
                         stopped, frozen, self._score(world, confidence, statistics.total)
                     )
-                    stopped = stopped | self.target.reached(confidence, among=~stopped)
+                    stopped = stopped | self.target.reached(loop.model, confidence, among=~stopped)
                     check = Target.next_check(statistics.total)
             confidence = Confidence(loop.model.belief, loop.space, loop.delta)
             scores = _keep(stopped, frozen, self._score(world, confidence, statistics.total))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.checks import as_grid
-from botorch_crs.grids import Index, entries_at, flat_index
+from botorch_crs.grids import Index
 from botorch_crs.models.base import GridModel, Hyperparameters
 from botorch_crs.models.noise import arm_spreads, caution, fit_noise_prior, moderated
 from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
@@ -129,26 +129,26 @@ class IndependentNormal(GridModel):
 
     def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
         assert isinstance(belief, IndependentBelief)
-        flat = flat_index((*belief.rows, arm, context), belief.count.shape)
-        belief.replace(arm, context, *self._moments(flat))
+        place = belief.place((*belief.rows, arm, context))
+        belief.replace(arm, context, *self._moments(place))
 
-    def _moments(self, flat: Index | None) -> tuple[Any, Any, Any, Any]:
+    def _moments(self, place: Index | None) -> tuple[Any, Any, Any, Any]:
         """Posterior mean, variance, count and noise of one pair, or of all for None."""
         statistics = self.statistics
         whole = statistics.count, statistics.mean, statistics.squares
-        count, mean, squares = whole if flat is None else statistics.read(flat)
+        count, mean, squares = whole if place is None else statistics.read(place)
 
         def at(grid: Tensor) -> Any:
-            if flat is None:
+            if place is None:
                 return grid
-            return entries_at(grid if isinstance(count, Tensor) else grid.numpy(), flat)
+            return grid.numpy()[place] if type(place) is tuple else grid.take(place)
 
         if self.noise_variance is not None:
             noise = at(self.noise_variance)
         else:
             fitted = self._progress.hyperparameters
             strength: Any = fitted["noise_strength"]
-            if flat is not None:
+            if place is not None:
                 strength = strength[..., 0, 0] if isinstance(count, Tensor) else strength.item()
             noise = moderated(strength, at(fitted["noise_level"]), count, squares)
             noise = noise * caution(strength, count)

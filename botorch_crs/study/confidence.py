@@ -18,12 +18,14 @@ from botorch_crs.beliefs.confidence import (
 )
 from botorch_crs.beliefs.race import Race, run_races
 from botorch_crs.checks import as_bounded, as_option
+from botorch_crs.models import GridModel
 from botorch_crs.selection import best_arms
 from botorch_crs.space import Space
 
 SELECTIONS = ("mean", "bayes")
 MEASURES = ("joint", "worst", "mean")
 _GROWTH_BETWEEN_CHECKS = 1.05
+_LEAST_REPLICATES = 50
 
 
 class Confidence:
@@ -99,14 +101,12 @@ class Confidence:
             self.belief, self.best, self._counted, self._counted_pairs, self.delta
         )
 
-    def joint_reaches(self, needed: float, among: Tensor | None) -> Tensor:
+    def joint_reaches(self, needed: float, among: Tensor) -> Tensor:
         """Whether `joint` is at least `needed`. Draws are made only where bounds cannot tell."""
         if self.belief.independent_contexts:
             return self.joint >= needed
         reached = (1 - self._counted).sum(-1) <= 1 - needed
-        unsure = ~reached & (self.worst >= needed)
-        if among is not None:
-            unsure &= among
+        unsure = among & ~reached & (self.worst >= needed)
         if not unsure.any():
             return reached
         part = (
@@ -142,14 +142,25 @@ class Target:
         return count
 
     def reached(
-        self, confidence: Confidence, *, last_look: bool = False, among: Tensor | None = None
+        self,
+        model: GridModel,
+        confidence: Confidence,
+        *,
+        last_look: bool = False,
+        among: Tensor | None = None,
     ) -> Tensor:
         """Whether each study is sure enough, of those `among` a batch that are still running.
 
         The posterior takes its hyperparameters as known, and a run that looks again and again stops
-        when their errors flatter it. So a run stops early only at half the error that is allowed.
+        when their errors flatter it. So a run stops early only at half the error that is allowed,
+        and only once there are enough replicates to judge the noise by.
         """
         needed = self.probability if last_look else (1 + self.probability) / 2
+        replicates = (model.statistics.count - 1).clamp_min(0).sum((-2, -1))
+        ready = (replicates >= _LEAST_REPLICATES) | (last_look or model.noise_variance is not None)
+        ready = ready if among is None else ready & among
+        if not ready.any():
+            return ready
         if self.measure != "joint":
-            return getattr(confidence, self.measure) >= needed
-        return confidence.joint_reaches(needed, among)
+            return ready & (getattr(confidence, self.measure) >= needed)
+        return ready & confidence.joint_reaches(needed, ready)

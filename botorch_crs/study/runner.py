@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from botorch_crs.checks import as_bounded, as_integer, brief
 from botorch_crs.study.confidence import Target
@@ -25,8 +25,8 @@ Outcome = tuple[Any, str | None]
 _LEAST_GRACE = 2.0  # Seconds.
 
 
-def attempt(simulate: Simulator, arm: Any, context: Any, seed: int, catch: Catch) -> Outcome:
-    """Run one trial. Workers run this too, so it uses nothing of this package."""
+def attempt(simulate: Simulator, arm: Any, context: Any, seed: Any, catch: Catch) -> Outcome:
+    """Run one trial, from its seed or generator. Workers run this too, so it uses nothing of this package."""
     try:
         return simulate(arm, context, np.random.default_rng(seed)), None
     except catch as error:
@@ -90,9 +90,15 @@ class Run:
             self.stop_reason = "failures"
 
     def _run_here(self) -> None:
+        generators: dict[int, np.random.Generator] = {}
         # The window makes each look at the target depend on the trials alone, not on this run.
         while trial := self._next_trial(window=self._batch_size):
-            outcome = attempt(self._simulate, trial.arm, trial.context, trial.seed, self._catch)
+            if trial.seed not in generators:
+                # Made one at a time, from a cold cache, they would be a tenth of a cheap step.
+                ahead = map(self._state.seed_of, range(trial.number + 1, trial.number + 32))
+                generators = {seed: np.random.default_rng(seed) for seed in (trial.seed, *ahead)}
+            rng = generators.pop(trial.seed)
+            outcome = attempt(self._simulate, trial.arm, trial.context, rng, self._catch)
             try:
                 self._tell(trial, outcome)
             except KeyboardInterrupt:
@@ -188,7 +194,7 @@ class Run:
     def _is_sure(self, last_look: bool = False) -> bool:
         if self._target is None or self._initial_left() or not self._samples():
             return False
-        return bool(self._target.reached(self._state.confidence()[1], last_look=last_look))
+        return bool(self._target.reached(*self._state.confidence(), last_look=last_look))
 
 
 def _read_catch(catch: Any) -> Catch:

@@ -53,13 +53,17 @@ class State:
         try:
             for number in numbers:
                 pairs.append(loop.next_pair(number, pairs))
-                entries.append(Entry(number, *pairs[-1], derive(self._trial_key, number)))
+                entries.append(Entry(number, *pairs[-1], self.seed_of(number)))
             checkpoints = loop.checkpoints()
         except BaseException:
             self._rebuild()
             raise
         self._commit(entries, checkpoints, None)
         return [ledger.trial(number) for number in numbers]
+
+    def seed_of(self, number: int) -> int:
+        """The seed of the trial that has, or will have, this number."""
+        return derive(self._trial_key, number)
 
     def tell(self, number: int, value: float, message: str | None = None) -> None:
         """Close a pending trial."""

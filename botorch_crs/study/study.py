@@ -254,7 +254,8 @@ class Study:
             budget: The study's total of trials, initial, added and failed ones included.
             target_pcs: Stop once the posterior probability of a right selection reaches this. It
                 is checked whenever the samples have grown by 5%, and for safety a run stops early
-                only at half the error that this allows.
+                only at half the error that this allows, and with unknown noise not before 50
+                samples have been replicates.
             pcs_measure: Which probability that is: "joint", "worst" or "mean".
             batch_size: Trials asked for at a time.
             n_jobs: Local processes to simulate in; −1 is one per core. A free one gets the next
@@ -265,7 +266,7 @@ class Study:
                 so far, and at least 2 s, to finish.
             callbacks: Each is called as `callback(study, trial)` after a trial is told. One may
                 call `study.stop()`.
-            progress: Show a progress bar. By default, on a terminal or in a notebook.
+            progress: Show a progress bar. By default, on a terminal.
         """
         if self._run is not None:
             raise RuntimeError("This study is being optimized already; wait for that run to end.")
