@@ -91,6 +91,13 @@ def as_bounded(
     return number
 
 
+def as_flag(name: str, value: Any) -> bool:
+    """Read True or False. Text such as "minimize" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}={brief(value)} is not a boolean; give True or False.")
+    return bool(value)
+
+
 def as_option(name: str, value: Any, options: Iterable[str]) -> str:
     """Read one of a few names."""
     known = list(options)

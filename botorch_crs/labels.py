@@ -96,6 +96,19 @@ def read_features(name: str, given: Any) -> NDArray[np.float64]:
     return array[:, None] if array.ndim == 1 else array
 
 
+def in_order(value: Any, *axes: Sequence[Any]) -> Any:
+    """Reorder a Series or DataFrame along each axis that it labels with just these labels."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or value.ndim < len(axes):
+        return value
+    for axis, wanted in enumerate(axes):
+        own = value.axes[axis]
+        positions = {plain(label): position for position, label in enumerate(own)}
+        labelled = not isinstance(own, pd.RangeIndex) and len(own) == len(wanted)
+        if labelled and positions.keys() == set(wanted):
+            value = value.take([positions[label] for label in wanted], axis=axis)
+    return value
+
+
 def nearest_label(label: Any, labels: Sequence[Any]) -> Any:
     """The label that a mistaken one most likely meant."""
     if is_number(label) and all(map(is_number, labels)):

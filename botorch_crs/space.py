@@ -22,12 +22,14 @@ class Space:
     """K arms and C contexts. Every grid in this package is `K x C`, arms first.
 
     Args:
-        arms: The arms' labels, or K for `range(K)`.
+        arms: The arms' labels, or K for `range(K)`. A label that is a row becomes a tuple.
         contexts: Numbers (length C or `C x d`; list, array, tensor or DataFrame), which have a
             metric. Strings, or C for `range(C)`, are categories.
         weights: How much each context matters, C values. They are normalised to sum to 1.
         feasible: `K x C` booleans: which arms may be used in which context.
         arm_features: Coordinates of the arms (length K or `K x e`), which `SharedGP` uses.
+
+    A Series or DataFrame that is labelled with the arms or contexts is read by label.
 
     Attributes:
         arms: The K labels.
@@ -77,8 +79,10 @@ class Space:
         self._spans = np.ptp(self._points, axis=0)
 
         self.features = torch.tensor(self._points, device=device)
-        self.weights = torch.as_tensor(self._read_weights(weights), device=device)
-        self.feasible = torch.as_tensor(self._read_feasible(feasible), device=device)
+        self.weights = torch.as_tensor(
+            self._read_weights(labels.in_order(weights, self._context_labels)), device=device
+        )
+        self.feasible = torch.as_tensor(self._read_feasible(self.aligned(feasible)), device=device)
         self.arm_features: Tensor | None = None
         if arm_features is not None:
             self.arm_features = torch.as_tensor(
@@ -162,6 +166,10 @@ class Space:
         )
         return moved
 
+    def aligned(self, grid: Any) -> Any:
+        """A `K x C` table in the space's order, if it is a DataFrame with the same labels."""
+        return labels.in_order(grid, self.arms, self._context_labels)
+
     def context_at(self, index: int) -> Any:
         """The context as it was given, copied if a simulator could change it."""
         context = self.contexts[index]
@@ -205,7 +213,11 @@ class Space:
         if not self.has_metric:
             if isinstance(contexts, pd.DataFrame):
                 contexts = self._by_name(contexts)
-            single = isinstance(contexts, str) or not np.iterable(contexts)
+            single = isinstance(contexts, str | Mapping) or not np.iterable(contexts)
+            single = single or (
+                isinstance(contexts, pd.Series)
+                and set(contexts.index) == set(self._columns or [None])
+            )
             single = single or (isinstance(contexts, tuple) and contexts in self._context_labels)
             items = [contexts] if single else len(contexts) and labels.read_items(name, contexts)
             return self.features[[self.context_index(item) for item in items or ()]]
@@ -315,7 +327,7 @@ class Space:
         return array.astype(bool)
 
     def _read_arm_features(self, arm_features: Any) -> NDArray[np.float64]:
-        array = labels.read_features("arm_features", arm_features)
+        array = labels.read_features("arm_features", labels.in_order(arm_features, self.arms))
         if len(array) != len(self.arms):
             raise ValueError(
                 f"arm_features has {len(array)} rows; give {len(self.arms)}, one per arm."

@@ -63,6 +63,10 @@ def test_a_bad_space(arguments, message):
         ({"initial": 1.5}, "initial=1.5"),
         ({"delta": -0.1}, "delta=-0.1"),
         ({"delta": np.nan}, "delta=nan"),
+        (
+            {"model": functools.partial(crs.PerArmGP, maximize=False)},
+            "give the study a `direction`",
+        ),
         ({"seed": "x"}, "seed='x'"),
         (
             {"model": functools.partial(crs.PerArmGP, kernel=RBFKernel(ard_num_dims=3))},

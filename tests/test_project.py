@@ -36,7 +36,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     script = tmp_path / "examples.py"
     script.write_text("\n".join(examples(page)), "utf-8")
-    names = runpy.run_path(str(script))
+    names = runpy.run_path(str(script), run_name="__main__")
     assert any(not name.startswith("__") for name in names)
 
 

@@ -119,3 +119,8 @@ def test_rules_and_baselines_meet_the_same_samples():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         replicate(DSCOExample1(), **({"budget": 600, "replications": 2} | options))
+
+
+def test_methods_cannot_be_scored_by_different_deltas():
+    with pytest.raises(ValueError, match="sets delta"):
+        compare(DSCOExample1(), [{"delta": 0.2}], budget=600, replications=2)

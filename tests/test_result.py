@@ -24,7 +24,7 @@ def test_probabilities_and_regret_match_draws_from_the_botorch_posterior(model, 
     result = study.optimize(lambda k, c, rng: 0.3 * np.sin(3 * c + k) + rng.normal(), 60)
     mean, covariance = grid_posterior(study.model, space)
     draws = np.random.default_rng(0).multivariate_normal(
-        mean.ravel(), covariance.reshape(12, 12), 200_000
+        mean.ravel(), covariance.reshape(12, 12), 1_000_000
     )
     draws = np.where(feasible, draws.reshape(-1, 3, 4), np.inf)
     own = draws[:, numpy(result.best_index), range(4)]

@@ -139,6 +139,7 @@ class TestOffTheGrid:
                 bounds,
                 q=1,
                 num_restarts=2,
+                options={"maxiter": 15},
                 raw_samples=32,
                 fixed_features_list=[{0: float(arm)} for arm in range(4)],
             )
@@ -186,3 +187,20 @@ def test_a_rule_of_ones_own_needs_only_scores(device):
     space = crs.Space(2, 2).to(device)
     study = crs.Study(space, acquisition=MostUncertain, noise_variance=[[1, 1], [1, 8]], initial=1)
     assert study.optimize(lambda *_: 0.0, 11).counts.tolist() == [[1, 1], [1, 8]]
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_the_scores_of_a_subclass_decide_and_may_use_draws_and_gradients(rule, case):
+    class Biased(rule):
+        def scores(self, belief):
+            bonus = torch.zeros_like(belief.mean, requires_grad=True)
+            (slope,) = torch.autograd.grad(bonus[2, 3], bonus)
+            draw = belief.draw(1, self.generator)[0]
+            return super().scores(belief).clamp(-1, 1) + draw.tanh() + 10 * slope
+
+    assert Biased(*case).select(2).tolist() == [[2, 3]] * 2
+
+
+def test_a_direction_is_not_taken_for_a_flag(user):
+    with pytest.raises(TypeError, match="maximize='minimize'"):
+        crs.IKG(*user[:2], maximize="minimize")

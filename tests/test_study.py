@@ -214,3 +214,36 @@ def test_a_run_with_unknown_noise_waits_for_replicates_before_it_stops(device):
     )
     assert unknown.stop_reason == known.stop_reason == "target_pcs"
     assert known.counts.sum() < 15 and 50 <= (unknown.counts - 1).clamp_min(0).sum() < 55
+
+
+def test_labelled_tables_are_read_by_label():
+    table = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], index=["y", "x"], columns=["b", "a"])
+    weights, features = pd.Series({"b": 3, "a": 1}), pd.Series({"y": 7, "x": 5})
+    space = crs.Space(["x", "y"], ["a", "b"], weights, table != 2, arm_features=features)
+    assert space.weights.tolist() == [0.25, 0.75] and space.arm_features.tolist() == [[5], [7]]
+    assert space.feasible.tolist() == [[True, True], [False, True]]
+    assert crs.Study(space, noise_variance=table).model.noise_variance.tolist() == [[4, 3], [2, 1]]
+
+
+def test_categories_of_several_columns_are_matched_by_name():
+    study = crs.Study(crs.Space(1, pd.DataFrame({"origin": ["A", "B"], "end": ["B", "A"]})))
+    data = pd.DataFrame({"arm": [0], "end": ["B"], "origin": ["A"], "value": [1.0]})
+    study.add_frame(data)
+    study.add_frame(data, context=["end", "origin"])
+    result = study.result()
+    assert result.counts.tolist() == [[2, 0]]
+    assert result.policy(study.ask().context) == result.policy({"end": "A", "origin": "B"}) == [0]
+
+
+def test_pending_rows_of_a_trials_frame_are_left_out(device):
+    first, second = (crs.Study(line_space(device)) for _ in range(2))
+    first.tell(first.ask(3)[1], 2.0)
+    second.add_frame(first.trials_frame())
+    assert second.trials_frame().value.tolist() == [2.0]
+
+
+def test_the_model_is_the_studys_whatever_was_done_to_an_earlier_copy(device):
+    study = crs.Study(crs.Space(2, 2).to(device))
+    study.model.observe(1, 1, 99.0)
+    study.add(0, 0, 1.0)
+    assert study.model.statistics.count.tolist() == [[1, 0], [0, 0]]

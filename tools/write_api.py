@@ -19,7 +19,15 @@ context features. Every grid is `K x C`.
 # Public in name only, because the layers call them.
 INTERNAL = {
     *("checkpoint", "checkpoint_key", "restore", "decide", "fork", "numbers_held", "observe_all"),
-    *("initial_per_arm", "initial_per_pair", "predict", "locate", "features_of", "context_at"),
+    *(
+        "initial_per_arm",
+        "initial_per_pair",
+        "predict",
+        "locate",
+        "features_of",
+        "context_at",
+        "aligned",
+    ),
 }
 SECTION = re.compile(
     r"^(Args|Attributes|Returns|Raises|Example):\n((?:    .*\n|\n)*)", re.MULTILINE

@@ -45,6 +45,12 @@ class Rule(AcquisitionFunction):
     assumes_gaussian: ClassVar[bool] = True
     # Set where a decision needs no gradient and leaves no tensor behind: it saves a tenth.
     _plain_arithmetic: ClassVar[bool] = False
+    _scored_by_user: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A built-in rule's shortcut knows nothing of the scores that a subclass gives it.
+        cls._scored_by_user = not cls.scores.__module__.startswith("botorch_crs.")
 
     def __init__(
         self,
@@ -135,6 +141,11 @@ class Rule(AcquisitionFunction):
         """The next `(arm, context)` of each study. `stream` numbers the random draws to use."""
         if self.randomized:
             self._reseed(stream)
+        if self._scored_by_user:
+            return self._highest(self.scores(belief), belief)
+        return self._own_choice(belief)
+
+    def _own_choice(self, belief: Belief) -> tuple[Index, Index]:
         if not self._plain_arithmetic:
             return self._choose(belief)
         with torch.inference_mode():
@@ -188,7 +199,7 @@ class Rule(AcquisitionFunction):
     def _with_choice_on_top(self, ranking: Tensor, belief: Belief) -> Tensor:
         """Scores for a rule that picks one pair: 1 for it, and below that by `ranking` ≥ 0."""
         scores = -ranking.clamp_max(1e40)
-        scores[(*belief.rows, *self.decide(belief, self._stream(0)))] = 1.0
+        scores[(*belief.rows, *self._own_choice(belief))] = 1.0
         return scores
 
     def _reseed(self, stream: int) -> None:

@@ -7,7 +7,7 @@ from botorch.models import ModelList
 from torch import Tensor
 
 from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.checks import as_grid
+from botorch_crs.checks import as_flag, as_grid
 from botorch_crs.limits import check_memory
 from botorch_crs.models import GridModel
 from botorch_crs.models.foreign import arm_models, read_belief
@@ -24,6 +24,7 @@ class Source:
 
     def __init__(self, model: Any, space: Any, maximize: bool | None, noise: Any) -> None:
         own = isinstance(model, GridModel)
+        maximize = None if maximize is None else as_flag("maximize", maximize)
         self._model, self._arms = model, None if own else arm_models(model)
         self.space = space if isinstance(space, Space) else Space(model.num_outputs, space)
         self.reaches_off_grid = isinstance(model, ModelList)
@@ -51,7 +52,9 @@ class Source:
         self._arms = self._arms or arm_models(model)
         self.space = self.space.to(self._arms[0].train_targets.device)
         if noise is not None:
-            noise = as_grid("noise_variance", noise, self.space.shape, self.space.device)
+            noise = as_grid(
+                "noise_variance", self.space.aligned(noise), self.space.shape, self.space.device
+            )
         with torch.no_grad():
             self._read_once = self.belief_at(self.space.features, noise)
 

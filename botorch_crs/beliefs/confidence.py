@@ -21,6 +21,7 @@ from botorch_crs.normal import covariance_root, upper_tail
 _NODES = 64
 _REACH = 6.5  # Standard deviations; the mass beyond is 4e-11.
 _SOBOL_DRAWS = 2048
+_REGRET_DRAWS = 16_384  # A small regret comes from rare draws.
 _JOINT_DRAWS = 4096
 
 
@@ -53,7 +54,7 @@ def expected_regret(mean: Tensor, second: Tensor, arm: Tensor, feasible: Tensor)
     arms, correlated = mean.shape[-2], second.ndim > mean.ndim
     lead = (mean.gather(-2, arm[..., None, :]) - mean).masked_fill(~feasible, math.inf)
     rows = lead.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
-    method, nodes = (_regret_by_draws, _SOBOL_DRAWS) if correlated else (_regret_by_nodes, _NODES)
+    method, nodes = (_regret_by_draws, _REGRET_DRAWS) if correlated else (_regret_by_nodes, _NODES)
     return in_chunks(method, *rows, numbers_each=8 * arms * nodes)[0].view(arm.shape)
 
 
@@ -165,23 +166,23 @@ def _regret_by_nodes(lead: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tenso
     return ((_below(x, own) * (1 - others) * widths).sum(-1),)
 
 
-def _advantages(lead: Tensor, covariance: Tensor, arm: Tensor) -> Tensor:
+def _advantages(lead: Tensor, covariance: Tensor, arm: Tensor, draws: int) -> Tensor:
     """Quasi-random draws of the best rival's advantage over the arm, `B x draws`."""
     with_own = covariance.gather(-1, arm[:, None].expand(-1, lead.shape[-1], 1))
     own = with_own.gather(1, arm[:, None])
     differences = covariance - with_own - with_own.mT + own
-    normal = lead.new_tensor(_sobol_normal(lead.shape[-1]))
+    normal = lead.new_tensor(_sobol_normal(lead.shape[-1], draws))
     return (covariance_root(differences) @ normal).sub_(lead[..., None]).amax(1)
 
 
 def _right_by_draws(lead: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tensor]:
-    return ((_advantages(lead, covariance, arm) <= 0).to(lead).mean(-1),)
+    return ((_advantages(lead, covariance, arm, _SOBOL_DRAWS) <= 0).to(lead).mean(-1),)
 
 
 def _regret_by_draws(lead: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tensor]:
-    return (_advantages(lead, covariance, arm).clamp_min(0).mean(-1),)
+    return (_advantages(lead, covariance, arm, _REGRET_DRAWS).clamp_min(0).mean(-1),)
 
 
 @cache
-def _sobol_normal(width: int) -> np.ndarray:
-    return sobol_points([stats.norm()] * width, _SOBOL_DRAWS).T.copy()
+def _sobol_normal(width: int, draws: int) -> np.ndarray:
+    return sobol_points([stats.norm()] * width, draws).T.copy()

@@ -55,6 +55,12 @@ def compare(
             frame = pd.DataFrame([summarize(concatenate(runs), problem.space.weights)])
         else:
             own = method if isinstance(method, Mapping) else {"acquisition": method}
+            for name in {"delta", "direction"} & own.keys():
+                raise ValueError(
+                    f"methods[{label!r}] sets {name}, which decides what counts as right; give it "
+                    "to `compare`, for all methods. A rule can steer by a delta of its own, as in "
+                    "functools.partial(DSCO, delta=0.1)."
+                )
             options = {**arguments, **own}
             frame = replicate(
                 problem, budget=budget, replications=replications, seed=seed, **options

@@ -14,7 +14,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs.beliefs import Belief
-from botorch_crs.checks import as_grid, as_integer, as_outcome
+from botorch_crs.checks import as_flag, as_grid, as_integer, as_outcome
 from botorch_crs.grids import Index
 from botorch_crs.limits import check_memory
 from botorch_crs.space import Space, check_space
@@ -71,7 +71,7 @@ class GridModel(Model):
     ) -> None:
         Model.__init__(self)
         self.space = check_space(space)
-        self.maximize = maximize
+        self.maximize = as_flag("maximize", maximize)
         self.sign = 1.0 if maximize else -1.0
         self.refit_every = (
             None if refit_every is None else as_integer("refit_every", refit_every, 1)
@@ -82,7 +82,9 @@ class GridModel(Model):
         )
         self.noise_variance: Tensor | None = None
         if noise_variance is not None:
-            self.noise_variance = as_grid("noise_variance", noise_variance, shape, space.device)
+            self.noise_variance = as_grid(
+                "noise_variance", space.aligned(noise_variance), shape, space.device
+            )
         self.statistics = Statistics(shape, space.device)
         self._progress = _Progress()
 

@@ -52,7 +52,8 @@ def read_belief(
     """The belief at `n x d` points, differentiable in them; with `K x n` `noise`, if given."""
     means, covariances, counts, noises = [], [], [], []
     for position, arm in enumerate(arms):
-        if (width := arm.train_inputs[0].shape[-1]) != points.shape[-1]:
+        width = arm.train_inputs[0].shape[-1]
+        if width != points.shape[-1]:
             raise ValueError(
                 f"The contexts have {points.shape[-1]} feature(s), but model.models[{position}] "
                 f"was trained on {width}; give contexts of shape C x {width}."

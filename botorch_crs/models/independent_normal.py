@@ -71,8 +71,8 @@ class IndependentNormal(GridModel):
         if prior_variance is not None:
             shape, centre = self.statistics.count.shape, 0.0 if prior_mean is None else prior_mean
             self.prior = (
-                as_grid("prior_mean", centre, shape, space.device, signed=True),
-                as_grid("prior_variance", prior_variance, shape, space.device),
+                as_grid("prior_mean", space.aligned(centre), shape, space.device, signed=True),
+                as_grid("prior_variance", space.aligned(prior_variance), shape, space.device),
             )
             if not self.prior[1].all():
                 raise ValueError("prior_variance contains 0; give positive numbers.")

@@ -294,7 +294,9 @@ class LikelihoodModel(GridModel):
 
 def positive_grid(name: str, value: Any, model: LikelihoodModel) -> Tensor:
     """Read a positive scalar or `K x C` parameter of a prior, as `... x K x C x 1`."""
-    grid = as_grid(name, value, model.statistics.count.shape, model.space.device)
+    grid = as_grid(
+        name, model.space.aligned(value), model.statistics.count.shape, model.space.device
+    )
     if not grid.all():
         raise ValueError(f"{name} contains 0; give positive numbers.")
     return grid[..., None]

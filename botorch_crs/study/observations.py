@@ -8,7 +8,7 @@ import pandas as pd
 from botorch_crs.checks import as_floats, as_outcome, brief
 from botorch_crs.labels import nearest_label, plain
 from botorch_crs.models import GridModel
-from botorch_crs.space import Space
+from botorch_crs.space import Space, column_names
 
 Observation = tuple[int, int, float]
 """`(arm_index, context_index, value)`."""
@@ -37,10 +37,15 @@ def read_frame(
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     space = model.space
-    names = space.feature_names if context is None else context
+    if {"number", "state", "seed"} <= set(frame.columns):
+        frame = frame[frame["state"] != "pending"]
+    own = column_names(space) or space.feature_names
+    names = context
+    if context is None:
+        names = own if all(name in frame for name in own) else space.feature_names
     names = list(names) if isinstance(names, list | tuple | pd.Index) else [names]
-    if set(names) == set(space.feature_names):
-        names = space.feature_names
+    if set(names) == set(own):
+        names = own
     if context is None:  # `trials_frame` renames a feature whose name it needs itself.
         names = [f"context_{name}" if f"context_{name}" in frame else name for name in names]
     arms, values = _column(frame, "arm", arm), _column(frame, "value", value)

@@ -60,4 +60,9 @@ def _resolve(
             f"subclass of botorch_crs.{base.__name__} (not an instance), or a "
             "functools.partial of one."
         )
-    return functools.partial(given)
+    factory = functools.partial(given)
+    if "maximize" in factory.keywords:
+        raise ValueError(
+            f"{name} sets `maximize`; leave that out, and give the study a `direction`."
+        )
+    return factory

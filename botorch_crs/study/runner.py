@@ -26,7 +26,7 @@ _LEAST_GRACE = 2.0  # Seconds.
 
 
 def attempt(simulate: Simulator, arm: Any, context: Any, seed: Any, catch: Catch) -> Outcome:
-    """Run one trial, from its seed or generator. Workers run this too, so it uses nothing of this package."""
+    """Run a trial from its seed or generator. For workers, it uses nothing of this package."""
     try:
         return simulate(arm, context, np.random.default_rng(seed)), None
     except catch as error:

@@ -41,7 +41,8 @@ class Study:
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
         initial: Samples per pair before the rule takes over, added data included. None is the
             smallest design that the model needs.
-        delta: Differences this small do not matter. It steers sampling as well as the PCS.
+        delta: Differences this small do not matter. It steers sampling as well as the PCS,
+            unless the rule is given a `delta` of its own.
         seed: Fixes the whole run. None draws one, which is kept in `seed`.
         storage: A new SQLite file that gets each change before the call returns. `Study.load`
             resumes it. The file is open only during a write, so there is nothing to close.
@@ -74,7 +75,7 @@ class Study:
         self.seed = read_seed(seed)
         path = None if storage is None else read_path("storage", storage)
         if noise_variance is not None:
-            noise_variance = as_floats("noise_variance", noise_variance)
+            noise_variance = as_floats("noise_variance", self.space.aligned(noise_variance))
         self._loop = Loop(
             self.space,
             seed=self.seed,
@@ -96,7 +97,7 @@ class Study:
         }
         self._state = State(self._loop, self.seed)
         self._run: Run | None = None
-        self._snapshot: GridModel | None = None
+        self._snapshot: tuple[int, GridModel] | None = None
         if path is not None:
             self._state.file = StudyFile.create(path, self._settings(), [], {})
 
@@ -186,9 +187,10 @@ class Study:
         It is a copy, so using it never changes the run. Ask again after more data.
         """
         live = self._loop.model
-        if self._snapshot is None or self._snapshot.statistics.total != live.statistics.total:
-            self._snapshot = live.fork()
-        return self._snapshot
+        total, copy = self._snapshot or (-1, live)
+        if not total == live.statistics.total == copy.statistics.total:
+            _, copy = self._snapshot = live.statistics.total, live.fork()
+        return copy
 
     @overload
     def ask(self) -> Trial: ...
@@ -221,6 +223,8 @@ class Study:
         self, frame: pd.DataFrame, arm: Any = "arm", context: Any = None, value: Any = "value"
     ) -> None:
         """Record a row per observation. If any row is wrong, none is recorded.
+
+        The pending rows of another study's `trials_frame` are no observations, and are left out.
 
         Args:
             arm, value: The names of those columns.

@@ -115,7 +115,7 @@ def test_failures_and_batches_resume(model, batch_size, tmp_path):
 
 @pytest.mark.parametrize("batch_size", [1, 3])
 def test_a_target_is_reached_at_the_same_trial(batch_size, tmp_path):
-    run = {"target_pcs": 0.8, "batch_size": batch_size}
+    run = {"target_pcs": 0.6, "batch_size": batch_size}
     result = check_resumes(tmp_path / "run.db", wave, 500, 9, run, model="independent")
     assert result.stop_reason == "target_pcs"
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from botorch.sampling import get_sampler
+from botorch.sampling.get_sampler import get_sampler
 from scipy import special, stats
 
 import botorch_crs as crs
