@@ -41,10 +41,10 @@ def claims() -> None:
     publish(PAGE, "claims", markdown(rows))
 
 
-def stopping(pcs_measure: str) -> None:
+def stopping() -> None:
     rows = []
     for label, (problem, _, delta, cap) in FAMILIES.items():
-        frame = measure(problem, [cap], RUNS, delta=delta, target_pcs=0.95, pcs_measure=pcs_measure)
+        frame = measure(problem, [cap], RUNS, delta=delta, target_pcs=0.95)
         rows.append(
             {
                 "Family": label,
@@ -54,7 +54,7 @@ def stopping(pcs_measure: str) -> None:
                 "Right, of those stopped": cell(frame, cap, "stopped_right"),
             }
         )
-    publish(PAGE, f"stopping-{pcs_measure}", markdown(rows))
+    publish(PAGE, "stopping-joint", markdown(rows))
 
 
 def good_selection(
@@ -124,7 +124,7 @@ def beside_baselines(name: str) -> None:
 
 PARTS = {
     "claims": claims,
-    **{f"stopping-{measure}": partial(stopping, measure) for measure in ("joint", "mean")},
+    "stopping": stopping,
     **{name: partial(beside_baselines, name) for name in ("linear", "inventory")},
 }
 

@@ -33,7 +33,7 @@ def example(number: int, problem: crs.problems.Problem, runs: int, curve: range)
             f"{b:,}": f"{cell(frame, b, 'pcs_worst')} ({e})"
             for b, e in zip(budgets, expected, strict=True)
         }
-        met = (abs(frame.pcs_worst[list(budgets)] - expected) <= tolerance).all()
+        met = (abs(frame.pcs_worst[list(budgets)] - list(expected)) <= tolerance).all()
         rows.append({"Rule": label, **cells, f"Within ±{tolerance}": "yes" if met else "no"})
     publish("reproduction.md", f"dsco-{number}", f"{markdown(rows)}\n\n{runs:,} runs.")
     _, ax = plt.subplots(figsize=(5, 3.4), layout="constrained")

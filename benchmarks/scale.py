@@ -12,6 +12,8 @@ import botorch_crs as crs
 from benchmarks.experiments import RULES, run_parts
 from benchmarks.report import markdown, publish, with_error
 from benchmarks.speed import PAGE, mean_and_error, seconds
+from botorch_crs.benchmark.world import World
+from botorch_crs.study.loop import Loop
 
 
 def _measured(action: Callable[[], Any]) -> tuple[Any, float]:
@@ -28,8 +30,8 @@ def large_study(model: str, arms: int, contexts: int, steps: int) -> tuple[float
     """The seconds of the initial design, and of the steps after it with the result's PCS."""
     points = np.random.default_rng(0).random((contexts, 2))
     space = crs.Space(arms, [tuple(point) for point in points.tolist()])
-    study = crs.Study(space, model=model, acquisition="gp-c-ocba", seed=0)
-    start = 6 * arms if model == "gp" else 2 * arms * contexts
+    noise, start = (None, 6 * arms) if model == "gp" else (0.09, arms * contexts)
+    study = crs.Study(space, model=model, acquisition="gp-c-ocba", noise_variance=noise, seed=0)
 
     def simulate(arm: int, x: tuple[float, float], rng: np.random.Generator) -> float:
         return np.sin(arm + 3 * x[0]) * np.cos(2 * arm + 2 * x[1]) + 0.3 * rng.standard_normal()
@@ -70,18 +72,17 @@ def growth(model: str, arms: int, contexts: int) -> None:
 
 def batch_speedups(rule: str) -> list[float]:
     """A single study's seconds per decision over those of a batch of 10,000, three times."""
-    problem, steps, runs = crs.problems.DSCOExample1(), 200, 10_000
+    problem, steps, runs = crs.problems.DSCOExample1(), 100, 10_000
 
-    def batch(budget: int) -> float:
-        options = {
-            "acquisition": rule,
-            "noise_variance": "known",
-            "chunk_size": runs,
-            "progress": False,
-        }
-        return seconds(
-            partial(crs.benchmark.replicate, problem, budget=budget, replications=runs, **options)
-        )
+    world = World(problem, 0, range(runs), problem.space.device)
+    options = {"acquisition": rule, "noise_variance": world.instances.noise_variance, "initial": 5}
+    loop = Loop(problem.space, seed=0, replications=range(runs), **options)
+
+    def batch(samples: int) -> None:
+        statistics = loop.model.statistics
+        for _ in range(samples):
+            arm, context = loop.next_pair(statistics.total)
+            loop.observe(arm, context, world.sample((statistics.rows[0], arm, context))[0])
 
     def single(seed: int) -> float:
         study = crs.Study(
@@ -94,12 +95,13 @@ def batch_speedups(rule: str) -> list[float]:
         study.optimize(problem.simulate, 500, progress=False)
         return seconds(partial(study.optimize, problem.simulate, 500 + steps, progress=False))
 
-    return [single(seed) * runs / (batch(500 + steps) - batch(500)) for seed in range(3)]
+    batch(500)
+    return [single(seed) * runs / seconds(partial(batch, steps)) for seed in range(3)]
 
 
 def batches() -> None:
     rows = []
-    for label in ("DSCO", "C-OCBA", "auto", "TTTS-C"):
+    for label in ("DSCO", "auto", "TTTS-C"):
         ratios, memory = in_own_process(partial(batch_speedups, RULES[label]))
         speedup = with_error(*mean_and_error(ratios), 0)
         rows.append(

@@ -35,10 +35,12 @@ def run_study(problem: problems.Problem, seed: int, rule: str, refit_every: int 
     )
 
 
-def beside_plain_loop(name: str) -> None:
+def beside_plain_loop(name: str, plain_steps: int) -> None:
     """One plain run, with ours before and after it, so that a change of load shows as error."""
     problem = getattr(problems, name)()
-    variants = [(label, None) for label in ("GP-C-OCBA", "IKG", "auto")] + [
+    variants: list[tuple[str, int | None]] = [
+        (label, None) for label in ("GP-C-OCBA", "IKG", "auto")
+    ] + [
         ("GP-C-OCBA", 10),
         ("IKG", 10),
     ]
@@ -52,7 +54,7 @@ def beside_plain_loop(name: str) -> None:
     plain_loop(problem, 1, 0)  # Both warm up first.
     run_study(problem, 0, "ikg", None)
     times = ours(range(2))
-    plain = seconds(partial(plain_loop, problem, STEPS, 0))
+    plain = seconds(partial(plain_loop, problem, plain_steps, 0)) * STEPS / plain_steps
     times = np.array(times + ours(range(2, 4)))
     row = {"Plain loop": f"{plain:.0f} s"}
     for (label, every), column in zip(variants, times.T, strict=True):
@@ -92,7 +94,11 @@ def late_steps() -> None:
 
 
 PARTS = {
-    **{name.lower(): partial(beside_plain_loop, name) for name in INITIAL_SAMPLES},
+    "branin": partial(beside_plain_loop, "Branin", STEPS),
+    **{
+        name.lower(): partial(beside_plain_loop, name, 200)
+        for name in ("Griewank", "Hartmann", "Cosine8")
+    },
     "late-steps": late_steps,
 }
 
