@@ -299,3 +299,13 @@ def test_refit_every_sets_the_schedule(monkeypatch, device):
         assert model.belief
         model.observe(0, 0, 50.0 + rng.normal())
     assert len(fits) == 5
+
+
+def test_a_large_covariance_is_updated_by_the_same_formula(device):
+    rng = np.random.default_rng(0)
+    space = random_space(rng, device, arms=2, contexts=120)
+    model = own_model("gp", space, random_data(rng, space, most=1)[:60], noise_variance=4.0)
+    expected = model.belief.covariance[1].clone()
+    model.observe(1, 7, 51.0)
+    expected -= expected[7].outer(expected[7]) / (expected[7, 7] + 4)
+    torch.testing.assert_close(model.belief.covariance[1], expected)

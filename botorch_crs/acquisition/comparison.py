@@ -101,6 +101,16 @@ class ComparisonRule(Rule):
         low, high = extremes(least)
         if low >= TIE and high < math.inf:
             return pair_in(arms, context)
+        if not belief.rows:
+            return self._choose_with_care(belief)
+        # In a large batch some study is nearly always tied. It must not slow the others down.
+        odd = ((least < TIE) | (least == math.inf))[..., 0]
+        pairs = zip(pair_in(arms, context), self._choose_with_care(belief.take(odd)), strict=True)
+        arm, context = (usual.masked_scatter(odd, careful) for usual, careful in pairs)
+        return arm, context
+
+    def _choose_with_care(self, belief: Belief) -> tuple[Index, Index]:
+        """The choice where a gap is 0, or no comparison is left."""
         separations, arms = self._propose(belief, self._excluded, ration_ties=True)
         least, context = separations.min(-1)
         return self._or_evenly(

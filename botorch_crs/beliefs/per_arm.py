@@ -10,6 +10,8 @@ from botorch_crs.grids import Index, in_chunks
 from botorch_crs.normal import TINY, covariance_root
 from botorch_crs.seeds import standard_normal
 
+_LARGE = 100
+
 
 class PerArmBelief(Belief):
     """The posterior of independent GPs, one per arm.
@@ -36,7 +38,14 @@ class PerArmBelief(Belief):
         # The observed row has a form that does not cancel, however small the noise.
         observed_row = gain * own_noise[..., None]
         mean[own] += gain * (value - mean[pair])[..., None]
-        covariance[own] -= gain[..., :, None] * row[..., None, :]
+        if self.rows or len(row) < _LARGE:
+            covariance[own] -= gain[..., :, None] * row[..., None, :]
+        else:  # The product would be a temporary that costs more than the arithmetic.
+            self.covariance[arm].addr_(
+                torch.as_tensor(gain, device=self.count.device),
+                self.covariance[pair].clone(),
+                alpha=-1,
+            )
         covariance[pair] = covariance.swapaxes(-1, -2)[pair] = observed_row
         variance[own] = abs(covariance.diagonal(0, -2, -1)[own])
         count[pair] += 1
