@@ -2,16 +2,11 @@
 
 from functools import partial
 
-import numpy as np
-import torch
-
-import botorch_crs as crs
 from benchmarks import guarantees
-from benchmarks.experiments import SEED, beside_claim, cell, measure, run_parts
+from benchmarks.experiments import beside_claim, cell, measure, run_parts
 from benchmarks.report import markdown, publish, with_error
 from botorch_crs import baselines, problems
 from botorch_crs.designs import sobol_points
-from botorch_crs.seeds import derive
 
 PAGE, RUNS = "evidence.md", 200
 # A family, the budgets at which to compare claims, and the delta and the cap for stopping.
@@ -57,54 +52,24 @@ def stopping() -> None:
     publish(PAGE, "stopping-joint", markdown(rows))
 
 
-def good_selection(
-    problem: problems.Linear | problems.Inventory, budgets: list[int], step: int, **options: object
-) -> np.ndarray:
-    """Each run's expected PGS at each budget, on contexts that were never simulated."""
-    tests = torch.as_tensor(sobol_points(problem.covariates, 512, seed=1))
-    means = problem.mean_at(tests)
-    good = means.amax(0) - means < problem.delta * (1 - 1e-9)
-    space = crs.Space.from_distribution(
-        problem.space.arms, problem.covariates, 16, arm_features=problem.space.arm_features
-    )
-    scores = np.zeros((RUNS, len(budgets)))
-    for run in range(RUNS):
-        study, used = crs.Study(space, seed=derive(SEED, run), **options), 0
-        for column, budget in enumerate(budgets):
-            while used < budget:
-                trial = study.ask()
-                values = problem.simulate(
-                    trial.arm, trial.context, np.random.default_rng(trial.seed), step
-                )
-                study.tell(trial, values[0])
-                study.add(trial.arm, trial.context, values[1:])
-                used += step
-            scores[run, column] = (
-                good.gather(0, study.result().policy.indices(tests)[None]).double().mean()
-            )
-    return scores
-
-
 def beside_baselines(name: str) -> None:
     if name == "linear":
-        problem, n0, step, design = problems.Linear(), 50, 50, None
-        budgets = {"gp": [4000, 6000, 9000, 13_000], "shared": [2000, 3000, 4000, 6000]}
+        build, n0, design = partial(problems.Linear, "benchmark"), 50, None
+        budgets, step = range(1000, 16_001, 500), 50
     else:
-        problem, n0, step = problems.Inventory(), 9, 1
-        design = partial(baselines.latin_hypercube_design, problem.covariates, 5)
-        budgets = {"gp": [16, 24, 32, 48], "shared": [16, 24, 32, 48]}
-    rows = []
-    for model, own in budgets.items():
-        scores = good_selection(problem, own, step, model=model)
-        column = next((i for i, mean in enumerate(scores.mean(0)) if mean >= 0.95), len(own) - 1)
-        error = scores[:, column].std(ddof=1) / RUNS**0.5
+        build, n0, budgets, step = problems.Inventory, 9, range(48, 97, 8), 1
+        design = partial(baselines.latin_hypercube_design, build().covariates, 5)
+    problem, rows = build(), []
+    covered = build(sobol_points(problem.covariates, 16))
+    for model in ("gp", "shared"):
+        own = budgets if model == "gp" else budgets[:13]
+        # In the linear benchmark every gap is exactly delta, so only the best arm is good.
+        options = {"delta": 0.0} if name == "linear" else {}
+        frame = measure(covered, own, RUNS, model=model, samples_per_step=step, **options)
+        samples = min(frame.samples[frame.pcs_mean >= 0.95], default=own[-1])
+        label = f'`Study(model="{model}")`'
         rows.append(
-            {
-                "Method": f'`Study(model="{model}")`',
-                "Samples": f"{own[column]:,}",
-                "Expected PGS": with_error(scores[:, column].mean(), error),
-                "Budgets tried": ", ".join(f"{n:,}" for n in own),
-            }
+            {"Method": label, "Samples": f"{samples:,}", "Expected PGS": cell(frame, samples)}
         )
     procedures = {
         "RSCC": baselines.RSCC(problem.delta, n0=n0),

@@ -96,7 +96,7 @@ def late_steps() -> None:
 PARTS = {
     "branin": partial(beside_plain_loop, "Branin", STEPS),
     **{
-        name.lower(): partial(beside_plain_loop, name, 200)
+        name.lower(): partial(beside_plain_loop, name, 100)
         for name in ("Griewank", "Hartmann", "Cosine8")
     },
     "late-steps": late_steps,
