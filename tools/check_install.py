@@ -32,7 +32,7 @@ def check(source: str, torch: str) -> None:
             r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL
         )[0]
         subprocess.run([python, "-I", "-c", example + DATA_IS_SHIPPED], check=True, cwd=folder)
-    print(f"The {source} installs, and runs the README's example.")
+    print(f"Installed from {source}, and ran the README's example.")
 
 
 if __name__ == "__main__":
