@@ -6,7 +6,7 @@ from benchmarks import guarantees
 from benchmarks.experiments import beside_claim, cell, measure, run_parts
 from benchmarks.report import markdown, publish, with_error
 from botorch_crs import baselines, problems
-from botorch_crs.designs import sobol_points
+from botorch_crs.space.distributions import sobol_points
 
 PAGE, RUNS = "evidence.md", 200
 # A family, the budgets at which to compare claims, and the delta and the cap for stopping.

@@ -12,11 +12,11 @@ import torch
 
 from benchmarks.report import with_error
 from botorch_crs import Space
+from botorch_crs._utils.seeds import derive
 from botorch_crs.baselines import RSCC, FDHet, FDHom
-from botorch_crs.designs import sobol_points
 from botorch_crs.problems.inventory import Inventory
 from botorch_crs.problems.linear import Linear
-from botorch_crs.seeds import derive
+from botorch_crs.space.distributions import sobol_points
 
 POOL, TEST_POINTS = 2**16, 512
 

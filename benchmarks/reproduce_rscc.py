@@ -7,9 +7,9 @@ from functools import partial
 from benchmarks.guarantees import read_scale, score, verdict
 from benchmarks.report import markdown, publish
 from botorch_crs.baselines import KN, RSCC, FDHet, FDHom, factorial_design, latin_hypercube_design
-from botorch_crs.designs import sobol_points
 from botorch_crs.problems.inventory import Inventory
 from botorch_crs.problems.linear import Linear
+from botorch_crs.space.distributions import sobol_points
 
 # EPGS and samples, for RSCC, TS (FDHom) and TS+ (FDHet).
 TABLE_1 = {

@@ -16,9 +16,9 @@ from torch import Tensor
 import botorch_crs as crs
 from benchmarks.report import DOCS, markdown, publish, with_error
 from botorch_crs import plot, problems
-from botorch_crs.problems.base import Instances
+from botorch_crs._utils.seeds import uniform
+from botorch_crs.problems.problem import Instances
 from botorch_crs.problems.table import Variates
-from botorch_crs.seeds import uniform
 
 Frames = dict[str, pd.DataFrame]
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs.checks import as_integer, as_option, brief, import_extra
-from botorch_crs.labels import plain
-from botorch_crs.selection import Selection
+from botorch_crs._utils.checks import as_integer, as_option, brief, import_extra
+from botorch_crs.beliefs.pcs import MEASURES
 from botorch_crs.space import Space
+from botorch_crs.space.labels import plain
+from botorch_crs.space.selection import Selection
 from botorch_crs.study import Result, Study
-from botorch_crs.study.confidence import MEASURES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

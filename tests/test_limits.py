@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import botorch_crs as crs
-from botorch_crs.limits import MEMORY_LIMIT
+from botorch_crs._utils.limits import MEMORY_LIMIT
 from botorch_crs.study.registry import MODELS
 
 

@@ -12,10 +12,10 @@ from tools.write_api import reference
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    {"checks", "grids", "limits", "tables"},
-    {"designs", "labels", "seeds", "normal", "statistics", "workers"},
+    {"_utils"},
     {"space"},
-    {"selection", "beliefs"},
+    {"observations"},
+    {"beliefs"},
     {"models"},
     {"acquisition"},
     {"study", "baselines"},
@@ -65,6 +65,12 @@ def test_imports_point_down_and_name_nothing_private():
                 continue
             for alias in node.names:
                 parts = [*node.module.split("."), alias.name]
-                assert not any(part.startswith("_") for part in parts), (path, parts)
+                private = [part for part in parts if part.startswith("_")]
+                assert private in ([], ["_utils"]), (path, parts)
                 if parts[0] == "botorch_crs" and parts[1] != own:
                     assert level[parts[1]] < level[own], (path, parts)
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in (ROOT / "botorch_crs").rglob("[a-z]*.py")]
+    assert sorted(names) == sorted(set(names))

@@ -1,7 +1,6 @@
 """Sampling rules: one per file, each a short function of a belief."""
 
 from botorch_crs.acquisition.allocation import optimal_allocation
-from botorch_crs.acquisition.base import Rule
 from botorch_crs.acquisition.c_ocba import COCBA
 from botorch_crs.acquisition.doubt_reduction import DoubtReduction
 from botorch_crs.acquisition.dsco import DSCO
@@ -10,6 +9,7 @@ from botorch_crs.acquisition.gp_c_ocba import GPCOCBA
 from botorch_crs.acquisition.ikg import IKG
 from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
+from botorch_crs.acquisition.rule import Rule
 from botorch_crs.acquisition.ttts_c import TTTSC
 
 __all__ = [

@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.checks import as_bounded, as_floats, as_grid, is_maximizing
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.tables import Table
 from botorch_crs.beliefs.tabulated import TabulatedBelief
-from botorch_crs.checks import as_bounded, as_floats, as_grid, is_maximizing
-from botorch_crs.grids import in_chunks
-from botorch_crs.selection import best_arms
 from botorch_crs.space import Space
+from botorch_crs.space.selection import best_arms
 
 Divergence = Callable[[Tensor, Tensor, Tensor], Tensor]
 _Needs = Callable[[Tensor], tuple[Tensor, Tensor]]

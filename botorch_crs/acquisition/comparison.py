@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import Rule, extremes, masked, pair_in
+from botorch_crs._utils.batching import Index
 from botorch_crs.acquisition.context_cache import ContextCache
+from botorch_crs.acquisition.rule import Rule, extremes, masked, pair_in
 from botorch_crs.beliefs import Belief
-from botorch_crs.grids import Index
 
 TIE = 1e-12  # A gap of a millionth of its standard deviation.
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from botorch_crs.acquisition.base import Rule, extremes, masked, pair_in
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.normal import NO_GAIN
 from botorch_crs.acquisition.context_cache import ContextCache
+from botorch_crs.acquisition.rule import Rule, extremes, masked, pair_in
 from botorch_crs.beliefs import Belief
-from botorch_crs.grids import Index
-from botorch_crs.normal import NO_GAIN
 
 
 class ContextwiseRule(Rule):

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.normal import TINY
+from botorch_crs._utils.seeds import standard_uniform
 from botorch_crs.acquisition.comparison import leads
 from botorch_crs.acquisition.contextwise import ContextwiseRule
 from botorch_crs.acquisition.top_two import categorical
 from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
-from botorch_crs.grids import in_chunks
-from botorch_crs.normal import TINY
-from botorch_crs.seeds import standard_uniform
 
 _COMPARISONS_DRAWN = 8
 

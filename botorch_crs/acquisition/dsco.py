@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.normal import TINY
 from botorch_crs.acquisition.c_ocba import balance_samples
 from botorch_crs.acquisition.comparison import TIE, ComparisonRule, Comparisons
 from botorch_crs.beliefs import Belief
-from botorch_crs.normal import TINY
 
 
 class DSCO(ComparisonRule):

@@ -4,8 +4,8 @@ from functools import cached_property
 
 from torch import Tensor
 
-from botorch_crs.acquisition.base import masked
 from botorch_crs.acquisition.contextwise import ContextwiseRule
+from botorch_crs.acquisition.rule import masked
 from botorch_crs.beliefs import Belief
 
 

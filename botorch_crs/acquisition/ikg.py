@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import masked
+from botorch_crs._utils.batching import Index, in_chunks
+from botorch_crs._utils.normal import NO_GAIN, log_expected_gain
 from botorch_crs.acquisition.knowledge import (
     gaps_to_best_other,
     heights,
@@ -13,9 +14,8 @@ from botorch_crs.acquisition.knowledge import (
     step_scale,
 )
 from botorch_crs.acquisition.levi import LEVI
+from botorch_crs.acquisition.rule import masked
 from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
-from botorch_crs.grids import Index, in_chunks
-from botorch_crs.normal import NO_GAIN, log_expected_gain
 
 _WORTH_PRUNING = 6000  # Below this many terms, computing them all takes fewer operations.
 

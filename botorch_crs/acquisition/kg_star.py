@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
+from botorch_crs._utils.normal import TINY, log_expected_gain
 from botorch_crs.acquisition.contextwise import ContextwiseRule
 from botorch_crs.acquisition.knowledge import gaps_to_best_other
 from botorch_crs.beliefs import Belief
-from botorch_crs.normal import TINY, log_expected_gain
 
 
 class KGStar(ContextwiseRule):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.normal import TINY, log_expected_gain
 from botorch_crs.acquisition.comparison import leads
 from botorch_crs.beliefs import Belief, JointBelief
-from botorch_crs.normal import TINY, log_expected_gain
 
 
 def gaps_to_best_other(belief: Belief, excluded: Tensor | None, delta: float) -> Tensor:

@@ -6,9 +6,9 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import Rule
+from botorch_crs._utils.normal import TINY
+from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.normal import TINY
 
 _CANDIDATES_AT_ONCE = 64
 

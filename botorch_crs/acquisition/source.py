@@ -6,9 +6,9 @@ import torch
 from botorch.models import ModelList
 from torch import Tensor
 
+from botorch_crs._utils.checks import as_flag, as_grid
+from botorch_crs._utils.limits import check_memory
 from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.checks import as_flag, as_grid
-from botorch_crs.limits import check_memory
 from botorch_crs.models import GridModel
 from botorch_crs.models.foreign import arm_models, read_belief
 from botorch_crs.space import Space

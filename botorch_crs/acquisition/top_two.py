@@ -14,11 +14,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import masked
+from botorch_crs._utils.batching import batch_rows
+from botorch_crs._utils.normal import beyond, upper_tail
+from botorch_crs._utils.seeds import standard_uniform
+from botorch_crs.acquisition.rule import masked
 from botorch_crs.beliefs import Belief, IndependentBelief
-from botorch_crs.grids import batch_rows
-from botorch_crs.normal import beyond, upper_tail
-from botorch_crs.seeds import standard_uniform
 
 _CHEAP_NUMBERS = 4000  # Drawing this many costs less than the fixed cost of a cleverer round.
 _MOST_TRIES = 32

@@ -10,8 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import masked
+from botorch_crs._utils.seeds import standard_uniform
 from botorch_crs.acquisition.context_cache import ContextCache
+from botorch_crs.acquisition.rule import masked
 from botorch_crs.acquisition.top_two import (
     Challenge,
     TopTwo,
@@ -21,7 +22,6 @@ from botorch_crs.acquisition.top_two import (
     until_found,
 )
 from botorch_crs.beliefs import Belief, IndependentBelief
-from botorch_crs.seeds import standard_uniform
 
 _WORTHWHILE_PAIRS = 16_000
 _WORTHWHILE_SHARE = 0.25  # Of the contexts. If more need a look, full draws are quicker.

@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.base import masked
+from botorch_crs._utils.seeds import standard_uniform
+from botorch_crs.acquisition.rule import masked
 from botorch_crs.acquisition.top_two import (
     Challenge,
     TopTwo,
@@ -21,7 +22,6 @@ from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.race import Race, run_races
 from botorch_crs.beliefs.tables import KNOTS
 from botorch_crs.beliefs.tabulated import TabulatedBelief
-from botorch_crs.seeds import standard_uniform
 
 _FURTHER_TRIES = (4, 24)  # The sums cost as much as dozens of draws.
 

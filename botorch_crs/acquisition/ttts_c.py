@@ -6,15 +6,15 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.checks import as_bounded, as_floats, as_option, brief
+from botorch_crs._utils.seeds import standard_uniform
 from botorch_crs.acquisition.allocation import estimate_gamma
-from botorch_crs.acquisition.base import Rule, as_index
+from botorch_crs.acquisition.rule import Rule, as_index
 from botorch_crs.acquisition.top_two import TopTwo
 from botorch_crs.acquisition.top_two_sparse import SparseTopTwo
 from botorch_crs.acquisition.top_two_sums import SummedTopTwo
 from botorch_crs.beliefs import Belief, IndependentBelief, TabulatedBelief
-from botorch_crs.checks import as_bounded, as_floats, as_option, brief
-from botorch_crs.grids import Index
-from botorch_crs.seeds import standard_uniform
 
 _LEAST_SHARE = 0.02  # A poor estimate must not starve a leader, or all its rivals.
 _SAMPLERS = {IndependentBelief: SparseTopTwo, TabulatedBelief: SummedTopTwo}

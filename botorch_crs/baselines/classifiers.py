@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from botorch_crs._utils.checks import as_floats, as_option, brief
 from botorch_crs.baselines.sampling import Floats
-from botorch_crs.checks import as_floats, as_option, brief
-from botorch_crs.selection import Policy
 from botorch_crs.space import Space
+from botorch_crs.space.selection import Policy
 
 _SPREADS: dict[str, Callable[..., Floats]] = {"range": np.ptp, "std": np.std}
 

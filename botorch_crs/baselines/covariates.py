@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from botorch_crs._utils.checks import brief
 from botorch_crs.baselines.sampling import Floats
-from botorch_crs.checks import brief
-from botorch_crs.designs import sobol_points
 from botorch_crs.space import Space
+from botorch_crs.space.distributions import sobol_points
 
 # Sobol points give h to four digits. Random draws give about three.
 _SOBOL_POINTS = 2**16

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import qmc
 
-from botorch_crs.checks import as_floats, as_integer, brief
-from botorch_crs.designs import dimension_of, through_quantiles
-from botorch_crs.seeds import read_seed
+from botorch_crs._utils.checks import as_floats, as_integer, brief
+from botorch_crs._utils.seeds import read_seed
+from botorch_crs.space.distributions import dimension_of, through_quantiles
 
 
 def factorial_design(levels: Any, distribution: Any = None) -> NDArray[np.float64]:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from botorch_crs._utils.checks import as_option
 from botorch_crs.baselines.constants import Slippage, averaged_constant, rinott_constant
 from botorch_crs.baselines.covariates import is_distribution, parts_of, support_box, weighted_points
 from botorch_crs.baselines.procedure import Decision, Procedure
 from botorch_crs.baselines.regression import LinearPolicy, Regression
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
-from botorch_crs.checks import as_option
 from botorch_crs.space import Space
 
 

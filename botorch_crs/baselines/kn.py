@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from botorch_crs._utils.checks import as_integer
 from botorch_crs.baselines.classifiers import NeighborPolicy
 from botorch_crs.baselines.procedure import Decision, Procedure
 from botorch_crs.baselines.sampling import LARGEST_BLOCK, Floats, Sampler
-from botorch_crs.checks import as_integer
 from botorch_crs.space import Space
 
 _LARGEST_SCREEN = 2**20  # Comparisons held in memory at once.

@@ -11,11 +11,11 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from botorch_crs._utils.checks import as_bounded, as_integer, is_maximizing
+from botorch_crs._utils.workers import choose_workers
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
-from botorch_crs.checks import as_bounded, as_integer, is_maximizing
-from botorch_crs.selection import Policy, Selection
-from botorch_crs.space import Space, check_space
-from botorch_crs.workers import choose_workers
+from botorch_crs.space.selection import Policy, Selection
+from botorch_crs.space.space import Space, check_space
 
 
 class Decision(NamedTuple):

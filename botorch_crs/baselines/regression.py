@@ -6,8 +6,8 @@ from torch import Tensor
 
 from botorch_crs.baselines.designs import factorial_design
 from botorch_crs.baselines.sampling import Floats
-from botorch_crs.selection import Policy
 from botorch_crs.space import Space
+from botorch_crs.space.selection import Policy
 
 _MOST_FEATURES_FOR_CORNERS = 16
 

@@ -12,13 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from botorch_crs._utils.checks import as_floats, as_integer, as_number, brief
+from botorch_crs._utils.frames import join_columns
+from botorch_crs._utils.seeds import read_seed
+from botorch_crs._utils.workers import Task, Workers
 from botorch_crs.baselines.streams import generator_for
-from botorch_crs.checks import as_floats, as_integer, as_number, brief
-from botorch_crs.labels import label_column
-from botorch_crs.seeds import read_seed
 from botorch_crs.space import Space
-from botorch_crs.tables import join_columns
-from botorch_crs.workers import Task, Workers
+from botorch_crs.space.labels import label_column
 
 Answer = TypeVar("Answer")
 Floats = NDArray[np.float64]

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs.beliefs.base import Belief
-from botorch_crs.grids import Index
-from botorch_crs.normal import TINY, covariance_root
-from botorch_crs.seeds import standard_normal
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.normal import TINY, covariance_root
+from botorch_crs._utils.seeds import standard_normal
+from botorch_crs.beliefs.belief import Belief
 
 _HELD_UPDATES = 32
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from botorch_crs.beliefs.base import Belief, one_hot
-from botorch_crs.grids import Index, in_chunks
-from botorch_crs.normal import TINY, covariance_root
-from botorch_crs.seeds import standard_normal
+from botorch_crs._utils.batching import Index, in_chunks
+from botorch_crs._utils.normal import TINY, covariance_root
+from botorch_crs._utils.seeds import standard_normal
+from botorch_crs.beliefs.belief import Belief, one_hot
 
 _LARGE = 100
 

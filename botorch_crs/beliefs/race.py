@@ -10,10 +10,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.normal import upper_tail
 from botorch_crs.beliefs.tables import KNOTS, Table
 from botorch_crs.beliefs.tabulated import TabulatedBelief
-from botorch_crs.grids import in_chunks
-from botorch_crs.normal import upper_tail
 
 _GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
 _BRIDGE_KNOTS = 48

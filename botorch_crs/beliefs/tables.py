@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.normal import TINY
+from botorch_crs._utils.normal import TINY
 
 KNOTS = 96
 _REACH = 4e6  # Standard deviations, where the support does not end sooner.

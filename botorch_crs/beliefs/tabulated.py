@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.independent import IndependentBelief
 from botorch_crs.beliefs.tables import KNOTS, Table
-from botorch_crs.grids import Index
-from botorch_crs.seeds import standard_normal
 
 
 class Shapes:

@@ -1,6 +1,6 @@
 """Comparing rules over thousands of macro-replications."""
 
 from botorch_crs.benchmark.batch import replicate
-from botorch_crs.benchmark.comparison import compare
+from botorch_crs.benchmark.methods import compare
 
 __all__ = ["compare", "replicate"]

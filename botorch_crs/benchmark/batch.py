@@ -11,15 +11,16 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
+from botorch_crs._utils.checks import as_floats, as_integer, as_option, brief
+from botorch_crs._utils.seeds import read_seed
+from botorch_crs._utils.workers import Task, choose_workers
+from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
-from botorch_crs.checks import as_floats, as_integer, as_option, brief
 from botorch_crs.problems import Problem
-from botorch_crs.seeds import read_seed
-from botorch_crs.study.confidence import Confidence, Target
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.registry import resolve_model
-from botorch_crs.workers import Task, choose_workers
+from botorch_crs.study.stopping import Target
 
 _CHUNK_BYTES = 2**29
 # Chunks are what workers share. Smaller ones than these would slow a serial run down.

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import is_maximizing
+from botorch_crs._utils.checks import is_maximizing
 from botorch_crs.problems import Problem
 
 Scores = dict[str, Tensor]

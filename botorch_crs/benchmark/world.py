@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from botorch_crs.grids import flat_index
+from botorch_crs._utils.batching import flat_index
+from botorch_crs._utils.seeds import derive
 from botorch_crs.problems import Problem
-from botorch_crs.seeds import derive
 
 # Children of the seed, after those that a study uses.
 _INSTANCE_STREAM, _NOISE_STREAM = 3, 4

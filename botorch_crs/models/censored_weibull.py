@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import as_bounded, as_floats, brief
+from botorch_crs._utils.checks import as_bounded, as_floats, brief
 from botorch_crs.models.likelihood_model import LikelihoodModel, PairData
 from botorch_crs.space import Space
 

@@ -11,9 +11,9 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.checks import brief
 from botorch_crs.beliefs import PerArmBelief
-from botorch_crs.checks import brief
-from botorch_crs.grids import in_chunks
 
 _REMEDY = (
     "give a ModelListGP with a SingleTaskGP per arm, with no outcome transform but Standardize. "

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_crs.beliefs import Belief
-from botorch_crs.models.base import GridModel, Hyperparameters
+from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.noise import caution, fit_noise_prior, moderated
 from botorch_crs.models.nugget import excess_variance
 

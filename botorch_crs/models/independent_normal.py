@@ -8,10 +8,10 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.checks import as_grid
 from botorch_crs.beliefs import Belief, IndependentBelief
-from botorch_crs.checks import as_grid
-from botorch_crs.grids import Index
-from botorch_crs.models.base import GridModel, Hyperparameters
+from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.noise import arm_spreads, caution, fit_noise_prior, moderated
 from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space

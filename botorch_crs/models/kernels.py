@@ -10,7 +10,7 @@ from gpytorch.kernels import ConstantKernel, Kernel, MaternKernel, ScaleKernel
 from torch import Tensor
 from torch.nn.utils import vector_to_parameters
 
-from botorch_crs.checks import brief
+from botorch_crs._utils.checks import brief
 
 
 class KernelFamily(ABC):

@@ -10,12 +10,12 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index, in_chunks
+from botorch_crs._utils.checks import as_grid, brief
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.tables import KNOTS, Table, tabulate
 from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
-from botorch_crs.checks import as_grid, brief
-from botorch_crs.grids import Index, in_chunks
-from botorch_crs.models.base import GridModel, Hyperparameters
+from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.tabulated_posterior import tabulated_posterior
 from botorch_crs.space import Space
 

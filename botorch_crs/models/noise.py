@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs.grids import in_chunks
-from botorch_crs.statistics import Statistics
+from botorch_crs._utils.batching import in_chunks
+from botorch_crs.observations.statistics import Statistics
 
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
 _GROUPINGS = ((-2, -1), (-1,), (-2,))  # One level for all pairs, one per arm, one per context.

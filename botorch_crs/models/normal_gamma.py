@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from botorch_crs.checks import as_grid
+from botorch_crs._utils.checks import as_grid
 from botorch_crs.models.likelihood_model import LikelihoodModel, PairData, positive_grid
 from botorch_crs.models.noise import arm_spreads, fit_noise_prior
 from botorch_crs.space import Space

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.grids import in_chunks
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs.models.kernels import KernelFamily
 from botorch_crs.models.likelihood import (
     average_information,

@@ -11,15 +11,15 @@ from gpytorch.likelihoods import LikelihoodList
 from torch import Tensor
 from torch.nn import Module, ModuleList
 
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.grids import in_chunks
-from botorch_crs.models.base import Hyperparameters
 from botorch_crs.models.gaussian_process import (
     GaussianProcessModel,
     single_task_gp,
     to_unit,
     unit_box,
 )
+from botorch_crs.models.grid_model import Hyperparameters
 from botorch_crs.models.kernels import Matern, UserKernel, scaled
 from botorch_crs.models.likelihood import Rows, condition, safe_factor
 from botorch_crs.models.noise import arm_spreads

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.grids import in_chunks
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs.models.likelihood import (
     average_information,
     minimize,

@@ -12,10 +12,10 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs.beliefs import Belief, JointBelief
-from botorch_crs.grids import in_chunks
-from botorch_crs.models.base import Hyperparameters
 from botorch_crs.models.gaussian_process import GaussianProcessModel, single_task_gp
+from botorch_crs.models.grid_model import Hyperparameters
 from botorch_crs.models.likelihood import Rows, condition, safe_factor
 from botorch_crs.models.noise import arm_spreads
 from botorch_crs.models.posteriors import gaussian_posterior

@@ -1,6 +1,5 @@
 """Problems with known true means: the papers' experiments, and harder ones."""
 
-from botorch_crs.problems.base import Problem
 from botorch_crs.problems.categorical import (
     DSCOExample1,
     DSCOExample2,
@@ -10,6 +9,7 @@ from botorch_crs.problems.categorical import (
 from botorch_crs.problems.functions import Branin, Cosine8, Griewank, Hartmann
 from botorch_crs.problems.inventory import Inventory
 from botorch_crs.problems.linear import Linear
+from botorch_crs.problems.problem import Problem
 from botorch_crs.problems.staffing import Staffing
 from botorch_crs.problems.stress import Stress
 from botorch_crs.problems.table import TableProblem

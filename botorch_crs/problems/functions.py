@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import torch
 from botorch import test_functions
 
-from botorch_crs.checks import as_integer
-from botorch_crs.designs import read_bounds
+from botorch_crs._utils.checks import as_integer
 from botorch_crs.problems.table import TableProblem
+from botorch_crs.space.distributions import read_bounds
 
 
 class FunctionProblem(TableProblem):

@@ -8,10 +8,10 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from botorch_crs._utils.checks import as_floats
+from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import latin_hypercube_design
-from botorch_crs.checks import as_floats
-from botorch_crs.problems.base import Instances, Problem
-from botorch_crs.seeds import derive, uniform
+from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
 
 _PRICES, _COSTS = (10.0, 15.0), (6.0, 7.0)

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy import stats
 from torch import Tensor
 
+from botorch_crs._utils.checks import as_floats, as_integer, as_option
+from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import factorial_design
-from botorch_crs.checks import as_floats, as_integer, as_option
-from botorch_crs.problems.base import Instances, Problem
-from botorch_crs.seeds import derive, uniform
+from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
 
 

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from botorch_crs.checks import as_bounded, as_integer
-from botorch_crs.labels import read_features
-from botorch_crs.problems.base import Instances, Problem
-from botorch_crs.seeds import derive, uniform
+from botorch_crs._utils.checks import as_bounded, as_integer
+from botorch_crs._utils.seeds import derive, uniform
+from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
+from botorch_crs.space.labels import read_features
 
 _EVENTS = 400
 _RATES = tuple(1.25 + 0.5 * step for step in range(12))

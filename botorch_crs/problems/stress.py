@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import as_option
+from botorch_crs._utils.checks import as_option
 from botorch_crs.problems.table import RandomTable, Variates
 
 _ARMS, _CONTEXTS, _WAVES = 6, 12, 16

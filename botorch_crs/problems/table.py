@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import as_floats, as_grid, as_integer
-from botorch_crs.grids import flat_index
-from botorch_crs.problems.base import Instances, Problem
-from botorch_crs.seeds import derive, uniform
+from botorch_crs._utils.batching import flat_index
+from botorch_crs._utils.checks import as_floats, as_grid, as_integer
+from botorch_crs._utils.seeds import derive, uniform
+from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
 
 

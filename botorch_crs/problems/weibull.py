@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import as_integer
+from botorch_crs._utils.checks import as_integer
+from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.models import CensoredWeibull
-from botorch_crs.problems.base import Instances, Problem
+from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.problems.table import Variates
-from botorch_crs.seeds import derive, uniform
 from botorch_crs.space import Space
 
 _TAU = 120.0

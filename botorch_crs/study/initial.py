@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs.grids import Index
-from botorch_crs.seeds import derive, uniform
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.seeds import derive, uniform
 
 
 class InitialDesign:

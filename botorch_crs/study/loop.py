@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.checks import as_bounded, as_integer, is_maximizing
+from botorch_crs._utils.seeds import derive
 from botorch_crs.acquisition import Rule
 from botorch_crs.beliefs import Belief
-from botorch_crs.checks import as_bounded, as_integer, is_maximizing
-from botorch_crs.grids import Index
 from botorch_crs.models import GridModel
-from botorch_crs.seeds import derive
-from botorch_crs.space import Space, without_pairs
+from botorch_crs.space.space import Space, without_pairs
 from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign
 

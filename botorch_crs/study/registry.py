@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from botorch_crs import acquisition, models
+from botorch_crs._utils.checks import as_option, brief
 from botorch_crs.acquisition import Rule
-from botorch_crs.checks import as_option, brief
 from botorch_crs.models import GridModel
 from botorch_crs.space import Space
 

@@ -7,14 +7,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_crs.beliefs.confidence import chance_right
-from botorch_crs.checks import brief
-from botorch_crs.labels import label_column, plain
+from botorch_crs._utils.checks import brief
+from botorch_crs._utils.frames import join_columns
+from botorch_crs.beliefs.normal_pcs import chance_right
+from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
-from botorch_crs.selection import Policy, Selection, best_arms
-from botorch_crs.study.confidence import Confidence
+from botorch_crs.space.labels import label_column, plain
+from botorch_crs.space.selection import Policy, Selection, best_arms
 from botorch_crs.study.failures import Failures
-from botorch_crs.tables import join_columns
 
 _REASONS = {
     "budget": "the budget is spent",

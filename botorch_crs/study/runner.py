@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from botorch_crs.checks import as_bounded, as_integer, brief
-from botorch_crs.study.confidence import Target
-from botorch_crs.study.observations import read_value
+from botorch_crs._utils.checks import as_bounded, as_integer, brief
+from botorch_crs._utils.workers import Task, WorkerDied, Workers
+from botorch_crs.study.reading import read_value
 from botorch_crs.study.state import State
+from botorch_crs.study.stopping import Target
 from botorch_crs.study.trials import Trial
-from botorch_crs.workers import Task, WorkerDied, Workers
 
 Simulator = Callable[[Any, Any, np.random.Generator], Any]
 Catch = tuple[type[Exception], ...]

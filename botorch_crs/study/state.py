@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from botorch_crs._utils.seeds import derive
+from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
-from botorch_crs.seeds import derive
-from botorch_crs.space import without_pairs
-from botorch_crs.study.confidence import Confidence
+from botorch_crs.space.space import without_pairs
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import TRIAL_STREAM, Checkpoints, Loop
-from botorch_crs.study.observations import Observation
+from botorch_crs.study.reading import Observation
 from botorch_crs.study.storage import StudyFile, new_revision
 from botorch_crs.study.trials import Entry, Ledger, Trial, outcome_fields
 

@@ -11,20 +11,20 @@ from typing import Any, Self, overload
 import pandas as pd
 import torch
 
-from botorch_crs.checks import as_floats, as_integer, brief
+from botorch_crs._utils.checks import as_floats, as_integer, brief
+from botorch_crs._utils.frames import html_table
+from botorch_crs._utils.seeds import read_seed
+from botorch_crs._utils.workers import choose_workers
 from botorch_crs.models import GridModel
-from botorch_crs.seeds import read_seed
-from botorch_crs.space import Space, check_space
-from botorch_crs.study.confidence import Target
+from botorch_crs.space.space import Space, check_space
 from botorch_crs.study.loop import Loop
-from botorch_crs.study.observations import read_frame, read_value, read_values
+from botorch_crs.study.reading import read_frame, read_value, read_values
 from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run, Simulator
 from botorch_crs.study.state import State
+from botorch_crs.study.stopping import Target
 from botorch_crs.study.storage import Settings, StudyFile, read_path
 from botorch_crs.study.trials import Trial
-from botorch_crs.tables import html_table
-from botorch_crs.workers import choose_workers
 
 PathLike = str | os.PathLike[str]
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from botorch_crs.checks import as_integer, brief
-from botorch_crs.labels import label_column
+from botorch_crs._utils.checks import as_integer, brief
+from botorch_crs._utils.frames import join_columns
 from botorch_crs.space import Space
-from botorch_crs.tables import join_columns
+from botorch_crs.space.labels import label_column
 
 PENDING, COMPLETE, FAILED = "pending", "complete", "failed"
 

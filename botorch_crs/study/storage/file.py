@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from botorch_crs.checks import brief
+from botorch_crs._utils.checks import brief
 from botorch_crs.study.loop import Checkpoints
 from botorch_crs.study.storage import database
 from botorch_crs.study.storage.settings import NAMES, Settings

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs import labels
-from botorch_crs.checks import brief
-from botorch_crs.space import Space, check_space, column_names
+from botorch_crs._utils.checks import brief
+from botorch_crs.space import labels
+from botorch_crs.space.space import Space, check_space, column_names
 from botorch_crs.study import registry
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
 

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs.labels import plain
+from botorch_crs.space.labels import plain
 
 OPAQUE = "opaque"
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import stats
 from scipy.stats import qmc
 
-from botorch_crs.checks import as_floats, as_integer, brief
+from botorch_crs._utils.checks import as_floats, as_integer, brief
 
 
 def read_bounds(bounds: Any, name: str = "bounds") -> NDArray[np.float64]:

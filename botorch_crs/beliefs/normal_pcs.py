@@ -12,11 +12,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from botorch_crs.beliefs.base import Belief
+from botorch_crs._utils.batching import WORKING_NUMBERS, in_chunks
+from botorch_crs._utils.normal import covariance_root, upper_tail
+from botorch_crs.beliefs.belief import Belief
 from botorch_crs.beliefs.joint import JointBelief
-from botorch_crs.designs import sobol_points
-from botorch_crs.grids import WORKING_NUMBERS, in_chunks
-from botorch_crs.normal import covariance_root, upper_tail
+from botorch_crs.space.distributions import sobol_points
 
 _NODES = 64
 _REACH = 6.5  # Standard deviations; the mass beyond is 4e-11.

@@ -115,7 +115,7 @@ def test_ties_and_zero_variances_do_not_trap_a_rule_on_0_1_outputs(acquisition, 
         def outcomes(self, instances, index, keys):
             return (uniform(keys) < instances.means[index]).double()
 
-    from botorch_crs.seeds import uniform
+    from botorch_crs._utils.seeds import uniform
 
     chances = np.array([np.roll([0.1, 0.3, 0.5, 0.7, 0.9], shift) for shift in range(5)])
     options = {"budget": 700, "replications": 100, "seed": 0, "device": device}

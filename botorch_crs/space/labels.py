@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs.checks import as_floats, as_integer, brief, is_number
+from botorch_crs._utils.checks import as_floats, as_integer, brief, is_number
 
 
 def plain(label: Any) -> Any:

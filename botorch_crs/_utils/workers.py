@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
-from botorch_crs.checks import as_integer, brief, import_extra, is_number
+from botorch_crs._utils.checks import as_integer, brief, import_extra, is_number
 
 _ATTEMPTS = 3
 _LONGEST_WAIT = 1.0  # Seconds. A cluster may grow meanwhile.

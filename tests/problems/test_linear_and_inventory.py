@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_crs.designs import sobol_points
 from botorch_crs.problems.inventory import Inventory
 from botorch_crs.problems.linear import Linear
+from botorch_crs.space.distributions import sobol_points
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import botorch_crs as crs
+from botorch_crs._utils.normal import log_excess
 from botorch_crs.acquisition.knowledge import log_envelope_gain
-from botorch_crs.normal import log_excess
 
 KINDS = ["independent", "gp", "user, learned noise", "user, fixed noise"]
 LITERAL = {

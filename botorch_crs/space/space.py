@@ -11,11 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs import labels
-from botorch_crs.checks import as_floats, brief
-from botorch_crs.designs import read_bounds, sobol_points, uniform_marginals
-from botorch_crs.limits import check_memory
-from botorch_crs.tables import html_table, join_columns
+from botorch_crs._utils.checks import as_floats, brief
+from botorch_crs._utils.frames import html_table, join_columns
+from botorch_crs._utils.limits import check_memory
+from botorch_crs.space import labels
+from botorch_crs.space.distributions import read_bounds, sobol_points, uniform_marginals
 
 
 class Space:

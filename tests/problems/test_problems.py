@@ -8,8 +8,8 @@ import torch
 from builders import numpy
 
 from botorch_crs import problems
+from botorch_crs._utils.seeds import derive
 from botorch_crs.benchmark.world import World
-from botorch_crs.seeds import derive
 
 
 @pytest.mark.parametrize(

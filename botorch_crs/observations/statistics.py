@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from botorch_crs.grids import Pair, UpdatedInPlace
+from botorch_crs._utils.batching import Pair, UpdatedInPlace
 
 
 def _welford(count: Any, mean: Any, squares: Any, value: Any) -> tuple[Any, Any, Any]:

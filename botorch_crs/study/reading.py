@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from botorch_crs.checks import as_floats, as_outcome, brief
-from botorch_crs.labels import nearest_label, plain
+from botorch_crs._utils.checks import as_floats, as_outcome, brief
 from botorch_crs.models import GridModel
-from botorch_crs.space import Space, column_names
+from botorch_crs.space.labels import nearest_label, plain
+from botorch_crs.space.space import Space, column_names
 
 Observation = tuple[int, int, float]
 """`(arm_index, context_index, value)`."""

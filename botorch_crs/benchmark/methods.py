@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import torch
 
+from botorch_crs._utils.checks import as_integer, brief
+from botorch_crs._utils.seeds import read_seed
 from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.benchmark.batch import check_problem, replicate
 from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
-from botorch_crs.checks import as_integer, brief
 from botorch_crs.problems import Problem
-from botorch_crs.seeds import read_seed
 
 
 def compare(

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import as_integer
+from botorch_crs._utils.checks import as_integer
 
 _LOW_63 = 2**63 - 1
 # Written as signed integers, so that int64 tensors wrap to the bits that Python computes.

@@ -28,7 +28,7 @@ from scipy import stats
 
 import botorch_crs as crs
 from botorch_crs.models import per_arm_fit, per_arm_gp, shared_fit, shared_gp
-from botorch_crs.statistics import Statistics
+from botorch_crs.observations.statistics import Statistics
 
 
 def streamed(kind, device, seed=0, **options):

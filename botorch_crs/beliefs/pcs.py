@@ -1,14 +1,13 @@
-"""How sure a belief is of its own selection, and when that is sure enough to stop."""
+"""How sure a belief is of its own selection."""
 
-import math
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.checks import as_option
 from botorch_crs.beliefs import Belief, TabulatedBelief
-from botorch_crs.beliefs.confidence import (
+from botorch_crs.beliefs.normal_pcs import (
     chance_all_right,
     chance_of_beating,
     chance_right,
@@ -17,15 +16,11 @@ from botorch_crs.beliefs.confidence import (
     second_moments,
 )
 from botorch_crs.beliefs.race import Race, run_races
-from botorch_crs.checks import as_bounded, as_option
-from botorch_crs.models import GridModel
-from botorch_crs.selection import best_arms
 from botorch_crs.space import Space
+from botorch_crs.space.selection import best_arms
 
 SELECTIONS = ("mean", "bayes")
 MEASURES = ("joint", "worst", "mean")
-_GROWTH_BETWEEN_CHECKS = 1.05
-_LEAST_REPLICATES = 50
 
 
 class Confidence:
@@ -121,46 +116,3 @@ class Confidence:
     @property
     def _counted(self) -> Tensor:
         return self.each.where(self.space.weights > 0, 1.0)
-
-
-class Target:
-    """A posterior probability at which to stop."""
-
-    def __init__(self, target_pcs: Any, measure: Any) -> None:
-        self.probability = as_bounded("target_pcs", target_pcs, 0, 1)
-        self.measure = as_option("pcs_measure", measure, MEASURES)
-
-    @staticmethod
-    def next_check(samples: int) -> int:
-        """The first count of samples after this one at which to look.
-
-        The counts are 5% apart, and the same however a run was split up.
-        """
-        count = 1
-        while count <= samples:
-            count = math.ceil(count * _GROWTH_BETWEEN_CHECKS)
-        return count
-
-    def reached(
-        self,
-        model: GridModel,
-        confidence: Confidence,
-        *,
-        last_look: bool = False,
-        among: Tensor | None = None,
-    ) -> Tensor:
-        """Whether each study is sure enough, of those `among` a batch that are still running.
-
-        The posterior takes its hyperparameters as known, and a run that looks again and again stops
-        when their errors flatter it. So a run stops early only at half the error that is allowed,
-        and only once there are enough replicates to judge the noise by.
-        """
-        needed = self.probability if last_look else (1 + self.probability) / 2
-        replicates = (model.statistics.count - 1).clamp_min(0).sum((-2, -1))
-        ready = (replicates >= _LEAST_REPLICATES) | (last_look or model.noise_variance is not None)
-        ready = ready if among is None else ready & among
-        if not ready.any():
-            return ready
-        if self.measure != "joint":
-            return ready & (getattr(confidence, self.measure) >= needed)
-        return ready & confidence.joint_reaches(needed, ready)

@@ -9,14 +9,14 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.checks import as_bounded, as_integer
+from botorch_crs._utils.normal import NO_GAIN
+from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.source import Source
 from botorch_crs.beliefs import Belief
-from botorch_crs.checks import as_bounded, as_integer
-from botorch_crs.grids import Index
 from botorch_crs.models import GridModel
 from botorch_crs.models.posteriors import grid_indices, read_arms
-from botorch_crs.normal import NO_GAIN
-from botorch_crs.seeds import derive, read_seed
 from botorch_crs.space import Space
 
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from botorch_crs.grids import Index, UpdatedInPlace
+from botorch_crs._utils.batching import Index, UpdatedInPlace
 
 
 class Belief(UpdatedInPlace, ABC):

@@ -7,9 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_crs.labels import label_column
-from botorch_crs.space import Space
-from botorch_crs.tables import html_table, join_columns
+from botorch_crs._utils.frames import html_table, join_columns
+from botorch_crs.space.labels import label_column
+from botorch_crs.space.space import Space
 
 
 def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:

@@ -13,12 +13,12 @@ from botorch.exceptions import OptimizationWarning
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
+from botorch_crs._utils.checks import as_flag, as_grid, as_integer, as_outcome
+from botorch_crs._utils.limits import check_memory
 from botorch_crs.beliefs import Belief
-from botorch_crs.checks import as_flag, as_grid, as_integer, as_outcome
-from botorch_crs.grids import Index
-from botorch_crs.limits import check_memory
-from botorch_crs.space import Space, check_space
-from botorch_crs.statistics import Statistics
+from botorch_crs.observations.statistics import Statistics
+from botorch_crs.space.space import Space, check_space
 
 Hyperparameters = dict[str, Tensor]
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs.checks import as_bounded, as_grid, as_outcome, brief, is_maximizing
-from botorch_crs.space import Space, check_space
+from botorch_crs._utils.checks import as_bounded, as_grid, as_outcome, brief, is_maximizing
+from botorch_crs.space.space import Space, check_space
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, seeds, normal tails, batches, workers and tables."""

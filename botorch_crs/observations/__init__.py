@@ -1,0 +1,1 @@
+"""The log of a study, and the statistics that derive from it."""
