@@ -1,7 +1,22 @@
-"""Refusing, before anything is allocated, a space that a model or rule is too large for."""
+"""Refusing what is too large, before anything is allocated."""
+
+from typing import Any
+
+from botorch_crs._utils.checks import as_integer
+
+SIZE_LIMIT = 10**6
+"""The most of anything that is held item by item: arms, contexts, points, trials asked at once."""
 
 MEMORY_LIMIT = 4 * 2**30
 """Bytes per study. It is the same on every machine, so that a study that opens here opens there."""
+
+
+def as_size(name: str, value: Any, minimum: int = 1, most: int = SIZE_LIMIT) -> int:
+    """Read a whole number from `minimum` to `most`."""
+    size = as_integer(name, value, minimum)
+    if size > most:
+        raise ValueError(f"{name}={size:,} is too large; give at most {most:,}.")
+    return size
 
 
 def check_memory(who: str, shape: tuple[int, int], numbers: int, instead: str) -> None:

@@ -11,7 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, brief
+from botorch_crs._utils.checks import as_floats, as_grid, brief
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs._utils.limits import check_memory
 from botorch_crs.space import labels
@@ -169,6 +169,27 @@ class Space:
     def aligned(self, grid: Any) -> Any:
         """A `K x C` table in the space's order, if it is a DataFrame with the same labels."""
         return labels.in_order(grid, self.arms, self._context_labels)
+
+    def read_grid(
+        self, name: str, value: Any, *, signed: bool = False, batch_shape: Sequence[int] = ()
+    ) -> Tensor:
+        """The argument `name` as `batch_shape x K x C` float64, on the space's device.
+
+        `value` is one number, or a table with or without the batch dimensions. It must be finite,
+        and not negative unless `signed`. A table with labels is read by them.
+        """
+        shape = (*batch_shape, *self.shape)
+        return as_grid(name, self.aligned(value), shape, self.device, signed=signed)
+
+    def read_per_context(self, name: str, value: Any) -> Tensor:
+        """The argument `name`, one number or one per context, as `C` float64 of any range."""
+        array = as_floats(name, labels.in_order(value, self._context_labels))
+        size = len(self.contexts)
+        if array.shape not in ((), (size,)):
+            raise ValueError(
+                f"{name} has shape {array.shape}; give one number, or {size}, one per context."
+            )
+        return torch.as_tensor(array, device=self.device).expand(size).clone()
 
     def context_at(self, index: int) -> Any:
         """The context as it was given, copied if a simulator could change it."""

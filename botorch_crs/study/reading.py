@@ -1,17 +1,33 @@
 """Reading observations that were made elsewhere. Nothing is recorded until all are checked."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from botorch_crs._utils.checks import as_floats, as_outcome, brief
+from botorch_crs._utils.checks import as_floats, as_outcome, brief, is_number
 from botorch_crs.models import GridModel
 from botorch_crs.space.labels import nearest_label, plain
 from botorch_crs.space.space import Space, column_names
 
-Observation = tuple[int, int, float]
-"""`(arm_index, context_index, value)`."""
+
+class Reading(NamedTuple):
+    """An observation that was made elsewhere.
+
+    Attributes:
+        arm, context: Their positions in the space.
+        value: NaN for a blank, or a run that failed.
+        seed: That of a row of a `trials_frame`; otherwise None. `read_csv` turns a column with
+            blanks into floats, which keep some 15 of a seed's 19 digits. Such a seed stays a float
+            here: compare it by `math.isclose(seed, other, rel_tol=1e-14)`, and an int by `==`.
+        row: The frame's index label, for errors. None without a frame.
+    """
+
+    arm: int
+    context: int
+    value: float
+    seed: int | float | None = None
+    row: Any = None
 
 
 def read_value(model: GridModel, value: Any, name: str = "value") -> float:
@@ -22,23 +38,23 @@ def read_value(model: GridModel, value: Any, name: str = "value") -> float:
     return number
 
 
-def read_values(model: GridModel, arm: Any, context: Any, value: Any) -> list[Observation]:
+def read_values(model: GridModel, arm: Any, context: Any, value: Any) -> list[Reading]:
     """One outcome of a pair, or a sequence of them."""
     pair, values = _read_pair(model.space, arm, context), as_floats("value", value)
     if values.squeeze().ndim > 1:
         raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
-    return [(*pair, read_value(model, number)) for number in values.ravel().tolist()]
+    return [Reading(*pair, read_value(model, number)) for number in values.ravel().tolist()]
 
 
-def read_frame(
-    model: GridModel, frame: Any, arm: Any, context: Any, value: Any
-) -> list[Observation]:
+def read_frame(model: GridModel, frame: Any, arm: Any, context: Any, value: Any) -> list[Reading]:
     """An observation per row."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     space = model.space
+    seeds = [None] * len(frame)
     if {"number", "state", "seed"} <= set(frame.columns):
         frame = frame[frame["state"] != "pending"]
+        seeds = [x if is_number(x) and x == x else None for x in frame["seed"].tolist()]
     own = column_names(space) or space.feature_names
     names = context
     if context is None:
@@ -53,13 +69,13 @@ def read_frame(
     contexts = features[0] if len(features) == 1 else list(zip(*features, strict=True))
 
     observations, pairs = [], {}
-    for row, label, place, outcome in zip(frame.index, arms, contexts, values, strict=True):
+    rows = zip(frame.index, arms, contexts, values, seeds, strict=True)
+    for row, label, place, outcome, seed in rows:
         try:
             if (key := (plain(label), plain(place))) not in pairs:
                 pairs[key] = _read_pair(space, *key)
-            observations.append(
-                (*pairs[key], read_value(model, math.nan if outcome is pd.NA else outcome))
-            )
+            number = read_value(model, math.nan if outcome is pd.NA else outcome)
+            observations.append(Reading(*pairs[key], number, seed, row))
         except (TypeError, ValueError) as error:
             raise type(error)(f"Row {row!r} of frame: {error}") from None
     return observations

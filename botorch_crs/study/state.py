@@ -9,7 +9,7 @@ from botorch_crs.models import GridModel
 from botorch_crs.space.space import without_pairs
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import TRIAL_STREAM, Checkpoints, Loop
-from botorch_crs.study.reading import Observation
+from botorch_crs.study.reading import Reading
 from botorch_crs.study.storage import StudyFile, new_revision
 from botorch_crs.study.trials import Entry, Ledger, Trial, outcome_fields
 
@@ -71,12 +71,12 @@ class State:
         entry = Entry(*asked, told, *outcome_fields(value, message))
         self._commit([entry], self.checkpoints, self._learn_told)
 
-    def add(self, observations: Sequence[Observation]) -> None:
+    def add(self, observations: Sequence[Reading]) -> None:
         """Record observations that were made elsewhere."""
         number, told = len(self.ledger), len(self.ledger.told)
         entries = [
             Entry(number + offset, arm, context, None, told + offset, *outcome_fields(value))
-            for offset, (arm, context, value) in enumerate(observations)
+            for offset, (arm, context, value, *_) in enumerate(observations)
         ]
         self._commit(entries, self.checkpoints, self._learn_added)
 
