@@ -38,12 +38,13 @@ RULES = {
     "kg-star": crs.KGStar,
     "equal": crs.EqualAllocation,
 }
-ARMS, CONTEXTS = 4, [0.0, 0.21, 0.47, 0.8, 1.0]
+# Clustered, so that a sample tells a GP about other contexts, and IKG departs from LEVI.
+ARMS, CONTEXTS = 4, [0.0, 0.04, 0.1, 2.0, 2.06]
 SHAPE = (ARMS, len(CONTEXTS))
 VARIANTS = {
     "plain": {},
     "delta": {"delta": 0.35},
-    "weights": {"weights": [5.0, 0.0, 1.0, 0.3, 2.0]},
+    "weights": {"weights": [5.0, 1.0, 0.0, 0.3, 2.0]},
     "infeasible": {"infeasible": [(0, 0), (3, 1), (1, 2), (2, 2), (2, 3), (1, 4)]},
     "minimize": {"maximize": False},
 }
@@ -69,8 +70,12 @@ class Samples:
         rng = np.random.RandomState(0)  # NumPy never changes this generator's streams.
         self.noise = rng.uniform(0.4, 1.6, SHAPE)
         self.first_counts = rng.randint(2, 6, SHAPE)
-        means = rng.normal(0, 0.7, (*SHAPE, 1))
-        self.values = means + np.sqrt(self.noise)[..., None] * rng.normal(size=(*SHAPE, 50))
+        # The first samples leave gaps of like size everywhere, so every context competes.
+        ranks = rng.rand(*SHAPE).argsort(0)
+        means = 0.6 * (ranks - 1.5) + rng.normal(0, 0.06, SHAPE)
+        errors = np.sqrt(self.noise)[..., None] * rng.normal(size=(*SHAPE, 50))
+        errors -= errors.mean(-1, keepdims=True, where=np.arange(50) < self.first_counts[..., None])
+        self.values = means[..., None] + errors
         self.noise *= 1 + jitter * rng.normal(size=SHAPE)
         self.values *= 1 + jitter * rng.normal(size=self.values.shape)
         self.counts = np.zeros(SHAPE, dtype=int)
@@ -83,7 +88,7 @@ class Samples:
 def fixed_gp(x, y, noise, arm):
     """A user's GP of one arm, with hyperparameters that are set and not fitted."""
     kernel = ScaleKernel(MaternKernel(nu=2.5)).double()
-    kernel.base_kernel.lengthscale, kernel.outputscale = 0.25 + 0.125 * arm, 1.5 - 0.25 * arm
+    kernel.base_kernel.lengthscale, kernel.outputscale = 0.75 + 0.25 * arm, 1.5 - 0.25 * arm
     x, y, noise = (torch.tensor(v, dtype=torch.float64)[:, None] for v in (x, y, noise))
     return SingleTaskGP(x, y, noise, covar_module=kernel, outcome_transform=None).eval()
 
@@ -151,7 +156,7 @@ def _on_users_gp(make_rule, samples, first, steps):
 
 def _batches(make_rule):
     rule = make_rule()
-    batch = rule.select(12).tolist()
+    batch = rule.select(20).tolist()
     rule.set_X_pending(rule.choices[[1, 4, 4, 9, 12]])
     return {"batch": _text(batch), "pending": _text(rule.select(4).tolist())}
 
@@ -235,7 +240,7 @@ def tables():
         selection = baselines.IZ(delta=5.0, n0=3, h=2.0).run(
             lambda arm, context, rng: rng.normal(), space, seed=0
         )
-        contexts = space.context_frame() if kind == "frame" else space.contexts
+        contexts = space.context_frame().astype(float) if kind == "frame" else space.contexts
         found |= {
             f"Space.context_frame, {kind}": space.context_frame(),
             f"Study.trials_frame, {kind}": study.trials_frame(),
