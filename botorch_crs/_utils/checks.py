@@ -4,17 +4,27 @@ import difflib
 import importlib
 import math
 import numbers
+import re
 import reprlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+SIZE_LIMIT = 10**6
+"""The most of anything that is held item by item: arms, contexts, points, trials asked at once."""
+
+_STATISTIC = re.compile(
+    r"(?<![a-z])(mean|average|avg|median|estimate|mu|se|sem|sd|std|stdev|stddev|stderr|err|error"
+    r"|sigma|var|variance|count|min|max)(?![a-z])"
+)
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
@@ -31,10 +41,23 @@ def is_number(value: Any) -> bool:
     )
 
 
+def names_of(value: Any) -> list[Any] | None:
+    """The names of the parts of a dict, Series, data frame, record or named tuple; else None."""
+    if isinstance(value, Mapping | pd.Series):
+        return list(value.keys())
+    if isinstance(value, np.ndarray | np.void):
+        return list(value.dtype.names or ()) or None
+    if isinstance(value, tuple):
+        return list(getattr(value, "_fields", ())) or None
+    return list(value.columns) if hasattr(value, "columns") and hasattr(value, "shape") else None
+
+
 def as_floats(name: str, value: Any) -> NDArray[np.float64]:
     """Copy real numbers of any shape into a float64 array, without parsing text."""
     if isinstance(value, Tensor) and not value.is_complex():
         return value.detach().to("cpu", torch.float64, copy=True).contiguous().numpy()
+    if isinstance(value, range) and value[SIZE_LIMIT:]:
+        raise ValueError(f"{name}={value} is too large; give at most {SIZE_LIMIT:,} numbers.")
     if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
         value = [as_floats(name, item) for item in value]
     if isinstance(value, np.ma.MaskedArray):
@@ -46,6 +69,26 @@ def as_floats(name: str, value: Any) -> NDArray[np.float64]:
     if array.dtype.kind in "biuf" or (array.dtype == object and all(map(is_number, array.flat))):
         return array.astype(np.float64, order="C")
     raise TypeError(f"{name}={brief(value)} is not numeric; give real numbers.")
+
+
+def as_samples(name: str, value: Any) -> NDArray[np.float64]:
+    """Read replications of one outcome. Numbers with names, such as mean and sem, are not that."""
+    array, record = as_floats(name, value), value
+    while isinstance(record, list | tuple) and len(record) == 1:
+        record = record[0]
+    if isinstance(record, pd.DataFrame):
+        record = record.squeeze()
+    names = names_of(record) if array.squeeze().ndim == 1 else None
+    if not names or not all(isinstance(label, str | tuple) for label in names):
+        return array
+    found = f"{name} has the parts {brief(names)}"
+    remedy = "Give the one that is the outcome, or the replications as a plain list."
+    text = " ".join(map(str, names)).lower()
+    if isinstance(record, tuple) or _STATISTIC.search(text):
+        raise ValueError(f"{found}, which are not replications of one outcome. {remedy}")
+    if record.index.name is None and not re.search(r"\d", text):  # Unlike "run 1" and "run 2".
+        warnings.warn(f"{found}, and each is taken as a replication. {remedy}", stacklevel=4)
+    return array
 
 
 def as_number(name: str, value: Any) -> float:

@@ -8,11 +8,14 @@ import pandas as pd
 from torch import Tensor
 
 
-def join_columns(contexts: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+def join_columns(
+    contexts: pd.DataFrame, columns: Mapping[str, Any], index: pd.Index | None = None
+) -> pd.DataFrame:
     """Context columns, then `columns`. A feature whose name is taken gets the prefix `context_`."""
     taken = {name: f"context_{name}" for name in contexts.columns if name in columns}
     plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
-    return contexts.rename(columns=taken).assign(**plain)
+    table = contexts.rename(columns=taken).assign(**plain)
+    return table if index is None else table.set_axis(index)
 
 
 def html_table(headline: str, frame: pd.DataFrame) -> str:

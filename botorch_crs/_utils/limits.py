@@ -2,10 +2,7 @@
 
 from typing import Any
 
-from botorch_crs._utils.checks import as_integer
-
-SIZE_LIMIT = 10**6
-"""The most of anything that is held item by item: arms, contexts, points, trials asked at once."""
+from botorch_crs._utils.checks import SIZE_LIMIT, as_integer
 
 MEMORY_LIMIT = 4 * 2**30
 """Bytes per study. It is the same on every machine, so that a study that opens here opens there."""

@@ -9,11 +9,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs._utils.checks import as_bounded, as_floats, as_grid, is_maximizing
+from botorch_crs._utils.checks import as_bounded, as_floats, is_maximizing
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.tables import Table
 from botorch_crs.beliefs.tabulated import TabulatedBelief
@@ -42,7 +43,7 @@ def optimal_allocation(
     from that pair's outcomes to outcomes of mean m. TTTS-C's best γ(c) is ψ(b, c) / Σ_k ψ(k, c).
 
     Args:
-        means: The true means, `K x C`.
+        means: The true means, `K x C`. Other tables with labels are aligned with a DataFrame.
         noise_variance: The variance of one sample, a scalar or `K x C`.
         feasible: `K x C` booleans.
         direction: "maximize" or "minimize".
@@ -61,10 +62,11 @@ def optimal_allocation(
     shape = as_floats("means", means).shape
     if len(shape) != 2:
         raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")
+    arms, contexts = means.axes if isinstance(means, pd.DataFrame) else shape
     device = means.device if isinstance(means, Tensor) else torch.device("cpu")
-    mean = as_grid("means", means, shape, device, signed=True)
-    noise = as_grid("noise_variance", noise_variance, shape, device)
-    allowed = Space(*shape, feasible=feasible).feasible.to(device)
+    space = Space(arms, contexts, feasible=feasible).to(device)
+    mean, allowed = space.read_grid("means", means, signed=True), space.feasible
+    noise = space.read_grid("noise_variance", noise_variance)
     sign = 1.0 if is_maximizing(direction) else -1.0
     best, rivals, gap = _gaps(sign * mean, allowed, as_bounded("delta", delta, allow_low=True))
     if not noise[allowed].all():

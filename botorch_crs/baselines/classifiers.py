@@ -13,8 +13,8 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import as_floats, as_option, brief
 from botorch_crs.baselines.sampling import Floats
-from botorch_crs.space import Space
 from botorch_crs.space.selection import Policy
+from botorch_crs.space.space import Space, axes_of
 
 _SPREADS: dict[str, Callable[..., Floats]] = {"range": np.ptp, "std": np.std}
 
@@ -26,7 +26,7 @@ def read_scale(scale: Any, space: Space) -> tuple[Floats, Floats]:
         spread = _SPREADS[as_option("scale", scale, _SPREADS)](design, axis=0)
         origin = design.min(axis=0) if scale == "range" else design.mean(axis=0)
         return origin, np.where(np.ptp(design, axis=0) > 0, spread, 1.0)
-    width = design.shape[1]
+    width, scale = design.shape[1], axes_of(space)[1].by_name("scale", scale)
     units = np.ones(width) if scale is None else as_floats("scale", scale)
     if units.shape not in ((), (width,)) or not (np.isfinite(units) & (units > 0)).all():
         raise ValueError(

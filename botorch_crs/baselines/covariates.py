@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import brief, names_of
 from botorch_crs.baselines.sampling import Floats
-from botorch_crs.space import Space
 from botorch_crs.space.distributions import sobol_points
+from botorch_crs.space.labels import pick
+from botorch_crs.space.space import Space, axes_of
 
 # Sobol points give h to four digits. Random draws give about three.
 _SOBOL_POINTS = 2**16
@@ -27,6 +28,14 @@ def is_distribution(covariates: Any) -> bool:
     """Whether `covariates` is a distribution, or a list of independent ones, and not a sample."""
     parts = parts_of(covariates)
     return bool(parts) and all(_has_quantiles(part) or hasattr(part, "rvs") for part in parts)
+
+
+def in_feature_order(covariates: Any, space: Space) -> Any:
+    """Distributions that have names, in the order of the space's features. A sample as it is."""
+    names = names_of(covariates)
+    if names is None or not is_distribution(pick(covariates, names)):
+        return covariates
+    return axes_of(space)[1].by_name("covariates", covariates)
 
 
 def weighted_points(covariates: Any, space: Space) -> tuple[Floats, Floats]:

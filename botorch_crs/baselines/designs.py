@@ -1,14 +1,15 @@
 """Design points, to give to a `Space` as its contexts."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.stats import qmc
 
-from botorch_crs._utils.checks import as_floats, as_integer, brief
+from botorch_crs._utils.checks import as_floats, brief
 from botorch_crs._utils.seeds import read_seed
-from botorch_crs.space.distributions import dimension_of, through_quantiles
+from botorch_crs.space.distributions import as_points, dimension_of, through_quantiles
 
 
 def factorial_design(levels: Any, distribution: Any = None) -> NDArray[np.float64]:
@@ -28,6 +29,7 @@ def factorial_design(levels: Any, distribution: Any = None) -> NDArray[np.float6
             f"levels={brief(levels)} is not valid; give a list of finite levels for each feature, "
             "such as [[0, 1], [0, 1]]."
         )
+    as_points(math.prod(map(len, axes)), len(axes), "The number of combinations of levels")
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     if distribution is None:
         return points
@@ -55,4 +57,4 @@ def latin_hypercube_design(
         (5, 2)
     """
     engine = qmc.LatinHypercube(dimension_of(distribution), rng=read_seed(seed))
-    return through_quantiles(engine.random(as_integer("size", size, minimum=1)), distribution)
+    return through_quantiles(engine.random(as_points(size, engine.d)), distribution)

@@ -8,7 +8,13 @@ import numpy as np
 
 from botorch_crs._utils.checks import as_option
 from botorch_crs.baselines.constants import Slippage, averaged_constant, rinott_constant
-from botorch_crs.baselines.covariates import is_distribution, parts_of, support_box, weighted_points
+from botorch_crs.baselines.covariates import (
+    in_feature_order,
+    is_distribution,
+    parts_of,
+    support_box,
+    weighted_points,
+)
 from botorch_crs.baselines.procedure import Decision, Procedure
 from botorch_crs.baselines.regression import LinearPolicy, Regression
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
@@ -54,24 +60,25 @@ class _FixedDesign(Procedure):
 
     def _solve(self, arms: int, space: Space) -> float:
         slippage = self._slippage(arms, *space.features.shape)
-        if not is_distribution(self.covariates):
-            return self._integrate(slippage, space)
+        covariates = in_feature_order(self.covariates, space)
+        if not is_distribution(covariates):
+            return self._integrate(slippage, covariates, space)
         # Sampling a distribution can take longer than a run, and users repeat runs.
-        covariates = parts_of(self.covariates)
-        question = (slippage, self.alpha, self.criterion, covariates, space.features.tolist())
+        parts = parts_of(covariates)
+        question = (slippage, self.alpha, self.criterion, parts, space.features.tolist())
         if question != self._solved[0]:
-            self._solved = question, self._integrate(slippage, space)
+            self._solved = question, self._integrate(slippage, covariates, space)
         return self._solved[1]
 
-    def _integrate(self, slippage: Slippage, space: Space) -> float:
+    def _integrate(self, slippage: Slippage, covariates: Any, space: Space) -> float:
         regression = Regression(space)
         if self.criterion == "mean":
-            points, weights = weighted_points(self.covariates, space)
+            points, weights = weighted_points(covariates, space)
             return averaged_constant(slippage, self.alpha, regression.leverages(points), weights)
-        if is_distribution(self.covariates):
-            leverage = regression.largest_leverage(support_box(self.covariates, space))
+        if is_distribution(covariates):
+            leverage = regression.largest_leverage(support_box(covariates, space))
         else:
-            leverage = regression.leverages(weighted_points(self.covariates, space)[0]).max()
+            leverage = regression.leverages(weighted_points(covariates, space)[0]).max()
         return rinott_constant(slippage, self.alpha) * math.sqrt(leverage)
 
     def _decide(self, sampler: Sampler, constants: Floats, sign: float) -> Decision:

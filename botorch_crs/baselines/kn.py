@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from botorch_crs._utils.checks import as_integer
+from botorch_crs._utils.limits import check_memory
 from botorch_crs.baselines.classifiers import NeighborPolicy
 from botorch_crs.baselines.procedure import Decision, Procedure
 from botorch_crs.baselines.sampling import LARGEST_BLOCK, Floats, Sampler
@@ -60,6 +61,7 @@ class KN(Procedure):
         self.lookahead = None if lookahead is None else as_integer("lookahead", lookahead, 1)
 
     def _solve(self, arms: int, space: Space) -> float:
+        check_memory("KN", space.shape, len(space.contexts) * arms**2, "IZ, or fewer arms")
         freedom = self.n0 - 1
         return math.sqrt(freedom * ((2 * self.alpha / (arms - 1)) ** (-2 / freedom) - 1))
 

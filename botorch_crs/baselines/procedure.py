@@ -11,7 +11,8 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from botorch_crs._utils.checks import as_bounded, as_integer, is_maximizing
+from botorch_crs._utils.checks import as_bounded, is_maximizing
+from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
 from botorch_crs.space.selection import Policy, Selection
@@ -76,7 +77,7 @@ class Procedure(ABC):
     ) -> None:
         self.delta = as_bounded("delta", delta)
         self.alpha = as_bounded("alpha", alpha, high=1.0)
-        self.n0 = as_integer("n0", n0, minimum=2)
+        self.n0 = as_size("n0", n0, minimum=2)
         self.h = None if h is None else as_bounded("h", h)
 
     def critical_constant(self, space: Space) -> float:

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_floats, as_integer, as_number, brief
+from botorch_crs._utils.checks import as_integer, as_number, as_samples, brief
 from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import Task, Workers
@@ -241,10 +241,10 @@ class Sampler:
     ) -> Floats:
         if self.vectorized:
             return self._draw_at_once(arm, context, generator(), size)
-        label, drawn = self.space.arms[arm], []
+        space, drawn = self.space, []
         try:
             for _ in range(size):
-                output = self._simulate(label, self.space.context_at(context), generator())
+                output = self._simulate(space.arm_at(arm), space.context_at(context), generator())
                 drawn.append(as_number("simulate's value", output))
                 self._bar.update()
                 self._check(drawn[-1], arm, context)
@@ -254,8 +254,8 @@ class Sampler:
         return values
 
     def _draw_at_once(self, arm: int, context: int, rng: np.random.Generator, size: int) -> Floats:
-        output = self._simulate(self.space.arms[arm], self.space.context_at(context), rng, size)
-        values = as_floats("simulate's value", output)
+        output = self._simulate(self.space.arm_at(arm), self.space.context_at(context), rng, size)
+        values = as_samples("simulate's value", output)
         if values.shape not in ((size,), (size, 1)):
             raise ValueError(
                 f"simulate returned shape {values.shape} for size={size}; with vectorized=True, "

@@ -12,7 +12,7 @@ from botorch_crs._utils.checks import as_floats, as_integer, as_option
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import factorial_design
 from botorch_crs.problems.problem import Instances, Problem
-from botorch_crs.space import Space
+from botorch_crs.space.space import Space, axes_of
 
 
 class _Variation(NamedTuple):
@@ -96,6 +96,7 @@ class Linear(Problem):
         """One outcome, or an array of `size`."""
         index = self.space.arm_index(arm)
         plane = self._coefficients[index]
+        context = axes_of(self.space)[1].by_name("context", context)
         mean = float(plane[0] + plane[1:].dot(as_floats("context", context).ravel()))
         return rng.normal(mean, self._sd(index, mean), size)
 

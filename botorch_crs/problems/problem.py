@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_bounded, as_grid, as_outcome, brief, is_maximizing
+from botorch_crs._utils.checks import as_bounded, as_outcome, brief, is_maximizing
 from botorch_crs.space.space import Space, check_space
 
 
@@ -56,7 +56,7 @@ class Problem:
                 f"simulate={brief(simulate)} is not callable; give simulate(arm, context, rng)."
             )
         self._simulate = simulate
-        self.means = as_grid("means", means, space.shape, space.device, signed=True)
+        self.means = space.read_grid("means", means, signed=True)
         self.direction = "maximize" if is_maximizing(direction) else "minimize"
         self.delta = as_bounded("delta", delta, allow_low=True)
         self.noise_variance: Tensor | None = None
@@ -85,7 +85,7 @@ class Problem:
         space, values = self.space, []
         for arm, context, key in torch.stack([*index[1:], keys], -1).tolist():
             rng = np.random.default_rng(key)
-            value = self.simulate(space.arms[arm], space.context_at(context), rng)
+            value = self.simulate(space.arm_at(arm), space.context_at(context), rng)
             values.append(as_outcome("simulate's value", value))
         return instances.means.new_tensor(values)
 

@@ -1,5 +1,6 @@
 """How many servers to staff at each arrival rate, in an M/M/c queue."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,12 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_bounded, as_integer
+from botorch_crs._utils.checks import as_bounded
+from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
-from botorch_crs.space.labels import read_features
+from botorch_crs.space.labels import as_collection, read_features
 
 _EVENTS = 400
 _RATES = tuple(1.25 + 0.5 * step for step in range(12))
@@ -43,8 +45,11 @@ class Staffing(Problem):
         waiting_cost: float = 2.0,
     ) -> None:
         self.waiting_cost = as_bounded("waiting_cost", waiting_cost)
-        staff = np.array([as_integer("servers", count, minimum=1) for count in servers])[:, None]
+        servers = as_collection("servers", servers)
+        staff = np.array([as_size("servers", count) for count in servers])[:, None]
         load = np.array([as_bounded("rates", rate) for rate in read_features("rates", rates)])
+        shape = len(staff), len(load)
+        check_memory("Staffing", shape, 4 * math.prod(shape) * int(staff.max()), "fewer servers")
         feasible = load < staff
         space = Space(servers, rates, feasible=feasible, arm_features=staff)
         self._staff, self._load = np.broadcast_arrays(staff, np.where(feasible, load, staff / 2))

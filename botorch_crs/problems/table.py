@@ -5,21 +5,23 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import flat_index
-from botorch_crs._utils.checks import as_floats, as_grid, as_integer
+from botorch_crs._utils.checks import as_floats, as_integer
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
+from botorch_crs.space.labels import Count
 
 
 class TableProblem(Problem):
     """Known means with Gaussian noise. Larger is better.
 
     Args:
-        means: `K x C`.
+        means: `K x C`. If it is a DataFrame, the other tables may go by its labels.
         noise_sd: The noise's standard deviation, a scalar or `K x C`.
         contexts: As for `Space`. None makes them categories.
         weights, feasible, arm_features: As for `Space`.
@@ -42,12 +44,13 @@ class TableProblem(Problem):
         shape = as_floats("means", means).shape
         if len(shape) != 2:
             raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")
-        contexts = shape[1] if contexts is None else contexts
-        space = Space(shape[0], contexts, weights, feasible, arm_features=arm_features)
+        rows, columns = means.axes if isinstance(means, pd.DataFrame) else (None, None)
+        contexts = Count(shape[1], columns) if contexts is None else contexts
+        space = Space(Count(shape[0], rows), contexts, weights, feasible, arm_features=arm_features)
         super().__init__(
             space.to(means.device) if isinstance(means, Tensor) else space, None, means
         )
-        deviation = as_grid("noise_sd", noise_sd, shape, self.space.device)
+        deviation = self.space.read_grid("noise_sd", noise_sd)
         self.noise_variance = deviation.square()
         self._table = torch.stack([self.means, deviation], -1).tolist()
 

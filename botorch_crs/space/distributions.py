@@ -1,19 +1,28 @@
 """Points that cover a box or a distribution of contexts."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
 from scipy.stats import qmc
 
-from botorch_crs._utils.checks import as_floats, as_integer, brief
+from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, as_integer, brief, names_of
+from botorch_crs._utils.limits import as_size
+from botorch_crs.space.labels import pick, shared_names
+
+_LOWER = re.compile(r"(?i)(lo|low|lower|min|minimum|lb|left|start)([_ ].*)?")
+_UPPER = re.compile(r"(?i)(hi|high|upper|max|maximum|ub|right|stop|end)([_ ].*)?")
+_MOST_NUMBERS = 10**8
 
 
 def read_bounds(bounds: Any, name: str = "bounds") -> NDArray[np.float64]:
     """A `2 x d` box, lower bounds first, as in BoTorch. `(low, high)` is a box with d = 1."""
-    box = as_floats(name, bounds)
+    table = _labelled_box(bounds, name)
+    box = as_floats(name, bounds if table is None else table)
     if box.ndim not in (1, 2) or len(box) != 2 or not box.size:
         raise ValueError(f"{name} has shape {box.shape}; give 2 x d: lower bounds, then upper.")
     box = box.reshape(2, -1)
@@ -23,6 +32,40 @@ def read_bounds(bounds: Any, name: str = "bounds") -> NDArray[np.float64]:
             "row of larger upper bounds."
         )
     return box
+
+
+def bounded_features(bounds: Any) -> list[Any] | None:
+    """The names that a box gives to its features, if it does."""
+    table = _labelled_box(bounds, "bounds")
+    return None if table is None or isinstance(table.columns, pd.RangeIndex) else list(table)
+
+
+def _labelled_box(bounds: Any, name: str) -> pd.DataFrame | None:
+    """A box that has labels, with its ends as the rows: the lower, then the upper."""
+    table = bounds
+    if not isinstance(bounds, pd.DataFrame):
+        outer = names_of(bounds)
+        rows = bounds if outer is None else pick(bounds, outer)
+        inner = shared_names(rows) if isinstance(rows, list | tuple) else None
+        if outer is None and inner is None:
+            return None
+        cells = as_floats(name, rows if inner is None else [pick(row, inner) for row in rows])
+        table = pd.DataFrame(cells, outer, inner)
+    for side in (table, table.T):
+        ends = [[x for x in side.index if end.fullmatch(str(x))] for end in (_LOWER, _UPPER)]
+        if len(side) == 2 and all(ends):
+            return side.loc[ends[0] + ends[1]]
+    if table.shape == (2, 2) and any(isinstance(label, str) for label in table.index):
+        raise ValueError(
+            f"{name} has the rows {list(table.index)}, which may be ends or features; call the "
+            "ends 'lower' and 'upper', or give a plain 2 x d array."
+        )
+    return table
+
+
+def as_points(size: Any, width: int, name: str = "size") -> int:
+    """Read a number of points with `width` features each."""
+    return as_size(name, size, most=min(SIZE_LIMIT, _MOST_NUMBERS // width))
 
 
 def uniform_marginals(box: NDArray[np.float64]) -> list[Any]:
@@ -68,7 +111,8 @@ def sobol_points(
     distribution: Any, size: int, seed: int = 0, name: str = "distribution"
 ) -> NDArray[np.float64]:
     """`size x d` scrambled Sobol points that follow a distribution."""
-    size = as_integer("size", size, minimum=1)
-    engine = qmc.Sobol(dimension_of(distribution, name), rng=as_integer("seed", seed))
+    width = dimension_of(distribution, name)
+    size = as_points(size, width)
+    engine = qmc.Sobol(width, rng=as_integer("seed", seed))
     unit = engine.random_base2((size - 1).bit_length())[:size]
     return through_quantiles(unit.clip(1e-12, 1 - 1e-12), distribution, name)

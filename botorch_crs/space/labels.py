@@ -1,7 +1,11 @@
 """Reading arms and contexts from the containers that users keep them in."""
 
+import dataclasses
 import difflib
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set, Sized
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,15 +13,34 @@ import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, as_integer, brief, is_number
+from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, brief, is_number, names_of
+from botorch_crs._utils.limits import as_size
+
+
+@dataclasses.dataclass(frozen=True)
+class Count:
+    """Arms or contexts that are only numbered, and the labels that a table gives them, if any."""
+
+    size: int
+    index: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.size))
 
 
 def plain(label: Any) -> Any:
-    """The hashable Python form of a label: scalars unwrapped, rows as tuples."""
+    """The Python form of a label: scalars unwrapped, rows as tuples."""
     if type(label) in (float, int, str):
         return label
     if isinstance(label, np.datetime64):
         return pd.Timestamp(label)
+    if isinstance(label, np.timedelta64) and label.dtype == "m8[ns]":
+        return pd.Timedelta(label)  # `tolist` would make it an integer.
+    if isinstance(label, np.ndarray) and label.dtype.kind in "Mm":
+        return tuple(map(plain, label)) if label.ndim else plain(label[()])
     if isinstance(label, Tensor | np.ndarray | np.generic | pd.Series):
         label = label.tolist()
     if type(label) in (list, tuple):
@@ -25,69 +48,94 @@ def plain(label: Any) -> Any:
     return label
 
 
+def key_of(label: Any) -> Any:
+    """What a label is looked up by: dicts and dataclasses become tuples. May raise TypeError."""
+    label = plain(label)
+    if type(label) in (float, int, str):
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(key_of, label))
+    if isinstance(label, Mapping):
+        return dict, *(key_of(item) for item in sorted(label.items(), key=lambda x: str(x[0])))
+    if dataclasses.is_dataclass(label) and type(label).__eq__ is not object.__eq__:
+        with suppress(TypeError, AttributeError):  # It may still have a hash of its own.
+            fields = (field.name for field in dataclasses.fields(label) if field.compare)
+            return type(label), *(key_of(getattr(label, name)) for name in fields)
+    key = frozenset(label) if isinstance(label, set) else label
+    hash(key)
+    return key
+
+
+def cells_of(label: Any) -> tuple[Any, ...]:
+    """The cells of a row, or a single label as a row of one."""
+    return label if isinstance(label, tuple) else (label,)
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether `cell` is None, NaN, NA or NaT."""
+    return pd.api.types.is_scalar(cell) and pd.isna(cell)
+
+
 def is_count(value: Any) -> bool:
     """Whether `value` stands for `range(value)`."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def read_items(name: str, given: Any) -> list[Any]:
-    """One item per arm or context, each in the form in which it was given."""
+def are_numeric(labels: Iterable[Any]) -> bool:
+    """Whether every label is a number or a row of numbers."""
+    return all(is_number(part) for label in labels for part in cells_of(label))
+
+
+def as_collection(name: str, given: Any, table: Any = None) -> Any:
+    """An ordered collection of 1 to `SIZE_LIMIT` items, from one, a count or an iterator.
+
+    A count takes the labels of `table`, so that other tables are aligned with that one.
+    """
     if is_count(given):
-        return list(range(as_integer(name, given, minimum=1)))
-    unordered = isinstance(given, set | frozenset) or (
-        isinstance(given, Mapping | Set) and not isinstance(given, type({}.keys()))
-    )
+        index = table.index if isinstance(table, pd.Series | pd.DataFrame) else None
+        return Count(as_size(name, given), index)
+    unordered = isinstance(given, Mapping | Set) and not isinstance(given, type({}.keys()))
     scalar = isinstance(given, str | bytes) or getattr(given, "ndim", 1) == 0
     if unordered or scalar or not isinstance(given, Iterable):
         raise TypeError(f"{name}={brief(given)} is not a sequence; give a list, or a count.")
-    if isinstance(given, pd.DataFrame):
-        items = [row for _, row in given.astype(object).iterrows()]
-        if given.dtypes.nunique() == 1:
-            items = [row.astype(given.dtypes.iloc[0]) for row in items]
-    elif isinstance(given, Tensor):
-        items = given.tolist() if given.ndim == 1 else list(given.detach().clone())
-    elif isinstance(given, np.ndarray):
-        items = [plain(item) for item in given] if given.ndim == 1 else list(given.copy())
-    else:
-        items = list(given)
-    if not items:
+    if isinstance(given, range) or not isinstance(given, Sized):
+        given = list(itertools.islice(given, SIZE_LIMIT + 1))
+    if len(given) > SIZE_LIMIT:
+        raise ValueError(f"{name} is too large; give at most {SIZE_LIMIT:,} of them.")
+    if not len(given):
         raise ValueError(f"{name} is empty; give at least one.")
-    return items
+    return given
 
 
-def _parts(label: Any) -> tuple[Any, ...]:
-    return label if isinstance(label, tuple) else (label,)
+def items_of(collection: Any) -> list[Any]:
+    """One item per arm or context, each in the form in which it was given."""
+    if isinstance(collection, pd.DataFrame):
+        rows, dtypes = [row for _, row in collection.astype(object).iterrows()], collection.dtypes
+        return [row.astype(dtypes.iloc[0]) for row in rows] if dtypes.nunique() == 1 else rows
+    if isinstance(collection, Tensor):
+        return collection.tolist() if collection.ndim == 1 else list(collection.detach().clone())
+    if isinstance(collection, np.ndarray):
+        return list(map(plain, collection) if collection.ndim == 1 else collection.copy())
+    return list(collection)
 
 
-def index_labels(name: str, labels: Sequence[Any]) -> dict[Hashable, int]:
-    """The position of each label. Missing, unhashable and repeated labels are refused."""
-    positions: dict[Hashable, int] = {}
-    for position, label in enumerate(labels):
-        if any(pd.api.types.is_scalar(part) and pd.isna(part) for part in _parts(label)):
-            raise ValueError(
-                f"{name}[{position}]={brief(label)} is NaN or missing; remove it or fill it in."
-            )
-        try:
-            first = positions.setdefault(label, position)
-        except TypeError:
-            raise TypeError(
-                f"{name}[{position}]={brief(label)} is not hashable; use text, numbers or tuples."
-            ) from None
-        if first != position:
-            raise ValueError(
-                f"{name} has the duplicate {brief(label)}, at positions {first} and {position}; "
-                "list each one once."
-            )
-    return positions
+def pick(row: Any, names: Iterable[Any]) -> tuple[Any, ...]:
+    """The named parts of a Series, dict, record or named tuple."""
+    return tuple(getattr(row, name) if isinstance(row, tuple) else row[name] for name in names)
 
 
-def are_numeric(labels: Iterable[Any]) -> bool:
-    """Whether every label is a number or a row of numbers."""
-    return all(is_number(part) for label in labels for part in _parts(label))
+def shared_names(rows: Sequence[Any]) -> list[Any] | None:
+    """The names of the first row's parts, if every row has just those."""
+    names = names_of(rows[0]) if len(rows) else None
+    if names is None or len(set(names)) < len(names):
+        return None
+    return names if all(set(names_of(row) or ()) == set(names) for row in rows) else None
 
 
 def read_features(name: str, given: Any) -> NDArray[np.float64]:
     """A finite `n x d` array from n numbers or n rows."""
+    if isinstance(given, list | tuple) and (names := shared_names(given)):
+        given = [pick(row, names) for row in given]
     array = as_floats(name, given)
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
         raise ValueError(f"{name} has shape {array.shape}; give n numbers, or an n x d table.")
@@ -96,26 +144,14 @@ def read_features(name: str, given: Any) -> NDArray[np.float64]:
     return array[:, None] if array.ndim == 1 else array
 
 
-def in_order(value: Any, *axes: Sequence[Any]) -> Any:
-    """Reorder a Series or DataFrame along each axis that it labels with just these labels."""
-    if not isinstance(value, pd.Series | pd.DataFrame) or value.ndim < len(axes):
-        return value
-    for axis, wanted in enumerate(axes):
-        own = value.axes[axis]
-        positions = {plain(label): position for position, label in enumerate(own)}
-        labelled = not isinstance(own, pd.RangeIndex) and len(own) == len(wanted)
-        if labelled and positions.keys() == set(wanted):
-            value = value.take([positions[label] for label in wanted], axis=axis)
-    return value
-
-
 def nearest_label(label: Any, labels: Sequence[Any]) -> Any:
     """The label that a mistaken one most likely meant."""
-    if is_number(label) and all(map(is_number, labels)):
-        return min(labels, key=lambda known: abs(float(known) - float(label)))
-    text = str(label).casefold()
+    with suppress(TypeError, ValueError, OverflowError):  # Unless all are rows of numbers.
+        return min(labels, key=lambda known: math.dist(cells_of(known), cells_of(label)))
+    text = str(label).casefold()[:200]
     return max(
-        labels, key=lambda known: difflib.SequenceMatcher(None, text, str(known).casefold()).ratio()
+        labels[:10_000],
+        key=lambda known: difflib.SequenceMatcher(None, text, str(known).casefold()).ratio(),
     )
 
 

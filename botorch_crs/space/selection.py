@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space
+from botorch_crs.space.space import Space, axes_of
 
 
 def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ class Policy(ABC):
 
     def __call__(self, contexts: Any) -> list[Any]:
         """The labels of the arms for n contexts, given as for `Space`."""
-        return [self.space.arms[index] for index in self.indices(contexts).tolist()]
+        return [self.space.arm_at(index) for index in self.indices(contexts).tolist()]
 
     def indices(self, contexts: Any) -> Tensor:
         """The indices of the arms for n contexts, `n`."""
@@ -77,11 +77,13 @@ class Selection:
     @property
     def best(self) -> list[Any]:
         """The chosen arms' labels, C of them."""
-        return [self.space.arms[index] for index in self.best_index.tolist()]
+        return [self.space.arm_at(index) for index in self.best_index.tolist()]
 
     def to_frame(self) -> pd.DataFrame:
         """A row per context: its arm and mean, the runner-up and how far behind it is."""
-        return join_columns(self.space.context_frame(), self._columns())
+        contexts = axes_of(self.space)[1]
+        index = None if contexts.counted else contexts.index
+        return join_columns(self.space.context_frame(), self._columns(), index)
 
     def __repr__(self) -> str:
         table = self.to_frame().to_string(index=False, max_rows=40, float_format="{:.4g}".format)

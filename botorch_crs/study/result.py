@@ -13,7 +13,9 @@ from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.space.labels import label_column, plain
+from botorch_crs.space.queries import index_of
 from botorch_crs.space.selection import Policy, Selection, best_arms
+from botorch_crs.space.space import axes_of
 from botorch_crs.study.failures import Failures
 
 _REASONS = {
@@ -35,6 +37,8 @@ class PosteriorPolicy(Policy):
     def to_frame(self, contexts: Any) -> pd.DataFrame:
         """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
 
+        The table keeps the index of a DataFrame or Series of contexts.
+
         A model without a kernel knows nothing between its contexts. There it gives the nearest
         one's arm and mean, and a `pcs` of NaN.
         """
@@ -52,7 +56,9 @@ class PosteriorPolicy(Policy):
             "mean": self._model.sign * mean.gather(0, arms[None])[0],
             "pcs": self._confidence.each[nearest].where(matches, pcs),
         }
-        return join_columns(where, columns)
+        return join_columns(
+            where, columns, index_of(contexts, axes_of(space)[1], numeric=space.has_metric)
+        )
 
     def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
         """Every arm's posterior mean and variance at n contexts, both `K x n`."""

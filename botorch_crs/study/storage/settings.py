@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import as_floats, brief, names_of
 from botorch_crs.space import labels
-from botorch_crs.space.space import Space, check_space, column_names
+from botorch_crs.space.alignment import aligned
+from botorch_crs.space.space import Space, axes_of, check_space
 from botorch_crs.study import registry
-from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
+from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, look_alike, to_text
 
 _BUILT_IN: dict[str, Mapping[str, Any]] = {"model": registry.MODELS, "acquisition": registry.RULES}
 _OPTIONS = ("direction", "noise_variance", "initial", "delta", "seed")
 _LABELS = ("arms", "contexts", "columns")
 _GRIDS = ("has_metric", "weights", "infeasible", "arm_features")
+_LONGEST_LABEL = 10_000
 NAMES = frozenset((*_LABELS, *_GRIDS, *_BUILT_IN, *_OPTIONS, "automatic"))
 
 
@@ -31,7 +33,7 @@ class Settings(dict[str, Any]):
         cls, space: Space, factories: Mapping[str, Any], options: Mapping[str, Any]
     ) -> Self:
         """From a study's space, its resolved model and rule, and its checked `options`."""
-        parts = {part: _describe_factory(part, factories[part]) for part in _BUILT_IN}
+        parts = {part: _describe_factory(part, factories[part], space) for part in _BUILT_IN}
         return cls({**_describe_space(space), **parts, **options})
 
     def owner(self, part: str) -> str:
@@ -54,19 +56,19 @@ class Settings(dict[str, Any]):
     def arguments(self, given: Mapping[str, Any], device: Any) -> dict[str, Any]:
         """The arguments of `Study`. A `given` space, model or acquisition is used unless None."""
         arguments = {name: self[name] for name in _OPTIONS}
+        space = self._space(device) if given["space"] is None else self._same(given["space"])
         for part in _BUILT_IN:
-            arguments[part] = self._factory(part) if given[part] is None else given[part]
-        space = given["space"]
-        return arguments | {"space": self._space(device) if space is None else self._same(space)}
+            arguments[part] = self._factory(part, space) if given[part] is None else given[part]
+        return arguments | {"space": space}
 
-    def _factory(self, part: str) -> functools.partial[Any]:
+    def _factory(self, part: str, space: Space) -> functools.partial[Any]:
         name, options = self[part]["name"], self[part]["options"]
         if name not in _BUILT_IN[part]:
             raise ValueError(
                 f"The stored study has {part}={name!r}, which this release lacks; upgrade "
                 f"botorch_crs, or pass another: Study.load(path, {part}=...)."
             )
-        options = {key: decode(value) for key, value in options.items()}
+        options = {key: _in_order(key, decode(value), space) for key, value in options.items()}
         return functools.partial(_BUILT_IN[part][name], **options)
 
     def _space(self, device: Any) -> Space:
@@ -74,7 +76,9 @@ class Settings(dict[str, Any]):
         contexts = [x.to(device or "cpu") if isinstance(x, torch.Tensor) else x for x in contexts]
         given: Any = contexts
         if columns is not None:
-            given = pd.DataFrame([row.tolist() for row in contexts], columns=columns, dtype=object)
+            index = pd.Index([row.name for row in contexts])
+            index = pd.RangeIndex(len(index)) if list(index) == list(range(len(index))) else index
+            given = pd.DataFrame([row.tolist() for row in contexts], index, columns, dtype=object)
         elif not self["has_metric"] and labels.are_numeric(map(labels.plain, contexts)):
             given = len(contexts)
         feasible = np.ones((len(arms), len(contexts)), dtype=bool)
@@ -89,11 +93,8 @@ class Settings(dict[str, Any]):
         for name, now in _describe_space(check_space(space)).items():
             stored = self[name]
             if name in _LABELS and stored and now and len(stored) == len(now):
-                # An object's description may have changed since. It must not have moved.
-                now = [
-                    old if is_opaque(old) and is_opaque(new) and new not in stored else new
-                    for old, new in zip(stored, now, strict=True)
-                ]
+                changed = [(x, y) for x, y in zip(stored, now, strict=True) if not look_alike(x, y)]
+                stored, now = [old for old, _ in changed], [new for _, new in changed]
             if now != stored:
                 raise ValueError(
                     f"space has {name}={brief(now)}, and the stored study has {brief(stored)}; "
@@ -103,10 +104,10 @@ class Settings(dict[str, Any]):
 
 
 def _describe_space(space: Space) -> dict[str, Any]:
-    columns = column_names(space)
+    columns = axes_of(space)[1].columns
     return {
-        "arms": [encode(arm) for arm in space.arms],
-        "contexts": [encode(context) for context in space.contexts],
+        "arms": [encode(arm, _LONGEST_LABEL) for arm in space.arms],
+        "contexts": [encode(context, _LONGEST_LABEL) for context in space.contexts],
         "columns": None if columns is None else [encode(name) for name in columns],
         "has_metric": space.has_metric,
         "weights": space.weights.tolist(),
@@ -115,12 +116,29 @@ def _describe_space(space: Space) -> dict[str, Any]:
     }
 
 
-def _describe_factory(part: str, factory: Any) -> dict[str, Any]:
+def _describe_factory(part: str, factory: Any, space: Space) -> dict[str, Any]:
     names = [name for name, kind in _BUILT_IN[part].items() if kind is factory.func]
     return {
         "name": names[0] if names else {OPAQUE: factory.func.__qualname__},
-        "options": {key: encode(value) for key, value in sorted(factory.keywords.items())},
+        "options": {
+            key: encode(_in_order(key, value, space))
+            for key, value in sorted(factory.keywords.items())
+        },
     }
+
+
+def _in_order(name: str, option: Any, space: Space) -> Any:
+    """An option's table without its labels, since a loaded space may not know them all."""
+    rows = option if isinstance(option, list | tuple) else []
+    if all(names_of(part) is None for part in (option, *rows)):
+        return option
+    axes = axes_of(space)[1:] if name == "gamma" else axes_of(space)
+    try:
+        table = as_floats(name, aligned(name, option, *axes))
+    except (TypeError, ValueError):
+        # An older file may hold a table whose labels do not fit, and which was read by position.
+        return option.to_numpy() if isinstance(option, pd.DataFrame | pd.Series) else option
+    return table if table.ndim >= len(axes) else option
 
 
 def _unstored(factory: Mapping[str, Any]) -> str:

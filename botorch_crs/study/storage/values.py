@@ -20,6 +20,7 @@ import pandas as pd
 import torch
 
 from botorch_crs.space.labels import plain
+from botorch_crs.space.matching import without_addresses
 
 OPAQUE = "opaque"
 
@@ -28,17 +29,45 @@ class _Unstorable(Exception):
     """Raised for any part of a value, it makes the whole value opaque."""
 
 
-def encode(value: Any) -> Any:
-    """JSON data for a value. One that cannot be stored becomes `{"opaque": its description}`."""
+def encode(value: Any, length: int = 200) -> Any:
+    """JSON data for a value. One that cannot be stored becomes `{"opaque": its description}`,
+    cut to `length`."""
     try:
         return _encode(value)
     except _Unstorable:
-        return {OPAQUE: re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))[:200]}
+        return {OPAQUE: without_addresses(repr(value))[:length]}
 
 
 def is_opaque(data: Any) -> bool:
     """Whether `encode` could not store the value."""
     return isinstance(data, dict) and OPAQUE in data
+
+
+def look_alike(stored: Any, given: Any) -> bool:
+    """Whether two encoded labels are the same, as far as can be seen.
+
+    A stored description stands for its object, so a study opens even if that has changed since.
+    """
+    if not is_opaque(stored):
+        return stored == given or _entries(stored) == _entries(given)
+    old, new = stored[OPAQUE], given[OPAQUE] if is_opaque(given) else given
+    if not isinstance(new, str):
+        return False
+    cut_short = len(old) == 200 and new.startswith(old)  # Older files keep no more than that.
+    return cut_short or _essence(old) == _essence(new)
+
+
+def _entries(data: Any) -> Any:
+    is_dict = isinstance(data, dict) and "dict" in data
+    return sorted(data["dict"], key=lambda entry: to_text(entry[0])) if is_dict else data
+
+
+def _essence(description: str) -> str:
+    """Without what differs between runs: where a class is defined, and the order of a set."""
+    text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", without_addresses(description))
+    text = re.sub(r"(\w+\.)+<locals>\.", "", text)
+    text = re.sub(r"<[\w.]+\.(?=\w+ object>)", "<", text)
+    return re.sub(r"(?<=\{)[^{}]*(?=\})", lambda x: str(sorted(x[0].split(", "))), text)
 
 
 def decode(data: Any) -> Any:

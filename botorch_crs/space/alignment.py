@@ -1,0 +1,135 @@
+"""Putting a table that carries labels into the order of a space's arms and contexts."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from botorch_crs._utils.checks import brief, names_of
+from botorch_crs.space.axis import Axis
+from botorch_crs.space.labels import pick, plain
+
+
+def aligned(name: str, value: Any, *axes: Axis) -> Any:
+    """The argument `name` in the order of `axes`. Labels are followed or refused, at any depth.
+
+    Shapes are left for the caller to check.
+    """
+    if hasattr(value, "coords") and value.ndim in (1, 2):  # An xarray.
+        value = value.to_pandas()
+    depth = _depth(value)
+    if depth < len(axes):
+        return value
+    if isinstance(value, pd.DataFrame) and len(axes) == 2:
+        return _aligned_table(name, value, *axes)
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.take(_order(name, value.index, axes[0])[0])
+    if isinstance(value, Mapping | tuple) and (keys := names_of(value)) is not None:
+        index = pd.Index(keys, dtype=object, tupleize_cols=False)
+        value = pick(value, [keys[row] for row in _order(name, index, axes[0])[0]])
+    if isinstance(value, list | tuple) and len(axes) > 1:
+        inner = axes if depth > len(axes) else axes[1:]  # A deeper list is a batch of tables.
+        return [aligned(name, row, *inner) for row in value]
+    return value
+
+
+def _depth(value: Any) -> int:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return 1 + max(map(_depth, value[:1]), default=0)
+    return getattr(value, "ndim", int(isinstance(value, range)))
+
+
+def _aligned_table(name: str, table: pd.DataFrame, arms: Axis, contexts: Axis) -> pd.DataFrame:
+    """Arms are the rows, unless more of the labels say that they are the columns."""
+    readings, errors = [], []
+    for side in (table, table.T):
+        try:
+            rows, columns = _order(name, side.index, arms), _order(name, side.columns, contexts)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        named = _is_named(side.index, arms) + _is_named(side.columns, contexts)
+        evidence = (rows[1] + columns[1], named)
+        if side is table or any(evidence):
+            readings.append((evidence, side.iloc[rows[0], columns[0]]))
+    if not readings:
+        raise errors[0]
+    return max(readings, key=lambda reading: reading[0])[1]
+
+
+def _is_named(index: pd.Index, axis: Axis) -> bool:
+    return any(set(index.names) == set(names) for names in axis.namings)
+
+
+def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
+    """Which of a table's rows belongs to each of the axis's labels, and the evidence: 0 to 1."""
+    own = None if axis.index is None or _is_default(axis.index) else axis.index
+    by_index, in_order = _by_index(index, axis.index), list(range(len(index)))
+    if own is not None and index.equals(own) and index.names == own.names:
+        return in_order, 0.5 if axis.counted else 1
+    if _is_default(index):
+        if own is None or by_index in (None, in_order):
+            return in_order, 0
+        raise _ambiguous(name, index, axis, "positions")
+    positions = [_position(label, axis) for label in _with_levels(index, axis.namings)]
+    counts_up = index.dtype.kind in "iu" and index.tolist() == in_order
+    if len(index) == len(axis) and set(positions) == set(in_order):
+        by_value = np.argsort(positions).tolist()
+        if own is not None and index.names == own.names and by_index not in (None, by_value):
+            raise _ambiguous(name, index, axis, f"the {axis.kind}s themselves")
+        return by_value, 0 if counts_up and index.name is None else 1
+    if by_index is not None:
+        return by_index, 0 if counts_up else 1
+    # Row numbers, perhaps with the gaps of a filter, are no labels. A count has none to compare.
+    numbered = index.dtype.kind in "iu" and index.is_monotonic_increasing and index.name is None
+    foreign = own is None and set(positions) <= {-1}
+    if (foreign and (numbered or counts_up or axis.counted)) or (numbered and counts_up):
+        return in_order, 0
+    unknown = [plain(x) for x, position in zip(index, positions, strict=True) if position < 0]
+    found = set(positions)
+    lacking = [label for position, label in enumerate(axis.labels) if position not in found]
+    raise ValueError(
+        f"{name} has the labels {brief(index.tolist())}, which are not the {axis.kind}s, once "
+        f"each: unknown are {brief(unknown)}, and missing are {brief(lacking)}. Correct them, or "
+        "give a plain array to have it read by position."
+    )
+
+
+def _is_default(index: pd.Index) -> bool:
+    """Whether pandas made the index up. It also stores evenly spaced labels as a range."""
+    unnamed_range = isinstance(index, pd.RangeIndex) and index.name is None
+    return unnamed_range and index.equals(pd.RangeIndex(len(index)))
+
+
+def _position(label: Any, axis: Axis) -> int:
+    position = axis.exact(label)
+    found = axis.candidates(label) if position is None else [position]
+    return found[0] if len(found) == 1 else -1
+
+
+def _by_index(index: pd.Index, own: pd.Index | None) -> list[int] | None:
+    """The rows for the index of the user's frame, if the table has just those labels."""
+    if own is not None and len(own) == len(index) and own.is_unique:
+        rows = {label: row for row, label in enumerate(_with_levels(index, [own.names]))}
+        with suppress(KeyError):
+            return [rows[label] for label in own]
+    return None
+
+
+def _with_levels(index: pd.Index, namings: list[Any]) -> pd.Index:
+    for names in namings:
+        if len(set(names)) == index.nlevels > 1 and set(names) == set(index.names):
+            return index.reorder_levels(names)
+    return index
+
+
+def _ambiguous(name: str, index: pd.Index, axis: Axis, other: str) -> ValueError:
+    return ValueError(
+        f"{name} has the labels {brief(index.tolist())}, which may be {other} or the index of "
+        f"{axis.kind}s, in another order. Take both from one frame, or give a plain array in the "
+        f"order of {axis.kind}s."
+    )

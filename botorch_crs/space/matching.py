@@ -1,0 +1,131 @@
+"""Recognising a label that was rounded, or that has been through a CSV file."""
+
+import ast
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from botorch_crs._utils.checks import is_number
+from botorch_crs.space.labels import is_missing, key_of
+
+# What `pandas.read_csv` takes for a missing value.
+_MISSING = re.compile(
+    r"|#N/A( N/A)?|#NA|-?1\.#(IND|QNAN)|-?(NaN|nan)|<NA>|N/A|n/a|NA|NULL|null|None"
+)
+# Only dates in ISO order are read: 01/02/2024 could be either of two days.
+_PARSERS: dict[str, Any] = {
+    r"(?i)true|false": lambda text: text.lower() == "true",
+    r"[+-]?\d+": int,
+    r"(?i)[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)": float,
+    r"\d{4}-\d\d-\d\d([ T][\d:.+Z-]+)?": pd.Timestamp,
+    r"-?\d+ days?\b.*": pd.Timedelta,
+}
+
+
+def parse(text: str) -> Any:
+    """The number, boolean, date or duration that `text` spells; None for a blank; or the text."""
+    if _MISSING.fullmatch(text):
+        return None
+    for pattern, parser in _PARSERS.items():
+        if re.fullmatch(pattern, text.strip()):
+            with suppress(ValueError, OverflowError):
+                return parser(text.strip())
+    return text
+
+
+def parse_row(text: str) -> Any:
+    """The key of the tuple, list or dict that `text` spells, or the text. Nothing is run."""
+    if text.startswith(("(", "[", "{")):
+        with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            return key_of(ast.literal_eval(text))
+    return text
+
+
+def without_addresses(text: str) -> str:
+    """A `repr` that is the same in every process."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
+
+
+def through_text(key: Any) -> Any:
+    """What a label's key has in common with the cell that it becomes in a CSV file."""
+    if isinstance(key, tuple):
+        return tuple(map(through_text, key))
+    if is_missing(key):
+        return None
+    if not (is_number(key) or isinstance(key, datetime | timedelta)):
+        key = parse(without_addresses(key if isinstance(key, str) else str(key)))
+    if isinstance(key, datetime) and key.tzinfo is not None:
+        return pd.Timestamp(key).tz_convert("UTC")
+    return int(key) if isinstance(key, float) and key.is_integer() and abs(key) < 2**53 else key
+
+
+def text_differs(key: Any, other: Any) -> bool:
+    """Whether two keys have different text in one place. A CSV file never respells text."""
+    if isinstance(key, tuple) and isinstance(other, tuple):
+        return any(map(text_differs, key, other))
+    return isinstance(key, str) and isinstance(other, str) and key != other
+
+
+def rounding(points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How far each of `n x d` numbers may be off: float32's error, if small beside their range."""
+    spans = np.ptp(points, axis=0)
+    return np.minimum(2e-7 * abs(points) + 1e-12 * spans, 1e-4 * np.where(spans > 0, spans, 1.0))
+
+
+class RoundedKeys:
+    """Finds keys whose numbers agree up to `rounding`, and whose other parts are equal."""
+
+    def __init__(self, keys: Iterable[Any]) -> None:
+        by_form = defaultdict(list)
+        for position, key in enumerate(keys):
+            form, numbers = _split(key)
+            by_form[form].append((numbers, position))
+        self._groups = {}
+        for form, members in by_form.items():
+            members.sort(key=lambda member: float(member[0][0]))
+            points = np.array([numbers for numbers, _ in members], dtype=float, order="F")
+            allowed = rounding(points)
+            self._groups[form] = members, points, allowed, allowed[:, 0].max()
+
+    def find(self, key: Any) -> list[int]:
+        """The position of the nearest match, and of any that is about as near."""
+        form, numbers = _split(key)
+        if form not in self._groups:
+            return []
+        members, points, allowed, reach = self._groups[form]
+        point = np.array(numbers, dtype=float)
+        first = points[:, 0].searchsorted(point[0] - reach)
+        rows = np.arange(first, points[:, 0].searchsorted(point[0] + reach, "right"))
+        rows = rows[(abs(points[rows] - point) <= allowed[rows]).all(axis=1)]
+        rows = rows[[not any(map(_integers_differ, members[row][0], numbers)) for row in rows]]
+        errors = abs(points[rows] - point)
+        # `read_csv` may change a float's last digits, which can make it equal to its neighbour.
+        near = 10 * errors.min(axis=0, initial=np.inf) + 1e-12 * abs(point)
+        tied = rows[(errors <= near).all(axis=1)]
+        return [members[row][1] for row in (tied if len(tied) else rows)]
+
+
+def _split(key: Any) -> tuple[Any, list[Any]]:
+    """A key with `...` for each number, and those numbers; `[0]` if it has none."""
+    numbers = []
+
+    def form(part: Any) -> Any:
+        if isinstance(part, tuple):
+            return tuple(map(form, part))
+        if not (is_number(part) and abs(part) < 1e300):
+            return part
+        numbers.append(part)
+        return ...
+
+    return form(key), numbers or [0]
+
+
+def _integers_differ(number: Any, other: Any) -> bool:
+    return isinstance(number, int) and isinstance(other, int) and number != other

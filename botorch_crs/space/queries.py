@@ -1,0 +1,72 @@
+"""Reading the contexts that a policy is asked about: one or many, as rows or as columns."""
+
+from collections.abc import Mapping, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_crs._utils.checks import as_floats, names_of
+from botorch_crs.space import labels
+from botorch_crs.space.axis import Axis
+
+
+def read_points(name: str, contexts: Any, axis: Axis) -> NDArray[np.float64]:
+    """The `n x d` features of numeric contexts."""
+    width, rows = len(axis.shown), _in_rows(name, contexts, axis, numeric=True)
+    if isinstance(rows, list | tuple):
+        rows = [row if type(row) is float else axis.by_name(name, row) for row in rows]
+    array = np.atleast_1d(as_floats(name, rows))
+    if array.ndim == 1 and len(array) in (0, width):
+        array = array.reshape(-1, width)
+    points = labels.read_features(name, array)
+    if points.shape[1] != width:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but a context has {width} feature(s); "
+            f"give n x {width} values."
+        )
+    return points
+
+
+def read_categories(name: str, contexts: Any, axis: Axis) -> list[int]:
+    """The positions of contexts that are categories."""
+    rows = _in_rows(name, contexts, axis, numeric=False)
+    is_label = isinstance(rows, tuple) and axis.exact(rows) is not None
+    if isinstance(rows, pd.DataFrame):
+        rows = list(rows.itertuples(index=False, name=None))
+    elif is_label or isinstance(rows, str | Mapping) or not np.iterable(rows):
+        rows = [rows]
+    elif not isinstance(rows, list | np.ndarray | Tensor | pd.Series | pd.Index):
+        rows = [] if isinstance(rows, Sized) and not rows else labels.as_collection(name, rows)
+    return [axis.position(row) for row in labels.items_of(rows)]
+
+
+def index_of(contexts: Any, axis: Axis, *, numeric: bool) -> pd.Index | None:
+    """The index of the frame or the columns that hold the contexts, if they have one."""
+    rows = _in_rows("contexts", contexts, axis, numeric=numeric)
+    return rows.index if isinstance(rows, pd.Series | pd.DataFrame) else None
+
+
+def _in_rows(name: str, contexts: Any, axis: Axis, *, numeric: bool) -> Any:
+    """Named features in order: a list of one row, or a DataFrame. Anything else as it is."""
+    if isinstance(contexts, pd.Series) and not (numeric and len(axis.shown) > 1):
+        named = [names for names in axis.namings if all(x in contexts.index for x in names)]
+        if not any(isinstance(x[0], str) or len(x) == len(contexts) > 1 for x in named):
+            return contexts  # A column of contexts, and not one context's features.
+    is_label = isinstance(contexts, Mapping) and axis.exact(contexts) is not None
+    if names_of(contexts) is None or (is_label and axis.names is None):
+        return contexts
+    parts = axis.by_name(name, contexts)
+    if parts is contexts and isinstance(contexts, tuple):
+        parts = tuple(contexts)
+    if not isinstance(parts, tuple):
+        return [parts] if isinstance(parts, pd.Series) else parts
+    if not any(np.ndim(part) for part in parts if numeric or not isinstance(part, tuple)):
+        return [parts]
+    columns = [part.tolist() if isinstance(part, Tensor) else part for part in parts]
+    try:
+        return pd.DataFrame(dict(enumerate(columns)))
+    except ValueError:
+        raise ValueError(f"{name} has columns of different lengths; give n of each.") from None
