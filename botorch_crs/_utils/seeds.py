@@ -1,10 +1,11 @@
-"""Counter-based seeds: a stream depends on what it is for, never on what was drawn before.
+"""Counter-based seeds: a seed depends on what it is for, never on what was drawn before.
 
 That is what makes a resumed or parallel study repeat a serial one, and what gives competing rules
 common random numbers. The mixer is SplitMix64 (Steele, Lea and Flood, 2014).
 """
 
 import secrets
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -16,6 +17,19 @@ _LOW_63 = 2**63 - 1
 # Written as signed integers, so that int64 tensors wrap to the bits that Python computes.
 _GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64))
+
+
+class Purpose(IntEnum):
+    """The children of a study's seed: `derive(seed, purpose)` is the key for one purpose.
+
+    Released runs depend on these numbers, so a new purpose takes the next one.
+    """
+
+    DESIGN = 0  # The order of the initial design, with a child per replication.
+    RULE = 1  # A rule's draws, with a child per chunk of replications, and in it one per step.
+    TRIALS = 2  # The simulator's seeds, with a child per trial number.
+    INSTANCES = 3  # In a benchmark, the true means, with a child per replication.
+    NOISE = 4  # In a benchmark, the outcomes: by replication, then pair, then sample of that pair.
 
 
 def read_seed(seed: Any) -> int:

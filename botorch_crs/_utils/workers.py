@@ -1,26 +1,24 @@
 """Running tasks in other processes, or on any `concurrent.futures.Executor`."""
 
 import contextlib
-import importlib.util
 import os
-import pickle
 import signal
 import sys
 import threading
 import time
-import types
-import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent import futures
 from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
-from botorch_crs._utils.checks import as_integer, brief, import_extra, is_number
+from botorch_crs._utils.checks import brief, import_extra, is_number
+from botorch_crs._utils.limits import SIZE_LIMIT, as_size
+from botorch_crs._utils.tasks import Task, open_reply, was_interrupted
 
 _ATTEMPTS = 3
+_MOST_PROCESSES = 1024
 _LONGEST_WAIT = 1.0  # Seconds. A cluster may grow meanwhile.
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -29,30 +27,8 @@ class WorkerDied(RuntimeError):
     """A task ended the process that ran it, each time that it was tried."""
 
 
-class Task:
-    """A call that can be sent anywhere, with lambdas and notebook functions among its arguments.
-
-    The function travels as code, not by name. So a worker imports only what the function and its
-    arguments use, and a plain simulator never waits for this package and PyTorch to load.
-    """
-
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
-
-    def __call__(self) -> Any:
-        return self._function(*self._arguments)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        if importlib.util.find_spec("cloudpickle") is None:
-            return partial, (self._function, *self._arguments)
-        import cloudpickle
-
-        # cloudpickle sends a function by value if its name does not lead back to it.
-        unnamed = types.FunctionType(self._function.__code__, self._function.__globals__)
-        return pickle.loads, (cloudpickle.dumps(partial(unnamed, *self._arguments)),)
-
-    def __dask_tokenize__(self) -> str:
-        return uuid.uuid4().hex  # Dask must never answer with the result of an earlier task.
+class _ClientClosed(RuntimeError):
+    """The user's Dask client was closed."""
 
 
 @dataclass
@@ -66,7 +42,8 @@ class _Job:
 def choose_workers(n_jobs: Any, executor: Any) -> "Workers | None":
     """Read those two arguments. None stands for this process. No worker starts before a task."""
     every_core = is_number(n_jobs) and n_jobs == -1
-    count = -1 if every_core else as_integer("n_jobs", n_jobs, minimum=1)
+    most = _MOST_PROCESSES if executor is None else SIZE_LIMIT
+    count = -1 if every_core else as_size("n_jobs", n_jobs, most=most)
     if executor is None:
         return None if count == 1 else _LocalProcesses(count)
     if hasattr(executor, "get_executor"):
@@ -116,22 +93,24 @@ class Workers(ABC):
         A task whose worker died is started again. In the end its future raises `WorkerDied`.
         """
         futures.wait(self._jobs, min(timeout, _LONGEST_WAIT), futures.FIRST_COMPLETED)
+        self._check_open()
         for future in [future for future in self._jobs if future.done()]:
-            job, outcome = self._jobs[future], future
+            job = self._jobs[future]
             death = None if future.cancelled() else self._death(job, future.exception())
             if death is None or job.attempts >= _ATTEMPTS:
-                if death is not None:
-                    outcome = Future()
-                    outcome.set_exception(WorkerDied(f"Its worker died each time: {death}"))
-                yield job.key, outcome
+                yield job.key, _opened(future, death)
             else:
                 self._start(job)
             del self._jobs[future]  # Only now, so that an interrupt cannot lose a result.
 
     def answers(self) -> list[tuple[Any, Any]]:
         """The key and answer of each task that has ended well and was not handed back."""
-        ended = [future for future in self._jobs if future.done() and not future.cancelled()]
-        return [(self._jobs[f].key, f.result()) for f in ended if f.exception() is None]
+        found = []
+        for future, job in self._jobs.items():
+            ended = future.done() and not future.cancelled() and future.exception() is None
+            if ended and not was_interrupted(future.result()):
+                found.append((job.key, *open_reply(future.result())))
+        return [(key, answer) for key, answer, error in found if error is None]
 
     def as_completed(self, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
         """The position and answer of each task, as they come."""
@@ -147,6 +126,10 @@ class Workers(ABC):
     def _start(self, job: _Job) -> None:
         job.attempts += 1
         self._jobs[self._submit(job)] = job
+
+    @abstractmethod
+    def _check_open(self) -> None:
+        """Raise if no task can end any more."""
 
     @abstractmethod
     def _capacity(self) -> int:
@@ -178,6 +161,9 @@ class _LocalProcesses(Workers):
         with futures.ThreadPoolExecutor(self._count) as closers:
             for pool in self._pools:
                 closers.submit(pool.shutdown, kill_workers=pool in busy)
+
+    def _check_open(self) -> None:
+        pass  # Dead processes are replaced.
 
     def _capacity(self) -> int:
         return self._count
@@ -212,7 +198,20 @@ class _GivenExecutor(Workers):
         self._executor, self._count = executor, count
         self._size, self._measured_at = 1, -float("inf")
 
+    def __exit__(self, *error: object) -> None:
+        self.close()
+        if isinstance(error[1], Exception) and not isinstance(error[1], _ClientClosed):
+            self._check_open()  # Dask's own errors about a closed client do not say so.
+
+    def _check_open(self) -> None:
+        if getattr(getattr(self._executor, "_client", None), "status", "") in ("closing", "closed"):
+            raise _ClientClosed(
+                "The Dask client of `executor` is closed. Keep it open until the run has ended, or "
+                "go on with executor=client.get_executor() of a new client."
+            )
+
     def _capacity(self) -> int:
+        self._check_open()
         if self._count is None and time.monotonic() > self._measured_at + _LONGEST_WAIT:
             self._size, self._measured_at = max(1, _size_of(self._executor)), time.monotonic()
         return self._count or self._size
@@ -232,8 +231,24 @@ class _GivenExecutor(Workers):
         return None
 
 
+def _opened(future: Future[Any], death: str | None = None) -> Future[Any]:
+    """A future of the task's own answer or error, from the executor's future of its reply."""
+    if death is None and (future.cancelled() or future.exception() is not None):
+        return future
+    if death is None:
+        answer, error = open_reply(future.result())
+    else:
+        error = WorkerDied(f"Its worker died each time: {death}")
+    opened: Future[Any] = Future()
+    if error is None:
+        opened.set_result(answer)
+    else:
+        opened.set_exception(error)
+    return opened
+
+
 def _size_of(executor: Any) -> int:
-    """How many tasks an executor runs at once. None says so in public, hence the guesses."""
+    """How many tasks an executor runs at once. `Executor` has no public way to ask."""
     if hasattr(client := getattr(executor, "_client", None), "nthreads"):
         return sum(client.nthreads().values())  # type: ignore[union-attr]
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
@@ -247,6 +262,14 @@ def _follow_parent(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    def note(number: int, frame: Any) -> None:
+        if os.getpid() != worker:  # A process that the simulator has forked.
+            raise KeyboardInterrupt
+        received.append(number)
+
+    # A handler and not SIG_IGN, which the programs that a simulator starts would inherit.
+    worker, received = os.getpid(), vars(note).setdefault("received", [])
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, note)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()

@@ -12,19 +12,23 @@ import torch
 from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_floats, as_integer, as_option, brief
+from botorch_crs._utils.limits import MEMORY_LIMIT, as_size
 from botorch_crs._utils.seeds import read_seed
-from botorch_crs._utils.workers import Task, choose_workers
-from botorch_crs.beliefs.pcs import Confidence
+from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.workers import choose_workers
 from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
 from botorch_crs.problems import Problem
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.registry import resolve_model
-from botorch_crs.study.stopping import Target
+from botorch_crs.study.stopping import Target, next_look, read_budget
 
+MOST_REPLICATIONS = 10**7
 _CHUNK_BYTES = 2**29
-# Chunks are what workers share. Smaller ones than these would slow a serial run down.
+# Replications are split into up to 16 chunks, for workers to share. But a chunk is not made smaller
+# than 64 MB, or 32 replications of a Python simulator, because that would slow a serial run down.
 _CHUNKS_WANTED, _EFFICIENT_CHUNK_BYTES, _EFFICIENT_SIMULATED_CHUNK = 16, 2**26, 32
+_BYTES_PER_DRAW = 64
 _STUDY_ARGUMENTS = [
     name
     for name in inspect.signature(Loop).parameters
@@ -56,8 +60,8 @@ def replicate(
 
     Args:
         problem: The simulator and its true means.
-        budget: Samples per replication, initial ones included.
-        replications: How many runs.
+        budget: Samples per replication, initial ones included. At most 10⁸ without a target.
+        replications: How many runs, at most 10⁷.
         checkpoints: The counts of samples at which to score. By default, `budget` alone.
         seed: Fixes instances, noise and the rule's draws.
         claims: Add `claimed_pcs_mean`, what the posterior says that `pcs_mean` is.
@@ -65,9 +69,10 @@ def replicate(
             share of runs that have; `used`, their samples; and `stopped_right`, the chosen measure
             among the runs that stopped.
         samples_per_step: Samples of the pair that each decision picks. More than 1 departs from
-            the published rules, and makes very long runs affordable.
+            the published rules, and makes very long runs affordable. At most 10⁶.
         chunk_size: Replications that run as one batch. By default there are up to 16 chunks, or
-            more to stay within half a gigabyte. A randomized rule's draws depend on it.
+            more to stay within half a gigabyte. A chunk may take at most 4 GB. A randomized rule's
+            draws depend on it.
         n_jobs, executor: Where to run the chunks, as for `Study.optimize`. The table is the same.
         device: Where to compute. By default, where the problem is.
         progress: Show a progress bar. By default, on a terminal.
@@ -89,22 +94,24 @@ def replicate(
     workers = choose_workers(n_jobs, executor)
     for name in study_arguments:
         as_option("study_arguments", name, _STUDY_ARGUMENTS)
-    budget = as_integer("budget", budget, minimum=1)
-    replications = as_integer("replications", replications, minimum=1)
+    budget = read_budget(budget, may_end_early=target_pcs is not None)
+    replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     defaults = {"direction": problem.direction, "delta": problem.delta, **problem.settings}
     experiment = Experiment(
         problem,
         defaults | study_arguments,
+        budget,
         _read_checkpoints(checkpoints, budget),
         read_seed(seed),
         torch.device(problem.space.device if device is None else device),
         claims,
         None if target_pcs is None else Target(target_pcs, pcs_measure),
-        as_integer("samples_per_step", samples_per_step, minimum=1),
+        as_size("samples_per_step", samples_per_step),
     )
     if chunk_size is None:
         chunk_size = experiment.chunk_size(replications)
-    size = as_integer("chunk_size", chunk_size, minimum=1)
+    size = as_size("chunk_size", chunk_size, most=MOST_REPLICATIONS)
+    experiment.check_memory(replications, min(size, replications))
     chunks = [
         range(start, min(start + size, replications)) for start in range(0, replications, size)
     ]
@@ -138,6 +145,7 @@ class Experiment:
 
     problem: Problem
     arguments: dict[str, Any]
+    budget: int
     checkpoints: list[int]
     seed: int
     device: torch.device
@@ -155,38 +163,30 @@ class Experiment:
                 f"design of {needed} samples; raise it, or lower `initial`."
             )
         statistics, results = loop.model.statistics, []
+        # A run that stops keeps its scores of that moment, though it goes on with the batch.
         stopped = torch.zeros(len(replications), dtype=torch.bool, device=self.device)
-        frozen: Scores = {}
-        check = Target.next_check(needed - 1) if self.target else self.checkpoints[-1] + 1
+        kept: Scores = {}
         for checkpoint in self.checkpoints:
-            while statistics.total < checkpoint and not (frozen and stopped.all()):
-                size = 1 if loop.initial_left() else self.samples_per_step
-                size = min(size, min(checkpoint, check) - statistics.total)
-                arm, context = loop.next_pair(statistics.total)
-                outcomes = world.sample((statistics.rows[0], arm, context), size)
-                if not outcomes.sum().isfinite():
-                    raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
-                for values in outcomes:
-                    loop.observe(arm, context, values)
+            while (before := statistics.total) < checkpoint and not (kept and stopped.all()):
+                until = min(checkpoint, next_look(before)) if self.target else checkpoint
+                self._step(world, loop, until - before)
                 if bar is not None:
-                    bar.update(size * len(replications))
-                if self.target and statistics.total >= check:
-                    confidence = Confidence(loop.model.belief, loop.space, loop.delta)
-                    frozen = _keep(
-                        stopped, frozen, self._score(world, confidence, statistics.total)
+                    bar.update((statistics.total - before) * len(replications))
+                if self.target:
+                    spent = statistics.total == self.budget
+                    sure = self.target.reached(
+                        loop, since=before, budget_spent=spent, among=~stopped
                     )
-                    stopped = stopped | self.target.reached(loop.model, confidence, among=~stopped)
-                    check = Target.next_check(statistics.total)
-            confidence = Confidence(loop.model.belief, loop.space, loop.delta)
-            scores = _keep(stopped, frozen, self._score(world, confidence, statistics.total))
+                    if sure is not None and sure.any():
+                        kept = _keep(stopped, kept, self._score(world, loop))
+                        stopped = stopped | sure
+            scores = _keep(stopped, kept, self._score(world, loop))
             results.append(scores | {"stopped": stopped} if self.target else scores)
         return results
 
     def chunk_size(self, replications: int) -> int:
         """The default. It must not depend on the workers, or the table would."""
-        space = self.problem.space
-        model: Any = resolve_model(self.arguments.get("model", "auto"), space).func
-        each = 8 * model.numbers_held(*space.shape)
+        each = self._bytes_per_study()
         efficient = _EFFICIENT_CHUNK_BYTES // each
         if type(self.problem).outcomes is Problem.outcomes:
             efficient = _EFFICIENT_SIMULATED_CHUNK
@@ -194,6 +194,22 @@ class Experiment:
             efficient = replications
         chunks = min(_CHUNKS_WANTED, max(1, replications // max(1, efficient)))
         return max(1, min(math.ceil(replications / chunks), _CHUNK_BYTES // each))
+
+    def check_memory(self, replications: int, chunk: int) -> None:
+        """Refuse sizes that take too much memory. The model checks that of a single study."""
+        draws = min(self.samples_per_step, self.budget)
+        scores = len(self.checkpoints) * (len(self.problem.space.contexts) + 32)
+        needs = {
+            f"chunk_size={chunk:,}": (chunk - 1) * self._bytes_per_study(),
+            f"samples_per_step={draws:,} in chunks of {chunk:,}": chunk * draws * _BYTES_PER_DRAW,
+            f"replications={replications:,} at these checkpoints": replications * scores,
+        }
+        for what, size in needs.items():
+            if size > MEMORY_LIMIT:
+                raise ValueError(
+                    f"{what} would take about {size / 2**30:,.1f} GB of memory, and the limit is "
+                    f"{MEMORY_LIMIT // 2**30} GB; give a smaller number."
+                )
 
     def summarize(self, scores: Scores) -> dict[str, float]:
         """One row of the table."""
@@ -208,6 +224,22 @@ class Experiment:
                 )
         return row
 
+    def _bytes_per_study(self) -> int:
+        space = self.problem.space
+        model: Any = resolve_model(self.arguments.get("model", "auto"), space).func
+        return 8 * model.numbers_held(*space.shape)
+
+    def _step(self, world: World, loop: Loop, most: int) -> None:
+        """One decision in each replication, and at most `most` samples of its pair."""
+        statistics = loop.model.statistics
+        size = 1 if loop.initial_left() else min(self.samples_per_step, most)
+        arm, context = loop.next_pair(statistics.total)
+        outcomes = world.sample((statistics.rows[0], arm, context), size)
+        if not outcomes.sum().isfinite():
+            raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
+        for values in outcomes:
+            loop.observe(arm, context, values)
+
     def _loop(self, world: World, replications: range) -> Loop:
         arguments = dict(self.arguments)
         if isinstance(noise := arguments.get("noise_variance"), str):
@@ -221,13 +253,14 @@ class Experiment:
         space = self.problem.space.to(self.device)
         return Loop(space, seed=self.seed, replications=replications, **arguments)
 
-    def _score(self, world: World, confidence: Confidence, samples: int) -> Scores:
+    def _score(self, world: World, loop: Loop) -> Scores:
+        model, confidence = loop.confidence()
         truth, direction = world.instances.means, self.arguments["direction"]
         scores = score(self.problem, truth, confidence.best, direction, confidence.delta)
         if self.claims:
             scores["claimed_pcs_mean"] = confidence.mean
         if self.target:
-            scores["used"] = torch.full_like(scores["regret"], samples)
+            scores["used"] = torch.full_like(scores["regret"], model.statistics.total)
         return scores
 
 
@@ -244,14 +277,16 @@ def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:
     return experiment.run(replications)
 
 
-def _keep(stopped: torch.Tensor, frozen: Scores, current: Scores) -> Scores:
-    """The `frozen` scores of the runs that have stopped, and the `current` ones of the rest."""
-    for name, values in frozen.items():
+def _keep(stopped: torch.Tensor, kept: Scores, current: Scores) -> Scores:
+    """The `kept` scores of the runs that have stopped, and the `current` ones of the rest."""
+    for name, values in kept.items():
         current[name][stopped] = values[stopped]
     return current
 
 
 def _read_checkpoints(checkpoints: Any, budget: int) -> list[int]:
+    if isinstance(checkpoints, Sequence):  # A range may be far too long to convert.
+        as_size("len(checkpoints)", len(checkpoints), 0)
     given = [budget] if checkpoints is None else as_floats("checkpoints", checkpoints).flatten()
     counts = sorted({as_integer("checkpoints", count, minimum=1) for count in given})
     if not counts or counts[-1] > budget:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import as_integer, brief
+from botorch_crs._utils.checks import brief
+from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.baselines.procedure import Procedure
-from botorch_crs.benchmark.batch import check_problem, replicate
+from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, replicate
 from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
 from botorch_crs.problems import Problem
@@ -45,7 +46,8 @@ def compare(
         [12.0, 12.0, 20.0]
     """
     check_problem(problem)
-    seed, replications = read_seed(seed), as_integer("replications", replications, minimum=1)
+    seed = read_seed(seed)
+    replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     frames = []
     for label, method in _labelled(methods).items():
         if isinstance(method, Procedure):

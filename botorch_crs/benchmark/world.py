@@ -4,11 +4,8 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import flat_index
-from botorch_crs._utils.seeds import derive
+from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.problems import Problem
-
-# Children of the seed, after those that a study uses.
-_INSTANCE_STREAM, _NOISE_STREAM = 3, 4
 
 
 class World:
@@ -19,10 +16,10 @@ class World:
     ) -> None:
         self.problem = problem
         numbers = torch.tensor(replications, device=device)
-        self.instances = problem.instances(derive(derive(seed, _INSTANCE_STREAM), numbers))
+        self.instances = problem.instances(derive(derive(seed, Purpose.INSTANCES), numbers))
         shape = problem.space.shape
         pairs = torch.arange(shape[0] * shape[1], device=device).view(shape)
-        self._keys = derive(derive(derive(seed, _NOISE_STREAM), numbers)[:, None, None], pairs)
+        self._keys = derive(derive(derive(seed, Purpose.NOISE), numbers)[:, None, None], pairs)
         self._taken = torch.zeros_like(self._keys)
 
     def sample(self, index: tuple[Tensor, Tensor, Tensor], size: int = 1) -> Tensor:

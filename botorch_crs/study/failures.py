@@ -2,10 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
 
+from botorch_crs.observations.log import ADDED, FAILED, Log
 from botorch_crs.space import Space
-from botorch_crs.study.trials import Entry
 
 _FEWEST_FAILURES = 3
 _RISK_OF_LOSING_A_PAIR = 1e-3
@@ -16,34 +15,39 @@ _RISK_OF_GIVING_UP = 1e-6
 class Failures:
     """The failed trials of a study. Every verdict follows from the trials alone, so none is stored.
 
-    The yardstick is how often trials fail at the pairs that are known to work. As that
-    rate becomes clearer, a pair that was set aside too early comes back.
+    Failures are judged against their rate at the pairs that are known to work. As that rate becomes
+    clearer, a pair that was set aside too early comes back. A NaN in added data may be a blank
+    cell, which says nothing of the simulator, so it counts in `total` alone.
 
     Attributes:
-        counts: Failures by `(arm_index, context_index)`.
-        total: Their sum.
+        counts: The failures of the study's own trials, by `(arm_index, context_index)`.
+        total: All failed trials.
         set_aside: The pairs that never succeeded, and failed too often for that to be chance.
     """
 
-    def __init__(self, space: Space, told: Iterable[Entry] = ()) -> None:
+    def __init__(self, space: Space) -> None:
         self.counts: Counter[tuple[int, int]] = Counter()
         self.total = 0
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._pairs = int(space.feasible.sum())
         self._untried_arms = set(space.feasible.any(-1).nonzero()[:, 0].tolist())
         self._working: set[tuple[int, int]] = set()
-        self._suspects: Counter[tuple[int, int]] = Counter()
-        self._successes = self._chance_failures = self._streak = 0
-        self._streak_grew = False
-        self._limit: int | None = None
-        self.record(told)
+        self._suspects: Counter[tuple[int, int]] = Counter()  # Failures of pairs that never worked.
+        self._successes = 0
+        self._chance_failures = 0  # Failures of pairs that do work.
+        self._streak, self._streak_grew = 0, False  # The latest failures in a row.
+        self._limit: int | None = None  # The failures at which a suspect is set aside.
+        self._seen = 0
 
-    def record(self, told: Iterable[Entry]) -> None:
-        """Take note of trials that were just told."""
-        suspects_changed = False
-        for entry in told:
-            pair = entry.arm, entry.context
-            if entry.value is None:
+    def follow(self, log: Log) -> None:
+        """Take note of the trials that have finished since the last call."""
+        events, self._seen = log.finished[self._seen :], len(log.finished)
+        self.total, suspects_changed = log.failed, False
+        for event in events:
+            pair = event.arm, event.context
+            if event.state == FAILED and event.kind == ADDED:
+                continue
+            if event.state == FAILED:
                 self._record_failure(pair)
                 suspects_changed |= pair in self._suspects
                 continue
@@ -72,7 +76,6 @@ class Failures:
 
     def _record_failure(self, pair: tuple[int, int]) -> None:
         self.counts[pair] += 1
-        self.total += 1
         self._untried_arms.discard(pair[0])
         if pair in self._working:
             self._chance_failures += 1

@@ -30,7 +30,7 @@ class InitialDesign:
         self.left: int | None = None
         self._order: Any = None
         self._contexts = 1
-        self._first_pass = False
+        self._first_pass = False  # Whether the plan is of first tries, or makes up for failures.
 
     def plan(
         self,
@@ -66,7 +66,7 @@ class InitialDesign:
         return flat // self._contexts, flat % self._contexts
 
     def note_failure(self) -> None:
-        """A pending sample will not come. The first pass, which may be long, stays as it is."""
+        """A pending sample has failed. It is made up for once all have had their first try."""
         if not self._first_pass:
             self.left = None
 

@@ -1,4 +1,4 @@
-"""The ask-tell loop on indices, for one study or a batch. Labels and trials live above it."""
+"""The driver of `Study` and `replicate`: the ask-tell loop on indices, for one study or a batch."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -6,20 +6,25 @@ from typing import Any
 import torch
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_bounded, as_integer, is_maximizing
-from botorch_crs._utils.seeds import derive
+from botorch_crs._utils.checks import as_bounded, is_maximizing
+from botorch_crs._utils.limits import as_size
+from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.acquisition import Rule
 from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.space.space import Space, without_pairs
 from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign
 
-# Children of a study's seed.
-DESIGN_STREAM, RULE_STREAM, TRIAL_STREAM = range(3)
+MOST_SAMPLES = 10**8
+"""The most samples that a run may be committed to in advance."""
 
+_LARGEST_DESIGN = 10**7  # Samples. Their order is held in memory.
+
+PARTS = ("model", "acquisition")
 Checkpoints = dict[str, dict[str, Any]]
-"""What the "model" and the "acquisition" have learned. A part that is missing starts afresh."""
+"""What each of the `PARTS` has learned. A part that is missing starts afresh."""
 
 
 class Loop:
@@ -56,18 +61,19 @@ class Loop:
             "maximize": is_maximizing(direction),
             "batch_shape": () if replications is None else (len(replications),),
         }
-        self._rule_seed = derive(derive(seed, RULE_STREAM), replications[0] if replications else 0)
+        self._rule_seed = derive(derive(seed, Purpose.RULE), replications[0] if replications else 0)
         self.factories: dict[str, Any] = {"model": registry.resolve_model(model, space)}
         self.model = self._new_model()
         self.factories["acquisition"] = registry.resolve_rule(acquisition, self.model)
-        self.rule = self._new_rule()
+        self.restore_rule()
 
         sizes = self.model.initial_per_pair, self.model.initial_per_arm
         if initial is not None:
-            sizes = as_integer("initial", initial), 0
+            most = _LARGEST_DESIGN // int(space.feasible.sum())
+            sizes = as_size("initial", initial, 0, max(2, most)), 0
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
-        self._design = InitialDesign(*sizes, derive(derive(seed, DESIGN_STREAM), numbers))
-        self._expected: Belief | None = None
+        self._design = InitialDesign(*sizes, derive(derive(seed, Purpose.DESIGN), numbers))
+        self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint: tuple[Any, dict[str, Any]] = None, {}
 
     def initial_left(self, pending: Collection[tuple[Index, Index]] = ()) -> int:
@@ -112,13 +118,27 @@ class Loop:
         if set_aside != self.set_aside:
             self.set_aside, self._design.left = set_aside, None
             self._sampled_space = without_pairs(self.space, set_aside)
-            self.rule = self._new_rule(self.rule.checkpoint())
+            self.restore_rule(self.rule.checkpoint())
 
-    def checkpoints(self) -> Checkpoints:
-        """Plain data from which, with the observations, `restore` repeats every decision."""
+    def confidence(self, selection: str = "mean") -> tuple[GridModel, Confidence]:
+        """The model, and what it would select.
+
+        A single study's model is copied, because a refit that only a look has caused would change
+        the run. A batch is looked at only between steps, where it would refit anyway.
+        """
+        model = self.model if self.model.batch_shape else self.model.fork()
+        space = without_pairs(self.space, self.set_aside, keep_last=True)
+        return model, Confidence(model.belief, space, self.delta, selection)
+
+    def checkpoints(self, since: Checkpoints) -> Checkpoints:
+        """Plain data from which, with the observations, `restore` repeats every decision.
+
+        Only the parts that differ from `since` are given.
+        """
         if (key := self.model.checkpoint_key) != self._model_checkpoint[0]:
             self._model_checkpoint = key, self.model.checkpoint()
-        return {"model": self._model_checkpoint[1], "acquisition": self.rule.checkpoint()}
+        now = {"model": self._model_checkpoint[1], "acquisition": self.rule.checkpoint()}
+        return {part: state for part, state in now.items() if state != since.get(part)}
 
     def restore(
         self, checkpoints: Checkpoints, observations: Sequence[tuple[int, int, float]]
@@ -130,16 +150,18 @@ class Loop:
         else:
             model.observe_all(observations)
         self.model, self._model_checkpoint = model, (None, {})
-        self.set_aside, self._sampled_space = frozenset(), self.space
-        self.rule = self._new_rule(checkpoints.get("acquisition"))
+        self._failures, self.set_aside, self._sampled_space = {}, frozenset(), self.space
+        self.restore_rule(checkpoints.get("acquisition"))
         self._design.left = self._expected = None
+
+    def restore_rule(self, checkpoint: dict[str, Any] | None = None) -> None:
+        """Make the rule anew, for the pairs that are still sampled."""
+        factory, space = self.factories["acquisition"], self._sampled_space
+        self.rule: Rule = registry.build(
+            factory, self.model, space, delta=self.delta, seed=self._rule_seed
+        )
+        if checkpoint:
+            self.rule.restore(checkpoint)
 
     def _new_model(self) -> GridModel:
         return registry.build(self.factories["model"], self.space, **self._model_options)
-
-    def _new_rule(self, checkpoint: dict[str, Any] | None = None) -> Rule:
-        factory, space = self.factories["acquisition"], self._sampled_space
-        rule = registry.build(factory, self.model, space, delta=self.delta, seed=self._rule_seed)
-        if checkpoint:
-            rule.restore(checkpoint)
-        return rule

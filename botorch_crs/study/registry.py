@@ -29,16 +29,20 @@ RULES: dict[str, type[Rule]] = {
     "doubt-reduction": acquisition.DoubtReduction,
     "equal": acquisition.EqualAllocation,
 }
+_KINDS: dict[str, tuple[Mapping[str, type], type]] = {
+    "model": (MODELS, GridModel),
+    "acquisition": (RULES, Rule),
+}
 
 
 def resolve_model(model: Any, space: Space) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
-    return _resolve("model", model, MODELS, GridModel, "gp" if space.has_metric else "independent")
+    return _resolve("model", model, "gp" if space.has_metric else "independent")
 
 
 def resolve_rule(rule: Any, model: GridModel) -> functools.partial[Rule]:
     """The class that `rule` names, with the options that it comes with."""
-    return _resolve("acquisition", rule, RULES, Rule, model.automatic_rule)
+    return _resolve("acquisition", rule, model.automatic_rule)
 
 
 def build(factory: functools.partial[Any], *arguments: Any, **defaults: Any) -> Any:
@@ -46,12 +50,12 @@ def build(factory: functools.partial[Any], *arguments: Any, **defaults: Any) -> 
     return factory(*arguments, **{k: v for k, v in defaults.items() if k not in factory.keywords})
 
 
-def _resolve(
-    name: str, given: Any, known: Mapping[str, type], base: type, automatic: str
-) -> functools.partial[Any]:
+def check(name: str, given: Any) -> None:
+    """Refuse what cannot be the argument `name`, which is "model" or "acquisition"."""
+    known, base = _KINDS[name]
     if isinstance(given, str):
-        chosen = as_option(name, given, ["auto", *known])
-        return functools.partial(known[automatic if chosen == "auto" else chosen])
+        as_option(name, given, ["auto", *known])
+        return
     kind = given.func if isinstance(given, functools.partial) else given
     if not (isinstance(kind, type) and issubclass(kind, base)):
         shown = type(given).__name__ + "(...)" if isinstance(given, base) else brief(given)
@@ -60,9 +64,14 @@ def _resolve(
             f"subclass of botorch_crs.{base.__name__} (not an instance), or a "
             "functools.partial of one."
         )
-    factory = functools.partial(given)
-    if "maximize" in factory.keywords:
+    if "maximize" in functools.partial(given).keywords:
         raise ValueError(
             f"{name} sets `maximize`; leave that out, and give the study a `direction`."
         )
-    return factory
+
+
+def _resolve(name: str, given: Any, automatic: str) -> functools.partial[Any]:
+    check(name, given)
+    if isinstance(given, str):
+        given = _KINDS[name][0][automatic if given == "auto" else given]
+    return functools.partial(given)

@@ -1,7 +1,8 @@
-"""Driving a study with a simulator, in this process or on workers."""
+"""Running a study's trials with a simulator, in this process or on workers."""
 
 import math
 import time
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_bounded, as_integer, brief
-from botorch_crs._utils.workers import Task, WorkerDied, Workers
-from botorch_crs.study.reading import read_value
+from botorch_crs._utils.checks import as_bounded, brief
+from botorch_crs._utils.limits import as_size
+from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.workers import WorkerDied, Workers
+from botorch_crs.study.reading import Reading, read_value
 from botorch_crs.study.state import State
-from botorch_crs.study.stopping import Target
+from botorch_crs.study.stopping import Target, read_budget
 from botorch_crs.study.trials import Trial
 
 Simulator = Callable[[Any, Any, np.random.Generator], Any]
@@ -25,8 +28,8 @@ Outcome = tuple[Any, str | None]
 _LEAST_GRACE = 2.0  # Seconds.
 
 
-def attempt(simulate: Simulator, arm: Any, context: Any, seed: Any, catch: Catch) -> Outcome:
-    """Run a trial from its seed or generator. For workers, it uses nothing of this package."""
+def attempt(simulate: Simulator, arm: Any, context: Any, seed: int, catch: Catch) -> Outcome:
+    """Run a trial. This uses nothing of the package, so that a worker need not import it."""
     try:
         return simulate(arm, context, np.random.default_rng(seed)), None
     except catch as error:
@@ -34,7 +37,7 @@ def attempt(simulate: Simulator, arm: Any, context: Any, seed: Any, catch: Catch
 
 
 class Run:
-    """One call of `Study.optimize`, with its arguments checked.
+    """One call of `Study.optimize`. Simulators and callbacks run without the study's lock.
 
     Attributes:
         stop_reason: None while the run goes on.
@@ -53,10 +56,9 @@ class Run:
         timeout: float | None,
         callbacks: Iterable[Callable[..., Any]],
     ) -> None:
-        self._study, self._state, self._ledger = study, state, state.ledger
+        self._study, self._state, self._log = study, state, state.log
         self._simulate, self._target, self._catch = simulate, target, _read_catch(catch)
-        self._budget = as_integer("budget", budget, minimum=1)
-        self._batch_size = as_integer("batch_size", batch_size, minimum=1)
+        self._batch_size = as_size("batch_size", batch_size)
         self._deadline = math.inf
         if timeout is not None and timeout != math.inf:
             self._deadline = time.monotonic() + as_bounded("timeout", timeout, allow_low=True)
@@ -65,20 +67,19 @@ class Run:
         for name, function in named:
             if not callable(function):
                 raise TypeError(f"{name}={brief(function)} is not callable; give a function.")
-        # Failures are left out, so that a budget which was accepted is accepted on resuming.
-        needed = len(self._ledger) - state.failures.total + (left := self._initial_left())
-        if left and self._budget < needed:
-            raise ValueError(
-                f"budget={self._budget} is below the {needed} samples that the initial design "
-                "needs; raise the budget, or give the Study a smaller `initial`."
-            )
-        self._waiting = deque(map(self._ledger.trial, self._ledger.pending))
+        may_end_early = bool(target or timeout is not None or self._callbacks)
+        self._budget = read_budget(budget, may_end_early=may_end_early)
+        self._waiting: deque[Trial] = deque()
         self._bar: Any = None
         self.stop_reason: str | None = None
 
     def finish(self, workers: Workers | None, progress: bool | None) -> None:
-        """Run trials until there is a reason to stop."""
-        done, hidden = len(self._ledger.told), None if progress is None else not progress
+        """Run the pending trials, and then new ones until there is a reason to stop."""
+        with self._state.lock:
+            self._state.catch_up()
+            self._check_budget()
+            self._waiting += self._state.pending_trials()
+        done, hidden = len(self._log.finished), None if progress is None else not progress
         with tqdm(total=self._budget, initial=done, unit=" samples", disable=hidden) as bar:
             self._bar = None if bar.disable else bar
             if workers is None:
@@ -86,19 +87,23 @@ class Run:
             else:
                 with workers:
                     self._run_on(workers)
-        if 0 < self._state.failures.total == len(self._ledger.told) >= self._budget:
+        if 0 < self._log.failed == len(self._log.finished) >= self._budget:
             self.stop_reason = "failures"
 
+    def _check_budget(self) -> None:
+        left = self._state.loop.initial_left(self._log.pending.values())
+        # Failures are left out, so that a budget which was accepted is accepted on resuming.
+        needed = len(self._log.trials) - self._log.failed + left
+        if left and self._budget < needed:
+            raise ValueError(
+                f"budget={self._budget} is below the {needed} samples that the initial design "
+                "needs; raise the budget, or give the Study a smaller `initial`."
+            )
+
     def _run_here(self) -> None:
-        generators: dict[int, np.random.Generator] = {}
-        # The window makes each look at the target depend on the trials alone, not on this run.
-        while trial := self._next_trial(window=self._batch_size):
-            if trial.seed not in generators:
-                # Made one at a time, from a cold cache, they would be a tenth of a cheap step.
-                ahead = map(self._state.seed_of, range(trial.number + 1, trial.number + 32))
-                generators = {seed: np.random.default_rng(seed) for seed in (trial.seed, *ahead)}
-            rng = generators.pop(trial.seed)
-            outcome = attempt(self._simulate, trial.arm, trial.context, rng, self._catch)
+        # The last chance to stop was a batch ago, even if that was before the run was resumed.
+        while trial := self._next_trial(since=self._samples() - self._batch_size):
+            outcome = attempt(self._simulate, trial.arm, trial.context, trial.seed, self._catch)
             try:
                 self._tell(trial, outcome)
             except KeyboardInterrupt:
@@ -106,13 +111,13 @@ class Run:
                 raise
 
     def _run_on(self, workers: Workers) -> None:
-        looked_at, longest = self._samples() - 1, 0.0
+        since, longest = self._samples() - 1, 0.0
         try:
             while True:
                 while workers.has_room:
-                    asks = not self._waiting
-                    trial = self._next_trial(self._samples() - looked_at, workers.running)
-                    looked_at = self._samples() if asks else looked_at
+                    may_stop = not self._waiting
+                    trial = self._next_trial(since, workers.running)
+                    since = self._samples() if may_stop else since
                     if trial is None:
                         break
                     arguments = self._simulate, trial.arm, trial.context, trial.seed, self._catch
@@ -131,70 +136,77 @@ class Run:
                     except WorkerDied as error:
                         outcome = math.nan, str(error)
                     self._tell(trial, outcome)
-                if self.stop_reason == "target_pcs" and not (workers.running or self._is_sure()):
-                    self.stop_reason = None  # The last trials to come in have raised new doubt.
+                # The trials that were under way at the stop may have lowered the PCS again.
+                if self.stop_reason == "target_pcs" and not (workers.running or self._is_sure(0)):
+                    self.stop_reason = None
         finally:
             self._salvage([(trial, outcome) for (trial, _), outcome in workers.answers()])
 
-    def _next_trial(self, window: int, running: int = 0) -> Trial | None:
-        """The trial to start now, if any. `window` is the samples since the last chance to stop."""
-        if not self.stop_reason and not self._waiting:
-            left = self._budget - len(self._ledger)
-            last_look = left <= 0 and not running
-            if (
-                self._target
-                and (last_look or self._look_is_due(window))
-                and self._is_sure(last_look)
-            ):
-                self.stop_reason = "target_pcs"
-            elif last_look:
-                self.stop_reason = "budget"
-            elif left <= 0:
-                return None
-        if not self.stop_reason and time.monotonic() >= self._deadline:
-            self.stop_reason = "timeout"
-        if self.stop_reason:
+    def _next_trial(self, since: int, running: int = 0) -> Trial | None:
+        """The trial to start now, if any. At the last chance to stop there were `since` samples."""
+        with self._state.lock:
+            while not self.stop_reason:
+                no_room = not self._waiting and len(self._log.trials) >= self._budget
+                if not self._waiting and self._is_sure(since, no_room and not running):
+                    self.stop_reason = "target_pcs"
+                elif no_room and running:
+                    break
+                elif no_room:
+                    self.stop_reason = "budget"
+                elif time.monotonic() >= self._deadline:
+                    self.stop_reason = "timeout"
+                else:
+                    if not self._waiting:
+                        self._waiting += self._state.ask(self._batch_size, self._budget)
+                    # Another writer may have taken the rest of the budget, or told this trial.
+                    trial = self._waiting.popleft() if self._waiting else None
+                    if trial and trial.number in self._log.pending:
+                        return trial
             return None
-        if not self._waiting:
-            self._waiting += self._state.ask(min(self._batch_size, left))
-        trial = self._waiting.popleft()
-        # A callback may have told it meanwhile.
-        return trial if trial.number in self._ledger.pending else self._next_trial(window, running)
 
     def _tell(self, trial: Trial, outcome: Outcome) -> None:
-        value = self._record(trial, outcome)
+        with self._state.lock:
+            value, was_pending = self._record(trial, outcome)
+            if self._state.failures.simulator_is_down:
+                self.stop_reason = "failures"
+        if not was_pending:
+            warnings.warn(
+                f"Trial {trial.number} was told by another caller while `optimize` ran it. If its "
+                f"outcome here, {value}, is another number, it was added as a further observation.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
         if self._bar is not None:
             self._bar.update()
-        if self._state.failures.simulator_is_down:
-            self.stop_reason = "failures"
         for callback in self._callbacks:
             callback(self._study, trial._replace(value=value))
 
-    def _record(self, trial: Trial, outcome: Outcome) -> float:
+    def _record(self, trial: Trial, outcome: Outcome) -> tuple[float, bool]:
+        """Keep an outcome. Returns it, and whether its trial was still pending."""
         value = read_value(self._state.loop.model, outcome[0], "simulate's value")
-        if trial.number in self._ledger.pending:
-            self._state.tell(trial.number, value, outcome[1])
-        return value
+        was_pending = self._state.tell(trial.number, value, outcome[1])
+        if not (was_pending or math.isnan(value) or value in self._log.trials[trial.number].values):
+            self._state.add([Reading(trial.arm_index, trial.context_index, value)])
+        return value, was_pending
 
     def _salvage(self, finished: Iterable[tuple[Trial, Outcome]]) -> None:
         """Keep finished work on the way out. What cannot be kept stays pending."""
         for trial, outcome in finished:
             with suppress(Exception):  # The error that ends the run is the one to show.
-                self._record(trial, outcome)
+                value = read_value(self._state.loop.model, outcome[0])
+                self._state.tell(trial.number, value, outcome[1])
 
     def _samples(self) -> int:
         return self._state.loop.model.statistics.total
 
-    def _initial_left(self) -> int:
-        return self._state.loop.initial_left(self._ledger.pending.values())
-
-    def _look_is_due(self, window: int) -> bool:
-        return Target.next_check(self._samples() - window) <= self._samples()
-
-    def _is_sure(self, last_look: bool = False) -> bool:
-        if self._target is None or self._initial_left() or not self._samples():
+    def _is_sure(self, since: int, budget_spent: bool = False) -> bool:
+        if self._target is None:
             return False
-        return bool(self._target.reached(*self._state.confidence(), last_look=last_look))
+        with self._state.lock:
+            loop, pending = self._state.loop, self._log.pending.values()
+            return bool(
+                self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
+            )
 
 
 def _read_catch(catch: Any) -> Catch:

@@ -1,127 +1,209 @@
-"""Keeping a study's trials, its model and its file in step."""
+"""Keeping a study's log, its model and its file in step."""
 
+import copy
+import math
+import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
-from botorch_crs._utils.seeds import derive
-from botorch_crs.beliefs.pcs import Confidence
-from botorch_crs.models import GridModel
-from botorch_crs.space.space import without_pairs
+from botorch_crs._utils.seeds import Purpose, derive
+from botorch_crs.observations.log import ADDED, ASKED, FAILED, TOLD, Event, Log, observations
 from botorch_crs.study.failures import Failures
-from botorch_crs.study.loop import TRIAL_STREAM, Checkpoints, Loop
-from botorch_crs.study.reading import Reading
-from botorch_crs.study.storage import StudyFile, new_revision
-from botorch_crs.study.trials import Entry, Ledger, Trial, outcome_fields
+from botorch_crs.study.loop import Checkpoints, Loop
+from botorch_crs.study.reading import Reading, read_value
+from botorch_crs.study.repeats import KnownSamples
+from botorch_crs.study.storage.file import Change, StudyFile
+from botorch_crs.study.trials import Trial
 
 
 class State:
-    """Changes a study wholly or not at all, whatever error or interrupt comes. Input is checked.
+    """Changes a study wholly or not at all, whatever error or interrupt comes.
 
-    A change goes to the file, then to the ledger, then to the loop. The loop can always be made
-    again from the ledger and the checkpoints of the last `ask`: to undo a change, or to load.
+    A change takes the lock, and the file's lock if there is a file. It reads the events that other
+    writers have appended, plans its own, and appends them to the file and then to the log. Last,
+    the loop learns them. The loop can always be made again from the log and the checkpoints, which
+    is how a change that was cut short is undone.
 
     Attributes:
+        lock: Hold it to read any other attribute.
+        checkpoints: Those of the latest `ask`.
         file: None for a study in memory.
     """
 
     def __init__(self, loop: Loop, seed: int) -> None:
-        self.loop = loop
-        self.ledger = Ledger(loop.space)
-        self.failures = Failures(loop.space)
+        self.lock = threading.RLock()
+        self.loop, self.log = loop, Log()
         self.checkpoints: Checkpoints = {}
         self.file: StudyFile | None = None
-        self._trial_key = derive(seed, TRIAL_STREAM)
+        self.failures = Failures(loop.space)
+        self._known = KnownSamples()
+        self._trial_key = derive(seed, Purpose.TRIALS)
+        self._in_step = True  # False while the loop may be ahead of the log, or behind it.
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copy must not write to the original's file.
-        return vars(self) | {"file": None}
+        # Pickle reads this after the lock is released, so it must be a copy. A copied study does
+        # not write to the original's file.
+        with self.lock:
+            state = vars(self) | {"lock": None, "file": None, "_known": KnownSamples()}
+            ready = {id(self.loop.space): self.loop.space, id(self.log): Log(self.log.events)}
+            return copy.deepcopy(state, ready)
 
-    def resume(self, entries: Sequence[Entry], checkpoints: Checkpoints) -> None:
-        """Take the trials of a stored study."""
-        self.ledger, self.checkpoints = Ledger(self.loop.space, entries), checkpoints
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
+
+    def ask(self, count: int, budget: float = math.inf) -> list[Trial]:
+        """Open `count` trials, or as many as a `budget` for the whole study has room for."""
+
+        def plan() -> Change:
+            self._in_step = False
+            first, pairs, events = len(self.log.trials), list(self.log.pending.values()), []
+            for number in range(first, int(min(first + count, budget))):
+                pairs.append(self.loop.next_pair(number, pairs))
+                events.append(Event(ASKED, number, *pairs[-1], self._seed_for(number)))
+            return events, self.loop.checkpoints(since=self.checkpoints) if events else {}
+
+        return [self._labelled(event) for event in self._change(plan)]
+
+    def tell(self, number: int, value: float, message: str | None = None) -> bool:
+        """Close a trial. If it is not pending, nothing changes and this returns False."""
+
+        def plan() -> Change:
+            if number not in self.log.pending:
+                return [], {}
+            trial = self.log.trials[number][1:5]
+            return [Event(TOLD, *trial, (value,), _reason(value, message))], {}
+
+        return bool(self._change(plan))
+
+    def add(self, readings: Sequence[Reading]) -> None:
+        """Record observations that were made elsewhere, but for those that are here already."""
+
+        def plan() -> Change:
+            new, awaited = self._known.sift(self.log, readings)
+            told = [
+                self.log.trials[number]._replace(kind=TOLD, values=(value,))
+                for number, value in awaited.items()
+            ]
+            added = [
+                Event(ADDED, number, arm, context, seed, (value,), _reason(value))
+                for number, (arm, context, seed, value) in enumerate(new, len(self.log.trials))
+            ]
+            return told + added, {}
+
+        self._change(plan)
+
+    def pending_trials(self) -> list[Trial]:
+        """The trials that were asked for and not yet told."""
+        with self.lock:
+            return [self._labelled(self.log.trials[number]) for number in self.log.pending]
+
+    def catch_up(self) -> None:
+        """Take what other writers have appended to the file, and write nothing."""
+        with self.lock:
+            try:
+                if self.file is not None:
+                    self.follow(*self.file.news(self.log))
+            finally:
+                self._repair()
+
+    def follow(self, events: list[Event], checkpoints: Checkpoints) -> None:
+        """Take events from a file, and the checkpoints that changed with them.
+
+        Taking another writer's fit costs less than fitting, and keeps all writers alike.
+        """
+        if not events:
+            return
+        for value in {value for event in events for value in event.values}:
+            read_value(self.loop.model, value, "A stored value")
+        self._append(events, checkpoints)
+        if "model" in checkpoints:
+            self._repair()
+            return
+        if "acquisition" in checkpoints:
+            self.loop.restore_rule(checkpoints["acquisition"])
+        self.loop.add(observations(events))
+        self._note_failures(events)
+        self._in_step = True
+
+    def _change(self, plan: Callable[[], Change]) -> list[Event]:
+        with self.lock:
+            try:
+                self._repair()  # A second Ctrl-C may have cut the last repair short.
+                if self.file is None:
+                    events, changed = plan()
+                else:
+                    events, changed = self.file.append(self.log, self.follow, plan)
+                self._append(events, changed)
+                self._learn(events)
+                self._in_step = True
+            except BaseException as error:
+                self._known = KnownSamples()
+                self._repair()
+                if not isinstance(error, Exception):  # Ctrl-C may come just after the commit.
+                    with suppress(Exception):
+                        self.catch_up()
+                raise
+            return events
+
+    def _append(self, events: list[Event], changed: Checkpoints) -> None:
+        """The log and the checkpoints change together, or not at all."""
+        self._in_step, length = False, len(self.log.events)
         try:
-            self._rebuild()
-        except (LookupError, TypeError, ValueError, RuntimeError):
+            self.log.extend(events)
+            self.checkpoints.update(changed)
+        except BaseException:
+            if len(self.log.events) > length:
+                self.checkpoints.update(changed)
+            raise
+
+    def _learn(self, events: list[Event]) -> None:
+        """Tell the loop of this study's own change."""
+        if not events or events[-1].kind == ASKED:
+            return
+        if events[-1].kind == ADDED:
+            self.loop.add(observations(events))
+        else:
+            for observation in observations(events):
+                self.loop.observe(*observation)
+        self._note_failures(events)
+
+    def _note_failures(self, events: list[Event]) -> None:
+        if self.log.failed:
+            self.failures.follow(self.log)
+            set_aside = self.failures.set_aside
+            if set_aside != self.loop.set_aside or any(event.state == FAILED for event in events):
+                self.loop.note_failures(self.failures.counts, set_aside)
+
+    def _repair(self) -> None:
+        """If need be, derive everything anew from the events and the checkpoints."""
+        if self._in_step:
+            return
+        self.log.reindex()
+        try:
+            self.loop.restore(self.checkpoints, observations(self.log.finished))
+        except Exception:
             self.checkpoints = {}  # They are a cache, and these do not fit today's model or rule.
-            self._rebuild()
+            self.loop.restore({}, observations(self.log.finished))
+        self.failures = Failures(self.loop.space)
+        self._note_failures(self.log.finished)
+        self._in_step = True
 
-    def ask(self, size: int) -> list[Trial]:
-        """Open `size` trials."""
-        loop, ledger = self.loop, self.ledger
-        numbers = range(first := len(ledger.entries), first + size)
-        pairs, entries = list(ledger.pending.values()), []
-        try:
-            for number in numbers:
-                pairs.append(loop.next_pair(number, pairs))
-                entries.append(Entry(number, *pairs[-1], self.seed_of(number)))
-            checkpoints = loop.checkpoints()
-        except BaseException:
-            self._rebuild()
-            raise
-        self._commit(entries, checkpoints, None)
-        return [ledger.trial(number) for number in numbers]
+    def _seed_for(self, number: int) -> int:
+        seed = derive(self._trial_key, number)
+        while self.log.seeds_added and self._known.has_seed(self.log, seed):
+            seed = derive(seed, number)
+        return seed
 
-    def seed_of(self, number: int) -> int:
-        """The seed of the trial that has, or will have, this number."""
-        return derive(self._trial_key, number)
+    def _labelled(self, event: Event) -> Trial:
+        (_, number, arm, context, seed), space = event[:5], self.loop.space
+        assert seed is not None
+        return Trial(number, space.arms[arm], space.context_at(context), arm, context, seed)
 
-    def tell(self, number: int, value: float, message: str | None = None) -> None:
-        """Close a pending trial."""
-        asked, told = self.ledger.entries[number][:4], len(self.ledger.told)
-        entry = Entry(*asked, told, *outcome_fields(value, message))
-        self._commit([entry], self.checkpoints, self._learn_told)
 
-    def add(self, observations: Sequence[Reading]) -> None:
-        """Record observations that were made elsewhere."""
-        number, told = len(self.ledger), len(self.ledger.told)
-        entries = [
-            Entry(number + offset, arm, context, None, told + offset, *outcome_fields(value))
-            for offset, (arm, context, value, *_) in enumerate(observations)
-        ]
-        self._commit(entries, self.checkpoints, self._learn_added)
-
-    def confidence(self, selection: str = "mean") -> tuple[GridModel, Confidence]:
-        """A copy of the model, so that looking never changes the run, and what it would select."""
-        model = self.loop.model.fork()
-        space = without_pairs(self.loop.space, self.failures.set_aside, keep_last=True)
-        return model, Confidence(model.belief, space, self.loop.delta, selection)
-
-    def _commit(
-        self,
-        entries: list[Entry],
-        checkpoints: Checkpoints,
-        learn: Callable[[list[Entry]], None] | None,
-    ) -> None:
-        file, revision = self.file, 0 if self.file is None else new_revision()
-        try:
-            if file is not None:
-                changed = {k: v for k, v in checkpoints.items() if v != self.checkpoints.get(k)}
-                file.write(revision, entries, changed)
-            self.ledger.record(entries)
-            self.checkpoints = checkpoints
-            if learn is not None:
-                learn(entries)
-        except BaseException:
-            if file is None or file.took(revision):
-                self.ledger.record(entries)
-                self.checkpoints = checkpoints
-            self._rebuild()
-            raise
-
-    def _learn_told(self, entries: list[Entry]) -> None:
-        (entry,), failures = entries, self.failures
-        failures.record(entries)
-        if entry.value is not None:
-            self.loop.observe(entry.arm, entry.context, entry.value)
-        if entry.value is None or (failures.total and failures.set_aside != self.loop.set_aside):
-            self.loop.note_failures(failures.counts, failures.set_aside)
-
-    def _learn_added(self, entries: list[Entry]) -> None:
-        self.failures.record(entries)
-        self.loop.add([(e.arm, e.context, e.value) for e in entries if e.value is not None])
-        self.loop.note_failures(self.failures.counts, self.failures.set_aside)
-
-    def _rebuild(self) -> None:
-        self.failures = Failures(self.loop.space, self.ledger.told)
-        self.loop.restore(self.checkpoints, self.ledger.observations())
-        self.loop.note_failures(self.failures.counts, self.failures.set_aside)
+def _reason(value: float, message: str | None = None) -> str | None:
+    """Why a trial failed, if it did."""
+    if not math.isnan(value):
+        return None
+    # A message may quote an undecodable file name, which UTF-8 cannot hold.
+    return (message or "The outcome was NaN.").encode(errors="backslashreplace").decode()

@@ -1,16 +1,36 @@
-"""When a study is sure enough to stop."""
+"""When a run is sure enough to stop. `Study.optimize` and `replicate` both ask here."""
 
+import bisect
 import math
+from collections.abc import Collection
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_option
-from botorch_crs.beliefs.pcs import MEASURES, Confidence
-from botorch_crs.models import GridModel
+from botorch_crs._utils.limits import as_size
+from botorch_crs.beliefs.pcs import MEASURES
+from botorch_crs.study.loop import MOST_SAMPLES, Loop
 
-_GROWTH_BETWEEN_CHECKS = 1.05
+_LARGEST_BUDGET = 2**63 - 1
+_GROWTH_BETWEEN_LOOKS = 1.05
 _LEAST_REPLICATES = 50
+
+# The counts of samples at which to look are fixed, so it does not matter how a run was split up.
+_LOOKS = [1]
+while _LOOKS[-1] <= _LARGEST_BUDGET:
+    _LOOKS.append(math.ceil(_LOOKS[-1] * _GROWTH_BETWEEN_LOOKS))
+
+
+def read_budget(budget: Any, *, may_end_early: bool) -> int:
+    """A budget that nothing else can cut short must be one that can be spent."""
+    return as_size("budget", budget, most=_LARGEST_BUDGET if may_end_early else MOST_SAMPLES)
+
+
+def next_look(samples: int) -> int:
+    """The first count of samples after this one at which to look."""
+    return _LOOKS[bisect.bisect_right(_LOOKS, samples)]
 
 
 class Target:
@@ -20,37 +40,39 @@ class Target:
         self.probability = as_bounded("target_pcs", target_pcs, 0, 1)
         self.measure = as_option("pcs_measure", measure, MEASURES)
 
-    @staticmethod
-    def next_check(samples: int) -> int:
-        """The first count of samples after this one at which to look.
-
-        The counts are 5% apart, and the same however a run was split up.
-        """
-        count = 1
-        while count <= samples:
-            count = math.ceil(count * _GROWTH_BETWEEN_CHECKS)
-        return count
-
     def reached(
         self,
-        model: GridModel,
-        confidence: Confidence,
+        loop: Loop,
         *,
-        last_look: bool = False,
+        since: int,
+        budget_spent: bool,
+        pending: Collection[tuple[int, int]] = (),
         among: Tensor | None = None,
-    ) -> Tensor:
-        """Whether each study is sure enough, of those `among` a batch that are still running.
+    ) -> Tensor | None:
+        """Whether each study is sure enough, or None if this is not the time to look.
 
         The posterior takes its hyperparameters as known, and a run that looks again and again stops
-        when their errors flatter it. So a run stops early only at half the error that is allowed,
-        and only once there are enough replicates to judge the noise by.
+        when their errors flatter it. So until the budget is spent, a run stops only at half the
+        error that is allowed, and only once there are enough replicates to judge the noise by.
+
+        Args:
+            since: The count of samples at the last chance to stop.
+            pending: The pairs of the trials under way.
+            among: Which studies of a batch are still running.
         """
-        needed = self.probability if last_look else (1 + self.probability) / 2
-        replicates = (model.statistics.count - 1).clamp_min(0).sum((-2, -1))
-        ready = (replicates >= _LEAST_REPLICATES) | (last_look or model.noise_variance is not None)
+        statistics = loop.model.statistics
+        due = budget_spent or next_look(since) <= statistics.total
+        if not due or not statistics.total or loop.initial_left(pending):
+            return None
+        needed = self.probability if budget_spent else (1 + self.probability) / 2
+        replicates = (statistics.count - 1).clamp_min(0).sum((-2, -1))
+        ready = replicates >= _LEAST_REPLICATES
+        if budget_spent or loop.model.noise_variance is not None:
+            ready = torch.ones_like(ready)
         ready = ready if among is None else ready & among
         if not ready.any():
             return ready
+        _, confidence = loop.confidence()
         if self.measure != "joint":
             return ready & (getattr(confidence, self.measure) >= needed)
         return ready & confidence.joint_reaches(needed, ready)

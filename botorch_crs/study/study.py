@@ -11,26 +11,29 @@ from typing import Any, Self, overload
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import as_floats, as_integer, brief
+from botorch_crs._utils.checks import as_integer, brief, is_number
 from botorch_crs._utils.frames import html_table
+from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.models import GridModel
+from botorch_crs.observations.log import FAILED
 from botorch_crs.space.space import Space, check_space
-from botorch_crs.study.loop import Loop
+from botorch_crs.study import registry
+from botorch_crs.study.loop import PARTS, Loop
 from botorch_crs.study.reading import read_frame, read_value, read_values
 from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run, Simulator
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target
-from botorch_crs.study.storage import Settings, StudyFile, read_path
-from botorch_crs.study.trials import Trial
+from botorch_crs.study.storage import Settings, StudyFile, database, read_path
+from botorch_crs.study.trials import Trial, trials_frame
 
 PathLike = str | os.PathLike[str]
 
 
 class Study:
-    """Finds the best arm for each context of a space.
+    """Finds the best arm for each context of a space. Any number of threads may use it at once.
 
     Args:
         space: The arms and contexts.
@@ -75,8 +78,9 @@ class Study:
         self.seed = read_seed(seed)
         path = None if storage is None else read_path("storage", storage)
         if noise_variance is not None:
-            noise_variance = as_floats("noise_variance", self.space.aligned(noise_variance))
-        self._loop = Loop(
+            grid = self.space.read_grid("noise_variance", noise_variance)
+            noise_variance = grid[0, 0].item() if is_number(noise_variance) else grid.tolist()
+        loop = Loop(
             self.space,
             seed=self.seed,
             model=model,
@@ -89,15 +93,14 @@ class Study:
         parts = {"model": model, "acquisition": acquisition}
         self._options = {
             "direction": direction,
-            "noise_variance": None if noise_variance is None else noise_variance.tolist(),
+            "noise_variance": noise_variance,
             "initial": None if initial is None else int(initial),
-            "delta": self.delta,
+            "delta": loop.delta,
             "seed": self.seed,
             "automatic": [part for part, given in parts.items() if given == "auto"],
         }
-        self._state = State(self._loop, self.seed)
+        self._state = State(loop, self.seed)
         self._run: Run | None = None
-        self._snapshot: tuple[int, GridModel] | None = None
         if path is not None:
             self._state.file = StudyFile.create(path, self._settings(), [], {})
 
@@ -113,8 +116,8 @@ class Study:
     ) -> Self:
         """The study in a file, which also gets its further changes. Loading itself writes nothing.
 
-        Any number of studies may load one file. Once one has written, the others must load again
-        before they can.
+        Any number of processes may load one file, and ask, tell and add. Each of those calls first
+        takes in what the others have written.
 
         Args:
             space, model, acquisition: What is not plain data, and so was not stored: labels that
@@ -133,15 +136,24 @@ class Study:
         path = read_path("path", path)
         stored = StudyFile.read(path)
         given = {"space": space, "model": model, "acquisition": acquisition}
-        stored.settings.require(path, given)
-        study = cls(**stored.settings.arguments(given, device), device=device)
-        study._options["automatic"] = [x for x in stored.settings["automatic"] if given[x] is None]
-        if model is not None:
-            for value in {entry.value for entry in stored.entries} - {None}:
-                read_value(study._loop.model, value, "A stored value")
-        settings = study._settings()
-        study._state.resume(stored.entries, stored.checkpoints_for(settings))
-        study._state.file = StudyFile(path, stored.revision, settings)
+        if space is not None:
+            check_space(space)
+        for part in PARTS:
+            registry.check(part, given[part] or "auto")
+        torch.empty(0, device=device)
+        try:
+            stored.settings.require(path, given)
+            study = cls(**stored.settings.arguments(given, device), device=device)
+            automatic = stored.settings["automatic"]
+            study._options["automatic"] = [part for part in automatic if given[part] is None]
+            file = study._state.file = StudyFile(path, stored.head, study._settings())
+            study._state.follow(stored.events, file.decode(stored.checkpoints))
+        except Exception as error:
+            # Format 1 has no checksums, so damage to its settings shows only here.
+            explained = str(path) in str(error) or any(x is not None for x in given.values())
+            if stored.version > 1 or (isinstance(error, ValueError) and explained):
+                raise
+            raise database.damaged_error(path, f"{type(error).__name__}: {error}") from error
         return study
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -152,18 +164,20 @@ class Study:
             overwrite: Replace any other file too.
         """
         path, state, settings = read_path("path", path), self._state, self._settings()
-        own = state.file if state.file is not None and state.file.path == path else None
-        if own is not None and own.is_current():
-            return
-        entries, replace = state.ledger.entries, path.is_file()
-        if replace and not overwrite and not StudyFile.precedes(path, settings, entries):
-            raise FileExistsError(
-                f"{path} exists already and holds what this study does not, so it was left as it "
-                "is. Give another path, or overwrite=True."
-            )
-        file = StudyFile.create(path, settings, entries, state.checkpoints, replace=replace)
-        if own is not None:
-            state.file = file
+        with state.lock:
+            own = state.file if state.file is not None and state.file.path == path else None
+            if own is not None and own.holds(state.log):
+                return
+            replace = path.is_file()
+            if replace and not overwrite and not StudyFile.precedes(path, settings, state.log):
+                raise FileExistsError(
+                    f"{path} exists already and holds what this study does not, so it was left as "
+                    "it is. Give another path, or overwrite=True."
+                )
+            events = state.log.events
+            file = StudyFile.create(path, settings, events, state.checkpoints, replace=replace)
+            if own is not None:
+                state.file = file
 
     @property
     def storage(self) -> Path | None:
@@ -184,22 +198,19 @@ class Study:
     def model(self) -> GridModel:
         """The BoTorch model of the data so far, in the user's units and sign.
 
-        It is a copy, so using it never changes the run. Ask again after more data.
+        Each access makes a copy, so using it never changes the run. Keep it in a variable, and ask
+        again after more data.
         """
-        live = self._loop.model
-        total, copy = self._snapshot or (-1, live)
-        if not total == live.statistics.total == copy.statistics.total:
-            _, copy = self._snapshot = live.statistics.total, live.fork()
-        return copy
+        with self._state.lock:
+            return self._loop.model.fork()
 
     @overload
     def ask(self) -> Trial: ...
     @overload
     def ask(self, n: int) -> list[Trial]: ...
     def ask(self, n: int | None = None) -> Trial | list[Trial]:
-        """The next trial, or a list of n. Each is chosen with all pending ones in view."""
-        size = 1 if n is None else n if type(n) is int and n > 0 else as_integer("n", n, minimum=1)
-        trials = self._state.ask(size)
+        """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view."""
+        trials = self._state.ask(1 if n is None else as_size("n", n))
         return trials[0] if n is None else trials
 
     def tell(self, trial: Trial | int, value: Any, *, message: str | None = None) -> None:
@@ -207,16 +218,40 @@ class Study:
 
         NaN marks the trial as failed, and `message` may say why.
         """
-        number = self._state.ledger.pending_number(trial)
+        if isinstance(trial, list):
+            raise TypeError(f"trial={brief(trial)} is a list; tell its trials one at a time.")
+        number = trial.number if isinstance(trial, Trial) else as_integer("trial", trial)
         outcome = read_value(self._loop.model, value)
         if message is not None and not math.isnan(outcome):
             raise ValueError(
                 f"message={brief(message)} is for a trial that failed; leave it out, or give NaN."
             )
-        self._state.tell(number, outcome, None if message is None else str(message))
+        with self._state.lock:
+            log = self._state.log
+            if number >= len(log.trials):
+                self._state.catch_up()  # Another process may have asked for it.
+            if number >= len(log.trials):
+                raise ValueError(
+                    f"trial={number} was never asked for: this study has {len(log.trials)} trials. "
+                    "Use `add` for an observation made elsewhere."
+                )
+            if isinstance(trial, Trial) and trial[3:6] != log.trials[number][2:5]:
+                raise ValueError(
+                    f"trial={number} comes from another study; tell that one, or use `add`."
+                )
+            if not self._state.tell(number, outcome, None if message is None else str(message)):
+                told = log.trials[number]
+                how = "as failed" if told.state == FAILED else f"with the value {told.values[0]}"
+                raise ValueError(
+                    f"trial={number} was already told, {how}; use `add` for a further observation."
+                )
 
     def add(self, arm: Any, context: Any, value: Any) -> None:
-        """Record an observation made elsewhere, or a sequence of them. NaN is a failed run."""
+        """Record an observation made elsewhere, or a sequence of them.
+
+        NaN is listed as a failed trial, but never sets a pair aside. Values that look like a repeat
+        of earlier ones are recorded with a warning.
+        """
         self._state.add(read_values(self._loop.model, arm, context, value))
 
     def add_frame(
@@ -225,6 +260,8 @@ class Study:
         """Record a row per observation. If any row is wrong, none is recorded.
 
         The pending rows of another study's `trials_frame` are no observations, and are left out.
+        So, with a warning, are its rows that have the pair, seed and value of a trial here. No new
+        trial gets one of its seeds. Otherwise each row is as for `add`.
 
         Args:
             arm, value: The names of those columns.
@@ -250,20 +287,23 @@ class Study:
     ) -> Result:
         """Ask, simulate and tell until the budget is spent. Pending trials are run first.
 
-        An error or Ctrl-C keeps every finished trial, and leaves the unfinished ones pending.
+        An error or Ctrl-C keeps every finished trial, and leaves the unfinished ones pending. One
+        study, or one file, has one run at a time.
 
         Args:
             simulate: `simulate(arm, context, rng) -> float`. It gets the arm and the context as
                 they were given, and a `numpy.random.Generator` made from the trial's seed.
-            budget: The study's total of trials, initial, added and failed ones included.
+            budget: The study's total of trials, initial, added and failed ones included. At most
+                10⁸, unless `target_pcs`, `timeout` or `callbacks` is given.
             target_pcs: Stop once the posterior probability of a right selection reaches this. It
                 is checked whenever the samples have grown by 5%, and for safety a run stops early
                 only at half the error that this allows, and with unknown noise not before 50
                 samples have been replicates.
             pcs_measure: Which probability that is: "joint", "worst" or "mean".
-            batch_size: Trials asked for at a time.
-            n_jobs: Local processes to simulate in; −1 is one per core. A free one gets the next
-                trial at once. With `executor`: the trials under way, by default one per worker.
+            batch_size: Trials asked for at a time, at most 10⁶.
+            n_jobs: Local processes to simulate in, at most 1,024; −1 is one per core. A free one
+                gets the next trial at once. With `executor`: the trials under way, at most 10⁶, and
+                by default one per worker.
             executor: Any `concurrent.futures.Executor` to simulate on. It is left open.
             catch: Exceptions of `simulate` that fail the trial, as NaN does, and not the run.
             timeout: Seconds after which no trial starts. Workers then get twice the longest trial
@@ -272,8 +312,6 @@ class Study:
                 call `study.stop()`.
             progress: Show a progress bar. By default, on a terminal.
         """
-        if self._run is not None:
-            raise RuntimeError("This study is being optimized already; wait for that run to end.")
         workers = choose_workers(n_jobs, executor)
         run = Run(
             self,
@@ -287,12 +325,21 @@ class Study:
             callbacks=callbacks,
         )
         try:
-            self._run = run
-            run.finish(workers, progress)
+            with self._state.lock:
+                self._run = self._run or run
+            if self._run is not run:
+                raise RuntimeError(
+                    "This study is being optimized already; wait for its run to end."
+                )
+            if self.storage is None:
+                run.finish(workers, progress)
+            else:
+                database.run_alone(self.storage, lambda: run.finish(workers, progress))
         finally:
-            self._run = None
+            if self._run is run:
+                self._run = None
         if run.stop_reason == "failures":
-            last = next(e for e in reversed(self._state.ledger.told) if e.value is None)
+            last = next(event for event in self._state.log.finished[::-1] if event.state == FAILED)
             warnings.warn(
                 f"The run stopped because every trial fails. Trial {last.number}: {last.message} "
                 "Mend the simulator, and call `optimize` again.",
@@ -303,9 +350,9 @@ class Study:
 
     def stop(self) -> None:
         """From a callback: make `optimize` return after the trials under way."""
-        if self._run is None:
+        if (run := self._run) is None:
             raise RuntimeError("`stop` ends a running `optimize`; call it from a callback.")
-        self._run.stop_reason = "callback"
+        run.stop_reason = "callback"
 
     def result(self, selection: str = "mean") -> Result:
         """The selection from the data so far.
@@ -318,15 +365,18 @@ class Study:
 
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
-        return list(map(self._state.ledger.trial, self._state.ledger.pending))
+        return self._state.pending_trials()
 
     def trials_frame(self) -> pd.DataFrame:
         """A row per trial: `number`, `arm`, the context, `value`, `state` ("pending", "complete" or
-        "failed"), the two indices, `seed` (missing for added data) and a failure's `message`."""
-        return self._state.ledger.to_frame()
+        "failed"), the two indices, `seed` (missing for added data that had none) and a failure's
+        `message`."""
+        with self._state.lock:
+            trials = list(self._state.log.trials)
+        return trials_frame(self.space, trials)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_run": None, "_snapshot": None}
+        return vars(self) | {"_run": None}
 
     def __repr__(self) -> str:
         return f"Study({', '.join(f'{name}={value}' for name, value in self._facts().items())})"
@@ -334,20 +384,27 @@ class Study:
     def _repr_html_(self) -> str:
         return html_table(f"Study of {self.space!r}", pd.DataFrame([self._facts()]))
 
+    @property
+    def _loop(self) -> Loop:
+        return self._state.loop
+
     def _facts(self) -> dict[str, Any]:
-        return {
-            "arms": len(self.space.arms),
-            "contexts": len(self.space.contexts),
-            "model": type(self._loop.model).__name__,
-            "acquisition": type(self._loop.rule).__name__,
-            "direction": self.direction,
-            "complete": self._loop.model.statistics.total,
-            "pending": len(self._state.ledger.pending),
-            "failed": self._state.failures.total,
-        }
+        with self._state.lock:
+            log = self._state.log
+            return {
+                "arms": len(self.space.arms),
+                "contexts": len(self.space.contexts),
+                "model": type(self._loop.model).__name__,
+                "acquisition": type(self._loop.rule).__name__,
+                "direction": self.direction,
+                "complete": len(log.finished) - log.failed,
+                "pending": len(log.pending),
+                "failed": log.failed,
+            }
 
     def _settings(self) -> Settings:
         return Settings.describe(self.space, self._loop.factories, self._options)
 
     def _result(self, selection: str, stop_reason: str | None) -> Result:
-        return Result(*self._state.confidence(selection), self._state.failures, stop_reason)
+        with self._state.lock:
+            return Result(*self._loop.confidence(selection), self._state.failures, stop_reason)

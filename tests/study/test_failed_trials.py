@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import botorch_crs as crs
+from botorch_crs.observations.log import ASKED, TOLD, Event, Log
 from botorch_crs.study import registry, runner
 from botorch_crs.study.failures import Failures
-from botorch_crs.study.trials import Entry
 
 SPACE = crs.Space(3, [0.0, 0.5, 1.0])
 
@@ -92,11 +92,12 @@ def test_failures_at_random_lose_no_pair_and_stop_no_run(rate):
     # A limit of three failures would lose a pair in 2%, 42% and 99% of these studies.
     rng, space, lost = np.random.default_rng(0), crs.Space(4, 5), 0
     for _ in range(100):
-        failures = Failures(space)
-        for number, pair in enumerate(itertools.chain(*[list(np.ndindex(4, 5))] * 12)):
+        failures, log = Failures(space), Log()
+        for pair in itertools.chain(*[list(np.ndindex(4, 5))] * 12):
             if pair not in failures.set_aside:
-                value = None if rng.random() < rate else 0.0
-                failures.record([Entry(number, *pair, 0, number, value)])
+                trial, value = (len(log.trials), *pair, 0), math.nan if rng.random() < rate else 0.0
+                log.extend([Event(ASKED, *trial), Event(TOLD, *trial, (value,))])
+                failures.follow(log)
                 assert not failures.simulator_is_down
         lost += bool(failures.set_aside)
     assert lost <= 1
@@ -113,11 +114,23 @@ def test_a_run_in_which_everything_fails_stops_and_can_go_on(working):
 
 
 def test_a_simulator_that_was_down_at_first_costs_no_pair():
-    study = crs.Study(crs.Space(2, 3), model="independent", initial=0)
-    for pair in np.ndindex(2, 3):
-        study.add(*pair, [math.nan] * 5)
+    study = crs.Study(crs.Space(2, 3), model="independent", initial=5)
+    for trial in study.ask(30):
+        study.tell(trial, math.nan)
     study.add(0, 0, np.arange(1000.0))
     assert study.result().set_aside == []
+
+
+@pytest.mark.parametrize("blanks", [3, 60])
+def test_blanks_in_added_data_neither_set_a_pair_aside_nor_stop_a_run(blanks, tmp_path):
+    study = crs.Study(SPACE, model="independent", seed=0, storage=tmp_path / "run.db")
+    study.add(0, 0.0, np.linspace(-1, 1, 50))
+    study.add(2, 0.5, [math.nan] * blanks)
+    study.add(0, 0.0, [math.nan] * blanks)
+    for each in (study, crs.Study.load(study.storage)):
+        assert each.result().set_aside == [] and f"failed={2 * blanks}" in repr(each)
+    result = study.optimize(lambda arm, x, rng: rng.normal(arm, 0.1), 70 + 2 * blanks)
+    assert result.stop_reason == "budget" and result.best == [2, 2, 2]
 
 
 def test_a_budget_spent_on_failures_alone_says_so():

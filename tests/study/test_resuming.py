@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal
 
 import botorch_crs as crs
 from botorch_crs.study import registry
-from botorch_crs.study.storage import file as storage_file
+from botorch_crs.study.storage import format_2
 
 SPACE = crs.Space(3, [0.0, 0.4, 1.0])
 GAUSSIAN = ["independent", "gp", "shared"]
@@ -212,10 +212,10 @@ def test_ctrl_c_on_any_line_loses_and_doubles_nothing(stored, stride, tmp_path):
 
 def run_until_killed(path, budget, acknowledge, statement):
     """In a child. With `statement`, it kills itself inside the write that has that number."""
-    put, writes = storage_file.StudyFile._put, itertools.count()
+    put, writes = format_2.append, itertools.count()
 
-    def put_and_die(self, connection, *arguments):
-        put(self, connection, *arguments)
+    def put_and_die(connection, *arguments):
+        put(connection, *arguments)
         if next(writes) == statement:
             # Spilling the cache leaves the file half written, as a kill within COMMIT does.
             connection.execute("PRAGMA cache_size = 1")
@@ -225,7 +225,7 @@ def run_until_killed(path, budget, acknowledge, statement):
     def report(study, trial):
         os.write(acknowledge, f"{trial.number} {trial.value!r}\n".encode())
 
-    storage_file.StudyFile._put = put_and_die
+    format_2.append = put_and_die
     crs.Study.load(path).optimize(flaky, budget, callbacks=report)
     time.sleep(60)
 

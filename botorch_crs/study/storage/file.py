@@ -1,235 +1,214 @@
-"""The tables of a stored study."""
+"""A stored study: reading it in any format, and appending to it beside other writers."""
 
 import json
-import os
-import secrets
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
 
-from botorch_crs._utils.checks import brief
-from botorch_crs.study.loop import Checkpoints
-from botorch_crs.study.storage import database
+from botorch_crs.observations.log import ASKED, Event, Log
+from botorch_crs.study.loop import PARTS, Checkpoints
+from botorch_crs.study.storage import database, format_1, format_2
+from botorch_crs.study.storage.database import Damaged, TooNew, select
+from botorch_crs.study.storage.format_2 import Checkpoint, Head
 from botorch_crs.study.storage.settings import NAMES, Settings
 from botorch_crs.study.storage.values import to_text
-from botorch_crs.study.trials import Entry
 
 APPLICATION_ID = int.from_bytes(b"BCRS")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT_LAYOUT = 1
 """Raise it when a released model's or rule's checkpoint changes its meaning. Older ones are then
 ignored, and the model is fitted anew."""
 
-_SCHEMA = (
-    f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
-    "CREATE TABLE head (revision INTEGER NOT NULL, trials INTEGER NOT NULL, told INTEGER NOT NULL)",
-    "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    # `value` has no type, because a REAL column drops the sign of −0.0.
-    "CREATE TABLE trials (number INTEGER PRIMARY KEY, arm_index INTEGER NOT NULL, "
-    "context_index INTEGER NOT NULL, seed INTEGER, told INTEGER, value, message TEXT)",
-    "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, layout INTEGER NOT NULL, "
-    "owner TEXT NOT NULL, state TEXT NOT NULL)",
-    "INSERT INTO head VALUES (0, 0, 0)",
-)
-_PARTS = ("model", "acquisition")
-
-
-def read_path(name: str, path: Any) -> Path:
-    """An absolute path, so that a change of directory does not lose the file."""
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f'{name}={brief(path)} is not a path; give one such as "run.db".')
-    text = os.fsdecode(path)
-    if text in ("", ":memory:") or "://" in text:
-        raise ValueError(f'{name}={text!r} is not the path of a file; give one such as "run.db".')
-    return Path(text).expanduser().resolve()
-
-
-def new_revision() -> int:
-    """Names one state of one file. Unlike a count, it also tells apart copies that diverged."""
-    return secrets.randbits(63)
+Change = tuple[list[Event], Checkpoints]
+"""Events to append, and the checkpoints that have changed with them."""
 
 
 @dataclass(frozen=True)
 class Contents:
-    """A file's contents at one revision. Checkpoints are by part and owner."""
+    """All that a file holds."""
 
-    revision: int
+    version: int
     settings: Settings
-    entries: list[Entry]
-    checkpoints: dict[tuple[str, str], dict[str, Any]]
-
-    def checkpoints_for(self, settings: Settings) -> Checkpoints:
-        """Those that the model and the rule of `settings` wrote."""
-        states = {part: self.checkpoints.get((part, settings.owner(part))) for part in _PARTS}
-        return {part: state for part, state in states.items() if state is not None}
+    events: list[Event]
+    head: Head
+    checkpoints: list[Checkpoint]
 
 
 class StudyFile:
-    """The file that a study writes to, as long as nobody else has."""
+    """The file that holds a study's log.
 
-    def __init__(self, path: Path, revision: int, settings: Settings) -> None:
-        self.path, self._revision = path, revision
-        self._owners = {part: settings.owner(part) for part in _PARTS}
+    Args:
+        head: That of the study's log, or of its beginning.
+        settings: The study's, which may have another model or rule than the file.
+    """
+
+    def __init__(self, path: Path, head: Head, settings: Settings) -> None:
+        self.path, self._head = path, head
+        self._owners = {part: settings.owner(part) for part in PARTS}
 
     @classmethod
     def create(
         cls,
         path: Path,
         settings: Settings,
-        entries: Sequence[Entry],
+        events: Sequence[Event],
         checkpoints: Checkpoints,
         *,
         replace: bool = False,
-    ) -> Self:
+    ) -> "StudyFile":
         """Write a whole study, atomically."""
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a directory; give the path of a file in it.")
-        if path.exists() and not replace:
-            raise database.exists_error(path)
-        file = cls(path, 0, settings)
-        revision = new_revision()
 
-        def fill(connection: sqlite3.Connection) -> None:
-            for statement in _SCHEMA:
-                connection.execute(statement)
+        def fill(connection: sqlite3.Connection) -> "StudyFile":
+            connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+            connection.execute(format_2.SETTINGS_TABLE)
             rows = [(name, to_text(value)) for name, value in settings.items()]
             connection.executemany("INSERT INTO settings VALUES (?, ?)", rows)
-            file._put(connection, revision, entries, checkpoints)
+            file = cls(path, format_2.create_tables(connection), settings)
+            format_2.append(connection, file._head, events, file._encode(checkpoints))
+            return file
 
-        database.create(path, fill, replace=replace)
-        file._revision = revision
-        return file
+        return database.create(path, fill, replace=replace)
 
     @staticmethod
     def read(path: Path) -> Contents:
         """All that a file holds, once it is known to be whole."""
-
-        def look(connection: sqlite3.Connection) -> Contents:
-            _check_header(connection, path)
-            try:
-                return _read_tables(connection)
-            except (LookupError, TypeError, ValueError) as error:
-                raise database.Damaged(repr(error)) from error
-
-        return database.read(path, look)
+        return database.read(path, lambda connection: _read_all(connection, path))
 
     @classmethod
-    def precedes(cls, path: Path, settings: Settings, entries: Sequence[Entry]) -> bool:
+    def precedes(cls, path: Path, settings: Settings, log: Log) -> bool:
         """Whether a file is an earlier state of this study, and so holds nothing more."""
         try:
             stored = cls.read(path)
         except ValueError:
             return False
+        trials = Log(stored.events).trials
+        # Compared as text, because NaN differs from itself.
         return (
             stored.settings == settings
-            and len(stored.entries) <= len(entries)
+            and len(trials) <= len(log.trials)
             and all(
-                old[:4] == new[:4] if old.told is None else old == new
-                for old, new in zip(stored.entries, entries, strict=False)
+                old[1:5] == new[1:5] if old.kind == ASKED else repr(old) == repr(new)
+                for old, new in zip(trials, log.trials, strict=False)
             )
         )
 
-    def write(self, revision: int, entries: Sequence[Entry], checkpoints: Checkpoints) -> None:
-        """Add or replace trials and checkpoints, in one transaction."""
-        database.write(self.path, lambda to: self._put(to, revision, entries, checkpoints))
-        self._revision = revision
-
-    def took(self, revision: int) -> bool:
-        """Whether a `write` that raised is on disk all the same, as after a late Ctrl-C."""
-        if self._revision != revision and self._revision_on_disk() == revision:
-            self._revision = revision
-        return self._revision == revision
-
-    def is_current(self) -> bool:
-        """Whether the file is there, and holds what this study holds."""
-        return self._revision_on_disk() == self._revision
-
-    def _revision_on_disk(self) -> int | None:
+    def holds(self, log: Log) -> bool:
+        """Whether the file is there, and has all of this log."""
         try:
-            query = "SELECT max(revision) FROM head"
-            return database.read(self.path, lambda connection: _select(connection, query))[0][0]
-        except (OSError, ValueError):
-            return None
+            self.news(log)
+        except (OSError, RuntimeError, ValueError):
+            return False
+        return True
 
-    def _put(
+    def news(self, log: Log) -> Change:
+        """What other writers have appended to this log."""
+
+        def look(connection: sqlite3.Connection) -> Change:
+            if _version(connection, self.path) == FORMAT_VERSION:
+                return self._read_news(connection, log)
+            if _read_all(connection, self.path).head != self._head_of(log):
+                raise self._diverged()
+            return [], {}
+
+        return database.read(self.path, look)
+
+    def append(
         self,
-        connection: sqlite3.Connection,
-        revision: int,
-        entries: Sequence[Entry],
-        checkpoints: Checkpoints,
-    ) -> None:
-        trials = max((entry.number + 1 for entry in entries), default=0)
-        told = sum(entry.told is not None for entry in entries)
-        head = connection.execute(
-            "UPDATE head SET revision = ?, trials = max(trials, ?), told = told + ? "
-            "WHERE revision = ?",
-            (revision, trials, told, self._revision),
+        log: Log,
+        follow: Callable[[list[Event], Checkpoints], None],
+        plan: Callable[[], Change],
+    ) -> Change:
+        """In one transaction: have `log` `follow` the news, then `plan` a change and write it.
+
+        The change is returned, for the caller to append to `log`.
+        """
+
+        def change(connection: sqlite3.Connection) -> Change:
+            if _version(connection, self.path) != FORMAT_VERSION:
+                _migrate(connection, self.path)
+            follow(*self._read_news(connection, log))
+            events, checkpoints = plan()
+            format_2.append(connection, self._head_of(log), events, self._encode(checkpoints))
+            if not events:
+                connection.rollback()  # With nothing to write, a file keeps its format too.
+            return events, checkpoints
+
+        return database.write(self.path, change)
+
+    def decode(self, checkpoints: Sequence[Checkpoint]) -> Checkpoints:
+        """The checkpoints that this study's model and rule can use."""
+        usable = {}
+        for part, layout, owner, state in checkpoints:
+            if layout == CHECKPOINT_LAYOUT and owner == self._owners.get(part):
+                with suppress(ValueError):
+                    usable[part] = json.loads(state)
+        return usable
+
+    def _encode(self, checkpoints: Checkpoints) -> list[Checkpoint]:
+        return [
+            Checkpoint(part, CHECKPOINT_LAYOUT, self._owners[part], to_text(state))
+            for part, state in checkpoints.items()
+        ]
+
+    def _head_of(self, log: Log) -> Head:
+        self._head = self._head.after(log.events[self._head.length :])
+        return self._head
+
+    def _read_news(self, connection: sqlite3.Connection, log: Log) -> Change:
+        head = self._head_of(log)
+        with database.suspecting_damage():
+            if not format_2.holds(connection, head):
+                raise self._diverged()
+            events, _ = format_2.read_events(connection, head)
+            return events, self.decode(format_2.read_checkpoints(connection, head))
+
+    def _diverged(self) -> RuntimeError:
+        return RuntimeError(
+            f"{self.path} no longer holds this study's trials: another writer has replaced it. "
+            "Nothing was recorded. `save` this study elsewhere, or go on with Study.load(path)."
         )
-        if head.rowcount != 1:
-            raise RuntimeError(
-                f"{self.path} was changed by another writer since this study read it, so nothing "
-                "was recorded. Get the current study with Study.load(path), and repeat the call."
-            )
-        connection.executemany("REPLACE INTO trials VALUES (?, ?, ?, ?, ?, ?, ?)", entries)
-        for part, state in checkpoints.items():
-            row = part, CHECKPOINT_LAYOUT, self._owners[part], to_text(state)
-            connection.execute("REPLACE INTO checkpoints VALUES (?, ?, ?, ?)", row)
 
 
-def _select(connection: sqlite3.Connection, query: str, *parameters: Any) -> list[Any]:
-    """All rows at once, because a cursor that an error leaves half read keeps its lock."""
-    return connection.execute(query, parameters).fetchall()
-
-
-def _check_header(connection: sqlite3.Connection, path: Path) -> None:
-    application, version, pages, page_size = (
-        _select(connection, f"PRAGMA {name}")[0][0]
-        for name in ("application_id", "user_version", "page_count", "page_size")
-    )
+def _version(connection: sqlite3.Connection, path: Path) -> int:
+    [(application,)] = select(connection, "PRAGMA application_id")
+    [(version,)] = select(connection, "PRAGMA user_version")
     if application != APPLICATION_ID:
         raise database.foreign_error(path)
     if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, from a newer release, and was left as it is. "
-            f"This release reads up to version {FORMAT_VERSION}; upgrade botorch_crs."
-        )
-    # SQLite reads the missing end of a last page as zeros.
-    if path.stat().st_size % page_size:
-        raise database.Damaged(f"it has {path.stat().st_size} of {pages * page_size} bytes")
+        raise TooNew(f"format version {version}")
+    if version < 1:
+        raise Damaged(f"its format version is {version}")
+    return version
 
 
-def _read_tables(connection: sqlite3.Connection) -> Contents:
-    ((revision, trials, told),) = _select(connection, "SELECT revision, trials, told FROM head")
-    rows = _select(connection, "SELECT name, value FROM settings")
-    settings = Settings({name: json.loads(value) for name, value in rows})
-    if lacking := NAMES - settings.keys():
-        raise database.Damaged(f"it lacks the settings {sorted(lacking)}")
-    rows = _select(
-        connection,
-        "SELECT number, arm_index, context_index, seed, told, value, message FROM trials "
-        "ORDER BY number",
+def _read_all(connection: sqlite3.Connection, path: Path) -> Contents:
+    version = _version(connection, path)
+    with database.suspecting_damage():
+        database.check_pages(connection, path)
+        rows = select(connection, "SELECT name, value FROM settings")
+        settings = Settings({name: json.loads(value) for name, value in rows})
+        if lacking := NAMES - settings.keys():
+            raise Damaged(f"it lacks the settings {sorted(lacking)}")
+        if unknown := settings.keys() - NAMES:
+            raise TooNew(f"the settings {sorted(unknown)}")
+        start = format_2.empty_head(connection)
+        if version == 1:
+            events = format_1.read_events(connection, settings)
+            head, checkpoints = start.after(events), format_1.read_checkpoints(connection)
+        else:
+            format_2.check_tables(connection)
+            events, head = format_2.read_events(connection, start)
+            checkpoints = format_2.read_checkpoints(connection, start)
+    return Contents(version, settings, events, head, checkpoints)
+
+
+def _migrate(connection: sqlite3.Connection, path: Path) -> None:
+    """From format 1, within the transaction of the first write."""
+    stored = _read_all(connection, path)
+    for table in format_1.TABLES:
+        connection.execute(f"DROP TABLE {table}")
+    format_2.append(
+        connection, format_2.create_tables(connection), stored.events, stored.checkpoints
     )
-    entries = list(map(Entry._make, rows))
-    order = sorted(entry.told for entry in entries if entry.told is not None)
-    if [entry.number for entry in entries] != list(range(trials)) or order != list(range(told)):
-        raise database.Damaged(f"it should hold {trials} trials, {told} of them told")
-    arms, contexts = range(len(settings["arms"])), range(len(settings["contexts"]))
-    for entry in entries:
-        if entry.arm not in arms or entry.context not in contexts or not _is_coherent(entry):
-            raise database.Damaged(f"trial {entry.number} is {brief(tuple(entry))}")
-    rows = _select(
-        connection, "SELECT part, owner, state FROM checkpoints WHERE layout = ?", CHECKPOINT_LAYOUT
-    )
-    checkpoints = {(part, owner): json.loads(state) for part, owner, state in rows}
-    return Contents(revision, settings, entries, checkpoints)
-
-
-def _is_coherent(entry: Entry) -> bool:
-    if entry.told is None:
-        return entry.value is None and type(entry.seed) is int
-    if entry.value is None:
-        return type(entry.message) is str
-    return type(entry.value) is float and abs(entry.value) < float("inf")

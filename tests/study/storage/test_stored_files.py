@@ -194,7 +194,7 @@ def test_a_file_of_version_1_opens(path):
 
 
 def spoil_by_version(path):
-    sql(path, "PRAGMA user_version = 2")
+    sql(path, "PRAGMA user_version = 3")
 
 
 def spoil_by_replacing(path):
@@ -205,13 +205,13 @@ def spoil_by_replacing(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (spoil_by_version, "version 2.*upgrade"),
+        (spoil_by_version, "version 3.*upgrade"),
         (spoil_by_replacing, "not a study"),
         (lambda path: path.write_text("arm,value\n" * 50), "not a study"),
-        (lambda path: sql(path, "DELETE FROM trials WHERE number = 9"), "damaged"),
+        (lambda path: sql(path, "DELETE FROM log WHERE number = 9"), "damaged"),
         (lambda path: sql(path, "DELETE FROM settings WHERE name = 'delta'"), "damaged"),
-        (lambda path: sql(path, "UPDATE trials SET value = '1' WHERE number = 3"), "damaged"),
-        (lambda path: sql(path, "UPDATE trials SET arm_index = -1 WHERE number = 3"), "damaged"),
+        (lambda path: sql(path, "UPDATE log SET value = '1' WHERE number = 3"), "damaged"),
+        (lambda path: sql(path, "UPDATE log SET arm_index = -1 WHERE number = 3"), "damaged"),
         *[(partial(os.truncate, length=size), "truncated") for size in (0, 10, 100, 4096, 9000)],
         (lambda path: os.truncate(path, path.stat().st_size - 1), "truncated"),
     ],
@@ -290,25 +290,13 @@ def test_saving_to_its_own_file_keeps_a_study_writing_there(study, path):
 def test_the_journal_of_a_deleted_file_does_not_reach_a_new_one(study, path):
     journal = path.with_name("run.db-journal")
     with closing(sqlite3.connect(path)) as connection:
-        connection.executescript("PRAGMA cache_size = 1; BEGIN; DELETE FROM trials;")
+        connection.executescript("PRAGMA cache_size = 1; BEGIN; DELETE FROM log;")
         connection.execute("CREATE TABLE spill AS SELECT zeroblob(200000)")
         hot = journal.read_bytes()
     path.unlink()
     journal.write_bytes(hot)
     crs.Study(crs.Space(5, 5), storage=path).add(4, 4, 1.0)
     assert crs.Study.load(path).trials_frame().value.tolist() == [1.0]
-
-
-def test_the_later_of_two_writers_is_refused_and_unchanged(study, path):
-    trial = study.ask()
-    other = crs.Study.load(path)
-    other.tell(trial.number, 1.0)
-    before = study.trials_frame()
-    for write in (study.ask, partial(study.tell, trial, 2.0), partial(study.add, "a", "x", 2.0)):
-        with pytest.raises(RuntimeError, match="another writer"):
-            write()
-    assert_frame_equal(study.trials_frame(), before)
-    assert_agrees_with_file(other)
 
 
 def test_a_reader_sees_whole_states_of_a_running_study(study, path):

@@ -1,0 +1,146 @@
+"""The tables of format 2: the log, in which each row's checksum covers all that came before it."""
+
+import hashlib
+import json
+import math
+import sqlite3
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+from botorch_crs.observations.log import ASKED, KINDS, Event
+from botorch_crs.study.storage.database import Damaged, TooNew, select
+
+SETTINGS_TABLE = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
+# Stored files are compared with this text, so it must never change.
+_SCHEMA = (
+    "CREATE TABLE head (length INTEGER NOT NULL, checksum BLOB NOT NULL)",
+    # `value` has no type, because a REAL column drops the sign of −0.0.
+    "CREATE TABLE log (position INTEGER PRIMARY KEY, kind TEXT NOT NULL, number INTEGER, "
+    "arm_index INTEGER, context_index INTEGER, seed INTEGER, value, message TEXT, "
+    "stream INTEGER, size INTEGER, details TEXT, checksum BLOB NOT NULL)",
+    "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, layout INTEGER NOT NULL, "
+    "owner TEXT NOT NULL, state TEXT NOT NULL, position INTEGER NOT NULL, checksum BLOB NOT NULL)",
+    "CREATE VIEW trials AS SELECT number, arm_index, context_index, seed, "
+    "CASE kind WHEN 'asked' THEN NULL ELSE sum(kind <> 'asked') OVER (ORDER BY position) - 1 END "
+    "AS told, value, message FROM log WHERE position IN "
+    "(SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number) ORDER BY number",
+)
+_RESERVED = (None, None, None)  # `stream`, `size` and `details`.
+_to_json = json.JSONEncoder(separators=(",", ":")).encode
+
+
+class Head(NamedTuple):
+    """Names a log: how many events it has, and the checksum of the last."""
+
+    length: int
+    checksum: bytes
+
+    def after(self, events: Iterable[Event]) -> "Head":
+        """The head of this log with some more events."""
+        rows = _rows(self, events)
+        return Head(rows[-1][0], rows[-1][-1]) if rows else self
+
+
+class Checkpoint(NamedTuple):
+    """A row of `checkpoints`. `state` is JSON."""
+
+    part: str
+    layout: int
+    owner: str
+    state: str
+
+
+def create_tables(connection: sqlite3.Connection) -> Head:
+    """An empty log, in a file that has its settings."""
+    connection.execute("PRAGMA user_version = 2")
+    for statement in _SCHEMA:
+        connection.execute(statement)
+    head = empty_head(connection)
+    connection.execute("INSERT INTO head VALUES (?, ?)", head)
+    return head
+
+
+def check_tables(connection: sqlite3.Connection) -> None:
+    """Refuse a file that could be read now, but would be spoiled by a write."""
+    found = {sql for (sql,) in select(connection, "SELECT sql FROM sqlite_master")}
+    if not found.issuperset([SETTINGS_TABLE, *_SCHEMA]):
+        raise Damaged("its tables are not those of a study")
+
+
+def empty_head(connection: sqlite3.Connection) -> Head:
+    """The chain of checksums starts from the settings."""
+    settings = sorted(select(connection, "SELECT name, value FROM settings"))
+    return Head(0, _checksum(b"", settings))
+
+
+def holds(connection: sqlite3.Connection, head: Head) -> bool:
+    """Whether the file's log is the one that `head` names, or a continuation of it."""
+    if not head.length:
+        return head == empty_head(connection)
+    found = select(connection, "SELECT checksum FROM log WHERE position = ?", head.length)
+    return found == [(head.checksum,)]
+
+
+def read_events(connection: sqlite3.Connection, head: Head) -> tuple[list[Event], Head]:
+    """The events that follow `head`, each checked, and the head after them."""
+    events, (length, checksum) = [], head
+    for row in select(connection, "SELECT * FROM log WHERE position > ? ORDER BY 1", length):
+        length, checksum = length + 1, _checksum(checksum, row[:-1])
+        if (row[0], row[-1]) != (length, checksum):
+            raise Damaged(f"event {length} does not match its checksum")
+        kind, number, arm, context, seed, value, message = row[1:8]
+        if kind not in KINDS:
+            raise TooNew(f"an event of the kind {kind!r}")
+        if row[8:11] != _RESERVED or isinstance(value, str):
+            raise TooNew("a trial with a stream, several values or other details")
+        values = () if kind == ASKED else (math.nan if value is None else value,)
+        events.append(Event(kind, number, arm, context, seed, values, message))
+    if select(connection, "SELECT length, checksum FROM head") != [(length, checksum)]:
+        raise Damaged(f"its head does not match its {length} events and its settings")
+    return events, Head(length, checksum)
+
+
+def read_checkpoints(connection: sqlite3.Connection, head: Head) -> list[Checkpoint]:
+    """Those written after `head`. They are a cache, so a damaged one is merely left out."""
+    rows = select(connection, "SELECT * FROM checkpoints WHERE position > ?", head.length)
+    return [Checkpoint(*row[:4]) for row in rows if row[-1] == _checksum(b"", row[:-1])]
+
+
+def append(
+    connection: sqlite3.Connection,
+    head: Head,
+    events: Sequence[Event],
+    checkpoints: Iterable[Checkpoint],
+) -> None:
+    """Write events after `head`, which is the file's, and the checkpoints that go with them."""
+    if not events:
+        return
+    rows = _rows(head, events)
+    length, checksum = rows[-1][0], rows[-1][-1]
+    connection.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+    connection.execute("UPDATE head SET length = ?, checksum = ?", (length, checksum))
+    for checkpoint in checkpoints:
+        row = (*checkpoint, length)
+        connection.execute(
+            "REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?, ?)", (*row, _checksum(b"", row))
+        )
+
+
+def _rows(head: Head, events: Iterable[Event]) -> list[tuple[Any, ...]]:
+    rows, checksum = [], head.checksum
+    for position, event in enumerate(events, head.length + 1):
+        (value,) = event.values or (math.nan,)
+        row = (
+            position,
+            *event[:5],
+            None if math.isnan(value) else value,
+            event.message,
+            *_RESERVED,
+        )
+        checksum = _checksum(checksum, row)
+        rows.append((*row, checksum))
+    return rows
+
+
+def _checksum(previous: bytes, row: Sequence[Any]) -> bytes:
+    return hashlib.sha256(previous + _to_json(row).encode()).digest()[:8]
