@@ -1,5 +1,6 @@
 """Putting a table that carries labels into the order of a space's arms and contexts."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_crs._utils.checks import brief, names_of
+from botorch_crs._utils.checks import brief, is_number, names_of
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.labels import pick, plain
+
+_SHUFFLED = -0.25
+"""The evidence of row numbers that are out of order, which count against a reading."""
 
 
 def aligned(name: str, value: Any, *axes: Axis) -> Any:
@@ -25,10 +29,10 @@ def aligned(name: str, value: Any, *axes: Axis) -> Any:
     if isinstance(value, pd.DataFrame) and len(axes) == 2:
         return _aligned_table(name, value, *axes)
     if isinstance(value, pd.Series | pd.DataFrame):
-        return value.take(_order(name, value.index, axes[0])[0])
+        return value.take(_rows(name, value.index, axes[0]))
     if isinstance(value, Mapping | tuple) and (keys := names_of(value)) is not None:
         index = pd.Index(keys, dtype=object, tupleize_cols=False)
-        value = pick(value, [keys[row] for row in _order(name, index, axes[0])[0]])
+        value = pick(value, [keys[row] for row in _rows(name, index, axes[0])])
     if isinstance(value, list | tuple) and len(axes) > 1:
         inner = axes if depth > len(axes) else axes[1:]  # A deeper list is a batch of tables.
         return [aligned(name, row, *inner) for row in value]
@@ -54,11 +58,23 @@ def _aligned_table(name: str, table: pd.DataFrame, arms: Axis, contexts: Axis) -
             continue
         named = _is_named(side.index, arms) + _is_named(side.columns, contexts)
         evidence = (rows[1] + columns[1], named)
-        if side is table or any(evidence):
-            readings.append((evidence, side.iloc[rows[0], columns[0]]))
+        if side is table or max(evidence) > 0:
+            readings.append((evidence, side))
     if not readings:
         raise errors[0]
-    return max(readings, key=lambda reading: reading[0])[1]
+    side = max(readings, key=lambda reading: reading[0])[1]
+    return side.iloc[_rows(name, side.index, arms), _rows(name, side.columns, contexts)]
+
+
+def _rows(name: str, index: pd.Index, axis: Axis) -> list[int]:
+    rows, evidence = _order(name, index, axis)
+    if evidence == _SHUFFLED:
+        warnings.warn(
+            f"{name} has the labels {brief(index.tolist())}, which are not the {axis.kind}s, so "
+            "it is read by position. If that is right, give a plain array.",
+            stacklevel=3,
+        )
+    return rows
 
 
 def _is_named(index: pd.Index, axis: Axis) -> bool:
@@ -66,7 +82,7 @@ def _is_named(index: pd.Index, axis: Axis) -> bool:
 
 
 def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
-    """Which of a table's rows belongs to each of the axis's labels, and the evidence: 0 to 1."""
+    """Which of a table's rows belongs to each of the axis's labels, and the evidence for that."""
     own = None if axis.index is None or _is_default(axis.index) else axis.index
     by_index, in_order = _by_index(index, axis.index), list(range(len(index)))
     if own is not None and index.equals(own) and index.names == own.names:
@@ -84,11 +100,13 @@ def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
         return by_value, 0 if counts_up and index.name is None else 1
     if by_index is not None:
         return by_index, 0 if counts_up else 1
-    # Row numbers, perhaps with the gaps of a filter, are no labels. A count has none to compare.
-    numbered = index.dtype.kind in "iu" and index.is_monotonic_increasing and index.name is None
-    foreign = own is None and set(positions) <= {-1}
-    if (foreign and (numbered or counts_up or axis.counted)) or (numbered and counts_up):
-        return in_order, 0
+    if own is None and set(positions) <= {-1} and (counts_up or axis.counted):
+        return in_order, 0  # There is nothing to compare these labels with.
+    # Filtering or sorting a frame leaves row numbers, which only whole numbers could be taken for.
+    whole = all(is_number(label) and label % 1 == 0 for label in axis.labels)
+    numbered = index.dtype.kind in "iu" and index.name is None
+    if numbered and (counts_up or (own is None and not (whole and max(positions, default=0) >= 0))):
+        return in_order, 0 if index.is_monotonic_increasing else _SHUFFLED
     unknown = [plain(x) for x, position in zip(index, positions, strict=True) if position < 0]
     found = set(positions)
     lacking = [label for position, label in enumerate(axis.labels) if position not in found]

@@ -51,6 +51,8 @@ def index_of(contexts: Any, axis: Axis, *, numeric: bool) -> pd.Index | None:
 
 def _in_rows(name: str, contexts: Any, axis: Axis, *, numeric: bool) -> Any:
     """Named features in order: a list of one row, or a DataFrame. Anything else as it is."""
+    if isinstance(contexts, pd.MultiIndex):
+        contexts = contexts.to_frame() if any(contexts.names) else list(contexts)
     if isinstance(contexts, pd.Series) and not (numeric and len(axis.shown) > 1):
         named = [names for names in axis.namings if all(x in contexts.index for x in names)]
         if not any(isinstance(x[0], str) or len(x) == len(contexts) > 1 for x in named):

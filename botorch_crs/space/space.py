@@ -109,13 +109,9 @@ class Space:
         """
         if not isinstance(arms, Mapping):
             raise TypeError(f"arms={brief(arms)} is not a mapping; give {{context: its arms}}.")
-        offered = [
-            {
-                labels.key_of(arm): arm
-                for arm in labels.items_of(labels.as_collection(f"arms[{context!r}]", own))
-            }
-            for context, own in arms.items()
-        ]
+        lists = [labels.as_collection(f"arms[{context!r}]", own) for context, own in arms.items()]
+        _check_size(max(map(len, lists), default=0), len(lists))
+        offered = [{labels.key_of(arm): arm for arm in labels.items_of(own)} for own in lists]
         every_arm: dict[Any, Any] = {}
         for own in offered:
             every_arm |= {key: arm for key, arm in own.items() if key not in every_arm}

@@ -57,6 +57,7 @@ def read_frame(model: GridModel, frame: Any, arm: Any, context: Any, value: Any)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     arms, contexts = axes_of(model.space)
+    frame = frame.dropna(how="all")  # Spreadsheets leave empty rows.
     of_trials = {"number", "state", "seed"} <= {*frame.columns, *frame.index.names}
     if of_trials:
         frame = frame[frame["state"] != "pending"]

@@ -95,7 +95,7 @@ def test_row_numbers_are_read_by_position(contexts, index):
         (["N", "s", "w"], ["w", "s", "n"], r"unknown are \['n'\], and missing are \['N'\]"),
         (["n", "s", "w"], ["n", "n", "w"], r"missing are \['s'\]"),
         ([10, 20, 30], [10, 20, 31], r"unknown are \[31\]"),
-        (["n", "s", "w"], [2, 0, 1], "not the contexts"),
+        (PEOPLE, [2, 0, 1], "not the contexts"),
         (PEOPLE.set_axis([2, 0, 1]), None, "positions or the index"),
         (pd.Series([1, 2, 3], [3, 1, 2]), [2, 1, 3], "themselves or the index"),
     ],
@@ -103,6 +103,13 @@ def test_row_numbers_are_read_by_position(contexts, index):
 def test_labels_that_do_not_fit_are_refused(contexts, index, message):
     with pytest.raises(ValueError, match=f"weights has the labels.*{message}"):
         crs.Space(2, contexts, pd.Series([1, 2, 5], index))
+
+
+def test_row_numbers_out_of_order_are_read_by_position_with_a_warning():
+    top = pd.DataFrame({"rate": [0.5, 1.0, 2.0], "visits": [1, 5, 2]}).nlargest(3, "visits")
+    with pytest.warns(UserWarning, match="weights.*by position"):
+        space = crs.Space(2, top.rate.tolist(), top.visits)
+    assert space.weights.tolist() == [5 / 8, 2 / 8, 1 / 8]
 
 
 def test_a_table_of_means_labels_the_other_tables():
@@ -140,7 +147,7 @@ NEW = pd.DataFrame({"y": [1.0, 2.0], "x": [0.1, 0.2]}, index=["p", "q"])
 )
 def test_features_go_by_name(space):
     many = NEW, NEW.to_dict("list"), NEW.to_dict("records"), list(NEW.itertuples())
-    for contexts in (*many, NEW.to_records(), YX(NEW.y, NEW.x)):
+    for contexts in (*many, NEW.to_records(), pd.MultiIndex.from_frame(NEW), YX(NEW.y, NEW.x)):
         assert space.features_of(contexts).tolist() == [[0.1, 1], [0.2, 2]]
     for context in (NEW.loc["p"], YX(1, 0.1), {"y": 1, "x": 0.1}):
         assert space.features_of(context).tolist() == [[0.1, 1]]

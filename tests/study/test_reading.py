@@ -135,6 +135,10 @@ def test_a_blank_is_taken_for_a_label_only_with_a_warning():
         assert added(crs.Space(["EU", "NA"], 1), row(np.nan)) == [[1, 0, 1]]
 
 
+def test_an_empty_row_is_no_observation():
+    assert added(crs.Space(["a", "b"], 1), row("b").reindex([0, 1])) == [[1, 0, 1]]
+
+
 def test_labels_outrank_the_indices_of_another_space():
     study = crs.Study(crs.Space(["a", "b"], 1))
     study.add("a", 0, 1.0)
