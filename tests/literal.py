@@ -1,6 +1,7 @@
 """The rules as their papers print them: loops over pairs, and nothing of the package.
 
-Arguments are NumPy arrays, arms first. Each function gives the set of pairs that it allows.
+Arguments are NumPy arrays, arms first, and a covariance is `K x C x K x C`. A rule that picks a
+pair gives the set of pairs that it allows.
 """
 
 import itertools
@@ -22,24 +23,44 @@ def rivals(mean, feasible):
         yield from ((leader, k, c) for k in arms if k != leader)
 
 
-def separation(mean, variance, leader, k, c, delta):
-    return (mean[leader, c] - mean[k, c] + delta) ** 2 / (variance[leader, c] + variance[k, c])
+def separation(mean, covariance, leader, k, c, delta):
+    own, other = covariance[leader, c], covariance[k, c]
+    variance = own[leader, c] + other[k, c] - 2 * own[k, c]
+    return (mean[leader, c] - mean[k, c] + delta) ** 2 / variance
 
 
-def dsco(mean, variance, count, noise, feasible, delta=0.0):
-    """Equations (4) and (5) of Li, Lam, Liang and Peng."""
-    values = {}
+def after_a_sample(covariance, noise, pair):
+    row = covariance[pair]
+    return covariance - np.multiply.outer(row, row) / (row[pair] + noise[pair])
+
+
+def dsco(mean, covariance, count, noise, feasible, delta=0.0):
+    """Equations (4) and (5) of Li, Lam, Liang and Peng, whose pairs are independent."""
+    variance, values = np.einsum("kckc->kc", covariance), {}
     for pair in zip(*np.nonzero(feasible), strict=True):
         ahead = variance.copy()
         ahead[pair] = 1 / (1 / variance[pair] + 1 / noise[pair])
+        ahead = np.diag(ahead.ravel()).reshape(covariance.shape)
         values[pair] = min(separation(mean, ahead, *c, delta) for c in rivals(mean, feasible))
     return maximisers(values, 1e-12)
 
 
-def gp_c_ocba(mean, variance, count, noise, feasible, delta=0.0):
+def dsco_with_correlated_arms(mean, covariance, count, noise, feasible, delta=0.0):
+    """The same equations for the two arms of the tightest comparison, within their context."""
+    comparisons = list(rivals(mean, feasible))
+    *arms, c = min(comparisons, key=lambda x: separation(mean, covariance, *x, delta))
+    values = {}
+    for arm in arms:
+        ahead = after_a_sample(covariance, noise, (arm, c))
+        values[arm, c] = min(separation(mean, ahead, *x, delta) for x in comparisons if x[2] == c)
+    return maximisers(values, 1e-12)
+
+
+def gp_c_ocba(mean, covariance, count, noise, feasible, delta=0.0):
     """Algorithm 1 of Cakmak, Zhou and Gao."""
-    leader, k, c = min(rivals(mean, feasible), key=lambda x: separation(mean, variance, *x, delta))
-    share = count / count.sum()
+    comparisons = rivals(mean, feasible)
+    leader, k, c = min(comparisons, key=lambda x: separation(mean, covariance, *x, delta))
+    share, variance = count / count.sum(), np.einsum("kckc->kc", covariance)
     psi_1 = share[leader, c] / variance[leader, c]
     psi_2 = sum(share[j, c] / variance[j, c] for j in np.flatnonzero(feasible[:, c]) if j != leader)
     if abs(psi_1 - psi_2) < 1e-12 * psi_1:
@@ -47,12 +68,13 @@ def gp_c_ocba(mean, variance, count, noise, feasible, delta=0.0):
     return {(leader if psi_1 < psi_2 else k, c)}
 
 
-def c_ocba(mean, variance, count, noise, feasible, delta=0.0):
+def c_ocba(mean, covariance, count, noise, feasible, delta=0.0):
     """The same algorithm with σ² / n for the variance (their Section 5.1)."""
-    return gp_c_ocba(mean, noise / count, count, noise, feasible, delta)
+    of_means = np.diag((noise / count).ravel()).reshape(covariance.shape)
+    return gp_c_ocba(mean, of_means, count, noise, feasible, delta)
 
 
-def equal(mean, variance, count, noise, feasible, delta=0.0):
+def equal(mean, covariance, count, noise, feasible, delta=0.0):
     return maximisers({pair: -count[pair] for pair in zip(*np.nonzero(feasible), strict=True)})
 
 
@@ -96,17 +118,24 @@ def kg_star(mean, variance, noise, weights):
     return values
 
 
+def best_gain_per_sample(gap, variance, noise):
+    """max over L ≥ 1 of KG(L) / L, by trying 20,000 run lengths."""
+    lengths = np.geomspace(1, 1e6, 20_000)
+    s = variance / np.sqrt(variance + noise / lengths)
+    return (s * stats.norm.pdf(gap / s) / lengths - gap * stats.norm.sf(gap / s) / lengths).max()
+
+
 def doubt_removed(mean, covariance, count, noise, feasible, weights, delta):
     """The sum in `DoubtReduction`'s docstring, `K x C`."""
     values = np.zeros_like(mean)
     for leader, k, c in rivals(mean, feasible):
         with_difference = covariance[leader, c] - covariance[k, c]
-        spread = with_difference[leader, c] - with_difference[k, c]
-        with_borrowed = (noise[leader, c] + noise[k, c]) / spread
+        variance = with_difference[leader, c] - with_difference[k, c]
+        with_borrowed = (noise[leader, c] + noise[k, c]) / variance
         degrees = 1 + (min(count[leader, c], count[k, c]) + with_borrowed) / 4
-        t = (mean[leader, c] - mean[k, c] + delta) / np.sqrt(spread)
+        t = (mean[leader, c] - mean[k, c] + delta) / np.sqrt(variance)
         z = np.sqrt(degrees * np.log1p(t**2 / degrees)) * (8 * degrees + 1) / (8 * degrees + 3)
         assert abs(stats.norm.sf(z) - stats.t.sf(t, degrees)) < 0.02
-        share = with_difference**2 / spread / (np.einsum("kckc->kc", covariance) + noise)
+        share = with_difference**2 / variance / (np.einsum("kckc->kc", covariance) + noise)
         values += weights[c] * stats.norm.sf(z) * share
     return values

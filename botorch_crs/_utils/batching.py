@@ -1,10 +1,8 @@
 """Indexing and updating `... x K x C` tensors, for one study or a batch of them."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,49 +51,26 @@ def in_chunks(
     return tuple(results)
 
 
-class UpdatedInPlace:
-    """Holds tensors of which each observation changes a few entries.
+def views(*tensors: Tensor) -> Sequence[Any]:
+    """The tensors of one update, in the form that is quickest to index. The first is a grid.
 
-    Indexing a tensor costs several times what the arithmetic does. So a single study on the CPU
-    writes through NumPy views of the same memory, with the very code that a batch runs on tensors.
+    Indexing a tensor costs several times what a small update does. So a single study on the CPU
+    runs the same code on NumPy views. Never keep one: PyTorch may move the memory behind it.
     """
+    if tensors[0].ndim == 2 and tensors[0].is_cpu:
+        return [tensor.numpy() for tensor in tensors]
+    return tensors
 
-    _updated: ClassVar[tuple[str, ...]]
-    count: Tensor
 
-    @cached_property
-    def rows(self) -> tuple[Tensor, ...]:
-        """The leading part of a `Pair`; empty for a single study."""
-        return batch_rows(self.count.shape[:-2], self.count.device)
-
-    @cached_property
-    def arrays(self) -> tuple[Any, ...]:
-        """The tensors named in `_updated`, in the form that is quickest to index."""
-        tensors = tuple(getattr(self, name) for name in self._updated)
-        if self.rows or self.count.device.type != "cpu":
-            return tensors
-        return tuple(tensor.numpy() for tensor in tensors)
-
-    def place(self, pair: Pair) -> Index:
-        """What picks a pair from `... x K x C` arrays quickest: for tensors, its flat position."""
-        if type(self.arrays[0]) is np.ndarray:
-            return pair
-        return torch.as_tensor(flat_index(pair, self.count.shape), device=self.count.device)
-
-    def read(self, place: Index) -> list[Any]:
-        """The entries of all `arrays` at a `place`."""
-        if type(place) is tuple:
-            return [array[place] for array in self.arrays]
-        return [array.take(place) for array in self.arrays]
-
-    def write(self, place: Index, entries: Iterable[Any]) -> None:
-        """The inverse of `read`."""
-        for array, entry in zip(self.arrays, entries, strict=True):
-            if type(place) is tuple:
-                array[place] = entry
-            else:
-                array.put_(place, entry)
+class UpdatedInPlace:
+    """Holds tensors that it writes to, and gives each of its copies their own."""
 
     def __getstate__(self) -> dict[str, Any]:
-        # A copied view would no longer share memory with the copied tensor.
-        return {k: v for k, v in vars(self).items() if k not in ("rows", "arrays")}
+        # `multiprocessing` does not copy a tensor, but shares it between the two processes.
+        return {name: _cloned(value) for name, value in vars(self).items()}
+
+
+def _cloned(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_cloned, value))
+    return value.clone() if isinstance(value, Tensor) else value

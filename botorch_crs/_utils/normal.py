@@ -27,13 +27,13 @@ def log_excess(z: Tensor) -> Tensor:
     return torch.addcmul(ratio.log(), x, x, value=-1) - _LOG_SQRT_2PI
 
 
-def log_expected_gain(gap: Tensor, spread: Tensor) -> Tensor:
-    """log E[max(spread · Z − gap, 0)], for gap ≥ 0 and spread ≥ 0.
+def log_expected_gain(gap: Tensor, scale: Tensor) -> Tensor:
+    """log E[max(scale · Z − gap, 0)], for gap ≥ 0 and scale ≥ 0.
 
-    An infinite gap or a spread of 0 gives a finite value below `NO_GAIN`, with a finite gradient.
+    An infinite gap or a scale of 0 gives a finite value below `NO_GAIN`, with a finite gradient.
     """
-    spread = spread + 1e-140
-    return spread.log() + log_excess((gap + 1e-100).minimum(spread * 1e40) / spread)
+    scale = scale + 1e-140
+    return scale.log() + log_excess((gap + 1e-100).minimum(scale * 1e40) / scale)
 
 
 def beyond(threshold: Tensor, uniform: Tensor) -> Tensor:

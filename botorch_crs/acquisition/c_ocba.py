@@ -1,8 +1,10 @@
-"""C-OCBA."""
+"""C-OCBA, as Section 5.1 of Cakmak, Zhou and Gao (2021) states it."""
 
+import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.comparison import ComparisonRule, Comparisons, leader_is_behind
+from botorch_crs.acquisition.machinery.choice_rules import ComparisonRule
+from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 
 
@@ -11,26 +13,29 @@ class COCBA(ComparisonRule):
 
     With means μ, noise σ², counts n, and b the leader in context c, find
 
-        argmin over c and k ≠ b of (μ(b, c) − μ(k, c))² / (σ²/n (b, c) + σ²/n (k, c)).
+        argmin over c and k ≠ b of ζ(k, c) = (μ(b, c) − μ(k, c))² / (σ²/n (b, c) + σ²/n (k, c)).
 
     There, sample b if n(b, c)² / σ²(b, c) < Σ_{j ≠ b} n(j, c)² / σ²(j, c), and k otherwise, as
     stated by Cakmak, Zhou and Gao (2021). μ is the posterior mean, which under a flat prior is the
     sample mean. Pairs never sampled come first. Arguments are `Rule`'s.
     """
 
-    def _spread(self, belief: Belief, leader: Tensor) -> Tensor:
-        # An unsampled pair's comparisons are the tightest, but stay clear of an exact tie.
+    def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
+        leader = standings.leader
+        zeta = standings.gap.square() / self._difference_variance(belief, leader)
+        least, rival = zeta.min(-2, keepdim=True)
+
+        unsampled = belief.count == 0
+        to_leader = leader_is_behind(belief, standings) | unsampled.gather(-2, leader)
+        return least, torch.where(to_leader & ~unsampled.gather(-2, rival), leader, rival)
+
+    def _difference_variance(self, belief: Belief, leader: Tensor) -> Tensor:
+        # The floor gives an unsampled pair a huge variance, where ∞ would look like a tie.
         of_mean = belief.noise / belief.count.clamp_min(1e-6)
         return of_mean + of_mean.gather(-2, leader)
 
-    def _prefers_leader(
-        self, belief: Belief, comparisons: Comparisons, rival: Tensor, excluded: Tensor | None
-    ) -> Tensor:
-        leader, sampled = comparisons.leader, belief.count > 0
-        balanced = balance_samples(belief, leader, excluded) | ~sampled.gather(-2, leader)
-        return balanced & sampled.gather(-2, rival)
 
-
-def balance_samples(belief: Belief, leader: Tensor, excluded: Tensor | None) -> Tensor:
-    """Whether C-OCBA samples the leader, `... x 1 x C`."""
-    return leader_is_behind(belief, belief.count.square() / belief.noise, leader, excluded)
+def leader_is_behind(belief: Belief, standings: Standings) -> Tensor:
+    """Whether the leader's n² / σ² is below the sum of the other arms', `... x 1 x C`."""
+    own, others = standings.leader_and_others(belief.count.square() / belief.noise)
+    return own < others

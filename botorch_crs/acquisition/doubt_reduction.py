@@ -1,22 +1,20 @@
 """The rule that `acquisition="auto"` stands for."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.normal import TINY
 from botorch_crs._utils.seeds import standard_uniform
-from botorch_crs.acquisition.comparison import leads
-from botorch_crs.acquisition.contextwise import ContextwiseRule
-from botorch_crs.acquisition.top_two import categorical
-from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
+from botorch_crs.acquisition.machinery.chooser import contextwise
+from botorch_crs.acquisition.machinery.standings import Standings
+from botorch_crs.acquisition.machinery.top_two import categorical
+from botorch_crs.acquisition.rule import Rule
+from botorch_crs.beliefs import Belief
 
 _COMPARISONS_DRAWN = 8
 
 
-class DoubtReduction(ContextwiseRule):
+class DoubtReduction(Rule):
     """Sample the pair that removes the most doubt from the comparisons that may be wrong.
 
     Each arm is compared with its context's leader. Let D be their difference, and p the chance
@@ -37,71 +35,48 @@ class DoubtReduction(ContextwiseRule):
 
     randomized = True
 
+    @contextwise
     def scores(self, belief: Belief) -> Tensor:
-        if belief.independent_contexts:
-            return super().scores(belief)
-        leader, spread, log_doubt = self._doubts(belief, self._excluded)
-        log_doubt += self._log_weights
-        top = log_doubt.amax((-2, -1), keepdim=True).clamp_min(-1e300)
-        doubt = log_doubt.sub_(top).exp_()
-        if isinstance(belief, JointBelief):
-            removed = self._removed_from_a_few(belief, leader, spread, doubt)
-        else:
-            assert isinstance(belief, PerArmBelief)
-            removed = _removed_from_all(belief, leader, spread, doubt)
-        return (removed / _total_variance(belief)).log_() + top
+        standings = self._standings(belief)
+        variance = belief.difference_variance(standings.leader) + TINY
+        log_doubt = _log_chance_of_error(belief, standings, variance) + self._log_weights(belief)
+        # The doubt w · p may underflow, so it is relative to the largest that a sample touches.
+        touched = (-2,) if belief.independent_contexts else (-2, -1)
+        largest = log_doubt.amax(touched, keepdim=True).clamp_min(-1e300)
+        doubt = (log_doubt - largest).exp()
+        sum_over = _sum_over_all if belief.independent_arms else self._sum_over_a_few
+        return sum_over(belief, standings.leader, variance, doubt).log() + largest
 
-    def _is_contextwise(self, belief: Belief) -> bool:
-        return belief.independent_contexts
-
-    def _context_scores(self, belief: Belief, excluded: Tensor | None) -> Tensor:
-        leader, spread, log_doubt = self._doubts(belief, excluded)
-        stakes = log_doubt - spread.log()
-        stakes = stakes.scatter(-2, leader, stakes.logsumexp(-2, keepdim=True))
-        return stakes + (belief.variance * (belief.variance / _total_variance(belief))).log()
-
-    def _doubts(self, belief: Belief, excluded: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """The leaders, and each comparison's variance and log chance of being wrong."""
-        leader, gap = leads(belief, excluded, self.delta)
-        spread = belief.difference_variance(leader)
-        separation = (gap * gap).div_(spread).nan_to_num_(nan=math.inf, posinf=math.inf)
-        spread = spread + TINY
-        own = belief.count.minimum(belief.count.gather(-2, leader))
-        with_borrowed = (
-            (belief.noise + belief.noise.gather(-2, leader)).div_(spread).clamp_max_(1e15)
-        )
-        degrees = (own + with_borrowed).div_(4).add_(1)
-        # Wallace's (1959) normal score for Student's t.
-        score = separation.div_(degrees).log1p_().mul_(degrees).sqrt_()
-        return leader, spread, torch.special.log_ndtr(score * (2 / (8 * degrees + 3) - 1))
-
-    def _removed_from_a_few(
-        self, belief: JointBelief, leader: Tensor, spread: Tensor, doubt: Tensor
+    def _sum_over_a_few(
+        self, belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor
     ) -> Tensor:
+        """An unbiased estimate of the sum, from comparisons drawn systematically by their doubt."""
         offset = standard_uniform((*doubt.shape[:-2], 1), self.generator)
-        evenly = (
-            offset + torch.arange(_COMPARISONS_DRAWN, device=offset.device)
-        ) / _COMPARISONS_DRAWN
-        drawn = categorical(doubt.flatten(-2), evenly)
-        arm, context = self._pair(drawn)
+        steps = torch.arange(_COMPARISONS_DRAWN, device=offset.device)
+        drawn = categorical(doubt.flatten(-2), (offset + steps) / _COMPARISONS_DRAWN)
+        arm, context = drawn // doubt.shape[-1], drawn % doubt.shape[-1]
         ends = arm, leader.squeeze(-2).gather(-1, context), context
         covariance = belief.covariance_with_difference(*(x.movedim(-1, 0) for x in ends))
-        spreads = spread.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
-        return (covariance * (covariance / spreads)).mean(0) * doubt.sum((-2, -1), keepdim=True)
+        variances = variance.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
+        shares = covariance * (covariance / variances) / (belief.variance + belief.noise + TINY)
+        return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
 
 
-def _removed_from_all(
-    belief: PerArmBelief, leader: Tensor, spread: Tensor, doubt: Tensor
-) -> Tensor:
+def _sum_over_all(belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor) -> Tensor:
     """With independent arms, a sample touches only the comparisons that its arm is part of."""
-    stakes = doubt / spread
-    stakes = stakes.scatter(-2, leader, stakes.sum(-2, keepdim=True))
-    arms = belief.covariance.flatten(0, -3), stakes.flatten(0, -2)[..., None]
-    (removed,) = in_chunks(
-        lambda c, s: (c.square() @ s,), *arms, numbers_each=8 * arms[0][0].numel()
-    )
-    return removed.view_as(stakes)
+    stake = doubt / variance
+    stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
+    return belief.look_ahead(lambda slope, stake: (slope.square() * stake).sum((-2, -1)), stake)
 
 
-def _total_variance(belief: Belief) -> Tensor:
-    return belief.variance + belief.noise + TINY
+def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor) -> Tensor:
+    """log p for each comparison, whose difference has this `variance`."""
+    leader = standings.leader
+    own = belief.count.minimum(belief.count.gather(-2, leader))
+    with_borrowed = ((belief.noise + belief.noise.gather(-2, leader)) / variance).clamp_max(1e15)
+    degrees = 1 + (own + with_borrowed) / 4
+    # Two means that are known exactly leave no doubt, even if they tie.
+    squared_t = (standings.gap.square() / variance).masked_fill(variance <= 2 * TINY, torch.inf)
+    # Wallace's (1959) normal score for Student's t.
+    z = (degrees * (squared_t / degrees).log1p()).sqrt() * (1 - 2 / (8 * degrees + 3))
+    return torch.special.log_ndtr(-z)

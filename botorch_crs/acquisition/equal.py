@@ -1,15 +1,14 @@
 """Equal allocation."""
 
-from functools import cached_property
-
 from torch import Tensor
 
-from botorch_crs.acquisition.contextwise import ContextwiseRule
-from botorch_crs.acquisition.rule import masked
+from botorch_crs.acquisition.machinery.chooser import contextwise
+from botorch_crs.acquisition.machinery.standings import masked
+from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief
 
 
-class EqualAllocation(ContextwiseRule):
+class EqualAllocation(Rule):
     """Sample the pair with the fewest samples. Contexts of weight 0 are left out.
 
     Arguments are `Rule`'s.
@@ -17,9 +16,6 @@ class EqualAllocation(ContextwiseRule):
 
     assumes_gaussian = False
 
-    def _context_scores(self, belief: Belief, excluded: Tensor | None) -> Tensor:
-        return masked(-belief.count, excluded)
-
-    @cached_property
-    def _log_weights(self) -> Tensor:
-        return self.space.weights * 0
+    @contextwise
+    def scores(self, belief: Belief) -> Tensor:
+        return masked(-belief.count, self._excluded(belief))

@@ -1,8 +1,10 @@
-"""GP-C-OCBA."""
+"""GP-C-OCBA: Algorithm 1 of Cakmak, Zhou and Gao (2021)."""
 
+import torch
 from torch import Tensor
 
-from botorch_crs.acquisition.comparison import ComparisonRule, Comparisons, leader_is_behind
+from botorch_crs.acquisition.machinery.choice_rules import ComparisonRule
+from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 
 
@@ -11,10 +13,10 @@ class GPCOCBA(ComparisonRule):
 
     With posterior means μ and variances Σ, counts n, and b the leader in context c, find
 
-        argmin over c and k ≠ b of (μ(b, c) − μ(k, c))² / (Σ(b, c) + Σ(k, c)).
+        argmin over c and k ≠ b of ζ(k, c) = (μ(b, c) − μ(k, c))² / (Σ(b, c) + Σ(k, c)).
 
     There, sample b if n(b, c) / Σ(b, c) < Σ_{j ≠ b} n(j, c) / Σ(j, c), and k otherwise. Where arms
-    are correlated, the first denominator is the variance of the difference. Arguments are `Rule`'s.
+    are correlated, ζ's denominator is the variance of the difference. Arguments are `Rule`'s.
 
     Example:
         >>> from botorch_crs import IndependentNormal, Space
@@ -25,9 +27,11 @@ class GPCOCBA(ComparisonRule):
         [[1, 1], [0, 1]]
     """
 
-    def _prefers_leader(
-        self, belief: Belief, comparisons: Comparisons, rival: Tensor, excluded: Tensor | None
-    ) -> Tensor:
-        return leader_is_behind(
-            belief, belief.count / belief.variance, comparisons.leader, excluded
-        )
+    def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
+        # Step 4. Counts stand for the paper's fractions p̂, since their common divisor cancels.
+        zeta = standings.gap.square() / belief.difference_variance(standings.leader)
+        psi_1, psi_2 = standings.leader_and_others(belief.count / belief.variance)
+
+        # Step 5, within each context. `ComparisonRule` then takes the context of least ζ.
+        least, rival = zeta.min(-2, keepdim=True)
+        return least, torch.where(psi_1 < psi_2, standings.leader, rival)

@@ -1,6 +1,5 @@
 """What every rule shares: reading a model into a belief, pending samples, and BoTorch's API."""
 
-import math
 from abc import abstractmethod
 from typing import Any, ClassVar
 
@@ -10,13 +9,15 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_bounded, as_integer
-from botorch_crs._utils.normal import NO_GAIN
+from botorch_crs._utils.checks import as_bounded
+from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
-from botorch_crs.acquisition.source import Source
+from botorch_crs.acquisition.machinery.chooser import Chooser
+from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 from botorch_crs.models import GridModel
 from botorch_crs.models.posteriors import grid_indices, read_arms
+from botorch_crs.models.source import Source
 from botorch_crs.space import Space
 
 
@@ -43,14 +44,6 @@ class Rule(AcquisitionFunction):
 
     randomized: ClassVar[bool] = False
     assumes_gaussian: ClassVar[bool] = True
-    # Set where a decision needs no gradient and leaves no tensor behind: it saves a tenth.
-    _plain_arithmetic: ClassVar[bool] = False
-    _scored_by_user: ClassVar[bool] = False
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        # A built-in rule's shortcut knows nothing of the scores that a subclass gives it.
-        cls._scored_by_user = not cls.scores.__module__.startswith("botorch_crs.")
 
     def __init__(
         self,
@@ -73,11 +66,8 @@ class Rule(AcquisitionFunction):
             )
         self._source = Source(model, space, maximize, noise_variance)
         self.space: Space = self._source.space
-
-        feasible = self.space.feasible
-        self._infeasible = None if feasible.all() else ~feasible
-        contested = feasible & (self.space.weights > 0)
-        self._excluded = None if contested.all() else ~contested
+        self._chooser = Chooser(self.space)
+        self._all_log_weights = self.space.weights.log()[None]
         self.generator = torch.Generator(self.space.device)
         self._seed = read_seed(seed)
         self._selections = 0
@@ -85,7 +75,10 @@ class Rule(AcquisitionFunction):
 
     @abstractmethod
     def scores(self, belief: Belief) -> Tensor:
-        """The worth of one more sample of each pair, `... x K x C`. The largest is taken."""
+        """The worth of one more sample of each pair, `... x K x C`. The largest is taken.
+
+        `belief` has `mean`, `variance`, `count` and `noise` of that shape. Larger means are better.
+        """
 
     @property
     def choices(self) -> Tensor:
@@ -100,13 +93,14 @@ class Rule(AcquisitionFunction):
         Each is chosen with the earlier ones pending, and a pair may repeat. A randomized rule
         draws anew at each call.
         """
-        q = as_integer("q", q, minimum=1)
+        q = as_size("q", q)
         self._selections += 1
-        belief, pairs = self._pending_belief(copy=q > 1), []
+        belief, pairs = self._pending_belief(), []
+        belief = belief.expecting(()) if q > 1 else belief
         for position in range(q):
             pair = self.decide(belief, self._stream(position))
             pairs.append(
-                torch.stack([belief.count.new_ones((), dtype=torch.long) * i for i in pair], -1)
+                torch.stack([torch.as_tensor(i, device=self.space.device) for i in pair], -1)
             )
             if position < q - 1:
                 belief.expect(*pair)
@@ -121,12 +115,11 @@ class Rule(AcquisitionFunction):
         contexts = grid_indices(self.space, points)
         self._reseed(self._stream(0))
         belief = self._pending_belief()
-        scores = self._usable(self.scores(belief), belief)
+        scores = self._chooser.usable(self.scores, belief)
         top = scores.amax((-2, -1))
         if (scores == top[..., None, None]).sum() > top.numel():
             # Break the tie as `select` does, in whatever order the candidates come.
             chosen = (*belief.rows, *self.decide(belief, self._stream(0)))
-            scores = scores.clone()
             scores[chosen] = top + 1e-12 * top.abs().clamp_min(1e-288)
         return scores[..., arms, contexts]
 
@@ -141,15 +134,9 @@ class Rule(AcquisitionFunction):
         """The next `(arm, context)` of each study. `stream` numbers the random draws to use."""
         if self.randomized:
             self._reseed(stream)
-        if self._scored_by_user:
-            return self._highest(self.scores(belief), belief)
-        return self._own_choice(belief)
-
-    def _own_choice(self, belief: Belief) -> tuple[Index, Index]:
-        if not self._plain_arithmetic:
-            return self._choose(belief)
-        with torch.inference_mode():
-            return self._choose(belief)
+        if shortcut := getattr(self.scores, "shortcut", None):
+            return shortcut(self, belief)
+        return self._chooser.highest(self.scores, belief)
 
     def checkpoint(self) -> dict[str, Any]:
         """Plain data for whatever the rule has learned that the belief does not hold."""
@@ -158,61 +145,29 @@ class Rule(AcquisitionFunction):
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Take a `checkpoint` back."""
 
-    def _choose(self, belief: Belief) -> tuple[Index, Index]:
-        """The pair of highest score. A rule with a quicker way to it overrides this."""
-        return self._highest(self.scores(belief), belief)
+    def _standings(self, belief: Belief) -> Standings:
+        return Standings.of(belief.mean, self._excluded(belief), self.delta)
 
-    def _highest(self, scores: Tensor, belief: Belief) -> tuple[Index, Index]:
-        flat = self._usable(scores, belief).flatten(-2).argmax(-1, keepdim=True)
-        return self._pair(as_index(flat))
+    def _excluded(self, belief: Belief) -> Tensor | None:
+        """The pairs that are infeasible or in a context of weight 0, if there are any."""
+        return belief.on_own_contexts(self._chooser.excluded)
 
-    def _pair(self, flat: Index) -> tuple[Index, Index]:
-        contexts = len(self.space.contexts)
-        return flat // contexts, flat % contexts
-
-    def _usable(self, scores: Tensor, belief: Belief) -> Tensor:
-        """Rule out infeasible pairs, and sample evenly where no sample has any worth."""
-        if not isinstance(scores, Tensor) or scores.shape != belief.mean.shape:
-            raise ValueError(
-                f"{type(self).__name__}.scores returned shape {getattr(scores, 'shape', None)}; "
-                f"return a tensor of the shape of belief.mean, {tuple(belief.mean.shape)}."
-            )
-        scores = masked(scores, self._infeasible)
-        top = scores.amax((-2, -1), keepdim=True)
-        if not extremes(top)[0] > NO_GAIN:
-            if top.isnan().any():
-                raise ValueError(f"{type(self).__name__}.scores returned NaN; return −inf instead.")
-            scores = scores.where(top > NO_GAIN, self._evenly(belief))
-        return scores
-
-    def _evenly(self, belief: Belief) -> Tensor:
-        """Scores that prefer the least sampled pair in a context that matters."""
-        return masked(-belief.count, self._excluded)
-
-    def _or_evenly(
-        self, belief: Belief, found: Tensor, arm: Tensor, context: Tensor
-    ) -> tuple[Index, Index]:
-        """`... x 1` arms and contexts as indices; the least sampled pair where none was found."""
-        spare = self._pair(self._evenly(belief).flatten(-2).argmax(-1, keepdim=True))
-        return as_index(arm.where(found, spare[0])), as_index(context.where(found, spare[1]))
-
-    def _with_choice_on_top(self, ranking: Tensor, belief: Belief) -> Tensor:
-        """Scores for a rule that picks one pair: 1 for it, and below that by `ranking` ≥ 0."""
-        scores = -ranking.clamp_max(1e40)
-        scores[(*belief.rows, *self._own_choice(belief))] = 1.0
-        return scores
+    def _log_weights(self, belief: Belief) -> Tensor:
+        """The logs of the contexts' weights, `1 x C`."""
+        return belief.on_own_contexts(self._all_log_weights)
 
     def _reseed(self, stream: int) -> None:
         self.generator.manual_seed(derive(self._seed, stream))
 
     def _stream(self, position: int) -> int:
+        """Numbers the draws of a batch's pair, so that `select` and `forward` agree on them."""
         pending = 0 if self.X_pending is None else len(self.X_pending)
         return derive(max(1, self._selections), self._source.observed + pending + position)
 
-    def _pending_belief(self, copy: bool = False) -> Belief:
+    def _pending_belief(self) -> Belief:
         belief = self._source.belief
         if self.X_pending is None:
-            return belief.expecting(()) if copy else belief
+            return belief
         arms, points = self._split("X_pending", self.X_pending)
         contexts = grid_indices(self.space, points, "X_pending")
         return belief.expecting(zip(arms.tolist(), contexts.tolist(), strict=True))
@@ -234,28 +189,3 @@ class Rule(AcquisitionFunction):
         if not X.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
         return read_arms(X[..., 0], len(self.space.arms)), X[..., 1:]
-
-
-def masked(grid: Tensor, mask: Tensor | None) -> Tensor:
-    """`grid` with −∞ where `mask` holds."""
-    return grid if mask is None else grid.masked_fill(mask, -math.inf)
-
-
-def as_index(column: Tensor) -> Index:
-    """A `... x 1` integer tensor as an `Index`."""
-    return column.item() if column.ndim == 1 else column[..., 0]
-
-
-def pair_in(arms: Tensor, context: Tensor) -> tuple[Index, Index]:
-    """The arm that `arms` (`... x 1 x C`) holds for `context` (`... x 1`), and that context."""
-    return as_index(
-        arms.take(context) if arms.ndim == 2 else arms.squeeze(-2).gather(-1, context)
-    ), as_index(context)
-
-
-def extremes(values: Tensor) -> tuple[float, float]:
-    """The least and the largest value; without a reduction, for a single study."""
-    if values.numel() == 1:
-        return (values.item(),) * 2
-    low, high = values.aminmax()
-    return low.item(), high.item()

@@ -1,4 +1,4 @@
-"""TTTS-C."""
+"""TTTS-C: Algorithm 1 of Shi, Peng and Zhang (2023)."""
 
 from typing import Any
 
@@ -7,20 +7,19 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_bounded, as_floats, as_option, brief
+from botorch_crs._utils.checks import as_bounded, as_option, brief
 from botorch_crs._utils.seeds import standard_uniform
 from botorch_crs.acquisition.allocation import estimate_gamma
-from botorch_crs.acquisition.rule import Rule, as_index
-from botorch_crs.acquisition.top_two import TopTwo
-from botorch_crs.acquisition.top_two_sparse import SparseTopTwo
-from botorch_crs.acquisition.top_two_sums import SummedTopTwo
-from botorch_crs.beliefs import Belief, IndependentBelief, TabulatedBelief
+from botorch_crs.acquisition.machinery.choice_rules import ChoiceRule
+from botorch_crs.acquisition.machinery.top_two_sparse import SparseTopTwo
+from botorch_crs.acquisition.machinery.top_two_sums import SummedTopTwo
+from botorch_crs.beliefs import Belief
+from botorch_crs.models import LikelihoodModel
 
 _LEAST_SHARE = 0.02  # A poor estimate must not starve a leader, or all its rivals.
-_SAMPLERS = {IndependentBelief: SparseTopTwo, TabulatedBelief: SummedTopTwo}
 
 
-class TTTSC(Rule):
+class TTTSC(ChoiceRule):
     """Top-two Thompson sampling for contexts (Shi, Peng and Zhang, 2023).
 
     Draw from the posterior, and note each context's best arm. Draw again until some of them differ.
@@ -59,18 +58,37 @@ class TTTSC(Rule):
         if isinstance(gamma, str):
             as_option("gamma", gamma, ["tuned"])
             gamma, self._next_tuning = 0.5, self.kappa
-        contexts, shares = len(self.space.contexts), as_floats("gamma", gamma)
-        if shares.shape not in ((), (contexts,)) or not ((shares > 0) & (shares < 1)).all():
+        self.gamma = self.space.read_per_context("gamma", gamma)
+        if not ((self.gamma > 0) & (self.gamma < 1)).all():
             raise ValueError(
                 f"gamma={brief(gamma)} is not valid; give a number strictly between 0 and 1, "
-                f'{contexts} of them, one per context, or "tuned".'
+                'one per context, or "tuned".'
             )
-        self.gamma = torch.as_tensor(shares, device=self.space.device).expand(contexts)
-        self._sampler: TopTwo | None = None
+        sampler = SummedTopTwo if isinstance(model, LikelihoodModel) else SparseTopTwo
+        self._sampler = sampler(self._chooser.excluded, self.delta, self.generator)
 
-    def scores(self, belief: Belief) -> Tensor:
-        """1 for the pair drawn. Other pairs score minus their count."""
-        return self._with_choice_on_top(belief.count, belief)
+    def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        self._tune(belief)
+        leaders, (found, context, challenger) = self._sampler.draw(belief)
+        context, leaders = context[..., None], leaders[..., 0, :]
+        gamma = self.gamma.expand_as(leaders).gather(-1, context)
+        to_leader = standard_uniform(context.shape, self.generator) < gamma
+        arm = torch.where(to_leader, leaders.gather(-1, context), challenger[..., None])
+        return self._chooser.or_evenly(belief, found[..., None], arm, context)
+
+    def _rank(self, belief: Belief) -> Tensor:
+        return belief.count
+
+    def _tune(self, belief: Belief) -> None:
+        if self._next_tuning is None:
+            return
+        samples = belief.count[(0,) * len(belief.rows)].sum().item()
+        if samples >= self._next_tuning:
+            contested = self.space.feasible & (self.space.weights > 0)
+            gamma = estimate_gamma(belief, contested, self.delta)
+            self.gamma = gamma.nan_to_num(0.5).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
+            while self._next_tuning <= samples:
+                self._next_tuning *= self.kappa
 
     def checkpoint(self) -> dict[str, Any]:
         if self._next_tuning is None:
@@ -81,28 +99,3 @@ class TTTSC(Rule):
         if checkpoint and self._next_tuning is not None:
             self.gamma = self.gamma.new_tensor(checkpoint["gamma"])
             self._next_tuning = checkpoint["next_tuning"]
-
-    def _choose(self, belief: Belief) -> tuple[Index, Index]:
-        self._tune(belief)
-        kind = _SAMPLERS.get(type(belief), TopTwo)
-        if type(self._sampler) is not kind or self._sampler.excluded is not self._excluded:
-            self._sampler = kind(self._excluded, self.delta, self.generator)
-        leaders, (found, context, challenger) = self._sampler.draw(belief)
-        context, leaders = context[..., None], leaders[..., 0, :]
-        gamma = self.gamma.expand_as(leaders).gather(-1, context)
-        to_leader = standard_uniform(context.shape, self.generator) < gamma
-        arm = torch.where(to_leader, leaders.gather(-1, context), challenger[..., None])
-        if found.all():
-            return as_index(arm), as_index(context)
-        return self._or_evenly(belief, found[..., None], arm, context)
-
-    def _tune(self, belief: Belief) -> None:
-        if self._next_tuning is None:
-            return
-        samples = belief.count[(0,) * len(belief.rows)].sum().item()
-        if samples >= self._next_tuning:
-            feasible = self.space.feasible if self._excluded is None else ~self._excluded
-            gamma = estimate_gamma(belief, feasible, self.delta)
-            self.gamma = gamma.nan_to_num(0.5).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
-            while self._next_tuning <= samples:
-                self._next_tuning *= self.kappa

@@ -1,20 +1,22 @@
 """What every belief offers."""
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, UpdatedInPlace
+from botorch_crs._utils.batching import Index, UpdatedInPlace, batch_rows, views
+from botorch_crs._utils.normal import TINY
+from botorch_crs.beliefs import normal_pcs
 
 
 class Belief(UpdatedInPlace, ABC):
     """The posterior of the K x C means, signed so that larger is better.
 
-    Leading dimensions, if any, are separate studies.
+    Leading dimensions, if any, are separate studies. The methods here serve a normal belief whose
+    arms are independent; other beliefs override them.
 
     Attributes:
         mean: Posterior means, `... x K x C`.
@@ -22,7 +24,9 @@ class Belief(UpdatedInPlace, ABC):
         count: Samples taken, pending ones included, `... x K x C` float64.
         noise: The variance of one more sample, `... x K x C`.
         noiseless: Whether any noise is 0, so that a variance may be 0 too.
-        changes: The `(arm, context)` of each update so far, for caches that redo only those.
+        rows: The leading part of a `Pair`; empty for a single study.
+        changes: The `(arm, context)` of each update so far. Whatever is computed from a belief and
+            kept notes this list's length, and later redoes only what the rest of it touched.
         independent_arms: Whether a sample tells nothing about other arms.
         independent_contexts: Whether a sample tells nothing about other contexts.
     """
@@ -30,6 +34,7 @@ class Belief(UpdatedInPlace, ABC):
     independent_arms: ClassVar[bool] = True
     independent_contexts: ClassVar[bool] = False
     _updated: ClassVar[tuple[str, ...]] = ("mean", "variance", "count", "noise")
+    _column: Index = None
 
     def __init__(self, mean: Tensor, variance: Tensor, count: Tensor, noise: Tensor) -> None:
         self.mean = mean
@@ -37,11 +42,23 @@ class Belief(UpdatedInPlace, ABC):
         self.count = count
         self.noise = noise
         self.noiseless = bool((noise == 0).any())
+        self.rows = batch_rows(mean.shape[:-2], mean.device)
         self.changes: list[tuple[Index, Index]] = []
 
     @abstractmethod
     def observe(self, arm: Index, context: Index, value: Any) -> None:
         """Condition, in place, on one more sample in each study."""
+
+    def expect(self, arm: Index, context: Index) -> None:
+        """Count a pending sample, in place: variances shrink and means stay."""
+        self.observe(arm, context, views(self.mean)[0][(*self.rows, arm, context)])
+
+    def expecting(self, pending: Iterable[tuple[Index, Index]]) -> Self:
+        """A copy in which the pending `(arm, context)` samples came out as predicted."""
+        expected = self._copy({name: getattr(self, name).clone() for name in self._updated})
+        for arm, context in pending:
+            expected.expect(arm, context)
+        return expected
 
     @abstractmethod
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
@@ -54,33 +71,98 @@ class Belief(UpdatedInPlace, ABC):
         `arm` and `context` may have further dimensions in front of the batch's.
         """
 
-    def difference_variance(self, leader: Tensor) -> Tensor:
-        """The variance of each arm's difference from `leader` (`... x 1 x C`), `... x K x C`."""
-        return self.variance + self.variance.gather(-2, leader)
-
     def covariance_with_difference(self, arm: Tensor, other: Tensor, context: Tensor) -> Tensor:
         """The covariance of every pair with f(arm, context) − f(other, context)."""
         return self.covariance_with(arm, context) - self.covariance_with(other, context)
 
-    def expecting(self, pending: Iterable[tuple[Index, Index]]) -> Self:
-        """A copy in which the pending `(arm, context)` samples came out as predicted."""
-        expected = self._copy({name: getattr(self, name).clone() for name in self._updated})
-        for arm, context in pending:
-            expected.expect(arm, context)
-        return expected
+    def covariance_within_contexts(self, arm: Tensor) -> Tensor:
+        """The covariance of every pair with `arm` (`... x 1 x C`) in its context, `... x K x C`."""
+        return torch.zeros_like(self.variance).scatter_(-2, arm, self.variance.gather(-2, arm))
 
-    def expect(self, arm: Index, context: Index) -> None:
-        """Count a pending sample, in place: variances shrink and means stay."""
-        self.observe(arm, context, self.arrays[0][(*self.rows, arm, context)])
+    def difference_variance(self, leader: Tensor) -> Tensor:
+        """The variance of each arm's difference from `leader` (`... x 1 x C`), `... x K x C`."""
+        return self.variance + self.variance.gather(-2, leader)
+
+    def difference_variance_removed(self, leader: Tensor, sampled: Tensor) -> Tensor:
+        """What one more sample of the arm `sampled` (`... x 1 x C`) takes off the
+        `difference_variance` in its own context."""
+        covariance = self.covariance_within_contexts(sampled)
+        with_difference = covariance - covariance.gather(-2, leader)
+        sample_variance = self.variance.gather(-2, sampled) + self.noise.gather(-2, sampled)
+        return with_difference.square() / (sample_variance + TINY)
+
+    def look_ahead(
+        self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
+    ) -> Tensor:
+        """`value(slope, *grids)` for one more sample of each pair, `... x K x C`.
+
+        A sample of the pair x moves the mean of each pair x' by a standard normal variate times
+
+            slope = Cov(f(x'), f(x)) / √(Var f(x) + σ²(x)).
+
+        `slope` ends in the dimensions C' x K', which run over the contexts and arms that the sample
+        moves; `value` must reduce those two. C' is 1 if only its own context moves, and K' is 1 if
+        only its own arm does. `value` is called on a few pairs x at a time, to bound the memory.
+
+        Args:
+            grids: Each broadcasts to `... x K x C`, and reaches `value` lined up with `slope`.
+            own_context: Disregard what a sample says about other contexts.
+        """
+        slope = self.variance * self._per_sample_deviation()
+        return value(*(x[..., None, None] for x in (slope, *grids)))
+
+    @property
+    def second_moments(self) -> Tensor:
+        """Variances (`... x K x C`), or covariances (`... x K x K x C`) if arms are correlated."""
+        return self.variance
+
+    def chance_right(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:
+        """The probability that no feasible arm beats `arm` (`... x C`) by more than delta."""
+        return normal_pcs.chance_right(self.mean, self.second_moments, arm, feasible, delta)
+
+    def chances_right(self, feasible: Tensor, delta: float) -> Tensor:
+        """`chance_right` of every arm, `... x K x C`."""
+        zeros = torch.zeros_like(self.mean[..., 0, :], dtype=torch.long)
+        arms = range(len(feasible))
+        return torch.stack([self.chance_right(zeros + arm, feasible, delta) for arm in arms], -2)
+
+    def chances_of_beating(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:
+        """Each feasible arm's probability of beating `arm` (`... x C`) by more than delta."""
+        own = arm[..., None, :]
+        lead = self.mean.gather(-2, own) + delta - self.mean
+        behind = normal_pcs.below(lead, self.difference_variance(own).sqrt())
+        return (1 - behind).scatter(-2, own, 0.0) * feasible
+
+    def regret(self, arm: Tensor, feasible: Tensor) -> Tensor:
+        """How far `arm` (`... x C`) is expected to be behind the best feasible arm."""
+        return normal_pcs.expected_regret(self.mean, self.second_moments, arm, feasible)
 
     def take(self, studies: Tensor) -> Self:
         """The studies that a boolean mask of the batch's shape picks, as a flat batch."""
         tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
-        return self._copy({name: x[studies] for name, x in tensors.items()})
+        other = self._copy({name: x[studies] for name, x in tensors.items()})
+        other.rows = batch_rows(other.mean.shape[:-2], other.mean.device)
+        return other
+
+    def column(self, context: Index) -> Self:
+        """The moments of one context per study, as a belief on `... x K x 1`."""
+        at = (*self.rows, context)
+        moments = {name: getattr(self, name).movedim(-1, len(self.rows)) for name in self._updated}
+        other = self._copy({name: x[at][..., None] for name, x in moments.items()})
+        other._column = context
+        return other
+
+    def on_own_contexts(self, grid: Any) -> Any:
+        """A `K x C` or `1 x C` grid of the space, or None, narrowed as a `column` is."""
+        return grid if self._column is None or grid is None else grid.T[self._column][..., None]
+
+    def _per_sample_deviation(self) -> Tensor:
+        """1 over the standard deviation of one more sample, `... x K x C`."""
+        return (self.variance + self.noise + TINY).rsqrt()
 
     def _copy(self, tensors: dict[str, Tensor]) -> Self:
-        other = copy.copy(self)
-        vars(other).update(tensors, changes=[])
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **tensors, changes=[])
         return other
 
 

@@ -1,11 +1,12 @@
 """One multivariate normal belief over all pairs: a sample informs every arm in every context."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index
+from botorch_crs._utils.batching import Index, in_chunks
 from botorch_crs._utils.normal import TINY, covariance_root
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.belief import Belief
@@ -76,7 +77,30 @@ class JointBelief(Belief):
         row = self._settled[flat] - torch.einsum("...m,...mn->...n", held.mT[flat], held)
         return row.unflatten(-1, self.mean.shape[-2:])
 
+    def covariance_within_contexts(self, arm: Tensor) -> Tensor:
+        index = arm[..., None, :, :].expand_as(self.between_arms[..., :1, :])
+        return self.between_arms.gather(-2, index)[..., 0, :]
+
     def difference_variance(self, leader: Tensor) -> Tensor:
-        index = leader[..., None, :, :].expand_as(self.between_arms[..., :1, :])
-        shared = self.between_arms.gather(-2, index)[..., 0, :]
-        return (super().difference_variance(leader) - 2 * shared).clamp_min(0)
+        shared = self.covariance_within_contexts(leader)
+        return (super().difference_variance(leader) - 2 * shared).clamp_min(TINY)
+
+    def look_ahead(
+        self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
+    ) -> Tensor:
+        scale, by_context = self._per_sample_deviation(), [grid.mT for grid in grids]
+        if own_context:
+            slope = (self.between_arms.mT * scale[..., None])[..., None, :]
+            return value(slope, *(grid[..., None, :, None, :] for grid in by_context))
+
+        def of_pairs(covariance: Tensor, scale: Tensor) -> tuple[Tensor]:
+            slope = (covariance * scale[..., None]).unflatten(-1, self.mean.shape[-2:]).mT
+            return (value(slope, *(grid[..., None, :, :] for grid in by_context)),)
+
+        pairs, numbers = (self.covariance, scale.flatten(-2)), 8 * scale.numel()
+        (found,) = in_chunks(of_pairs, *pairs, numbers_each=numbers, dim=len(self.rows))
+        return found.view_as(self.mean)
+
+    @property
+    def second_moments(self) -> Tensor:
+        return self.between_arms

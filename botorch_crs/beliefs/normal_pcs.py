@@ -1,10 +1,9 @@
-"""Posterior probabilities that a selection is right, and its expected regret.
+"""The probability that an arm is right under a normal belief, and its expected regret.
 
 An arm is right in a context if no feasible arm's mean exceeds its own by more than delta.
 """
 
 import math
-from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -12,22 +11,14 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from botorch_crs._utils.batching import WORKING_NUMBERS, in_chunks
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.normal import covariance_root, upper_tail
-from botorch_crs.beliefs.belief import Belief
-from botorch_crs.beliefs.joint import JointBelief
 from botorch_crs.space.distributions import sobol_points
 
 _NODES = 64
 _REACH = 6.5  # Standard deviations; the mass beyond is 4e-11.
 _SOBOL_DRAWS = 2048
 _REGRET_DRAWS = 16_384  # A small regret comes from rare draws.
-_JOINT_DRAWS = 4096
-
-
-def second_moments(belief: Belief) -> Tensor:
-    """Variances (`... x K x C`), or covariances (`... x K x K x C`) where arms are correlated."""
-    return belief.between_arms if isinstance(belief, JointBelief) else belief.variance
 
 
 def chance_right(
@@ -39,7 +30,7 @@ def chance_right(
 
     Args:
         mean: `... x K x C`.
-        second: As from `second_moments`.
+        second: Variances (`... x K x C`), or covariances (`... x K x K x C`).
     """
     arms, correlated = mean.shape[-2], second.ndim > mean.ndim
     lead = mean.gather(-2, arm[..., None, :]) + delta - mean
@@ -58,66 +49,6 @@ def expected_regret(mean: Tensor, second: Tensor, arm: Tensor, feasible: Tensor)
     return in_chunks(method, *rows, numbers_each=8 * arms * nodes)[0].view(arm.shape)
 
 
-def chance_all_right(
-    belief: Belief, arm: Tensor, each: Tensor, counted: Tensor, delta: float
-) -> Tensor:
-    """The probability that `arm` (`... x C`) is right in all contexts at once, `...`.
-
-    Where contexts are correlated, it comes from fixed draws, to a standard error of 0.008.
-
-    Args:
-        each: The contexts' own probabilities, 1 for those that do not count.
-        counted: The feasible pairs of the contexts that count, `K x C`.
-    """
-    if belief.independent_contexts:
-        return each.prod(-1)
-    # The truth lies between Bonferroni's bound and the worst context.
-    lowest, highest = (1 - (1 - each).sum(-1)).clamp_min(0), each.amin(-1)
-    if (highest - lowest).max() < 1e-3:
-        return each.prod(-1)
-    hits = [_at(right, arm).all(-1) for right in _right_in_draws(belief, counted, delta)]
-    return torch.cat(hits).to(each).mean(0).clamp(lowest, highest)
-
-
-def chance_of_beating(belief: Belief, arm: Tensor, delta: float) -> Tensor:
-    """Each arm's probability of exceeding `arm` (`... x C`) by more than delta, `... x K x C`."""
-    own = arm[..., None, :]
-    lead = belief.mean.gather(-2, own) + delta - belief.mean
-    return (1 - _below(lead, belief.difference_variance(own).sqrt())).scatter(-2, own, 0.0)
-
-
-def improve_jointly(belief: Belief, arm: Tensor, counted: Tensor, delta: float) -> Tensor:
-    """From each context's likeliest `arm` (`... x C`), change one context at a time while that
-    clearly makes all of them likelier to be right at once. It cannot where they are independent."""
-    if belief.independent_contexts:
-        return arm
-    right, arm = torch.cat(list(_right_in_draws(belief, counted, delta))), arm.clone()
-    for _ in range(arm.shape[-1]):
-        wrong = ~_at(right, arm)
-        others_right = wrong.sum(-1, keepdim=True) == wrong
-        hits = (right & others_right[..., None, :] & counted).sum(0)
-        now = (~wrong.any(-1)).sum(0)[..., None]
-        most, pair = hits.flatten(-2).max(-1, keepdim=True)
-        gains = most - now > 2 * (most + now).sqrt()  # Twice the standard error of the difference.
-        if not gains.any():
-            break
-        arm = arm.scatter(-1, pair % arm.shape[-1], pair // arm.shape[-1]).where(gains, arm)
-    return arm
-
-
-def _right_in_draws(belief: Belief, counted: Tensor, delta: float) -> Iterator[Tensor]:
-    """Whether each arm is right in blocks of a fixed set of draws, `draws x ... x K x C`."""
-    generator = torch.Generator(counted.device).manual_seed(0)
-    size = max(64, min(_JOINT_DRAWS, WORKING_NUMBERS // belief.mean.numel()))
-    for _ in range(_JOINT_DRAWS // size):
-        draw = belief.draw(size, generator)
-        yield draw + delta >= draw.masked_fill(~counted, -math.inf).amax(-2, keepdim=True)
-
-
-def _at(grids: Tensor, arm: Tensor) -> Tensor:
-    return grids.gather(-2, arm[..., None, :].expand_as(grids[..., :1, :]))[..., 0, :]
-
-
 def _by_context(second: Tensor, correlated: bool) -> Tensor:
     moved = second.movedim(-1, -3 if correlated else -2)
     return moved.reshape(-1, *moved.shape[-2 if correlated else -1 :])
@@ -131,7 +62,7 @@ def _graded_rule() -> tuple[np.ndarray, np.ndarray]:
     return unit**2, weights * unit
 
 
-def _below(bound: Tensor, deviation: Tensor) -> Tensor:
+def below(bound: Tensor, deviation: Tensor) -> Tensor:
     """P(deviation · Z ≤ bound), where the deviation may be 0."""
     return upper_tail((-bound / deviation).nan_to_num(nan=-math.inf))
 
@@ -145,7 +76,7 @@ def _right_by_nodes(lead: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor
     low = ((-lead - _REACH * deviation) / own).nan_to_num(nan=-math.inf).amax(-1, keepdim=True)
     low = low.clamp(-_REACH, _REACH)
     z = low + (_REACH - low) * nodes
-    others = _below(lead[..., None] + (own * z)[:, None], deviation[..., None]).prod(1)
+    others = below(lead[..., None] + (own * z)[:, None], deviation[..., None]).prod(1)
     density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
     cut_off = upper_tail(-low[:, 0]) * (low[:, 0] > -_REACH)
     return ((1 - cut_off - ((1 - others) * density * (_REACH - low)) @ weights).clamp(0, 1),)
@@ -162,8 +93,8 @@ def _regret_by_nodes(lead: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tenso
     middle = high.minimum(-low)
     x = torch.cat([low + (middle - low) * nodes, middle + (high - middle) * nodes], -1)
     widths = torch.cat([(middle - low) * weights, (high - middle) * weights], -1)
-    others = _below(lead[..., None] + x[:, None], deviation[..., None]).prod(1)
-    return ((_below(x, own) * (1 - others) * widths).sum(-1),)
+    others = below(lead[..., None] + x[:, None], deviation[..., None]).prod(1)
+    return ((below(x, own) * (1 - others) * widths).sum(-1),)
 
 
 def _advantages(lead: Tensor, covariance: Tensor, arm: Tensor, draws: int) -> Tensor:

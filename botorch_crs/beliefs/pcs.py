@@ -1,26 +1,21 @@
-"""How sure a belief is of its own selection."""
+"""A belief's selection, and how sure it is of it."""
 
+import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import WORKING_NUMBERS
 from botorch_crs._utils.checks import as_option
-from botorch_crs.beliefs import Belief, TabulatedBelief
-from botorch_crs.beliefs.normal_pcs import (
-    chance_all_right,
-    chance_of_beating,
-    chance_right,
-    expected_regret,
-    improve_jointly,
-    second_moments,
-)
-from botorch_crs.beliefs.race import Race, run_races
+from botorch_crs.beliefs.belief import Belief
 from botorch_crs.space import Space
 from botorch_crs.space.selection import best_arms
 
 SELECTIONS = ("mean", "bayes")
 MEASURES = ("joint", "worst", "mean")
+_JOINT_DRAWS = 4096
 
 
 class Confidence:
@@ -36,71 +31,61 @@ class Confidence:
     def __init__(self, belief: Belief, space: Space, delta: float, selection: str = "mean") -> None:
         self.belief, self.space, self.delta = belief, space, delta
         self._selection = as_option("selection", selection, SELECTIONS)
+        self._counted_pairs = space.feasible & (space.weights > 0)
 
     @cached_property
     def best(self) -> Tensor:
         """The selected arms, `... x C`."""
-        by_mean, feasible = best_arms(self.belief.mean, self.space.feasible), self.space.feasible
+        belief, feasible = self.belief, self.space.feasible
         if self._selection == "mean":
-            return by_mean
-        if isinstance(self.belief, TabulatedBelief) and not self.delta:
-            chances = run_races(Race.log_chances, self.belief, by_mean, feasible, 0.0).exp().mT
-        else:
-            arms = (torch.full_like(by_mean, arm) for arm in range(len(feasible)))
-            chances = torch.stack([self.chance_of(arm) for arm in arms], -2)
+            return best_arms(belief.mean, feasible)
+        chances = belief.chances_right(feasible, self.delta).where(feasible, -1.0)
         # Among arms that are right alike, as within delta, the mean decides.
-        close = feasible & (chances > chances.where(feasible, 0.0).amax(-2, keepdim=True) - 1e-6)
-        likeliest = best_arms(self.belief.mean, close)
-        return improve_jointly(self.belief, likeliest, self._counted_pairs, self.delta)
+        likeliest = best_arms(belief.mean, chances > chances.amax(-2, keepdim=True) - 1e-6)
+        return likeliest if belief.independent_contexts else self._improved_jointly(likeliest)
 
     @property
     def threats(self) -> Tensor:
         """Each arm's probability of beating the selected one by more than delta, `... x K x C`."""
-        if isinstance(self.belief, TabulatedBelief):
-            return run_races(
-                Race.threats, self.belief, self.best, self.space.feasible, self.delta
-            ).mT
-        return chance_of_beating(self.belief, self.best, self.delta) * self.space.feasible
-
-    def chance_of(self, arm: Tensor) -> Tensor:
-        """The probability that `arm` (`... x C`) is right in each context."""
-        if isinstance(self.belief, TabulatedBelief):
-            return run_races(Race.chance_right, self.belief, arm, self.space.feasible, self.delta)
-        moments = self.belief.mean, second_moments(self.belief)
-        return chance_right(*moments, arm, self.space.feasible, self.delta)
+        return self.belief.chances_of_beating(self.best, self.space.feasible, self.delta)
 
     @cached_property
     def each(self) -> Tensor:
         """The selection's probability of being right in each context, `... x C`."""
-        return self.chance_of(self.best)
+        return self.belief.chance_right(self.best, self.space.feasible, self.delta)
 
     @cached_property
     def regret(self) -> Tensor:
         """The expected distance to the best mean in each context, `... x C`."""
-        if isinstance(self.belief, TabulatedBelief):
-            return run_races(Race.regret, self.belief, self.best, self.space.feasible, 0.0)
-        moments = self.belief.mean, second_moments(self.belief)
-        return expected_regret(*moments, self.best, self.space.feasible)
+        return self.belief.regret(self.best, self.space.feasible)
 
     @property
     def mean(self) -> Tensor:
+        """The weighted average of `each`."""
         return (self.each @ self.space.weights).clamp(self.worst, self.each.amax(-1))
 
     @property
     def worst(self) -> Tensor:
+        """The least of `each`."""
         return self._counted.amin(-1)
 
     @cached_property
     def joint(self) -> Tensor:
-        return chance_all_right(
-            self.belief, self.best, self._counted, self._counted_pairs, self.delta
-        )
+        """The probability of being right in all contexts at once.
+
+        Where contexts are correlated, it comes from fixed draws, to a standard error of 0.008.
+        """
+        lowest, highest = self._bonferroni_bound, self.worst
+        if self.belief.independent_contexts or (highest - lowest).max() < 1e-3:
+            return self._counted.prod(-1)
+        hits = [_at(right, self.best).all(-1) for right in self._right_in_draws()]
+        return torch.cat(hits).to(lowest).mean(0).clamp(lowest, highest)
 
     def joint_reaches(self, needed: float, among: Tensor) -> Tensor:
         """Whether `joint` is at least `needed`. Draws are made only where bounds cannot tell."""
         if self.belief.independent_contexts:
             return self.joint >= needed
-        reached = (1 - self._counted).sum(-1) <= 1 - needed
+        reached = self._bonferroni_bound >= needed
         unsure = among & ~reached & (self.worst >= needed)
         if not unsure.any():
             return reached
@@ -110,9 +95,37 @@ class Confidence:
         return reached.masked_scatter(unsure, part.joint >= needed)
 
     @property
-    def _counted_pairs(self) -> Tensor:
-        return self.space.feasible & (self.space.weights > 0)
-
-    @property
     def _counted(self) -> Tensor:
         return self.each.where(self.space.weights > 0, 1.0)
+
+    @property
+    def _bonferroni_bound(self) -> Tensor:
+        return (1 - (1 - self._counted).sum(-1)).clamp_min(0)
+
+    def _improved_jointly(self, arm: Tensor) -> Tensor:
+        """Change the arm of one context at a time, while that clearly raises the joint PCS."""
+        right, contexts = torch.cat(list(self._right_in_draws())), arm.shape[-1]
+        for _ in range(contexts):
+            wrong = ~_at(right, arm)
+            others_right = wrong.sum(-1, keepdim=True) == wrong
+            hits = (right & others_right[..., None, :] & self._counted_pairs).sum(0)
+            now = (~wrong.any(-1)).sum(0)[..., None]
+            most, pair = hits.flatten(-2).max(-1, keepdim=True)
+            gains = most - now > 2 * (most + now).sqrt()  # Two standard errors of the difference.
+            if not gains.any():
+                break
+            arm = arm.scatter(-1, pair % contexts, pair // contexts).where(gains, arm)
+        return arm
+
+    def _right_in_draws(self) -> Iterator[Tensor]:
+        """Whether each arm is right in blocks of a fixed set of draws, `draws x ... x K x C`."""
+        generator = torch.Generator(self.space.device).manual_seed(0)
+        size = max(64, min(_JOINT_DRAWS, WORKING_NUMBERS // self.belief.mean.numel()))
+        for _ in range(_JOINT_DRAWS // size):
+            draw = self.belief.draw(size, generator)
+            top = draw.masked_fill(~self._counted_pairs, -math.inf).amax(-2, keepdim=True)
+            yield draw + self.delta >= top
+
+
+def _at(grids: Tensor, arm: Tensor) -> Tensor:
+    return grids.gather(-2, arm[..., None, :].expand_as(grids[..., :1, :]))[..., 0, :]

@@ -1,16 +1,17 @@
 """A multivariate normal belief per arm: a sample informs its arm in every context."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, in_chunks
+from botorch_crs._utils.batching import Index, in_chunks, views
 from botorch_crs._utils.normal import TINY, covariance_root
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.belief import Belief, one_hot
 
-_LARGE = 100
+_MANY_CONTEXTS = 100
 
 
 class PerArmBelief(Belief):
@@ -30,7 +31,9 @@ class PerArmBelief(Belief):
 
     def observe(self, arm: Index, context: Index, value: Any) -> None:
         """A rank-one update of one arm, in O(C²)."""
-        mean, variance, count, noise, covariance = self.arrays
+        mean, variance, count, noise, covariance = views(
+            self.mean, self.variance, self.count, self.noise, self.covariance
+        )
         own, pair = (*self.rows, arm), (*self.rows, arm, context)
         row = covariance[pair]
         own_noise = noise[pair]
@@ -38,9 +41,9 @@ class PerArmBelief(Belief):
         # The observed row has a form that does not cancel, however small the noise.
         observed_row = gain * own_noise[..., None]
         mean[own] += gain * (value - mean[pair])[..., None]
-        if self.rows or len(row) < _LARGE:
+        if self.rows or len(row) < _MANY_CONTEXTS:
             covariance[own] -= gain[..., :, None] * row[..., None, :]
-        else:  # The product would be a temporary that costs more than the arithmetic.
+        else:  # In place, because a C x C temporary would cost more than the arithmetic.
             self.covariance[arm].addr_(
                 torch.as_tensor(gain, device=self.count.device),
                 self.covariance[pair].clone(),
@@ -58,6 +61,20 @@ class PerArmBelief(Belief):
     def covariance_with(self, arm: Tensor, context: Tensor) -> Tensor:
         row = self.covariance[(*self.rows, arm, context)]
         return one_hot(arm, self.mean.shape[-2])[..., :, None] * row[..., None, :]
+
+    def look_ahead(
+        self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
+    ) -> Tensor:
+        if own_context:
+            return super().look_ahead(value, *grids)
+
+        def of_arms(covariance: Tensor, scale: Tensor, *rows: Tensor) -> tuple[Tensor]:
+            slope = (covariance * scale[..., None])[..., None]
+            return (value(slope, *(row[:, None, :, None] for row in rows)),)
+
+        per_arm = self._per_sample_deviation(), *(x.expand_as(self.mean) for x in grids)
+        arms = self.covariance.flatten(0, -3), *(x.flatten(0, -2) for x in per_arm)
+        return in_chunks(of_arms, *arms, numbers_each=16 * arms[0][0].numel())[0].view_as(self.mean)
 
     def _current_root(self) -> Tensor:
         """Roots of the covariances, redone only for the arms sampled since the last draw."""

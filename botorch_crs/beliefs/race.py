@@ -4,20 +4,16 @@ The grid is made of the arms' own knots, so it resolves a sure arm beside an uns
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.normal import upper_tail
-from botorch_crs.beliefs.tables import KNOTS, Table
-from botorch_crs.beliefs.tabulated import TabulatedBelief
+from botorch_crs.beliefs.tables import Table
 
 _GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
-_BRIDGE_KNOTS = 48
-_WIDEST_STRIDE = 12
+BRIDGE_KNOTS = 48
 
 
 class Race:
@@ -48,7 +44,7 @@ class Race:
         separation = centre / deviation.hypot(deviation.gather(-1, leader))
         closest = separation.masked_fill(~self._rivals, -math.inf).argmax(-1, keepdim=True)
         # An unlikely upset happens between two arms, where neither has many knots.
-        along = torch.arange(_BRIDGE_KNOTS, device=mean.device).to(mean) / _BRIDGE_KNOTS
+        along = torch.arange(BRIDGE_KNOTS, device=mean.device).to(mean) / BRIDGE_KNOTS
         edges = torch.cat([edges, centre.gather(-1, closest) * along], -1).sort().values
 
         width = edges.diff()
@@ -70,7 +66,7 @@ class Race:
         below = upper_tail(-self._of_leader(self._z))
         return (below * (1 - self._rivals_below()) * self._length).sum(-1)
 
-    def threats(self) -> Tensor:
+    def chances_of_beating(self) -> Tensor:
         """Each rival's probability of beating the leader, `n x K`."""
         mass = self._of_leader(self._log_mass.exp())[:, None]
         return (mass * upper_tail(self._z)).sum(-1) * self._rivals
@@ -109,36 +105,3 @@ def _log_sum(logs: Tensor) -> Tensor:
     """`logsumexp` along the last dimension, without the cost of exponentials that underflow."""
     top = logs.amax(-1, keepdim=True)
     return (logs - top).clamp_min_(-60).exp_().sum(-1).log() + top[..., 0]
-
-
-def run_races(
-    measure: Callable[[Race], Tensor],
-    belief: TabulatedBelief,
-    leader: Tensor,
-    running: Tensor,
-    head_start: float,
-    *,
-    only: Tensor | None = None,
-    knots: int = 4 * KNOTS,
-) -> Tensor:
-    """A method of `Race` in every context: `... x C`, or `... x C x K` if it has a value per arm.
-
-    Args:
-        leader: `... x C`.
-        running: The pairs that take part, `K x C`.
-        only: A mask, `... x C`, of the n contexts wanted. The result is then `n` or `n x K`.
-        knots: About how many of the rivals' knots to use.
-    """
-    arms = belief.mean.shape[-2]
-    stride = min(math.ceil(arms * KNOTS / knots), _WIDEST_STRIDE)
-    table = Table(*(column.transpose(-3, -2) for column in belief.table))
-
-    def run(places: Tensor) -> tuple[Tensor]:
-        at = places.unbind(-1)
-        arms = belief.mean.mT[at], belief.variance.mT[at].sqrt(), running.T[at[-1]]
-        return (measure(Race(table.at(at), *arms, leader[at][:, None], head_start, stride)),)
-
-    wanted = torch.ones_like(leader, dtype=torch.bool) if only is None else only
-    numbers = 3 * arms * (KNOTS + _BRIDGE_KNOTS + arms * KNOTS // stride)
-    (found,) = in_chunks(run, wanted.nonzero(), numbers_each=32 * numbers)
-    return found.unflatten(0, leader.shape) if only is None else found

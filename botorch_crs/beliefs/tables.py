@@ -55,16 +55,16 @@ class Table(NamedTuple):
 
 
 def tabulate(
-    log_density: LogDensity, low: Tensor, high: Tensor, guess: Tensor, spread: Tensor
+    log_density: LogDensity, low: Tensor, high: Tensor, guess: Tensor, width: Tensor
 ) -> tuple[Table, Tensor, Tensor]:
     """The tables of n densities with one mode each, and their means and variances (`n x 1`).
 
     Args:
         low, high: The ends of the supports, `n x 1`. Each is finite in all rows or in none.
-        guess, spread: Where to start looking for the mass, `n x 1`. A poor guess costs passes.
+        guess, width: Where to start looking for the mass, `n x 1`. A poor guess costs passes.
     """
     axis = _Axis(low, high)
-    centre, scale = axis.start(guess, spread)
+    centre, scale = axis.start(guess, width)
     x, log_step, log_mass = (guess.new_empty(len(guess), KNOTS) for _ in range(3))
     rows = torch.arange(len(guess), device=guess.device)
     for _ in range(_PASSES):
@@ -95,22 +95,22 @@ class _Axis:
     def points(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """x and log dx/dy."""
         if self.floor and self.ceiling:
-            width, odds = self.high - self.low, y.exp()
-            return self.low + width * odds / (1 + odds), width.log() + y - 2 * odds.log1p()
+            length, odds = self.high - self.low, y.exp()
+            return self.low + length * odds / (1 + odds), length.log() + y - 2 * odds.log1p()
         if self.floor:
             return self.low + y.exp(), y
         return (self.high - (-y).exp(), -y) if self.ceiling else (y, torch.zeros_like(y))
 
-    def start(self, guess: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+    def start(self, guess: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
         """A centre and a scale in y."""
         if not (self.floor or self.ceiling):
-            return guess, spread
-        margin = spread.minimum((self.high - self.low) / 4) / 2
+            return guess, width
+        margin = width.minimum((self.high - self.low) / 4) / 2
         inside = guess.clamp(self.low + margin, self.high - margin)
         y = (inside - self.low).log() if self.floor else torch.zeros_like(guess)
         y = y - (self.high - inside).log() if self.ceiling else y
         y = y.clamp(-25, 25) if self.floor and self.ceiling else y.clamp(-340, 340)
-        return y, (spread / self.points(y)[1].exp()).clamp(1e-12, 1.5)
+        return y, (width / self.points(y)[1].exp()).clamp(1e-12, 1.5)
 
     def limits(self, centre: Tensor) -> tuple[Tensor, Tensor]:
         """How far y may go before x rounds to an end of the support, or overflows."""

@@ -1,19 +1,23 @@
 """Independent beliefs of any shape: a table per pair, beside its moments."""
 
-import copy
+import math
 from collections.abc import Callable, Iterable
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index
+from botorch_crs._utils.batching import Index, UpdatedInPlace, in_chunks
 from botorch_crs._utils.seeds import standard_normal
-from botorch_crs.beliefs.independent import IndependentBelief
+from botorch_crs.beliefs.diagonal import IndependentBelief
+from botorch_crs.beliefs.race import BRIDGE_KNOTS, Race
 from botorch_crs.beliefs.tables import KNOTS, Table
+from botorch_crs.space.selection import best_arms
+
+_WIDEST_STRIDE = 12
 
 
-class Shapes:
+class Shapes(UpdatedInPlace):
     """Each pair's standardised posterior, tabulated only once something needs more than moments.
 
     Args:
@@ -24,7 +28,7 @@ class Shapes:
     def __init__(self, records: Tensor, tabulate: Callable[[Tensor], Table]) -> None:
         self._records, self._tabulate = records, tabulate
         self._stale = torch.ones_like(records[:, 0], dtype=torch.bool)
-        self._table: Table | None = None
+        self._columns: list[Tensor] = []
 
     @property
     def table(self) -> Table:
@@ -32,23 +36,20 @@ class Shapes:
         if len(pairs := self._stale.nonzero()[:, 0]):
             records = self._records[pairs]
             self.replace(pairs, records, self._tabulate(records))
-        assert self._table is not None
-        return self._table
+        return Table(*self._columns)
 
     def replace(self, pairs: Tensor, records: Tensor, table: Table | None) -> None:
         """Take new records of some pairs, and their tables if those are at hand."""
         self._records[pairs], self._stale[pairs] = records, table is None
         if table is not None:
-            if self._table is None:
-                self._table = Table(*(x.new_empty(len(self._records), KNOTS) for x in table))
-            for whole, part in zip(self._table, table, strict=True):
+            self._columns = self._columns or [x.new_empty(len(self._records), KNOTS) for x in table]
+            for whole, part in zip(self._columns, table, strict=True):
                 whole[pairs] = part
 
-    def pick(self, pairs: Tensor) -> Self:
+    def pick(self, pairs: Tensor) -> "Shapes":
         """A copy with these pairs alone."""
-        other = copy.copy(self)
-        other._records, other._stale = self._records[pairs], self._stale[pairs]
-        other._table = None if self._table is None else self._table.at(pairs)
+        other = Shapes(self._records[pairs], self._tabulate)
+        other._stale, other._columns = self._stale[pairs], [x[pairs] for x in self._columns]
         return other
 
 
@@ -74,10 +75,56 @@ class TabulatedBelief(IndependentBelief):
         standard = self.table.quantile(standard_normal((*self.mean.shape, size), generator))
         return torch.addcmul(self.mean, self.variance.sqrt(), standard.movedim(-1, 0))
 
+    def chance_right(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:
+        return self.race(Race.chance_right, arm, feasible, delta)
+
+    def chances_right(self, feasible: Tensor, delta: float) -> Tensor:
+        if delta:
+            return super().chances_right(feasible, delta)
+        return self.race(Race.log_chances, best_arms(self.mean, feasible), feasible, 0.0).exp().mT
+
+    def chances_of_beating(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:
+        return self.race(Race.chances_of_beating, arm, feasible, delta).mT
+
+    def regret(self, arm: Tensor, feasible: Tensor) -> Tensor:
+        return self.race(Race.regret, arm, feasible, 0.0)
+
+    def race(
+        self,
+        measure: Callable[[Race], Tensor],
+        leader: Tensor,
+        running: Tensor,
+        head_start: float,
+        *,
+        only: Tensor | None = None,
+        knots: int = 4 * KNOTS,
+    ) -> Tensor:
+        """A method of `Race` in every context: `... x C`, or `... x C x K` with a value per arm.
+
+        Args:
+            leader: `... x C`.
+            running: The pairs that take part, `K x C`.
+            only: A mask, `... x C`, of the n contexts wanted. The result is then `n` or `n x K`.
+            knots: About how many of the rivals' knots to use.
+        """
+        arms = self.mean.shape[-2]
+        stride = min(math.ceil(arms * KNOTS / knots), _WIDEST_STRIDE)
+        table = Table(*(column.transpose(-3, -2) for column in self.table))
+
+        def run(places: Tensor) -> tuple[Tensor]:
+            at = places.unbind(-1)
+            arms = self.mean.mT[at], self.variance.mT[at].sqrt(), running.T[at[-1]]
+            return (measure(Race(table.at(at), *arms, leader[at][:, None], head_start, stride)),)
+
+        wanted = torch.ones_like(leader, dtype=torch.bool) if only is None else only
+        numbers = 3 * arms * (KNOTS + BRIDGE_KNOTS + arms * KNOTS // stride)
+        (found,) = in_chunks(run, wanted.nonzero(), numbers_each=32 * numbers)
+        return found.unflatten(0, leader.shape) if only is None else found
+
     def revise(
         self, pairs: Tensor, moments: Iterable[Tensor], records: Tensor, table: Table | None
     ) -> None:
-        """Overwrite the mean, variance, count, noise and shape of `pairs`, counted through."""
+        """Overwrite the mean, variance, count, noise and shape at flat positions."""
         if self._shapes_are_shared:
             self._shapes = self._shapes.pick(self._positions().flatten())
             self._shapes_are_shared = False

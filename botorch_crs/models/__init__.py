@@ -1,13 +1,13 @@
 """BoTorch models: data and hyperparameters in, a belief out."""
 
-from botorch_crs.models.beta_bernoulli import BetaBernoulli
-from botorch_crs.models.censored_weibull import CensoredWeibull
+from botorch_crs.models.gp.per_arm_gp import PerArmGP
+from botorch_crs.models.gp.shared_gp import SharedGP
 from botorch_crs.models.grid_model import GridModel
 from botorch_crs.models.independent_normal import IndependentNormal
-from botorch_crs.models.likelihood_model import LikelihoodModel, PairData
-from botorch_crs.models.normal_gamma import NormalGamma
-from botorch_crs.models.per_arm_gp import PerArmGP
-from botorch_crs.models.shared_gp import SharedGP
+from botorch_crs.models.likelihoods.beta_bernoulli import BetaBernoulli
+from botorch_crs.models.likelihoods.censored_weibull import CensoredWeibull
+from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
+from botorch_crs.models.likelihoods.normal_gamma import NormalGamma
 
 __all__ = [
     "BetaBernoulli",

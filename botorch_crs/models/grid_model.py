@@ -14,8 +14,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_flag, as_grid, as_integer, as_outcome
-from botorch_crs._utils.limits import check_memory
+from botorch_crs._utils.checks import as_flag, as_integer, as_outcome
+from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.beliefs import Belief
 from botorch_crs.observations.statistics import Statistics
 from botorch_crs.space.space import Space, check_space
@@ -28,7 +28,15 @@ _UPDATES_BETWEEN_BUILDS = 250
 
 @dataclass
 class _Progress:
-    """What changes as data arrive. Setting an attribute of a `torch.nn.Module` is slow."""
+    """What changes as data arrive, kept apart because a `Module` is slow to set an attribute.
+
+    Attributes:
+        hyperparameters: Among them may be "awaited_arms", `... x K`: arms that had too few data
+            for the fit, and whose next sample brings on another.
+        belief: None when it must be built again.
+        next_fit, built_at, expires_at: The counts of observations at which the next fit is due,
+            the belief was built, and it must be built again.
+    """
 
     hyperparameters: Hyperparameters = field(default_factory=dict)
     belief: Belief | None = None
@@ -76,16 +84,15 @@ class GridModel(Model):
         self.refit_every = (
             None if refit_every is None else as_integer("refit_every", refit_every, 1)
         )
-        shape = (*batch_shape, *space.shape)
+        batch_shape = [as_size("batch_shape", size) for size in batch_shape]
+        as_size("batch_shape", math.prod(batch_shape))
         check_memory(
             type(self).__name__, space.shape, self.numbers_held(*space.shape), self._if_too_large
         )
+        self.statistics = Statistics((*batch_shape, *space.shape), space.device)
         self.noise_variance: Tensor | None = None
         if noise_variance is not None:
-            self.noise_variance = as_grid(
-                "noise_variance", space.aligned(noise_variance), shape, space.device
-            )
-        self.statistics = Statistics(shape, space.device)
+            self.noise_variance = self._read_grid("noise_variance", noise_variance)
         self._progress = _Progress()
 
     @classmethod
@@ -151,7 +158,7 @@ class GridModel(Model):
         other = copy.copy(self)
         # A module keeps its children in dictionaries, which the copy must not share.
         vars(other).update({k: copy.copy(v) for k, v in vars(self).items() if isinstance(v, dict)})
-        other.statistics = copy.deepcopy(self.statistics)
+        other.statistics = copy.copy(self.statistics)
         other._progress = copy.copy(self._progress)
         if self._progress.belief is not None:
             other._progress.belief = self._progress.belief.expecting(())
@@ -223,6 +230,15 @@ class GridModel(Model):
 
     def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
         self.statistics.extend(observations)
+
+    def _read_grid(self, name: str, value: Any, *, signed: bool = False) -> Tensor:
+        batch_shape = self.statistics.count.shape[:-2]
+        return self.space.read_grid(name, value, signed=signed, batch_shape=batch_shape)
+
+    def _read_positive_grid(self, name: str, value: Any) -> Tensor:
+        if not (grid := self._read_grid(name, value)).all():
+            raise ValueError(f"{name} contains 0; give positive numbers.")
+        return grid
 
     def _read(self, arm: Any, context: Any, value: Any) -> tuple[int, int, float]:
         arms, contexts = self.space.shape

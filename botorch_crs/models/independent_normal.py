@@ -3,24 +3,27 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import Posterior
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_grid
+from botorch_crs._utils.batching import Index, Pair, views
+from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief, IndependentBelief
-from botorch_crs.models.grid_model import GridModel, Hyperparameters
-from botorch_crs.models.noise import arm_spreads, caution, fit_noise_prior, moderated
-from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
+from botorch_crs.models.grid_model import Hyperparameters
+from botorch_crs.models.independent_model import IndependentModel
+from botorch_crs.models.noise import (
+    arm_moments,
+    caution,
+    fit_noise_prior,
+    moderated,
+    overall_variance,
+)
 from botorch_crs.space import Space
 
 _UNKNOWN = 1e4
 """Under a flat prior, an unsampled pair's variance is this many times that of the outcomes."""
 
 
-class IndependentNormal(GridModel):
+class IndependentNormal(IndependentModel):
     """Independent normal means, for contexts that are categories (Li, Lam, Liang and Peng, 2020).
 
     With n samples of mean ȳ and noise σ², and a prior N(m, v), a pair's posterior has variance
@@ -69,13 +72,12 @@ class IndependentNormal(GridModel):
         if prior_variance is None and prior_mean is not None:
             raise ValueError(f"prior_mean={prior_mean} needs a prior_variance; give both or none.")
         if prior_variance is not None:
-            shape, centre = self.statistics.count.shape, 0.0 if prior_mean is None else prior_mean
             self.prior = (
-                as_grid("prior_mean", space.aligned(centre), shape, space.device, signed=True),
-                as_grid("prior_variance", space.aligned(prior_variance), shape, space.device),
+                self._read_grid(
+                    "prior_mean", 0.0 if prior_mean is None else prior_mean, signed=True
+                ),
+                self._read_positive_grid("prior_variance", prior_variance),
             )
-            if not self.prior[1].all():
-                raise ValueError("prior_variance contains 0; give positive numbers.")
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -85,38 +87,13 @@ class IndependentNormal(GridModel):
     def initial_per_pair(self) -> int:
         return 2 if self.noise_variance is None else 1
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Posterior:
-        """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
-        belief = self.belief
-
-        def moments(arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-            pairs = arms * len(self.space.contexts) + grid_indices(self.space, points)
-            same = pairs[..., :, None] == pairs[..., None, :]
-            return self.sign * belief.mean.take(pairs), belief.variance.take(pairs)[
-                ..., None
-            ] * same
-
-        options = output_indices, observation_noise, posterior_transform
-        return gaussian_posterior(self.space, moments, belief.noise, X, *options)
-
-    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        nearest, matches = self.space.locate(points)
-        # Nothing is known away from the grid: the nearest context's arm is a guess.
-        variance = self.belief.variance[:, nearest].where(matches, torch.nan)
-        return self.belief.mean[:, nearest], variance
-
     def _start(self) -> Hyperparameters:
-        centre, spread = arm_spreads(self.statistics)
-        across = centre.var(-1, correction=0, keepdim=True) + spread.amax(-1, keepdim=True)
-        start = {"centre": centre[..., None], "scale": across[..., None]}
+        centre, variance = arm_moments(self.statistics)
+        start = {"centre": centre[..., None], "scale": overall_variance(centre, variance)}
         if self.noise_variance is None:
-            start["noise_strength"], start["noise_level"] = fit_noise_prior(self.statistics, spread)
+            start["noise_strength"], start["noise_level"] = fit_noise_prior(
+                self.statistics, variance
+            )
         return start
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
@@ -127,37 +104,29 @@ class IndependentNormal(GridModel):
             variance = variance.where(count > 0, unknown)
         return IndependentBelief(mean, variance, count.clone(), noise.clone())
 
-    def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
-        assert isinstance(belief, IndependentBelief)
-        place = belief.place((*belief.rows, arm, context))
-        belief.replace(arm, context, *self._moments(place))
+    def _update(self, belief: Any, arm: Index, context: Index, value: Any) -> None:
+        belief.replace(arm, context, *self._moments((*belief.rows, arm, context)))
 
-    def _moments(self, place: Index | None) -> tuple[Any, Any, Any, Any]:
+    def _moments(self, pair: Pair | None) -> tuple[Any, Any, Any, Any]:
         """Posterior mean, variance, count and noise of one pair, or of all for None."""
-        statistics = self.statistics
-        whole = statistics.count, statistics.mean, statistics.squares
-        count, mean, squares = whole if place is None else statistics.read(place)
+        statistics, fitted = self.statistics, self._progress.hyperparameters
 
-        def at(grid: Tensor) -> Any:
-            if place is None:
-                return grid
-            return grid.numpy()[place] if type(place) is tuple else grid.take(place)
+        def at(*grids: Tensor) -> Sequence[Any]:
+            return grids if pair is None else [grid[pair] for grid in views(*grids)]
 
+        count, mean, squares = at(statistics.count, statistics.mean, statistics.squares)
         if self.noise_variance is not None:
-            noise = at(self.noise_variance)
+            (noise,) = at(self.noise_variance)
         else:
-            fitted = self._progress.hyperparameters
-            strength: Any = fitted["noise_strength"]
-            if place is not None:
-                strength = strength[..., 0, 0] if isinstance(count, Tensor) else strength.item()
-            noise = moderated(strength, at(fitted["noise_level"]), count, squares)
-            noise = noise * caution(strength, count)
+            level = fitted["noise_level"]
+            strength, level = at(fitted["noise_strength"].expand_as(level), level)
+            noise = moderated(strength, level, count, squares) * caution(strength, count)
             if not self.pool_noise:
                 noise = noise * (squares == 0) + squares / (count - 1).clip(1)
         if self.prior is None:
             return self.sign * mean, noise / count, count, noise
-        prior_mean, prior_variance = map(at, self.prior)
-        prior_count = noise / prior_variance + 1e-300
+        prior_mean, prior_variance = at(*self.prior)
+        prior_count = noise / prior_variance + TINY
         prior_share = prior_count / (count + prior_count)
         mean = mean + prior_share * (prior_mean - mean)
         return self.sign * mean, prior_share * prior_variance, count, noise

@@ -35,7 +35,7 @@ def _degrees(strength: Any, count: Any) -> Any:
     return strength + count - (count > 0) * 1.0
 
 
-def arm_spreads(statistics: Statistics) -> tuple[Tensor, Tensor]:
+def arm_moments(statistics: Statistics) -> tuple[Tensor, Tensor]:
     """Each arm's centre and the variance of its outcomes, both `... x K`, the latter positive.
 
     Every observed pair weighs the same, however often it was sampled. An arm without data, or
@@ -44,22 +44,27 @@ def arm_spreads(statistics: Statistics) -> tuple[Tensor, Tensor]:
     count, mean = statistics.count, statistics.mean
     seen = count > 0
     pairs = seen.sum(-1)
-    # Measured from one of the arm's own values, so that a constant arm has exactly no spread.
+    # Measured from one of the arm's own values, so that a constant arm has exactly no variance.
     origin = mean.gather(-1, count.argmax(-1, keepdim=True))
     centre = origin[..., 0] + ((mean - origin) * seen).sum(-1) / pairs.clamp_min(1)
     within = (statistics.squares / count.clamp_min(1)).sum(-1)
     between = ((mean - centre[..., None]).square() * seen).sum(-1)
-    spread = (within + between) / pairs.clamp_min(1)
+    variance = (within + between) / pairs.clamp_min(1)
 
     known = centre.where(pairs > 0, torch.nan)
     middle = known.nanmean(-1, keepdim=True).nan_to_num()
     across = (known - middle).square().nanmean(-1, keepdim=True).nan_to_num()
-    varies = spread > 1e-28 * centre.square()
-    typical = spread.where(varies, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num()
+    varies = variance > 1e-28 * centre.square()
+    typical = variance.where(varies, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num()
     for fallback in (across.where(across > 1e-28 * middle.square(), 0.0), middle.square(), 1.0):
         typical = typical.where(typical > 0, fallback)
-    spread = spread.where(varies, typical) + across * (pairs == 0)
-    return centre.where(pairs > 0, middle), spread
+    variance = variance.where(varies, typical) + across * (pairs == 0)
+    return centre.where(pairs > 0, middle), variance
+
+
+def overall_variance(centre: Tensor, variance: Tensor) -> Tensor:
+    """A bound on the variance of a study's outcomes, `... x 1 x 1`, from its `arm_moments`."""
+    return (centre.var(-1, correction=0) + variance.amax(-1))[..., None, None]
 
 
 def fit_noise_prior(statistics: Statistics, fallback: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import to_linear_operator
 from torch import Tensor
 
+from botorch_crs._utils.batching import batch_rows
 from botorch_crs.space import Space
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -40,6 +41,30 @@ def grid_indices(space: Space, points: Tensor, name: str = "X") -> Tensor:
     return nearest.view(points.shape[:-1])
 
 
+def read_pairs(
+    space: Space, X: Tensor, output_indices: list[int] | None
+) -> tuple[Tensor, Tensor, int]:
+    """The arms (`... x n`) and contexts (`... x n x d`) that `X` asks for; its outputs per row."""
+    width, X = space.features.shape[-1], X.to(space.features)
+    if X.ndim < 2 or X.shape[-1] not in (width, width + 1):
+        raise ValueError(
+            f"X has shape {tuple(X.shape)}; give q x {width} contexts, or q x {width + 1} with the "
+            "arm's index first."
+        )
+    if X.shape[-1] > width:
+        return read_arms(X[..., 0], len(space.arms)), X[..., 1:], 1
+    outputs = list(range(len(space.arms)) if output_indices is None else output_indices)
+    points = X.repeat_interleave(len(outputs), dim=-2)
+    arms = torch.tensor(outputs * X.shape[-2], device=X.device)
+    return arms.expand(points.shape[:-1]), points, len(outputs)
+
+
+def at_pairs(grid: Tensor, arms: Tensor, contexts: Tensor) -> Tensor:
+    """The entries of a `... x K x C` grid at `... x n` pairs, each from its own study."""
+    rows = batch_rows(grid.shape[:-2], grid.device)
+    return grid[(*(row[..., None] for row in rows), arms, contexts)]
+
+
 def gaussian_posterior(
     space: Space,
     moments: Moments,
@@ -53,33 +78,20 @@ def gaussian_posterior(
 
     Args:
         moments: Maps arms (`... x n`) and contexts (`... x n x d`) to a mean and a covariance.
-        noise: `K x C`. Off the grid, that of the nearest context counts.
+        noise: `... x K x C`. Off the grid, that of the nearest context counts.
     """
-    width, X = space.features.shape[-1], X.to(space.features)
-    if X.ndim < 2 or X.shape[-1] not in (width, width + 1):
-        raise ValueError(
-            f"X has shape {tuple(X.shape)}; give q x {width} contexts, or q x {width + 1} with the "
-            "arm's index first."
-        )
-    outputs = [0]
-    if X.shape[-1] == width:
-        outputs = list(range(len(space.arms))) if output_indices is None else output_indices
-        points = X.repeat_interleave(len(outputs), dim=-2)
-        arms = torch.tensor(outputs * X.shape[-2], device=X.device).expand(points.shape[:-1])
-    else:
-        arms, points = read_arms(X[..., 0], len(space.arms)), X[..., 1:]
-
+    arms, points, outputs = read_pairs(space, X, output_indices)
     mean, covariance = moments(arms, points)
     if isinstance(observation_noise, Tensor):
-        given = observation_noise.expand(*X.shape[:-1], len(outputs))
+        given = observation_noise.expand(*X.shape[:-1], outputs)
         covariance = covariance + given.flatten(-2).diag_embed()
     elif observation_noise:
-        nearest = space.locate(points.reshape(-1, width))[0].view_as(arms)
-        covariance = covariance + noise[arms, nearest].diag_embed()
+        nearest = space.locate(points.flatten(0, -2))[0].view_as(arms)
+        covariance = covariance + at_pairs(noise, arms, nearest).diag_embed()
     lazy = to_linear_operator(covariance)
-    if len(outputs) == 1:
+    if outputs == 1:
         posterior = GPyTorchPosterior(MultivariateNormal(mean, lazy))
     else:
-        by_output = mean.unflatten(-1, (-1, len(outputs)))
+        by_output = mean.unflatten(-1, (-1, outputs))
         posterior = GPyTorchPosterior(MultitaskMultivariateNormal(by_output, lazy))
     return posterior if posterior_transform is None else posterior_transform(posterior, X)

@@ -147,5 +147,5 @@ def test_every_model_can_be_tuned_in_a_batch(model):
     "options", [{"gamma": 1}, {"gamma": [0.5] * 3}, {"gamma": "tune"}, {"kappa": 1}]
 )
 def test_bad_options_of_the_rule_are_named(options):
-    with pytest.raises(ValueError, match=f"{next(iter(options))}="):
+    with pytest.raises(ValueError, match=f"{next(iter(options))}(=| has shape)"):
         crs.Study(crs.Space(3, 2), acquisition=functools.partial(crs.TTTSC, **options))

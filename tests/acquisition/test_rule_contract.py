@@ -204,3 +204,39 @@ def test_the_scores_of_a_subclass_decide_and_may_use_draws_and_gradients(rule, c
 def test_a_direction_is_not_taken_for_a_flag(user):
     with pytest.raises(TypeError, match="maximize='minimize'"):
         crs.IKG(*user[:2], maximize="minimize")
+
+
+@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+def test_the_scores_of_a_subclass_count_off_the_grid_and_in_gradients(rule, user):
+    model, space, _ = user
+    cost = space.features.new_tensor(np.random.default_rng(0).random(space.shape))
+
+    class Priced(rule):
+        def scores(self, belief):
+            return 2 * super().scores(belief) - cost
+
+    x = rule(model, space).choices[:, None]
+    x[1::2, :, 1] += 0.01
+    plain, priced = (kind(model, space)(x.requires_grad_()) for kind in (rule, Priced))
+    torch.testing.assert_close(priced, 2 * plain - cost.flatten())
+    slopes = [torch.autograd.grad(scores.sum(), x)[0] for scores in (plain, priced)]
+    torch.testing.assert_close(slopes[1], 2 * slopes[0])
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_the_scores_of_a_mixin_decide(rule, case):
+    class Fixed:
+        def scores(self, belief):
+            return -(belief.mean - belief.mean[2, 3]).abs()
+
+    assert type("Mixed", (Fixed, rule), {})(*case).select().tolist() == [[2, 3]]
+
+
+def test_levi_off_the_grid_equals_a_grid_with_that_context(user):
+    model, space, _ = user
+    moved = space.features.clone()
+    moved[2] += 0.02
+    there = crs.LEVI(model, moved)
+    torch.testing.assert_close(
+        crs.LEVI(model, space)(there.choices[:, None]), there(there.choices[:, None])
+    )

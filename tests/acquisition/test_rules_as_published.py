@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from builders import (
+    RULES,
     counts_of,
     grid_posterior,
     numpy,
@@ -18,7 +19,7 @@ from hypothesis import strategies as st
 
 import botorch_crs as crs
 from botorch_crs._utils.normal import log_excess
-from botorch_crs.acquisition.knowledge import log_envelope_gain
+from botorch_crs.acquisition.machinery.envelope import log_envelope_gain
 
 KINDS = ["independent", "gp", "user, learned noise", "user, fixed noise"]
 LITERAL = {
@@ -36,8 +37,8 @@ def situation(kind, seed, device):
     data, noise = random_data(rng, space), rng.uniform(1, 9, space.shape)
     if kind == "user, learned noise":
         model = user_model(space, data)
-        spreads = [np.var([y for k, _, y in data if k == arm], ddof=1) for arm in range(4)]
-        noise = ((0.3 + 0.1 * np.arange(4)) * spreads)[:, None].repeat(5, 1)
+        variances = [np.var([y for k, _, y in data if k == arm], ddof=1) for arm in range(4)]
+        noise = ((0.3 + 0.1 * np.arange(4)) * variances)[:, None].repeat(5, 1)
     elif kind == "user, fixed noise":
         model = user_model(space, data, noise)
     else:
@@ -46,20 +47,17 @@ def situation(kind, seed, device):
 
 
 @pytest.mark.filterwarnings("ignore:divide by zero")
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "shared"])
 @pytest.mark.parametrize("seed", range(6))
 def test_comparison_rules_match_their_papers_through_a_batch(kind, seed, device):
     model, space, mean, start, counts, noise = situation(kind, seed, device)
     delta = 0.5 * (seed >= 4)
-    for rule, transcription in LITERAL.items():
-        covariance, count = start.copy(), counts.copy()
+    correlated = {crs.DSCO: literal.dsco_with_correlated_arms} if kind == "shared" else {}
+    for rule, transcription in (LITERAL | correlated).items():
+        covariance, count, feasible = start, counts.copy(), numpy(space.feasible)
         for k, c in rule(model, space, delta=delta).select(12).tolist():
-            variance = np.einsum("kckc->kc", covariance)
-            assert (k, c) in transcription(
-                mean, variance, count, noise, numpy(space.feasible), delta
-            )
-            row = covariance[k, c]
-            covariance = covariance - np.multiply.outer(row, row) / (row[k, c] + noise[k, c])
+            assert (k, c) in transcription(mean, covariance, count, noise, feasible, delta)
+            covariance = literal.after_a_sample(covariance, noise, (k, c))
             count[k, c] += 1
 
 
@@ -79,7 +77,7 @@ def test_ikg_and_levi_equal_quadrature(kind, seed, device):
         assert expected[tuple(acqf.select()[0].tolist())] == pytest.approx(expected[feasible].max())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "shared"])
 def test_kg_star_equals_its_formula(kind, device):
     model, space, mean, covariance, _, noise = situation(kind, 0, device)
     expected = literal.kg_star(mean, np.einsum("kckc->kc", covariance), noise, numpy(space.weights))
@@ -87,6 +85,18 @@ def test_kg_star_equals_its_formula(kind, device):
     np.testing.assert_allclose(
         numpy(acqf(acqf.choices[:, None]).exp()), expected.ravel(), rtol=1e-5
     )
+
+
+@given(gap=st.floats(0, 6), log_noise=st.floats(-3, 5), count=st.integers(1, 30))
+def test_kg_star_is_near_the_best_run_length_by_brute_force(gap, log_noise, count, device):
+    noise = np.exp(log_noise)
+    space, gap = crs.Space(2, 1).to(device), gap * np.sqrt(noise / count)
+    data = [(0, 0, gap), (1, 0, 0.0)] * count
+    acqf = crs.KGStar(own_model("independent", space, data, noise_variance=noise), space)
+    found = acqf(acqf.choices[1:, None]).exp().item()
+    best = literal.best_gain_per_sample(gap, noise / count, noise)
+    # Frazier and Powell's run length is a bound on the best one, and costs a few percent.
+    assert 0.9 * best <= found <= best * (1 + 1e-6)
 
 
 @given(seed=st.integers(0, 10**6), lines=st.integers(2, 9), repeated=st.booleans())
@@ -110,22 +120,7 @@ def test_log_excess_is_accurate_where_the_value_underflows(z, device):
     assert found == pytest.approx(exact, rel=1e-10)
 
 
-@pytest.mark.parametrize("delta", [0.0, 0.3])
-def test_pruned_ikg_picks_the_largest_of_all_scores(delta, device):
-    rng = np.random.default_rng(0)
-    space = random_space(rng, device, arms=12, contexts=25, width=3, uneven=True)
-    model = own_model("gp", space, random_data(rng, space, most=1)[:120])
-    acqf = crs.IKG(model, space, delta=delta)
-    for _ in range(60):
-        arm, context = acqf.select()[0].tolist()
-        scores = acqf.scores(model.belief).where(space.feasible, -torch.inf)
-        assert scores[arm, context].item() == pytest.approx(scores.max().item(), abs=1e-10)
-        model.observe(arm, context, 50 + 2 * rng.normal())
-
-
-@pytest.mark.parametrize(
-    "rule", [crs.DSCO, crs.COCBA, crs.GPCOCBA, crs.IKG, crs.KGStar, crs.EqualAllocation]
-)
+@pytest.mark.parametrize("rule", [rule for rule in RULES if rule is not crs.TTTSC])
 def test_cached_contexts_give_the_decisions_of_a_fresh_rule(rule, device):
     rng = np.random.default_rng(1)
     space = random_space(rng, device, arms=50, contexts=100, uneven=True)

@@ -8,7 +8,7 @@ import torch
 from scipy import integrate, special, stats
 
 import botorch_crs as crs
-from botorch_crs.acquisition import top_two, top_two_sparse, top_two_sums
+from botorch_crs.acquisition.machinery import top_two, top_two_sparse, top_two_sums
 from botorch_crs.beliefs import IndependentBelief, JointBelief, PerArmBelief
 
 GAMMA = np.array([0.3, 0.5, 0.8])
@@ -59,16 +59,16 @@ def covariance_of(kind):
 
 
 def gaussian_belief(kind, mean, covariance, batch):
-    def spread(values):
+    def tiled(values):
         return tensor(values).expand(*batch, *np.shape(values)).clone()
 
-    rest = spread(np.ones_like(mean)), spread(np.ones_like(mean))
+    rest = tiled(np.ones_like(mean)), tiled(np.ones_like(mean))
     if kind == "diagonal":
-        return IndependentBelief(spread(mean), spread(np.diag(covariance).reshape(3, 3)), *rest)
+        return IndependentBelief(tiled(mean), tiled(np.diag(covariance).reshape(3, 3)), *rest)
     if kind == "shared":
-        return JointBelief(spread(mean), spread(covariance), *rest)
+        return JointBelief(tiled(mean), tiled(covariance), *rest)
     blocks = [covariance[k : k + 3, k : k + 3] for k in (0, 3, 6)]
-    return PerArmBelief(spread(mean), spread(blocks), *rest)
+    return PerArmBelief(tiled(mean), tiled(blocks), *rest)
 
 
 def gaussian_rule(feasible=None, **options):
@@ -129,8 +129,8 @@ def test_sharp_gaussian_posteriors_split_as_their_tails_do(kind, sharpness):
     for rival, context in np.ndindex(2, 3):
         contrast = np.zeros((3, 3))
         contrast[0, context], contrast[rival + 1, context] = 1, -1
-        spread = np.sqrt(contrast.ravel() @ covariance @ contrast.ravel())
-        mean[rival + 1, context] = -z[rival, context] * spread
+        deviation = np.sqrt(contrast.ravel() @ covariance @ contrast.ravel())
+        mean[rival + 1, context] = -z[rival, context] * deviation
     tails = special.softmax(special.log_ndtr(-z))
     expected = np.vstack([tails.sum(0), tails]) / 2
     ours = decisions(gaussian_rule(), gaussian_belief(kind, mean, covariance, (6000,)))

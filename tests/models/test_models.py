@@ -3,8 +3,10 @@
 import copy
 import pickle
 import warnings
+from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.exceptions import OptimizationWarning
@@ -16,8 +18,10 @@ from builders import (
     OWN_MODELS,
     counts_of,
     grid_posterior,
+    line_space,
     numpy,
     own_model,
+    pairs_of,
     random_data,
     random_space,
 )
@@ -27,7 +31,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import botorch_crs as crs
-from botorch_crs.models import per_arm_fit, per_arm_gp, shared_fit, shared_gp
+from botorch_crs.models.gp.fit import negative_log_likelihood
+from botorch_crs.models.gp.per_arm_prior import PerArmPrior
+from botorch_crs.models.gp.shared_prior import SharedPrior
 from botorch_crs.observations.statistics import Statistics
 
 
@@ -138,12 +144,12 @@ def capture(monkeypatch, module, name):
 
 
 def test_the_likelihood_of_the_statistics_is_that_of_the_raw_data(monkeypatch, device):
-    seen = capture(monkeypatch, per_arm_gp, "fit_arms")
+    seen = capture(monkeypatch, PerArmPrior, "fit")
     rng = np.random.default_rng(0)
     space = random_space(rng, device)
     data = random_data(rng, space)
     assert own_model("gp", space, data, noise_per_pair=False).belief
-    family, rows = seen[:2]
+    prior, rows = seen[:2]
     contexts, values = map(np.array, zip(*[(c, y) for k, c, y in data if k == 0], strict=True))
     x = numpy(space.features)[:, 0]
     distance = np.sqrt(5) * abs(x[contexts, None] - x[contexts]) / np.ptp(x)
@@ -153,25 +159,25 @@ def test_the_likelihood_of_the_statistics_is_that_of_the_raw_data(monkeypatch, d
     for length, scale, nugget, noise in rng.uniform(0.2, 3, (4, 4)):
         r = distance / length
         covariance = scale * ((1 + r + r**2 / 3) * np.exp(-r) + nugget * (r == 0))
-        covariance += rows.spread[0].item() + noise * np.eye(len(r))
+        covariance += rows.level_variance[0].item() + noise * np.eye(len(r))
         parameters = space.features.new_tensor([[length, scale, nugget, noise]] * 4).log()
-        ours = per_arm_fit.arm_likelihood(family, parameters, rows)[0][0].item()
+        ours = negative_log_likelihood(prior, parameters, rows)[0][0].item()
         offsets.append(ours + stats.multivariate_normal(cov=covariance).logpdf(values - centre))
     assert np.ptp(offsets) < 1e-9
 
 
 @pytest.mark.parametrize(
-    ("kind", "module", "fit", "likelihood"),
+    ("kind", "prior"),
     [
-        ("gp", per_arm_gp, "fit_arms", per_arm_fit.arm_likelihood),
-        ("shared", shared_gp, "fit_effects", shared_fit.study_likelihood),
+        ("gp", PerArmPrior),
+        ("shared", SharedPrior),
     ],
 )
-def test_gradients_match_differences(kind, module, fit, likelihood, monkeypatch, device):
-    seen = capture(monkeypatch, module, fit)
+def test_gradients_match_differences(kind, prior, monkeypatch, device):
+    seen = capture(monkeypatch, prior, "fit")
     streamed(kind, device)
     prior, rows, guess = seen[:3]
-    guess = guess.flatten(0, -2)
+    guess, likelihood = prior.per_gp(guess), negative_log_likelihood
     steps = 1e-5 * torch.eye(guess.shape[-1], dtype=guess.dtype, device=device)
     differences = [
         (likelihood(prior, guess + s, rows)[0] - likelihood(prior, guess - s, rows)[0]) / 2e-5
@@ -281,7 +287,7 @@ def test_a_failed_fit_keeps_the_last_hyperparameters_and_warns_once(monkeypatch,
     def fail(*arguments, **options):
         raise torch.linalg.LinAlgError("singular")
 
-    monkeypatch.setattr(per_arm_gp, "fit_arms", fail)
+    monkeypatch.setattr(PerArmPrior, "fit", fail)
     with pytest.warns(OptimizationWarning, match="last good") as caught:
         for _ in range(3):
             model.refit()
@@ -290,8 +296,8 @@ def test_a_failed_fit_keeps_the_last_hyperparameters_and_warns_once(monkeypatch,
 
 
 def test_refit_every_sets_the_schedule(monkeypatch, device):
-    fits, original = [], per_arm_gp.fit_arms
-    monkeypatch.setattr(per_arm_gp, "fit_arms", lambda *a, **k: fits.append(1) or original(*a, **k))
+    fits, original = [], PerArmPrior.fit
+    monkeypatch.setattr(PerArmPrior, "fit", lambda *a, **k: fits.append(1) or original(*a, **k))
     rng = np.random.default_rng(0)
     space = random_space(rng, device)
     model = own_model("gp", space, random_data(rng, space), refit_every=10)
@@ -309,3 +315,75 @@ def test_a_large_covariance_is_updated_by_the_same_formula(device):
     model.observe(1, 7, 51.0)
     expected -= expected[7].outer(expected[7]) / (expected[7, 7] + 4)
     torch.testing.assert_close(model.belief.covariance[1], expected)
+
+
+@pytest.mark.parametrize("kind", MODEL_NAMES)
+def test_observation_noise_is_that_of_one_sample(kind, device):
+    noise = 1.0 + np.arange(20).reshape(4, 5)
+    model, space, _ = streamed(kind, device, noise_variance=noise)
+    for x, outputs in ((space.features, None), (space.features[:, None], [2, 3])):
+        noisy, exact = (model.posterior(x, outputs, flag).variance for flag in (True, False))
+        np.testing.assert_allclose(numpy(noisy - exact).reshape(5, -1).T, noise[outputs or ...])
+
+
+@pytest.mark.parametrize("kind", [crs.IndependentNormal, crs.NormalGamma])
+@pytest.mark.parametrize("observation_noise", [False, True])
+def test_a_batched_posterior_is_each_studys_own(kind, observation_noise, device):
+    space, rng = crs.Space(2, 3).to(device), np.random.default_rng(0)
+    batch, singles = kind(space, batch_shape=(2,)), [kind(space), kind(space)]
+    for pair in list(np.ndindex(2, 3)) * 3:
+        values = rng.normal([0, 100], [1, 10])
+        batch.observe(
+            *torch.tensor([pair, pair], device=device).T, batch.space.features.new_tensor(values)
+        )
+        for model, value in zip(singles, values, strict=True):
+            model.observe(*pair, value)
+    for x in (space.features, space.features.expand(2, -1, -1)):
+        together = batch.posterior(x, observation_noise=observation_noise)
+        for study, model in enumerate(singles):
+            alone = model.posterior(space.features, observation_noise=observation_noise)
+            torch.testing.assert_close(together.mean[study], alone.mean)
+            torch.testing.assert_close(together.variance[study], alone.variance)
+
+
+def test_priors_are_read_by_label():
+    space = crs.Space(["x", "y"], ["a", "b"])
+    table = pd.DataFrame([[1.0, 2.0], [3.0, 4.0]], index=["y", "x"], columns=["b", "a"])
+    for model in (
+        crs.IndependentNormal(space, prior_mean=table, prior_variance=1.0, noise_variance=1.0),
+        crs.NormalGamma(space, prior_mean=table, prior_count=1, prior_alpha=2, prior_beta=2),
+    ):
+        assert model.belief.mean.tolist() == [[4, 3], [2, 1]]
+    coins = crs.BetaBernoulli(space, prior_alpha=table, prior_beta=10 - table)
+    np.testing.assert_allclose(coins.belief.mean, [[0.4, 0.3], [0.2, 0.1]])
+    assert crs.TTTSC(coins, space, gamma=pd.Series({"b": 0.25, "a": 0.75})).gamma.tolist() == [
+        0.75,
+        0.25,
+    ]
+
+
+@pytest.mark.parametrize("model", [*MODEL_NAMES, "normal-gamma", "weibull"])
+def test_what_is_sent_to_another_process_shares_nothing_that_changes(model):
+    def simulate(arm, context, rng):
+        return 1 + arm + rng.random()
+
+    sent, kept = (
+        crs.Study(line_space("cpu"), model=model, acquisition="ttts-c", seed=0) for _ in range(2)
+    )
+    for study in (sent, kept):
+        study.optimize(simulate, 40)
+    received = pickle.loads(ForkingPickler.dumps(sent))
+    received.optimize(lambda *trial: 2 * simulate(*trial), 48)
+    torch.testing.assert_close(sent.optimize(simulate, 48).mean, kept.optimize(simulate, 48).mean)
+    assert pairs_of(sent) == pairs_of(kept)
+
+
+@pytest.mark.parametrize("kind", MODEL_NAMES)
+def test_a_model_goes_on_after_its_tensors_were_moved(kind):
+    (moved, *_), (kept, *_) = streamed(kind, "cpu"), streamed(kind, "cpu")
+    for tensor in (moved.statistics.count, moved.belief.mean, moved.belief.variance):
+        tensor.share_memory_()
+    for model in (moved, kept):
+        model.observe(1, 1, 70.0)
+    assert torch.equal(moved.belief.mean, kept.belief.mean)
+    assert torch.equal(moved.statistics.count, kept.statistics.count)

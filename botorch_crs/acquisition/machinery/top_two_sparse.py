@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.seeds import standard_uniform
-from botorch_crs.acquisition.context_cache import ContextCache
-from botorch_crs.acquisition.rule import masked
-from botorch_crs.acquisition.top_two import (
+from botorch_crs.acquisition.machinery.context_cache import ContextCache
+from botorch_crs.acquisition.machinery.standings import masked
+from botorch_crs.acquisition.machinery.top_two import (
     Challenge,
     TopTwo,
     at_least_one,
@@ -35,9 +35,11 @@ class SparseTopTwo(TopTwo):
         self._cache = ContextCache()
 
     def draw(self, belief: Belief) -> tuple[Tensor, Challenge]:
+        if not (belief.independent_arms and belief.independent_contexts):
+            return super().draw(belief)
         if belief.mean.numel() < _WORTHWHILE_PAIRS:
             return super().draw(belief)
-        summary = self._cache(self._summarize, belief, self.excluded)
+        summary = self._cache(self._summarize, belief)
         leader, first_bound, bound = (x.flatten().clone() for x in summary)
         chance = first_bound.exp_()
         if chance.mean() > _WORTHWHILE_SHARE:
@@ -70,9 +72,10 @@ class SparseTopTwo(TopTwo):
         possible = (bound.amax(-1) > -math.inf).view(belief.mean.shape[:-2])
         return leader.view_as(summary[0]), until_found(round_for, possible)
 
-    def _summarize(self, belief: Belief, excluded: Tensor | None) -> tuple[Tensor, ...]:
+    def _summarize(self, belief: Belief) -> tuple[Tensor, ...]:
         """The arms of largest mean, and their `_log_bound` in the first and in the second draw."""
         by_context = _by_column(belief.mean.mT, belief.variance.mT)
+        excluded = belief.on_own_contexts(self.excluded)
         excluded = None if excluded is None else excluded.mT[..., None]
         favourite = masked(by_context.mean, excluded).max(-2, keepdim=True).indices
         first = _log_bound(by_context, favourite, excluded, 0.0)
@@ -82,8 +85,8 @@ class SparseTopTwo(TopTwo):
     def _look(
         self, belief: Belief, places: Tensor, leader: Tensor, delta: float
     ) -> tuple[Tensor, Tensor]:
-        """One attempt in each of n contexts, counted through the batch: whether it found an upset,
-        and by which arm."""
+        """One attempt in each of n contexts, given by flat position in the batch: whether it found
+        an upset, and by which arm."""
         (columns, excluded), own = self._columns(belief, places), leader[places].view(-1, 1, 1)
         upsets = find_upsets(columns, own, excluded, delta)
         draws, beats, accepted = self._attempt(columns, own, upsets, excluded, delta, 1)

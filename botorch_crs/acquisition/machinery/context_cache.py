@@ -1,15 +1,17 @@
 """Redoing only the context that a sample changed."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
-from botorch_crs.beliefs import Belief, IndependentBelief
+from botorch_crs.beliefs import Belief
 
-Summary = Callable[[Belief, Tensor | None], tuple[Tensor, ...]]
-"""Maps a belief and its excluded pairs to `... x 1 x C` tensors, each context by itself."""
+Summary = Callable[[Belief], tuple[Tensor, ...]]
+"""Maps a belief to `... x 1 x C` tensors, each context by itself."""
 
 _WORTH_CACHING = 4000  # Below this many pairs, recomputing them all takes fewer operations.
+_MOST_CHANGES = 4
 
 
 class ContextCache:
@@ -20,19 +22,19 @@ class ContextCache:
         self._changes_seen = 0
         self._summary: tuple[Tensor, ...] = ()
 
-    def __call__(
-        self, summarize: Summary, belief: Belief, excluded: Tensor | None
-    ) -> tuple[Tensor, ...]:
-        if not isinstance(belief, IndependentBelief) or belief.mean.numel() < _WORTH_CACHING:
-            return summarize(belief, excluded)
+    def __call__(self, summarize: Summary, belief: Belief) -> tuple[Tensor, ...]:
+        if not belief.independent_contexts or belief.mean.numel() < _WORTH_CACHING:
+            return summarize(belief)
         changed = {id(context): context for _, context in belief.changes[self._changes_seen :]}
-        if belief is not self._belief or len(changed) > 4:
-            self._belief, self._summary = belief, summarize(belief, excluded)
+        if belief is not self._belief or len(changed) > _MOST_CHANGES:
+            self._belief, self._summary = belief, summarize(belief)
         else:
             for context in changed.values():
-                own = None if excluded is None else excluded.T[context][..., None]
-                parts = summarize(belief.column(context), own)
+                parts = summarize(belief.column(context))
                 for whole, part in zip(self._summary, parts, strict=True):
                     whole.squeeze(-2)[(*belief.rows, context)] = part[..., 0, 0]
         self._changes_seen = len(belief.changes)
         return self._summary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ContextCache, ()  # A copy starts empty.

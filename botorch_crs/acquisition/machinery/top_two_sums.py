@@ -9,9 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import UpdatedInPlace
 from botorch_crs._utils.seeds import standard_uniform
-from botorch_crs.acquisition.rule import masked
-from botorch_crs.acquisition.top_two import (
+from botorch_crs.acquisition.machinery.standings import masked
+from botorch_crs.acquisition.machinery.top_two import (
     Challenge,
     TopTwo,
     at_least_one,
@@ -19,14 +20,14 @@ from botorch_crs.acquisition.top_two import (
     first_at_random,
 )
 from botorch_crs.beliefs import Belief
-from botorch_crs.beliefs.race import Race, run_races
+from botorch_crs.beliefs.race import Race
 from botorch_crs.beliefs.tables import KNOTS
 from botorch_crs.beliefs.tabulated import TabulatedBelief
 
 _FURTHER_TRIES = (4, 24)  # The sums cost as much as dozens of draws.
 
 
-class SummedTopTwo(TopTwo):
+class SummedTopTwo(TopTwo, UpdatedInPlace):
     """The law of `TopTwo` for a `TabulatedBelief`. Only changed contexts are summed anew."""
 
     _inputs: Tensor | None = None
@@ -63,7 +64,7 @@ class SummedTopTwo(TopTwo):
         if stale.any():
             running = inputs.new_ones(belief.mean.shape[-2:], dtype=torch.bool)
             running = running if self.excluded is None else ~self.excluded
-            race = belief, leader[..., 0, :], running, self.delta
-            self._logs[stale] = run_races(Race.log_chances, *race, only=stale, knots=KNOTS)
+            race = leader[..., 0, :], running, self.delta
+            self._logs[stale] = belief.race(Race.log_chances, *race, only=stale, knots=KNOTS)
             self._inputs[stale] = inputs[stale]
         return self._logs[studies]

@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_grid
-from botorch_crs.models.likelihood_model import LikelihoodModel, PairData, positive_grid
-from botorch_crs.models.noise import arm_spreads, fit_noise_prior
+from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
+from botorch_crs.models.noise import arm_moments, fit_noise_prior, overall_variance
 from botorch_crs.space import Space
 
 _VAGUE = 1e-6
@@ -63,9 +62,9 @@ class NormalGamma(LikelihoodModel):
             raise ValueError(f"The prior lacks {', '.join(missing)}; give all four parts or none.")
         self._prior: list[Tensor] = []
         if not missing:
-            shape = self.statistics.count.shape
-            centre = as_grid("prior_mean", prior_mean, shape, space.device, signed=True)
-            self._prior = [centre[..., None], *(positive_grid(*x, self) for x in given.items())]
+            centre = self._read_grid("prior_mean", prior_mean, signed=True)
+            positive = (self._read_positive_grid(*item) for item in given.items())
+            self._prior = [grid[..., None] for grid in (centre, *positive)]
 
     @property
     def initial_per_pair(self) -> int:
@@ -74,11 +73,10 @@ class NormalGamma(LikelihoodModel):
     def prior(self, data: PairData) -> Sequence[Tensor]:
         if self._prior:
             return self._prior
-        centre, spread = arm_spreads(self.statistics)
-        strength, level = fit_noise_prior(self.statistics, spread)
-        across = centre.var(-1, correction=0, keepdim=True) + spread.amax(-1, keepdim=True)
+        centre, variance = arm_moments(self.statistics)
+        strength, level = fit_noise_prior(self.statistics, variance)
         alpha = strength.clamp_min(1) / 2
-        count = _VAGUE * level / level.maximum(across[..., None])
+        count = _VAGUE * level / level.maximum(overall_variance(centre, variance))
         return [x[..., None] for x in (centre[..., None], count, alpha, alpha * level)]
 
     def log_density(self, mean: Tensor, data: PairData) -> Tensor:

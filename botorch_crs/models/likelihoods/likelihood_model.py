@@ -7,16 +7,18 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import Posterior
+from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, in_chunks
-from botorch_crs._utils.checks import as_grid, brief
+from botorch_crs._utils.batching import Index, UpdatedInPlace, in_chunks
+from botorch_crs._utils.checks import brief
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.tables import KNOTS, Table, tabulate
 from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
-from botorch_crs.models.tabulated_posterior import tabulated_posterior
+from botorch_crs.models.independent_model import IndependentModel
+from botorch_crs.models.posteriors import grid_indices, read_pairs
+from botorch_crs.observations.statistics import by_pair
 from botorch_crs.space import Space
 
 
@@ -38,7 +40,7 @@ class PairData(NamedTuple):
     prior: tuple[Tensor, ...]
 
 
-class LikelihoodModel(GridModel):
+class LikelihoodModel(UpdatedInPlace, IndependentModel):
     """An independent posterior per pair. To add a likelihood, override `log_density`.
 
     `support`, `check_outcome`, `summarize`, `combine`, `prior` and `moments` are optional. The
@@ -147,7 +149,6 @@ class LikelihoodModel(GridModel):
 
     def fork(self) -> Self:
         other = super().fork()
-        other._unread, other._totals = self._unread.clone(), self._current_totals().clone()
         if self._latest is not None:
             other._latest = self._latest[0], self._latest[1].expecting(())
             if other._progress.belief is not None:
@@ -166,12 +167,19 @@ class LikelihoodModel(GridModel):
         Samples follow the posterior itself. With `observation_noise` or a `posterior_transform`,
         they are normal with the same mean and variance.
         """
-        options = output_indices, observation_noise, posterior_transform
-        return tabulated_posterior(self.space, self.belief, self.sign, X, *options)
+        normal: Any = super().posterior(X, output_indices, observation_noise, posterior_transform)
+        if observation_noise is not False or posterior_transform is not None:
+            return normal
+        belief, (arms, points, _) = self.belief, read_pairs(self.space, X, output_indices)
+        at = *(row[..., None] for row in belief.rows), arms, grid_indices(self.space, points)
+        table, variance = belief.table.at(at), belief.variance[at].view_as(normal.mean)
+        mean, deviation = normal.mean, self.sign * variance.sqrt()
 
-    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        belief, (nearest, known) = self.belief, self.space.locate(points)
-        return belief.mean[:, nearest], belief.variance[:, nearest].masked_fill(~known, torch.nan)
+        def through_tables(sample: Tensor) -> Tensor:
+            z = ((sample - mean) / deviation).reshape(-1, *table.x.shape[:-1]).movedim(0, -1)
+            return mean + deviation * table.quantile(z).movedim(-1, 0).reshape(sample.shape)
+
+        return TransformedPosterior(normal, through_tables, lambda *_: mean, lambda *_: variance)
 
     def _start(self) -> Hyperparameters:
         statistics = self.statistics
@@ -202,10 +210,8 @@ class LikelihoodModel(GridModel):
         belief.changes.append((arm, context))
 
     def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
-        totals, by_pair = self._current_totals(), dict[tuple[int, int], list[float]]()
-        for arm, context, value in observations:
-            by_pair.setdefault((arm, context), []).append(value)
-        for pair, values in by_pair.items():
+        totals = self._current_totals()
+        for pair, values in by_pair(observations).items():
             self._unread[pair] = True
             if not totals.shape[-1]:
                 continue
@@ -265,12 +271,12 @@ class LikelihoodModel(GridModel):
                 f"{type(self).__name__}.support is empty; return the lower end, then the upper."
             )
         if (known := self.moments(data)) is None:
-            guess, spread = data.mean, data.squares.sqrt() / data.samples.clamp_min(1)
-            spread = spread.where(spread > 0, guess.abs().where(guess != 0, 1.0))
+            guess, width = data.mean, data.squares.sqrt() / data.samples.clamp_min(1)
+            width = width.where(width > 0, guess.abs().where(guess != 0, 1.0))
         else:
-            guess, spread = known[0], known[1].sqrt()
+            guess, width = known[0], known[1].sqrt()
         table, *found = tabulate(
-            lambda mean, rows: self._checked_density(mean, records[rows]), low, high, guess, spread
+            lambda mean, rows: self._checked_density(mean, records[rows]), low, high, guess, width
         )
         mean, variance = found if known is None else known[:2]
         return mean, variance, *table.standardized(mean, variance.sqrt(), self.sign)
@@ -290,13 +296,3 @@ class LikelihoodModel(GridModel):
                 "and a prior that is proper without data."
             )
         return logs
-
-
-def positive_grid(name: str, value: Any, model: LikelihoodModel) -> Tensor:
-    """Read a positive scalar or `K x C` parameter of a prior, as `... x K x C x 1`."""
-    grid = as_grid(
-        name, model.space.aligned(value), model.statistics.count.shape, model.space.device
-    )
-    if not grid.all():
-        raise ValueError(f"{name} contains 0; give positive numbers.")
-    return grid[..., None]

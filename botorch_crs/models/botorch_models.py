@@ -46,10 +46,8 @@ def arm_models(model: Any) -> list[Any]:
     return arms
 
 
-def read_belief(
-    arms: list[Any], points: Tensor, sign: float, noise: Tensor | None = None
-) -> PerArmBelief:
-    """The belief at `n x d` points, differentiable in them; with `K x n` `noise`, if given."""
+def read_belief(arms: list[Any], points: Tensor, sign: float) -> PerArmBelief:
+    """The belief at `n x d` points, differentiable in them."""
     means, covariances, counts, noises = [], [], [], []
     for position, arm in enumerate(arms):
         width = arm.train_inputs[0].shape[-1]
@@ -68,8 +66,7 @@ def read_belief(
     mean, covariance = torch.stack(means), torch.stack(covariances)
     if not (mean.isfinite().all() and covariance.isfinite().all()):
         raise ValueError("model has a posterior that is NaN or infinite; check its data and refit.")
-    noise = torch.stack(noises) if noise is None else noise
-    return PerArmBelief(mean, covariance, torch.stack(counts), noise)
+    return PerArmBelief(mean, covariance, torch.stack(counts), torch.stack(noises))
 
 
 def _transforms(arm: Any) -> list[Any]:
@@ -81,7 +78,7 @@ def _transforms(arm: Any) -> list[Any]:
 
 @torch.no_grad()
 def _count_and_noise(arm: Any, points: Tensor) -> tuple[Tensor, Tensor]:
-    """How many training rows lie at each point, and the noise of one more there."""
+    """How many samples lie at each point, and the noise of one more there."""
     # In eval mode the training inputs are transformed already, and the noise is standardised.
     trained, queried = arm.train_inputs[0], arm.transform_inputs(points)
     low, high = torch.cat([trained, queried]).aminmax(dim=0)
@@ -91,11 +88,14 @@ def _count_and_noise(arm: Any, points: Tensor) -> tuple[Tensor, Tensor]:
         return torch.cdist((rows - low) / unit, (queried - low) / unit, p=torch.inf).min(-1)
 
     distance, position = in_chunks(nearest, trained, numbers_each=len(queried))
-    lies_there = (distance < 1e-5).to(points)
-    count = points.new_zeros(len(points)).index_add_(0, position, lies_there)
-    by_row = arm.likelihood.noise.expand(len(trained))
-    total = torch.zeros_like(count).index_add_(0, position, by_row * lies_there)
+    # A row of a GP that this package exported is the mean of several samples.
+    replicates = points.new_ones(len(trained))
+    if (exported := getattr(arm, "replicates", None)) is not None:
+        replicates[: len(exported)] = exported
+    samples, by_row = replicates * (distance < 1e-5), arm.likelihood.noise * replicates
+    count = points.new_zeros(len(points)).index_add_(0, position, samples)
+    total = torch.zeros_like(count).index_add_(0, position, by_row * samples)
     noise = (total / count).where(count > 0, by_row.mean())
     for transform in _transforms(arm):
         noise = noise * transform.stdvs.squeeze().square()
-    return count, noise
+    return count.round(), noise

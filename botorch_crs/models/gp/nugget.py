@@ -44,7 +44,7 @@ class ExcessKernel(Kernel):
 
     Args:
         grid: `C x d`.
-        excess: `C`; or `K x C`, and then an input starts with its arm's index over K − 1.
+        excess: `A x C`. With several arms, an input starts with its arm's index over A − 1.
     """
 
     def __init__(self, grid: Tensor, excess: Tensor) -> None:
@@ -59,8 +59,6 @@ class ExcessKernel(Kernel):
 
     def _loadings(self, x: Tensor) -> Tensor:
         bumps = self.bump.forward(x[..., -self.grid.shape[-1] :], self.grid)
-        if self.amplitude.ndim == 1:
-            return bumps * self.amplitude
         arm = (x[..., 0] * (len(self.amplitude) - 1)).round().long()
         own = torch.eye(len(self.amplitude), dtype=x.dtype, device=x.device)[arm]
         return (own[..., :, None] * (bumps * self.amplitude[arm])[..., None, :]).flatten(-2)

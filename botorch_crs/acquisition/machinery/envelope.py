@@ -1,39 +1,11 @@
-"""The knowledge gradient: how much a sample is expected to raise a context's best mean."""
+"""The knowledge gradient where a sample moves several arms at once."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.normal import TINY, log_expected_gain
-from botorch_crs.acquisition.comparison import leads
-from botorch_crs.beliefs import Belief, JointBelief
-
-
-def gaps_to_best_other(belief: Belief, excluded: Tensor | None, delta: float) -> Tensor:
-    """The distance from each mean to the best other in its context, plus delta; `... x K x C`."""
-    leader, gap = leads(belief, excluded, delta)
-    return gap.scatter(-2, leader, gap.amin(-2, keepdim=True))
-
-
-def step_scale(belief: Belief) -> Tensor:
-    """1 / √(variance + noise). Times a covariance, it is how far a sample moves a mean."""
-    return (belief.variance + belief.noise + TINY).rsqrt()
-
-
-def heights(belief: Belief, excluded: Tensor | None, delta: float) -> Tensor:
-    """Each mean relative to its context's leader, which gets a head start of delta."""
-    leader, gap = leads(belief, excluded, delta)
-    return -gap.scatter(-2, leader, 0.0)
-
-
-def log_own_context_gain(belief: Belief, excluded: Tensor | None, delta: float) -> Tensor:
-    """log KG(k, c; c), `... x K x C`."""
-    if isinstance(belief, JointBelief):
-        slopes = belief.between_arms.mT * step_scale(belief)[..., None]
-        return log_envelope_gain(heights(belief, excluded, delta).mT[..., None, :, :], slopes)
-    gap = gaps_to_best_other(belief, excluded, delta)
-    return log_expected_gain(gap, belief.variance * step_scale(belief))
+from botorch_crs._utils.normal import log_expected_gain
 
 
 def log_envelope_gain(height: Tensor, slope: Tensor) -> Tensor:
@@ -55,7 +27,7 @@ def log_envelope_gain(height: Tensor, slope: Tensor) -> Tensor:
             step = rise.gather(-1, top).clamp_min(0)
             term = log_expected_gain((kink * step).nan_to_num(nan=math.inf), step)[:, 0]
             total[live] = sum_so_far = total[live].logaddexp(term)
-            # No later kink is nearer, so past this point they all vanish in rounding.
+            # Later kinks lie further out. Stop once even the steepest would vanish in rounding.
             reach = rise.amax(-1).log() - kink[:, 0].square() / 2
             going = ((kink[:, 0] < math.inf) & (reach > sum_so_far - 37)).nonzero()[:, 0]
             live, top, own_height, own_slope = (

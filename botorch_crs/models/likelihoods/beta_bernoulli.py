@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from botorch_crs.models.likelihood_model import LikelihoodModel, PairData, positive_grid
+from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
 from botorch_crs.space import Space
 
 
@@ -34,8 +34,8 @@ class BetaBernoulli(LikelihoodModel):
     ) -> None:
         super().__init__(space, **options)
         self._prior = (
-            positive_grid("prior_alpha", prior_alpha, self),
-            positive_grid("prior_beta", prior_beta, self),
+            self._read_positive_grid("prior_alpha", prior_alpha)[..., None],
+            self._read_positive_grid("prior_beta", prior_beta)[..., None],
         )
 
     def check_outcome(self, name: str, value: float) -> None:

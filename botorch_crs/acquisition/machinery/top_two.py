@@ -17,10 +17,10 @@ from torch import Tensor
 from botorch_crs._utils.batching import batch_rows
 from botorch_crs._utils.normal import beyond, upper_tail
 from botorch_crs._utils.seeds import standard_uniform
-from botorch_crs.acquisition.rule import masked
-from botorch_crs.beliefs import Belief, IndependentBelief
+from botorch_crs.acquisition.machinery.standings import masked
+from botorch_crs.beliefs import Belief
 
-_CHEAP_NUMBERS = 4000  # Drawing this many costs less than the fixed cost of a cleverer round.
+_CHEAP_NUMBERS = 4000  # Plain redraws of this many numbers cost less than one Karp-Luby round.
 _MOST_TRIES = 32
 
 
@@ -120,27 +120,16 @@ class TopTwo:
         context = event % contexts
         ends = torch.cat([leader[..., 0, :].gather(-1, context) * contexts + context, event], -1)
 
-        def at_ends(grid: Tensor) -> Tensor:
-            return grid.flatten(-2).expand(*event.shape[:-1], -1).gather(-1, ends)
+        def difference(grid: Tensor) -> Tensor:
+            return grid.flatten(-2).expand(*event.shape[:-1], -1).gather(-1, ends).diff()
 
         # Moving along its covariances sets the difference, and leaves the rest conditioned on it.
-        if independent := isinstance(belief, IndependentBelief):
-            direction = at_ends(belief.variance)
-            direction[..., 0].neg_()
-        else:
-            own, rival = (ends // contexts).unbind(-1)
-            direction = belief.covariance_with_difference(rival, own, context[..., 0])
-        variance = (direction if independent else at_ends(direction)).diff()
+        own, rival = (ends // contexts).unbind(-1)
+        direction = belief.covariance_with_difference(rival, own, context[..., 0])
+        variance = difference(direction)
         wanted = variance.sqrt() * beyond(threshold, 1 - uniform[1])
-        shift = ((wanted + (at_ends(belief.mean) - at_ends(draws)).diff()) / variance).where(
-            rare, 0.0
-        )
-        flat = masked(draws, excluded).flatten(-2)
-        if independent:
-            flat.scatter_add_(-1, ends, direction * shift)
-        else:
-            flat.addcmul_(direction.flatten(-2), shift)
-        draws = flat.view_as(draws)
+        shift = (wanted + difference(belief.mean - draws)) / variance
+        draws = masked(draws, excluded).addcmul_(direction, shift.where(rare, 0.0)[..., None])
 
         beats = (draws > draws.gather(-2, leader) + delta).flatten(-2)
         # Far in the tail, rounding may hide the very event that was imposed.

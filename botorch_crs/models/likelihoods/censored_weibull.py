@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_floats, brief
-from botorch_crs.models.likelihood_model import LikelihoodModel, PairData
+from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
 from botorch_crs.space import Space
 
 _STORED_SHAPES = 94

@@ -1,0 +1,1 @@
+"""What wraps the rules, and what several of them share."""

@@ -1,0 +1,96 @@
+"""Rules whose papers pick a pair, and give the others no value."""
+
+import math
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.batching import Index
+from botorch_crs.acquisition.machinery.chooser import shortcut
+from botorch_crs.acquisition.machinery.standings import Standings
+from botorch_crs.acquisition.rule import Rule
+from botorch_crs.beliefs import Belief
+
+TIE = 1e-12
+"""A separation below this is a tie: the gap is a millionth of its standard deviation."""
+
+
+class ChoiceRule(Rule):
+    """Has scores only so that BoTorch's optimisers, and subclasses, can use it."""
+
+    @abstractmethod
+    def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        """The next `(arm, context)` of each study."""
+
+    @abstractmethod
+    def _rank(self, belief: Belief) -> Tensor:
+        """Orders the pairs that were not chosen, from 0 upward, `... x K x C`."""
+
+    @shortcut(lambda rule, belief: rule._choose(belief))
+    def scores(self, belief: Belief) -> Tensor:
+        """1 for the rule's choice, and 0 or less for the other pairs."""
+        scores = -self._rank(belief).clamp_max(1e40)
+        scores[(*belief.rows, *self._choose(belief))] = 1.0
+        return scores
+
+
+class ComparisonRule(ChoiceRule):
+    """Samples in the context whose leader is least separated from a rival.
+
+    A subclass has its paper's step. This class finds the context, and keeps ties and exact values,
+    which the papers do not foresee, from trapping it. Context weights play no part, as published,
+    except that a context of weight 0 is left out.
+    """
+
+    @abstractmethod
+    def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
+        """Each context's least separation, and the arm to sample there; both `... x 1 x C`."""
+
+    def _difference_variance(self, belief: Belief, leader: Tensor) -> Tensor:
+        """The denominator of the separation gap² / variance, `... x K x C`."""
+        return belief.difference_variance(leader)
+
+    def _rank(self, belief: Belief) -> Tensor:
+        standings = self._standings(belief)
+        separation = self._separation(belief, standings)
+        return separation.scatter(-2, standings.leader, separation.amin(-2, keepdim=True))
+
+    def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        least, arm, context = _tightest(*self._chooser.cache(self._safe_step, belief))
+        # Only the tied studies are redone, because a large batch nearly always has one.
+        if (tied := least[..., 0] < TIE).any():
+            redone = _tightest(*self._safe_step(belief.take(tied), ration_ties=True))
+            for whole, part in zip((least, arm, context), redone, strict=True):
+                whole[tied] = part
+        return self._chooser.or_evenly(belief, least < math.inf, arm, context)
+
+    def _safe_step(self, belief: Belief, *, ration_ties: bool = False) -> tuple[Tensor, Tensor]:
+        standings = self._standings(belief)
+        if not (belief.noiseless or ration_ties):
+            return self._step(belief, standings)
+        leader, gap, separation = (
+            standings.leader,
+            standings.gap,
+            self._separation(belief, standings),
+        )
+        gap.masked_fill_(separation == math.inf, math.inf)  # Both means are known exactly.
+        if ration_ties:
+            # A gap that stays 0 would take every sample. If a tied pair with n samples has its
+            # turn once in n + 1 steps, it gets about √t of t samples.
+            waiting = belief.count.sum((-2, -1), keepdim=True) % (belief.count + 1) > 0
+            gap.masked_fill_((separation < TIE) & waiting, math.inf)
+        least, arm = self._step(belief, standings)
+        rival = separation.masked_fill(gap == math.inf, math.inf).argmin(-2, keepdim=True)
+        known = (belief.variance == 0).gather(-2, arm)
+        return least, arm.where(~known, torch.where(arm == leader, rival, leader))
+
+    def _separation(self, belief: Belief, standings: Standings) -> Tensor:
+        separation = standings.gap.square() / self._difference_variance(belief, standings.leader)
+        return separation.nan_to_num(nan=math.inf, posinf=math.inf)
+
+
+def _tightest(separations: Tensor, arms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least of the `... x 1 x C` separations, its arm and its context; each `... x 1`."""
+    least, context = separations.min(-1)
+    return least, arms.squeeze(-2).gather(-1, context), context

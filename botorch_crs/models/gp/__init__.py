@@ -1,0 +1,1 @@
+"""One Gaussian process, under two priors: an arm at a time, or all arms together."""

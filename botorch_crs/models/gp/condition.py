@@ -1,0 +1,76 @@
+"""The posterior of B separate GPs, each on a flat grid of N pairs.
+
+n replicates of a pair enter as their mean, with noise σ² / n.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Rows(NamedTuple):
+    """The sampled pairs of each GP, moved to the front and padded to the same length n.
+
+    Attributes:
+        position: In the flat grid, `B x n`.
+        seen: 1 for a sampled pair and 0 for padding, `B x n`.
+    """
+
+    position: Tensor
+    seen: Tensor
+
+    @classmethod
+    def of(cls, count: Tensor) -> "Rows":
+        """From `B x N` counts."""
+        seen, index = (count > 0).sort(dim=-1, descending=True, stable=True)
+        longest = max(1, int(seen.sum(-1).max()))
+        return cls(index[:, :longest], seen[:, :longest].to(count))
+
+    def pick(self, grid: Tensor) -> Tensor:
+        """`B x n` of the `B x N` entries, 0 in the padding."""
+        return grid.gather(-1, self.position).where(self.seen > 0, 0.0)
+
+    def columns(self, matrix: Tensor) -> Tensor:
+        """`B x m x n` of the `B x m x N` entries."""
+        return matrix.gather(2, self.position[:, None, :].expand(-1, matrix.shape[1], -1))
+
+
+def condition(prior: Tensor, noise: Tensor, residual: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
+    """The posterior's shift of the mean (`B x N`), and its covariance.
+
+    Args:
+        prior: The `B x N x N` covariance. It is overwritten.
+        noise, residual: The variances of the rows' means, and those means minus the prior's.
+    """
+    index = rows.position[:, :, None].expand(-1, -1, prior.shape[-1])
+    cross = prior.gather(1, index) * rows.seen[:, :, None]
+    solved = torch.cholesky_solve(cross, safe_factor(rows.columns(cross), noise, rows.seen))
+    covariance = prior.baddbmm_(cross.mT, solved, alpha=-1)
+    # For sampled pairs that difference cancels when the noise is tiny. This equal form does not.
+    exact, seen = solved * noise[:, :, None], rows.seen[:, :, None] > 0
+    for view in (covariance, covariance.mT):
+        view.scatter_(1, index, exact.where(seen, view.gather(1, index)))
+    return (residual[:, None, :] @ solved)[:, 0], covariance
+
+
+def factorize(covariance: Tensor, noise: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of `covariance` (overwritten) plus `noise`, and where that failed.
+
+    Padding becomes independent of the data, with variance 1.
+    """
+    covariance *= seen[:, :, None] * seen[:, None, :]
+    covariance.diagonal(dim1=-2, dim2=-1).add_(noise + (1 - seen))
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+    return factor, failed > 0
+
+
+def safe_factor(covariance: Tensor, noise: Tensor, seen: Tensor) -> Tensor:
+    """`factorize`, with as little relative jitter as makes it succeed."""
+    jitter = torch.zeros_like(noise)
+    for relative in (1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
+        factor, failed = factorize(covariance.clone(), noise + jitter, seen)
+        if not failed.any():
+            return factor
+        jitter[failed] = relative * (covariance.diagonal(dim1=-2, dim2=-1) * seen)[failed]
+    raise ValueError("The kernel matrix is not positive definite; use another kernel.")

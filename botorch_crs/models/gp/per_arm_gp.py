@@ -1,0 +1,124 @@
+"""An independent GP over the contexts for each arm."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import ModelListGP, SingleTaskGP
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import LikelihoodList
+from torch import Tensor
+from torch.nn import Module, ModuleList
+
+from botorch_crs.beliefs import Belief, PerArmBelief
+from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
+from botorch_crs.models.gp.per_arm_prior import PerArmPrior
+from botorch_crs.space import Space
+
+
+class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
+    """A `ModelListGP` with a `SingleTaskGP` per arm (Cakmak, Zhou and Gao, 2021).
+
+    Arm k's prior covariance is s_k (κ(c, c') + η_k 1[c = c']) + b_k, on contexts scaled to the unit
+    cube. κ is the kernel, the nugget η lets a pair depart from the smooth surface, and b is the
+    variance of the arm's level. Each `SingleTaskGP` has a row per sampled context: the mean of its
+    n samples, with noise σ² / n. They are built when asked for, and agree with `belief`.
+
+    Args:
+        space: The arms, and contexts with a metric.
+        noise_variance: σ², a scalar or `K x C`. None learns it.
+        kernel: κ: any GPyTorch kernel, of which each arm gets a copy. None is Matérn 5/2.
+        nugget: False sets η to 0, as in the paper.
+        noise_per_pair: False learns one σ² per arm, as in the paper.
+        share_hyperparameters: Let the arms' hyperparameters inform each other through a common
+            prior. False fits each arm alone, as in the paper.
+        maximize, refit_every, batch_shape: As for `GridModel`. The paper has `refit_every=10`.
+
+    Example:
+        >>> model = PerArmGP(Space(2, [0.0, 0.5, 1.0]), noise_variance=0.01)
+        >>> for arm, context, value in [(0, 0, 1.0), (0, 2, 2.0), (1, 0, 3.0), (1, 2, 0.0)]:
+        ...     model.observe(arm, context, value)
+        >>> model.posterior(model.space.features).mean.shape
+        torch.Size([3, 2])
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        *,
+        noise_variance: Any = None,
+        kernel: Kernel | None = None,
+        nugget: bool = True,
+        noise_per_pair: bool = True,
+        share_hyperparameters: bool = True,
+        maximize: bool = True,
+        refit_every: int | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(
+            space,
+            noise_variance=noise_variance,
+            maximize=maximize,
+            refit_every=refit_every,
+            batch_shape=batch_shape,
+        )
+        if not space.has_metric:
+            raise ValueError(
+                "PerArmGP needs contexts that are numbers, and these are categories; use model="
+                '"independent" or "shared", or give each context features.'
+            )
+        self.nugget = nugget
+        self.noise_per_pair = noise_per_pair
+        self.share_hyperparameters = share_hyperparameters
+        group = len(space.arms) if share_hyperparameters else 1
+        self._prior = PerArmPrior(space.features, kernel, nugget, group)
+
+    @classmethod
+    def numbers_held(cls, arms: int, contexts: int) -> int:
+        return (4 * arms + 12) * contexts**2 + 60 * arms * contexts
+
+    @property
+    def models(self) -> ModuleList:  # type: ignore[override]
+        """The K `SingleTaskGP`s, up to date."""
+        return self._exported("models")
+
+    @property
+    def likelihood(self) -> LikelihoodList:
+        """Their likelihoods."""
+        return self._exported("likelihood")
+
+    def condition_on_observations(self, *args: Any, **kwargs: Any) -> Any:
+        """A plain `ModelListGP` with further rows. Their variances go in `noise`."""
+        return ModelListGP(*self.models).condition_on_observations(*args, **kwargs)
+
+    def subset_output(self, idcs: list[int]) -> Any:
+        """A plain `ModelListGP` of some arms."""
+        return ModelListGP(*self.models).subset_output(idcs)
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Any:
+        """K outputs at `... x q x d` contexts. `observation_noise=True` adds one sample's σ².
+
+        The `SingleTaskGP`s themselves would add the average noise of their rows, which are means.
+        """
+        if isinstance(observation_noise, Tensor) or not observation_noise:
+            return super().posterior(X, output_indices, observation_noise, posterior_transform)
+        arms = list(range(self.num_outputs) if output_indices is None else output_indices)
+        gps = [self._exported("models")[arm] for arm in arms]
+        nearest = self.space.locate(X.flatten(0, -2))[0].view(X.shape[:-1])
+        scales = torch.cat([gp.outcome_transform.stdvs[0] for gp in gps])
+        noise = self.belief.noise[arms].T[nearest] / scales.square()
+        return ModelListGP(*gps).posterior(X, None, noise, posterior_transform)
+
+    def _as_belief(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> Belief:
+        return PerArmBelief(mean, covariance.view(*mean.shape, -1), count, noise)
+
+    def _as_modules(self, gps: list[SingleTaskGP]) -> dict[str, Module]:
+        plain = ModelListGP(*gps).eval()
+        return {"models": plain.models, "likelihood": plain.likelihood}

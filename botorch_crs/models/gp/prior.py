@@ -1,0 +1,142 @@
+"""What a GP's prior is: a sum of terms, each a kernel over arms times one over contexts."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from botorch_crs.models.gp.kernels import Factor, Nugget, scaled
+from botorch_crs.models.gp.nugget import ExcessKernel
+
+Differentiate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Maps W (`B x n x n`) and α (`B x n`) to tr(W ∂A/∂θ) and (∂A/∂θ) α for each parameter θ."""
+
+
+class Term(NamedTuple):
+    """The kernel `arms`(k, k') · `contexts`(c, c')."""
+
+    arms: Factor
+    contexts: Factor
+
+
+class Data(NamedTuple):
+    """What B GPs are fitted to. The first five fields are `B x n`, and the others `B`.
+
+    Attributes:
+        position, seen: The `Rows`.
+        residual: The rows' means minus the prior's.
+        noise_profile, known_noise: Those means have the variance exp(θ) · profile + known.
+        level_variance: The prior variance of a constant that is added to all pairs.
+        degrees, squares: The replicates' degrees of freedom, and their squares over the profile.
+    """
+
+    position: Tensor
+    seen: Tensor
+    residual: Tensor
+    noise_profile: Tensor
+    known_noise: Tensor
+    level_variance: Tensor
+    degrees: Tensor
+    squares: Tensor
+
+
+class Prior(ABC):
+    """The prior of B separate GPs, each over A arms and the C contexts.
+
+    Each GP has P parameters, of which the last is θ, the log of its level of noise.
+
+    Args:
+        arm_inputs: What the kernels know of the arms, `A x e`. With one arm, e is 0.
+        features: The contexts, `C x d`.
+
+    Attributes:
+        box: The `2 x (e + d)` bounds that map `inputs` onto the unit cube, where the kernels act.
+        arm_grid, context_grid: The arms and contexts in that cube.
+    """
+
+    terms: list[Term]
+
+    def __init__(self, arm_inputs: Tensor, features: Tensor) -> None:
+        self._arm_inputs = arm_inputs
+        self._boxes = _unit_box(arm_inputs), _unit_box(features)
+        self.box = torch.cat(self._boxes, -1)
+        self.arm_grid = _to_unit(arm_inputs, self._boxes[0])
+        self.context_grid = self.to_unit(features)
+        columns = list(range(self.box.shape[-1]))
+        self.context_columns = columns[arm_inputs.shape[-1] :]
+        self.own_context = Nugget(self.context_grid, self.context_columns)
+
+    @abstractmethod
+    def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
+        """Parameters from the data's moments (each `B`), in the form that `fit` takes and gives."""
+
+    @abstractmethod
+    def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
+        """The most probable parameters. `guess` centres their prior."""
+
+    def per_gp(self, fitted: Tensor) -> Tensor:
+        """The `B x P` parameters among what `fit` gives."""
+        return fitted
+
+    @abstractmethod
+    def variances(self, parameters: Tensor) -> Tensor:
+        """The terms' variances, `B x T`."""
+
+    @abstractmethod
+    def linearized(self, parameters: Tensor, position: Tensor) -> tuple[Tensor, Differentiate]:
+        """The terms' covariance A of the pairs at `position` (`B x n`), and its derivatives in
+        all parameters but θ."""
+
+    def covariance(self, parameters: Tensor, position: Tensor, points: Tensor) -> Tensor:
+        """The terms' covariance of the pairs at `position` (`B x n`) with every arm at `m x d`
+        points of the unit cube, `B x n x A x m`."""
+        arm, context = position // len(self.context_grid), position % len(self.context_grid)
+        total = points.new_zeros(*position.shape, len(self.arm_grid), len(points))
+        for term, variance in zip(self.terms, self.variances(parameters).T, strict=True):
+            arms = term.arms.matrix(parameters, arm) * variance[:, None, None]
+            contexts = term.contexts.matrix(parameters, context, points)
+            total.addcmul_(arms[..., :, None], contexts[..., None, :])
+        return total
+
+    def between_arms(self, parameters: Tensor, points: Tensor) -> Tensor:
+        """The terms' covariance between the arms at each of m points, `B x A x A x m`."""
+        every_arm = torch.arange(len(self.arm_grid), device=points.device)[None]
+        parts = [
+            (term.arms.matrix(parameters, every_arm) * variance[:, None, None])[..., None]
+            * term.contexts.diagonal(parameters, points)[:, None, None]
+            for term, variance in zip(self.terms, self.variances(parameters).T, strict=True)
+        ]
+        return reduce(operator.add, parts)
+
+    def module(self, parameters: Tensor, level_variance: Tensor, excess: Tensor) -> Kernel:
+        """One GP's whole prior as a GPyTorch kernel, in units of its `level_variance`."""
+        kernels = [
+            scaled([term.arms.module(parameters), term.contexts.module(parameters)], variance)
+            for term, variance in zip(
+                self.terms, self.variances(parameters[None])[0] / level_variance, strict=True
+            )
+        ]
+        kernels.append(ExcessKernel(self.context_grid, excess / level_variance))
+        return reduce(operator.add, kernels) + scaled([], torch.ones_like(level_variance))
+
+    def inputs(self, arms: Tensor, points: Tensor) -> Tensor:
+        """The rows that `module` acts on, before `box`, for arm indices and context features."""
+        return torch.cat([self._arm_inputs[arms], points], -1)
+
+    def to_unit(self, points: Tensor) -> Tensor:
+        """Context features in the unit cube."""
+        return _to_unit(points, self._boxes[1])
+
+
+def _unit_box(points: Tensor) -> Tensor:
+    low, high = points.aminmax(dim=0)
+    return torch.stack([low, high.where(high > low, low + low.abs().clamp_min(1))])
+
+
+def _to_unit(points: Tensor, box: Tensor) -> Tensor:
+    return (points - box[0]) / (box[1] - box[0])

@@ -1,0 +1,146 @@
+"""The prior of `SharedGP`, and its fit.
+
+Parameters are the logs of the terms' variances, of the lengthscales, and of the noise.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize
+from botorch_crs.models.gp.kernels import Constant, Factor, Matern, Nugget
+from botorch_crs.models.gp.prior import Data, Differentiate, Prior, Term
+from botorch_crs.space import Space
+
+_ROUGH = 3e-4  # The share of a term that makes arms differ at random, unless the data ask for more.
+# The standard deviations of the parameters' normal priors.
+_VARIANCE_SD, _LENGTHSCALE_SD, _NOISE_SD = 3.0, 1.0, 2.0
+_OWN_PAIR_SD = 2.0  # Firmer, since without replicates that term cannot be told from noise.
+
+
+class SharedPrior(Prior):
+    """A context effect, an arm effect and an interaction; smooth wherever there are features."""
+
+    def __init__(self, space: Space) -> None:
+        index = torch.arange(len(space.arms), device=space.device).to(space.features)[:, None]
+        arm_features = index[:, :0] if space.arm_features is None else space.arm_features
+        super().__init__(torch.cat([index, arm_features], -1), space.features)
+        smooth_arms, smooth_contexts = space.arm_features is not None, space.has_metric
+        self._smooth: list[Factor] = []
+        self._size = 3 + 2 * smooth_contexts + 2 * smooth_arms
+
+        any_arm, own_arm = Constant(self.arm_grid), Nugget(self.arm_grid[:, :1], [0])
+        any_context, own_context = Constant(self.context_grid), self.own_context
+        shares = {  # Of the outcomes' variance, before any fit.
+            Term(any_arm, own_context): 0.01 if smooth_contexts else 0.3,
+            Term(own_arm, any_context): _ROUGH if smooth_arms else 0.3,
+            Term(own_arm, own_context): _ROUGH if smooth_contexts else 0.1,
+        }
+        interacting: Factor = own_context
+        if smooth_contexts:
+            contexts = self.context_grid, self.context_columns
+            interacting = self._matern(*contexts)
+            shares[Term(any_arm, self._matern(*contexts))] = 0.3
+            shares[Term(own_arm, interacting)] = _ROUGH if smooth_arms else 0.002
+        if smooth_arms:
+            arms = self.arm_grid[:, 1:], list(range(1, self.arm_grid.shape[-1]))
+            shares[Term(self._matern(*arms), any_context)] = 0.3
+            shares[Term(self._matern(*arms), interacting)] = 0.03
+        self.terms, self._shares = list(shares), index.new_tensor(list(shares.values()))
+
+    def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
+        variances = (outcome_variance[:, None] * self._shares).log()
+        lengthscales = [factor.start.expand(len(variances), -1) for factor in self._smooth]
+        return torch.cat([variances, *lengthscales, log_noise[:, None]], -1)
+
+    def variances(self, parameters: Tensor) -> Tensor:
+        return parameters[:, : len(self.terms)].exp()
+
+    def linearized(self, parameters: Tensor, position: Tensor) -> tuple[Tensor, Differentiate]:
+        """Each derivative is a Kronecker product, so none is formed in full."""
+        variances, studies = self.variances(parameters)[..., None, None], len(parameters)
+        (arms, arm_slopes), (contexts, context_slopes) = (
+            _matrices(factors, parameters) for factors in zip(*self.terms, strict=True)
+        )
+        arms, (k, c) = arms * variances, (arms.shape[-1], contexts.shape[-1])
+        # As a K² x C² table, the prior has low rank. `entries` finds each two rows in that table.
+        arm, context = position // c, position % c
+        entries = (arm * k * c**2 + context * c)[:, :, None] + (arm * c**2 + context)[:, None, :]
+        table = arms.flatten(2).mT @ contexts.flatten(2)
+        covariance = table.flatten(1).gather(1, entries.flatten(1)).view_as(entries)
+
+        def differentiate(sensitivity: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+            table.zero_().view(studies, -1).scatter_(1, entries.flatten(1), sensitivity.flatten(1))
+            by_arms, by_contexts = contexts.flatten(2) @ table.mT, arms.flatten(2) @ table
+            alpha = alpha.new_zeros(studies, k * c).scatter_(1, position, alpha).view(-1, 1, k, c)
+            traces, moved = (
+                alpha.new_zeros(studies, self._size),
+                alpha.new_zeros(studies, self._size, k, c),
+            )
+            traces[:, : len(self.terms)] = (by_arms * arms.flatten(2)).sum(-1)
+            moved[:, : len(self.terms)] = arms @ alpha @ contexts
+            for term, own, slope in arm_slopes:
+                slope = slope * variances[:, term, None]
+                traces[:, own] += (slope.flatten(2) * by_arms[:, term, None]).sum(-1)
+                moved[:, own] += slope @ (alpha @ contexts[:, term, None])
+            for term, own, slope in context_slopes:
+                traces[:, own] += (slope.flatten(2) * by_contexts[:, term, None]).sum(-1)
+                moved[:, own] += (arms[:, term, None] @ alpha) @ slope
+            return traces, moved.flatten(2).gather(2, position[:, None].expand(-1, self._size, -1))
+
+        return covariance, differentiate
+
+    def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
+        scale, terms = torch.full_like(guess[0], _LENGTHSCALE_SD), len(self.terms)
+        scale[:terms], scale[2], scale[-1] = _VARIANCE_SD, _OWN_PAIR_SD, _NOISE_SD
+        numbers = 4 * (len(self.arm_grid) * len(self.context_grid)) ** 2
+
+        def likelihood(parameters: Tensor, active: Any) -> tuple[Tensor, ...]:
+            return likelihood_in_chunks(self, parameters, (x[active] for x in data), numbers)
+
+        def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            value, gradient, curvature = likelihood(parameters, active)
+            drift = (parameters - guess[active]) / scale
+            gradient = gradient + drift / scale
+            step = torch.linalg.solve_ex(curvature + (scale**-2).diag_embed(), gradient[..., None])
+            return value + drift.square().sum(-1) / 2, gradient, step.result[..., 0]
+
+        start = _revive(start, terms, *likelihood(start, slice(None))[1:])
+        lower, upper = guess - 6 * scale, guess + 6 * scale
+        lower[:, -1] = guess[:, -1] - 40  # A simulator may have no noise at all.
+        return minimize(propose, start, lower, upper)
+
+    def _matern(self, grid: Tensor, columns: list[int]) -> Factor:
+        """A Matérn kernel, with the next parameters as its own."""
+        self._smooth.append(Matern(grid, columns, first=self._size))
+        self._size += len(columns)
+        return self._smooth[-1]
+
+
+def _matrices(
+    factors: tuple[Factor, ...], parameters: Tensor
+) -> tuple[Tensor, list[tuple[int, slice, Tensor]]]:
+    """The factors on their grid, `B x T x N x N`; and the smooth ones' terms and slopes."""
+    whole = torch.arange(len(factors[0].grid), device=parameters.device).expand(len(parameters), -1)
+    matrices, slopes = [], []
+    for term, factor in enumerate(factors):
+        if len(factor.start):
+            matrix, slope = factor.matrix_and_slopes(parameters, whole)
+            slopes.append((term, factor.own, slope))
+        else:
+            matrix = factor.matrix(parameters, whole)
+        matrices.append(matrix)
+    return torch.stack(matrices, 1), slopes
+
+
+def _revive(parameters: Tensor, terms: int, gradient: Tensor, curvature: Tensor) -> Tensor:
+    """Raise the variances that the data clearly ask for, by a Newton step in the variance itself.
+
+    In its log, a term near 0 lies on a plateau, which the fit would never leave.
+    """
+    slope, bend = gradient[:, :terms], curvature.diagonal(dim1=-2, dim2=-1)[:, :terms]
+    wanted = (slope < -2 * bend) & (slope.square() > 4 * bend) & (bend > 0)
+    revived = parameters.clone()
+    revived[:, :terms] += (-slope / bend).log1p().where(wanted, 0.0)
+    return revived

@@ -1,0 +1,1 @@
+"""Models that give every pair a posterior of its own, under any likelihood."""
