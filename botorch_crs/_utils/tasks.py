@@ -40,7 +40,8 @@ class Task:
 
         # cloudpickle sends a function as code if its name does not lead back to it.
         reply, function = (
-            types.FunctionType(each.__code__, each.__globals__) for each in (_reply, self._function)
+            types.FunctionType(each.__code__, each.__globals__, closure=each.__closure__)
+            for each in (_reply, self._function)
         )
         call = partial(reply, cloudpickle.Pickler, function, *self._arguments)
         return pickle.loads, (cloudpickle.dumps(call),)

@@ -7,7 +7,6 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from itertools import takewhile
 
 import numpy as np
 
@@ -20,7 +19,7 @@ Sample = tuple[int, int, int | None, float]
 Key = tuple[int, int, float]
 """`(arm, context, value)`, the value rounded so that a trip through a CSV file changes nothing."""
 
-_RISK_OF_A_FALSE_ALARM = 1e-3
+_RISK_OF_A_FALSE_ALARM = 1e-4
 _LEFT_OUT = "of a sample that is here already, and were left out."
 _TOLD = "of a pending trial, and were told as its outcome."
 _DIFFERENT = (
@@ -33,9 +32,10 @@ class KnownSamples:
     """An index of a log by seed and by value, which catches up with the log when it is used."""
 
     def __init__(self) -> None:
-        self._trials_seen = self._finished_seen = 0
+        self._trials_seen = self._finished_seen = self._observed = 0
         self._seeds = _Seeds()
         self._keys: Counter[Key] = Counter()
+        self._pairs: Counter[tuple[int, int]] = Counter()
         self._values: Counter[float] = Counter()
         self._in_order = bytearray()
 
@@ -96,23 +96,34 @@ class KnownSamples:
         """Whether equal values are too much of a coincidence, even for discrete outcomes."""
         fresh = _rounded(observations(log.finished[self._finished_seen :]))
         self._keys.update(fresh)
+        self._pairs.update(key[:2] for key in fresh)
         self._values.update(value for _, _, value in fresh)
         self._in_order += _packed(fresh)
-        self._finished_seen = len(log.finished)
+        self._finished_seen, self._observed = len(log.finished), self._observed + len(fresh)
         return self._repeats_all(keys) or self._repeats_a_run(keys) or self._repeats_a_real(keys)
 
     def _repeats_all(self, keys: list[Key]) -> bool:
-        """Each is here already, just as often. A few counts of one pair may well do that."""
-        counts_of_one_pair = all(key[:2] == keys[0][:2] and key[2].is_integer() for key in keys)
-        if len(keys) < 2 or counts_of_one_pair:
+        """Each is here already, just as often. A few discrete values of one pair may be by chance,
+        so those of one pair must also be in the same order, and not all whole numbers."""
+        if len(keys) < 2 or any(self._keys[key] != count for key, count in Counter(keys).items()):
             return False
-        return all(self._keys[key] == count for key, count in Counter(keys).items())
+        if len({key[:2] for key in keys}) > 1:
+            return True
+        return not all(key[2].is_integer() for key in keys) and _packed(keys) in self._in_order
 
     def _repeats_a_run(self, keys: list[Key]) -> bool:
         """They begin with a run of earlier observations that is too long to recur by chance."""
-        run, total = list(takewhile(self._keys.__contains__, keys)), self._values.total()
-        chance = total * math.prod(self._values[value] / total for _, _, value in run)
-        return bool(run) and chance < _RISK_OF_A_FALSE_ALARM and _packed(run) in self._in_order
+        total = self._observed
+        chance = float(total)  # A run may begin at any of the earlier observations.
+        for length, key in enumerate(keys, 1):
+            if key not in self._keys:
+                break
+            chance *= max(
+                self._values[key[2]] / total, self._keys[key] / (self._pairs[key[:2]] + 1)
+            )
+            if chance < _RISK_OF_A_FALSE_ALARM:
+                return _packed(keys[:length]) in self._in_order
+        return False
 
     def _repeats_a_real(self, keys: list[Key]) -> bool:
         """A value of many digits, such as 0.8314962, occurs twice at one pair and nowhere else."""

@@ -60,7 +60,7 @@ class State:
             first, pairs, events = len(self.log.trials), list(self.log.pending.values()), []
             for number in range(first, int(min(first + count, budget))):
                 pairs.append(self.loop.next_pair(number, pairs))
-                events.append(Event(ASKED, number, *pairs[-1], self._seed_for(number)))
+                events.append(Event(ASKED, number, *pairs[-1], self.seed_for(number)))
             return events, self.loop.checkpoints(since=self.checkpoints) if events else {}
 
         return [self._labelled(event) for event in self._change(plan)]
@@ -92,6 +92,13 @@ class State:
             return told + added, {}
 
         self._change(plan)
+
+    def seed_for(self, number: int) -> int:
+        """The seed of a new trial with this number. It is never one that added data had."""
+        seed = derive(self._trial_key, number)
+        while self.log.seeds_added and self._known.has_seed(self.log, seed):
+            seed = derive(seed, number)
+        return seed
 
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
@@ -188,12 +195,6 @@ class State:
         self.failures = Failures(self.loop.space)
         self._note_failures(self.log.finished)
         self._in_step = True
-
-    def _seed_for(self, number: int) -> int:
-        seed = derive(self._trial_key, number)
-        while self.log.seeds_added and self._known.has_seed(self.log, seed):
-            seed = derive(seed, number)
-        return seed
 
     def _labelled(self, event: Event) -> Trial:
         (_, number, arm, context, seed), space = event[:5], self.loop.space

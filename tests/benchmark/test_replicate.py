@@ -96,6 +96,32 @@ def test_a_batch_of_one_stops_where_a_study_does(device):
     assert row.stopped == 1 and row.used == result.counts.sum() == len(values)
 
 
+@pytest.mark.parametrize("measure", ["joint", "worst", "mean"])
+def test_a_batch_of_one_takes_the_last_look_as_a_study_does(measure):
+    space, values, ends = crs.Space(2, 2), [], set()
+
+    def simulate(arm, context, rng):
+        values.append(0.55 * arm + rng.normal())
+        return values[-1]
+
+    problem, target = Problem(space, simulate, np.zeros((2, 2))), {"pcs_measure": measure}
+    for seed, budget in enumerate([9, 30, 31, 45, 58, 59, 60, 61, 75, 90]):
+        values.clear()
+        target |= {"budget": budget, "target_pcs": 0.85}
+        row = replicate(problem, replications=1, seed=seed, **target).iloc[0]
+        result = crs.Study(space, seed=seed).optimize(lambda *_: values.pop(0), **target)
+        assert (row.stopped, row.used) == (result.stop_reason == "target_pcs", result.counts.sum())
+        ends.add((result.stop_reason, row.used == budget))
+    assert {("target_pcs", True), ("budget", True)} <= ends
+
+
+def test_a_checkpoint_before_the_budget_is_no_last_look():
+    options = {"replications": 20, "seed": 0, "target_pcs": 0.9}
+    problem = TableProblem([[0.0, 5.0], [5.0, 0.0]], 1.0)
+    assert replicate(problem, budget=30, checkpoints=[20], **options).stopped.tolist() == [0]
+    assert replicate(problem, budget=30, checkpoints=[20, 30], **options).stopped.tolist() == [0, 1]
+
+
 def test_rules_and_baselines_meet_the_same_samples():
     problem = TableProblem([[0.0, 0.2], [0.2, 0.0]], 1.0)
     # With so large a delta, IZ stops after its first stage, which is equal allocation.
@@ -113,6 +139,15 @@ def test_rules_and_baselines_meet_the_same_samples():
         ({"checkpoints": [700]}, "up to budget=600"),
         ({"aquisition": "dsco"}, "Did you mean 'acquisition'"),
         ({"replications": 0}, "replications=0"),
+        ({"replications": 10**9}, "replications=1,000,000,000 .*at most 10,000,000"),
+        ({"budget": 10**12}, "budget=.*at most 100,000,000"),
+        ({"chunk_size": 10**9}, "chunk_size=.*at most"),
+        ({"chunk_size": 10**7, "replications": 10**7}, "chunk_size=.*GB"),
+        ({"samples_per_step": 10**9}, "samples_per_step=.*at most"),
+        ({"samples_per_step": 10**6, "budget": 10**7, "replications": 999}, "samples_per_s.*GB"),
+        ({"checkpoints": range(1, 10**9)}, "checkpoints.*at most"),
+        ({"checkpoints": range(500, 600), "replications": 10**7}, "replications=.*GB"),
+        ({"initial": 10**9}, "initial=.*at most"),
         ({"noise_variance": "true"}, "'known'"),
     ],
 )

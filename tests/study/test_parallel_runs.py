@@ -1,11 +1,13 @@
 """Local processes, threads and a Dask cluster. Simulators are closures, as in a notebook."""
 
+import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import psutil
@@ -14,6 +16,8 @@ from distributed import Client, LocalCluster
 from pandas.testing import assert_frame_equal
 
 import botorch_crs as crs
+from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.workers import choose_workers
 
 SPACE = crs.Space(2, ["x", "y"])
 posix = pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
@@ -126,6 +130,87 @@ def test_an_error_keeps_finished_work_and_leaves_no_worker(error, tmp_path):
     ]
     assert frame.message[1] == "Odd: 7 odd"
     assert not any(psutil.pid_exists(int(file.name)) for file in tmp_path.iterdir())
+
+
+class Diverged(Exception):
+    """Pickle cannot write its lock, nor call its `__init__` with its message."""
+
+    def __init__(self, solver, step):
+        super().__init__(f"{solver} gave up at step {step}")
+        self.step, self.lock = step, threading.Lock()
+
+
+def diverge(*trial):
+    raise Diverged("newton", 7)
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("caller", ["study", "replicate", "baseline"])
+def test_an_error_that_cannot_be_pickled_reaches_the_user(caller):
+    problem = crs.problems.Problem(SPACE, diverge, [[0, 0], [1, 1]])
+    pool = ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork"))
+    with pool, pytest.raises(Diverged, match="newton gave up at step 7") as caught:
+        if caller == "study":
+            new_study().optimize(diverge, 8, executor=pool)
+        elif caller == "replicate":
+            crs.benchmark.replicate(problem, budget=8, replications=2, executor=pool)
+        else:
+            crs.baselines.IZ(0.5, n0=5).run(diverge, SPACE, executor=pool)
+    assert caught.value.step == 7 and "in diverge" in str(caught.value.__cause__)
+
+
+def test_an_error_that_cannot_be_pickled_comes_back_from_dask(client):
+    class Stuck(Exception):
+        pass
+
+    def simulate(*trial):
+        raise Stuck("no progress", threading.Lock())
+
+    with pytest.raises(Stuck, match="no progress"):
+        new_study().optimize(simulate, 8, executor=client.get_executor())
+
+
+@pytest.mark.parametrize("when", ["before", "during"])
+def test_a_closed_dask_client_is_named(when, client):
+    study, own = new_study(), Client(client.cluster, set_as_default=False)
+    executor = own.get_executor()
+    if when == "before":
+        own.close()
+    with pytest.raises(RuntimeError, match="Dask client of `executor` is closed"):
+        study.optimize(lambda *_: 1.0, 20, executor=executor, callbacks=lambda *_: own.close())
+    assert "failed" not in set(study.trials_frame().state)
+    assert (when == "during") == ("complete" in set(study.trials_frame().state))
+
+
+@pytest.fixture
+def ctrl_c_works():
+    """A shell starts background jobs with Ctrl-C ignored, and workers keep it so."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@posix
+def test_ctrl_c_ends_a_simulators_program_and_not_its_worker(ctrl_c_works):
+    def simulate(arm, context, rng):
+        os.kill(os.getpid(), signal.SIGINT)
+        with subprocess.Popen(["sleep", "20"]) as program:
+            program.send_signal(signal.SIGINT)
+        return program.returncode
+
+    study = crs.Study(crs.Space(2, 1), initial=1)
+    study.optimize(simulate, 2, n_jobs=2)
+    assert study.trials_frame().value.tolist() == [-signal.SIGINT] * 2
+
+
+@posix
+def test_an_answer_that_ctrl_c_may_have_spoiled_is_not_salvaged(ctrl_c_works):
+    with choose_workers(2, None) as workers:
+        workers.submit("spoiled", Task(lambda: os.kill(os.getpid(), signal.SIGINT)))
+        workers.submit("sound", Task(lambda: 1.0))
+        assert [future.exception() for future in workers._jobs] == [None, None]
+        assert workers.answers() == [("sound", 1.0)]
 
 
 def test_results_that_came_in_are_kept_when_a_callback_is_interrupted():

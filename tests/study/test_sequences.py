@@ -19,6 +19,8 @@ from hypothesis.stateful import (
 
 import botorch_crs as crs
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*look like a repeat")
+
 ARMS, CONTEXTS = ["a", ("b", 1)], [0.0, 0.5, 1.0]
 VALUES = st.floats(-1e6, 1e6)
 

@@ -49,6 +49,19 @@ def test_ask_and_tell_repeat_optimize(device):
     pd.testing.assert_frame_equal(driven.trials_frame(), by_hand.trials_frame())
 
 
+def test_seed32_serves_a_simulator_that_takes_32_bits():
+    trials = crs.Study(crs.Space(2, 2), seed=0).ask(8)
+    assert [trial.seed32 for trial in trials] == [trial.seed & 0xFFFFFFFF for trial in trials]
+    assert len({np.random.RandomState(trial.seed32).rand() for trial in trials}) == 8
+    assert len(trials[0]) == 7
+
+
+def test_a_budget_may_be_endless_if_something_else_ends_the_run():
+    study = crs.Study(crs.Space(2, 1), noise_variance=1.0, seed=0)
+    result = study.optimize(lambda arm, *_: 100.0 * arm, 2**63 - 1, target_pcs=0.9, progress=True)
+    assert result.stop_reason == "target_pcs"
+
+
 def test_no_global_state_changes(device):
     def state():
         generators = (

@@ -56,7 +56,7 @@ def read(path: Path, look: Work[Answer]) -> Answer:
         try:
             return _transact(path, "ro", "BEGIN", look)
         except sqlite3.OperationalError as error:
-            if error.sqlite_errorcode != sqlite3.SQLITE_READONLY_ROLLBACK:
+            if _code(error) != sqlite3.SQLITE_READONLY_ROLLBACK:
                 raise
         return _transact(path, "rw", "BEGIN", look)
 
@@ -106,7 +106,7 @@ def run_alone(path: Path, work: Callable[[], None]) -> None:
     try:
         connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
     except sqlite3.DatabaseError as error:
-        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+        if _code(error) == sqlite3.SQLITE_BUSY:
             connection.close()
             raise RuntimeError(
                 f"{path} is being optimized already. Wait for that run to end, give it more "
@@ -242,9 +242,14 @@ def _explained(path: Path) -> Iterator[None]:
         ) from None
 
 
+def _code(error: Exception) -> int:
+    """SQLite's. An error that Python raises for it, as for text that is not UTF-8, has none."""
+    return getattr(error, "sqlite_errorcode", 0)
+
+
 def _explain(path: Path, error: Exception) -> Exception:
     unchanged = "The study is as it was before this call"
-    match getattr(error, "sqlite_errorcode", 0) & 0xFF:
+    match _code(error) & 0xFF:
         case sqlite3.SQLITE_FULL:
             return OSError(errno.ENOSPC, f"The disk of {path} is full. {unchanged}; make room.")
         case sqlite3.SQLITE_IOERR:

@@ -20,10 +20,16 @@ _SCHEMA = (
     "stream INTEGER, size INTEGER, details TEXT, checksum BLOB NOT NULL)",
     "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, layout INTEGER NOT NULL, "
     "owner TEXT NOT NULL, state TEXT NOT NULL, position INTEGER NOT NULL, checksum BLOB NOT NULL)",
-    "CREATE VIEW trials AS SELECT number, arm_index, context_index, seed, "
-    "CASE kind WHEN 'asked' THEN NULL ELSE sum(kind <> 'asked') OVER (ORDER BY position) - 1 END "
-    "AS told, value, message FROM log WHERE position IN "
-    "(SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number) ORDER BY number",
+    # The view is part of each file, so it already reads the reserved kinds and lists of values.
+    """CREATE VIEW trials AS
+    SELECT number, arm_index, context_index, seed,
+        CASE WHEN kind IN ('told', 'added') THEN finished - 1 END AS told,
+        CASE typeof(event.value) WHEN 'text' THEN item.value ELSE event.value END AS value, message
+    FROM (SELECT *, sum(kind IN ('told', 'added')) OVER (ORDER BY position) AS finished FROM log)
+        AS event
+    LEFT JOIN json_each(CASE typeof(event.value) WHEN 'text' THEN event.value END) AS item
+    WHERE position IN (SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number)
+    ORDER BY number""",
 )
 _RESERVED = (None, None, None)  # `stream`, `size` and `details`.
 _to_json = json.JSONEncoder(separators=(",", ":")).encode

@@ -12,7 +12,7 @@ from contextlib import closing
 from decimal import Decimal
 from fractions import Fraction
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -297,6 +297,61 @@ def test_the_journal_of_a_deleted_file_does_not_reach_a_new_one(study, path):
     journal.write_bytes(hot)
     crs.Study(crs.Space(5, 5), storage=path).add(4, 4, 1.0)
     assert crs.Study.load(path).trials_frame().value.tolist() == [1.0]
+
+
+@pytest.mark.parametrize("still_open", [True, False])
+def test_the_write_ahead_log_of_a_former_file_does_not_reach_a_new_one(still_open, study, path):
+    with closing(sqlite3.connect(path)) as viewer:
+        viewer.executescript("PRAGMA journal_mode = WAL; SELECT * FROM head")
+        study.add("a", "x", 7.0)
+        left = {side: side.read_bytes() for side in path.parent.glob("run.db-*")}
+        assert len(left) == 2 and len(crs.Study.load(path).trials_frame()) == 11
+        if still_open:
+            crs.Study(crs.Space(5, 5)).save(path, overwrite=True)
+    if not still_open:
+        path.unlink()
+        for side, content in left.items():
+            side.write_bytes(content)
+        crs.Study(crs.Space(5, 5), storage=path)
+    loaded = crs.Study.load(path)
+    assert loaded.space.shape == (5, 5) and loaded.trials_frame().empty
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs file modes")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_save_keeps_the_mode_of_the_file_that_it_replaces(mode, study, path):
+    copy = path.with_name("copy.db")
+    study.save(copy)
+    copy.chmod(mode)
+    study.ask()
+    study.save(copy)
+    assert copy.stat().st_mode & 0o777 == mode and len(crs.Study.load(copy).pending_trials()) == 1
+
+
+def test_every_commit_is_flushed_with_its_directory(study, path):
+    extra = 3
+    assert database.write(path, lambda to: database.select(to, "PRAGMA synchronous")) == [(extra,)]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        (r"C:\my runs\#1.db", "file:///C:/my%20runs/%231.db"),
+        (r"\\server\share\run.db", "file:////server/share/run.db"),
+        (r"\\?\UNC\server\share\run.db", "file:////%3F/UNC/server/share/run.db"),
+    ],
+)
+def test_the_uri_of_a_windows_path_has_no_host(given, expected):
+    assert database.uri(PureWindowsPath(given), "ro") == f"{expected}?mode=ro"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="two leading slashes must name a local file")
+def test_sqlite_accepts_the_uri_of_a_network_path(study, path):
+    network = PureWindowsPath(f"/{path}")
+    assert network.drive.startswith("\\\\")
+    with closing(sqlite3.connect(database.uri(network, "ro"), uri=True)) as connection:
+        assert connection.execute("SELECT count(*) FROM trials").fetchall() == [(10,)]
 
 
 def test_a_reader_sees_whole_states_of_a_running_study(study, path):

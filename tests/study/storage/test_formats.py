@@ -1,0 +1,198 @@
+"""Checksums, what a later release may add, and the migration from format 1."""
+
+import hashlib
+import json
+import math
+import shutil
+import sqlite3
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pandas.testing import assert_frame_equal
+
+import botorch_crs as crs
+from botorch_crs.study.storage import format_2
+
+VERSION_1 = Path(__file__).with_name("version_1.db")
+
+
+def sql(path, statement, *parameters):
+    with closing(sqlite3.connect(path)) as connection, connection:
+        return connection.execute(statement, parameters).fetchall()
+
+
+def noise(arm, context, rng):
+    return rng.normal()
+
+
+@pytest.fixture
+def old(tmp_path):
+    return Path(shutil.copy(VERSION_1, tmp_path / "old.db"))
+
+
+@pytest.fixture
+def new(tmp_path):
+    study = crs.Study(crs.Space(["a", "b"], ["x", "y"]), seed=0)
+    study.add("a", "x", [0.5, math.nan])
+    study.optimize(noise, 40)
+    study.tell(study.ask(2)[1], math.nan, message="lost")
+    study.save(tmp_path / "new.db")
+    return tmp_path / "new.db"
+
+
+def flip_bits(path, flips):
+    """Load the file with one bit flipped at a time, and count how that ends."""
+    sound, rng, ends = crs.Study.load(path), np.random.default_rng(0), Counter()
+    content, trials = np.fromfile(path, np.uint8), sound.trials_frame()
+    # Most of a small file is empty, so bytes in use and the header are drawn far more often.
+    weights = np.where((content > 0) | (np.arange(len(content)) < 120), 1.0, 0.02)
+    for byte in rng.choice(len(content), flips, p=weights / weights.sum()):
+        flipped = content.copy()
+        flipped[byte] ^= 1 << rng.integers(8)
+        flipped.tofile(path)
+        try:
+            study = crs.Study.load(path)
+        except ValueError as error:
+            assert type(error) is ValueError and str(path) in str(error)
+            ends["refused"] += 1
+        else:
+            same = study.trials_frame().equals(trials) and study._settings() == sound._settings()
+            ends["same" if same else "different"] += 1
+        assert path.read_bytes() == flipped.tobytes()
+    return ends
+
+
+@pytest.mark.parametrize("flips", [300, pytest.param(4000, marks=pytest.mark.slow)])
+def test_no_flipped_bit_gives_other_trials_or_settings(flips, new):
+    ends = flip_bits(new, flips)
+    assert ends["different"] == 0 and ends["refused"] > flips / 2, ends
+
+
+@pytest.mark.parametrize("flips", [150, pytest.param(3000, marks=pytest.mark.slow)])
+def test_damage_that_is_noticed_in_format_1_is_a_value_error(flips, old):
+    ends = flip_bits(old, flips)
+    assert ends["refused"] > flips / 3, ends
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "UPDATE log SET value = value + 1e-12 WHERE position = 8",
+        "UPDATE log SET message = 'found' WHERE message = 'lost'",
+        "UPDATE log SET position = 1000 WHERE position = 5",
+        "DELETE FROM log WHERE position = (SELECT max(position) FROM log)",
+        "UPDATE settings SET value = '\"minimize\"' WHERE name = 'direction'",
+        "DELETE FROM head",
+        "PRAGMA user_version = 1",
+    ],
+)
+def test_an_edit_by_hand_is_damage(change, new):
+    sql(new, change)
+    with pytest.raises(ValueError, match="damaged"):
+        crs.Study.load(new)
+
+
+def rechain(path):
+    """Write the checksums as the documentation of the format defines them."""
+
+    def checksum(previous, data):
+        text = json.dumps(data, separators=(",", ":"))
+        return hashlib.sha256(previous + text.encode()).digest()[:8]
+
+    last = checksum(b"", sql(path, "SELECT name, value FROM settings ORDER BY name"))
+    rows = sql(path, "SELECT * FROM log ORDER BY position")
+    with closing(sqlite3.connect(path)) as connection, connection:
+        for row in rows:
+            last = checksum(last, row[:-1])
+            connection.execute("UPDATE log SET checksum = ? WHERE position = ?", (last, row[0]))
+        connection.execute("UPDATE head SET length = ?, checksum = ?", (len(rows), last))
+
+
+def test_the_checksums_are_the_documented_ones(new):
+    sql(new, "UPDATE log SET value = 0.25 WHERE position = 1")
+    rechain(new)
+    assert crs.Study.load(new).trials_frame().value[0] == 0.25
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "INSERT INTO log (kind, number, checksum) VALUES ('discarded', 3, '')",
+        "INSERT INTO log (kind, details, checksum) VALUES ('extended', '{}', '')",
+        "UPDATE log SET stream = 1 WHERE position = 3",
+        "UPDATE log SET size = 2, value = '[1.0,null]' WHERE position = 1",
+        "INSERT INTO settings VALUES ('a later setting', 'true')",
+    ],
+)
+def test_what_a_later_release_adds_asks_for_an_upgrade(change, new):
+    sql(new, change)
+    rechain(new)
+    with pytest.raises(ValueError, match="newer release; upgrade"):
+        crs.Study.load(new)
+
+
+def test_a_writer_does_not_take_in_a_damaged_event(new):
+    study = crs.Study.load(new)
+    crs.Study.load(new).add("a", "x", 7.0)
+    sql(new, "UPDATE log SET value = 8.0 WHERE value = 7.0")
+    with pytest.raises(ValueError, match="damaged"):
+        study.ask()
+    assert len(study.trials_frame()) == 42
+
+
+def test_the_documented_query_gives_the_statistics(new):
+    page = (Path(__file__).parents[3] / "docs" / "storage-format.md").read_text("utf-8")
+    rows = sql(new, page.split("```sql")[1].split("```")[0])
+    statistics = crs.Study.load(new).model.statistics
+    assert [row[2] for row in rows] == statistics.count.flatten().tolist()
+    assert [row[3] for row in rows] == pytest.approx(statistics.mean.flatten().tolist())
+
+
+def test_the_view_reads_what_is_reserved(new):
+    told = sql(new, "SELECT told FROM trials WHERE number > 2")
+    sql(new, "UPDATE log SET size = 3, value = '[1.5,null,2.5]' WHERE number = 0")
+    sql(new, "INSERT INTO log (kind, number, checksum) VALUES ('discarded', 2, '')")
+    sql(new, "INSERT INTO log (kind, details, checksum) VALUES ('extended', '{}', '')")
+    query = "SELECT number, count(value), avg(value) FROM trials GROUP BY 1 LIMIT 3"
+    assert sql(new, query) == [(0, 2, 2.0), (1, 0, None), (2, 0, None)]
+    assert sql(new, "SELECT told FROM trials WHERE number > 2") == told
+
+
+def test_the_first_write_migrates_and_the_view_has_the_old_rows(old):
+    rows, study = sql(old, "SELECT * FROM trials"), crs.Study.load(old)
+    with pytest.raises(ValueError, match="already told"):
+        study.tell(0, 1.0)
+    study.save(old)
+    study.result()
+    assert old.read_bytes() == VERSION_1.read_bytes()
+    study.ask()
+    assert sql(old, "PRAGMA user_version") == [(2,)]
+    assert sql(old, "SELECT * FROM trials")[:-1] == rows
+    assert_frame_equal(crs.Study.load(old).trials_frame(), study.trials_frame())
+
+
+def test_writers_that_loaded_format_1_agree_whoever_migrates(old):
+    first, second = crs.Study.load(old), crs.Study.load(old)
+    trial = first.ask()
+    second.tell(trial, 1.0)
+    first.tell(10, 2.0)
+    assert first.trials_frame().value[[10, trial.number]].tolist() == [2.0, 1.0]
+    assert_frame_equal(crs.Study.load(old).trials_frame(), first.trials_frame())
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+def test_a_migration_that_is_cut_off_leaves_format_1(error, old, monkeypatch):
+    study, append = crs.Study.load(old), format_2.append
+
+    def cut_off(*arguments):
+        append(*arguments)
+        raise error
+
+    with monkeypatch.context() as patch, pytest.raises(error):
+        patch.setattr(format_2, "append", cut_off)
+        study.ask()
+    assert old.read_bytes() == VERSION_1.read_bytes()
+    assert study.ask().number == 12
