@@ -56,6 +56,7 @@ class ComparisonRule(ChoiceRule):
         separation = self._separation(belief, standings)
         return separation.scatter(-2, standings.leader, separation.amin(-2, keepdim=True))
 
+    @torch.inference_mode()
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
         least, arm, context = _tightest(*self._chooser.cache(self._safe_step, belief))
         # Only the tied studies are redone, because a large batch nearly always has one.
