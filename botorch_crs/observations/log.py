@@ -51,8 +51,12 @@ class Log:
     """
 
     def __init__(self, events: Sequence[Event] = ()) -> None:
-        self.events = list(events)
-        self.reindex()
+        self.events: list[Event] = []
+        self.trials: list[Event] = []
+        self.finished: list[Event] = []
+        self.pending: dict[int, tuple[int, int]] = {}
+        self.failed = self.seeds_added = 0
+        self.extend(events)
 
     def __len__(self) -> int:
         return len(self.events)
@@ -60,17 +64,6 @@ class Log:
     def extend(self, events: Sequence[Event]) -> None:
         """Append all of these events or none. An interrupt can only leave the indexes behind."""
         self.events.extend(events)
-        self._index(events)
-
-    def reindex(self) -> None:
-        """Derive the indexes anew from the events."""
-        self.trials: list[Event] = []
-        self.finished: list[Event] = []
-        self.pending: dict[int, tuple[int, int]] = {}
-        self.failed = self.seeds_added = 0
-        self._index(self.events)
-
-    def _index(self, events: Iterable[Event]) -> None:
         for event in events:
             if event.kind == TOLD:
                 self.trials[event.number] = event
@@ -83,6 +76,10 @@ class Log:
                 self.finished.append(event)
                 self.failed += event.state == FAILED
                 self.seeds_added += event.kind == ADDED and event.seed is not None
+
+    def reindex(self) -> None:
+        """Derive the indexes anew from the events, and put them in place in one step."""
+        vars(self).update(vars(Log(self.events)))
 
 
 def observations(events: Iterable[Event]) -> list[tuple[int, int, float]]:

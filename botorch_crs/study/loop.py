@@ -137,8 +137,12 @@ class Loop:
         """
         if (key := self.model.checkpoint_key) != self._model_checkpoint[0]:
             self._model_checkpoint = key, self.model.checkpoint()
-        now = {"model": self._model_checkpoint[1], "acquisition": self.rule.checkpoint()}
-        return {part: state for part, state in now.items() if state != since.get(part)}
+        changed = {}
+        if (state := self._model_checkpoint[1]) != since.get("model"):
+            changed["model"] = state
+        if (state := self.rule.checkpoint()) != since.get("acquisition"):
+            changed["acquisition"] = state
+        return changed
 
     def restore(
         self, checkpoints: Checkpoints, observations: Sequence[tuple[int, int, float]]

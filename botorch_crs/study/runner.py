@@ -103,7 +103,7 @@ class Run:
 
     def _run_here(self) -> None:
         # The last chance to stop was a batch ago, even if that was before the run was resumed.
-        while trial := self._next_trial(since=self._samples() - self._batch_size):
+        while trial := self._next_trial(self._batch_size):
             rng = self._generator(trial)
             outcome = attempt(self._simulate, trial.arm, trial.context, rng, self._catch)
             try:
@@ -113,8 +113,7 @@ class Run:
                 raise
 
     def _generator(self, trial: Trial) -> np.random.Generator:
-        """Generators are made 32 at a time, which NumPy does several times faster than one between
-        each two decisions. That saves 15% of a run with a cheap rule and simulator."""
+        """Making 32 generators in a row saves 15% of a run with a cheap rule and simulator."""
         if trial.seed not in self._generators:
             with self._state.lock:
                 ahead = list(map(self._state.seed_for, range(trial.number + 1, trial.number + 32)))
@@ -127,7 +126,7 @@ class Run:
             while True:
                 while workers.has_room:
                     may_stop = not self._waiting
-                    trial = self._next_trial(since, workers.running)
+                    trial = self._next_trial(self._samples() - since, workers.running)
                     since = self._samples() if may_stop else since
                     if trial is None:
                         break
@@ -148,22 +147,23 @@ class Run:
                         outcome = math.nan, str(error)
                     self._tell(trial, outcome)
                 # The trials that were under way at the stop may have lowered the PCS again.
-                if self.stop_reason == "target_pcs" and not (workers.running or self._is_sure(0)):
-                    self.stop_reason = None
+                if self.stop_reason == "target_pcs" and not workers.running:
+                    self.stop_reason = "target_pcs" if self._is_sure(self._samples()) else None
         finally:
             self._salvage([(trial, outcome) for (trial, _), outcome in workers.answers()])
 
-    def _next_trial(self, since: int, running: int = 0) -> Trial | None:
-        """The trial to start now, if any. At the last chance to stop there were `since` samples."""
+    def _next_trial(self, new_samples: int, running: int = 0) -> Trial | None:
+        """The trial to start now, if any. `new_samples` have come since the last chance to stop."""
         with self._state.lock:
             while not self.stop_reason:
                 no_room = not self._waiting and len(self._log.trials) >= self._budget
-                if not self._waiting and self._is_sure(since, no_room and not running):
+                spent = no_room and not running
+                if self._target and not self._waiting and self._is_sure(new_samples, spent):
                     self.stop_reason = "target_pcs"
-                elif no_room and running:
-                    break
-                elif no_room:
+                elif spent:
                     self.stop_reason = "budget"
+                elif no_room:
+                    break
                 elif time.monotonic() >= self._deadline:
                     self.stop_reason = "timeout"
                 else:
@@ -209,11 +209,11 @@ class Run:
     def _samples(self) -> int:
         return self._state.loop.model.statistics.total
 
-    def _is_sure(self, since: int, budget_spent: bool = False) -> bool:
-        if self._target is None:
-            return False
+    def _is_sure(self, new_samples: int, budget_spent: bool = False) -> bool:
+        assert self._target is not None
         with self._state.lock:
             loop, pending = self._state.loop, self._log.pending.values()
+            since = self._samples() - new_samples
             return bool(
                 self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
             )

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -52,18 +53,18 @@ class State:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
 
-    def ask(self, count: int, budget: float = math.inf) -> list[Trial]:
+    def ask(self, count: int, budget: int = sys.maxsize) -> list[Trial]:
         """Open `count` trials, or as many as a `budget` for the whole study has room for."""
 
         def plan() -> Change:
             self._in_step = False
             first, pairs, events = len(self.log.trials), list(self.log.pending.values()), []
-            for number in range(first, int(min(first + count, budget))):
-                pairs.append(self.loop.next_pair(number, pairs))
-                events.append(Event(ASKED, number, *pairs[-1], self.seed_for(number)))
-            return events, self.loop.checkpoints(since=self.checkpoints) if events else {}
+            for number in range(first, min(first + count, budget)):
+                pairs.append(pair := self.loop.next_pair(number, pairs))
+                events.append(Event(ASKED, number, *pair, self.seed_for(number)))
+            return events, self.loop.checkpoints(self.checkpoints) if events else {}
 
-        return [self._labelled(event) for event in self._change(plan)]
+        return list(map(self._labelled, self._change(plan)))
 
     def tell(self, number: int, value: float, message: str | None = None) -> bool:
         """Close a trial. If it is not pending, nothing changes and this returns False."""
@@ -136,13 +137,15 @@ class State:
     def _change(self, plan: Callable[[], Change]) -> list[Event]:
         with self.lock:
             try:
-                self._repair()  # A second Ctrl-C may have cut the last repair short.
+                if not self._in_step:  # A second Ctrl-C has cut the last repair short.
+                    self._repair()
                 if self.file is None:
                     events, changed = plan()
                 else:
                     events, changed = self.file.append(self.log, self.follow, plan)
                 self._append(events, changed)
-                self._learn(events)
+                if events and events[0].kind != ASKED:
+                    self._learn(events)
                 self._in_step = True
             except BaseException as error:
                 self._known = KnownSamples()
@@ -165,9 +168,7 @@ class State:
             raise
 
     def _learn(self, events: list[Event]) -> None:
-        """Tell the loop of this study's own change."""
-        if not events or events[-1].kind == ASKED:
-            return
+        """Give the loop the outcomes that this study has just recorded."""
         if events[-1].kind == ADDED:
             self.loop.add(observations(events))
         else:
@@ -197,7 +198,7 @@ class State:
         self._in_step = True
 
     def _labelled(self, event: Event) -> Trial:
-        (_, number, arm, context, seed), space = event[:5], self.loop.space
+        (_, number, arm, context, seed, _, _), space = event, self.loop.space
         assert seed is not None
         return Trial(number, space.arms[arm], space.context_at(context), arm, context, seed)
 

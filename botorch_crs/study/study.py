@@ -136,10 +136,11 @@ class Study:
         path = read_path("path", path)
         stored = StudyFile.read(path)
         given = {"space": space, "model": model, "acquisition": acquisition}
+        # The arguments are checked first, so that a mistake in them is not taken for damage.
         if space is not None:
             check_space(space)
         for part in PARTS:
-            registry.check(part, given[part] or "auto")
+            registry.check(part, "auto" if given[part] is None else given[part])
         torch.empty(0, device=device)
         try:
             stored.settings.require(path, given)

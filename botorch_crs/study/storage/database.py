@@ -103,21 +103,22 @@ def run_alone(path: Path, work: Callable[[], None]) -> None:
         connection = sqlite3.connect(uri(marker, "rwc"), uri=True, timeout=0)
     except sqlite3.OperationalError:
         return work()  # In a read-only directory, the first write will say what is wrong.
+    ours = False
     try:
-        connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-    except sqlite3.DatabaseError as error:
-        if _code(error) == sqlite3.SQLITE_BUSY:
-            connection.close()
-            raise RuntimeError(
-                f"{path} is being optimized already. Wait for that run to end, give it more "
-                "workers, or use `ask` and `tell`, as any number of processes may."
-            ) from None
-    try:
+        try:
+            connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            ours = True
+        except sqlite3.DatabaseError as error:
+            if _code(error) == sqlite3.SQLITE_BUSY:
+                raise RuntimeError(
+                    f"{path} is being optimized already. Wait for that run to end, give it more "
+                    "workers, or use `ask` and `tell`, as any number of processes may."
+                ) from None
         return work()
     finally:
         connection.close()
         with suppress(OSError):
-            if not marker.stat().st_size:
+            if ours and not marker.stat().st_size:
                 marker.unlink()
 
 

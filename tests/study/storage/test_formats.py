@@ -43,6 +43,27 @@ def new(tmp_path):
     return tmp_path / "new.db"
 
 
+def test_a_file_of_version_2_opens_and_goes_on(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("version_2.db"), tmp_path)
+    study = crs.Study.load(path)
+    space, frame = study.space, study.trials_frame()
+    assert (space.arms, space.contexts) == (["東京", (2, "b")], [0.5, 1.5, 2.5])
+    assert space.weights.tolist() == [0.25, 0.25, 0.5]
+    assert (study.direction, study.delta, study.seed) == ("minimize", 0.25, 7)
+    assert isinstance(study.model, crs.PerArmGP) and "GPCOCBA" in repr(study)
+    assert frame.state.tolist() == ["complete", "failed", *["complete"] * 5, "pending", "failed"]
+    assert repr(frame.value.tolist()) == "[-0.0, nan, 0.1, 1e-300, 2.5, 3.0, 4.0, nan, nan]"
+    assert frame.arm_index.tolist() == [0, 0, 0, 0, 1, 1, 1, 1, 1]
+    assert frame.context_index.tolist() == [0, 0, 1, 2, 0, 1, 2, 0, 1]
+    assert frame.seed[:2].isna().all() and frame.seed[[2, 7]].tolist() == [
+        12345,
+        4933112867482959931,
+    ]
+    assert frame.message[8] == "Zürich is down"
+    study.optimize(noise, 11)
+    assert crs.Study.load(path).result().counts.sum() == 9
+
+
 def flip_bits(path, flips):
     """Load the file with one bit flipped at a time, and count how that ends."""
     sound, rng, ends = crs.Study.load(path), np.random.default_rng(0), Counter()
