@@ -6,6 +6,7 @@ from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
 
 import botorch_crs as crs
+from botorch_crs.observations.observation import Observation
 
 RULES = [
     crs.DSCO,
@@ -44,6 +45,10 @@ def random_data(rng, space, most=4):
         mean = 50 + 2 * np.sin(x[context] + arm)
         data += [(arm, context, mean + 2 * rng.normal()) for _ in range(rng.integers(1, most + 1))]
     return [data[i] for i in rng.permutation(len(data))]
+
+
+def as_observations(data):
+    return [Observation(arm, context, (value,)) for arm, context, value in data]
 
 
 def own_model(kind, space, data, **options):

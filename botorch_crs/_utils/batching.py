@@ -22,6 +22,12 @@ def batch_rows(batch_shape: tuple[int, ...], device: torch.device) -> tuple[Tens
     return torch.meshgrid(*ranges, indexing="ij") if ranges else ()
 
 
+def at_pairs(grid: Tensor, arms: Tensor, contexts: Tensor) -> Tensor:
+    """The entries of a `... x K x C` grid at `... x n` pairs, each from its own study."""
+    rows = batch_rows(grid.shape[:-2], grid.device)
+    return grid[(*(row[..., None] for row in rows), arms, contexts)]
+
+
 def flat_index(pair: Pair, shape: tuple[int, ...]) -> Index:
     """The position of `pair` in a flattened tensor of `shape`."""
     flat = pair[0]

@@ -22,7 +22,7 @@ class COCBA(ComparisonRule):
 
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
         leader = standings.leader
-        zeta = standings.gap.square() / self._difference_variance(belief, leader)
+        zeta = standings.gap.square() / belief.difference_variance_of_means(leader)
         least, rival = zeta.min(-2, keepdim=True)
 
         unsampled = belief.count == 0
@@ -30,9 +30,7 @@ class COCBA(ComparisonRule):
         return least, torch.where(to_leader & ~unsampled.gather(-2, rival), leader, rival)
 
     def _difference_variance(self, belief: Belief, leader: Tensor) -> Tensor:
-        # The floor gives an unsampled pair a huge variance, where ∞ would look like a tie.
-        of_mean = belief.noise / belief.count.clamp_min(1e-6)
-        return of_mean + of_mean.gather(-2, leader)
+        return belief.difference_variance_of_means(leader)
 
 
 def leader_is_behind(belief: Belief, standings: Standings) -> Tensor:

@@ -58,7 +58,7 @@ class DoubtReduction(Rule):
         ends = arm, leader.squeeze(-2).gather(-1, context), context
         covariance = belief.covariance_with_difference(*(x.movedim(-1, 0) for x in ends))
         variances = variance.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
-        shares = covariance * (covariance / variances) / (belief.variance + belief.noise + TINY)
+        shares = belief.slopes(covariance).square() / variances
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
 
 
@@ -73,7 +73,7 @@ def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor)
     """log p for each comparison, whose difference has this `variance`."""
     leader = standings.leader
     own = belief.count.minimum(belief.count.gather(-2, leader))
-    with_borrowed = ((belief.noise + belief.noise.gather(-2, leader)) / variance).clamp_max(1e15)
+    with_borrowed = (belief.difference_noise(leader) / variance).clamp_max(1e15)
     degrees = 1 + (own + with_borrowed) / 4
     # Two means that are known exactly leave no doubt, even if they tie.
     squared_t = (standings.gap.square() / variance).masked_fill(variance <= 2 * TINY, torch.inf)

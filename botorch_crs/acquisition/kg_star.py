@@ -22,11 +22,14 @@ class KGStar(Rule):
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
-        gap, variance, noise = self._standings(belief).lead.abs(), belief.variance, belief.noise
+        standings = self._standings(belief)
+        gap = standings.lead.abs()
+        # Without pairing, a sample measures its own pair's mean, and the first two are both v.
+        covariance, variance, noise = belief.next_sample(standings.best_other)
         # The bounds keep a pair that is known exactly, or has no rival, from giving NaN.
-        r = (gap.square() / (variance + TINY)).clamp_max(1e80)
+        r = (gap.square() * variance / covariance.square()).nan_to_num(nan=1e80).clamp_max(1e80)
         length = noise * (r - 1 + (1 + r * (6 + r)).sqrt()) / (4 * variance + TINY)
         length = length.clamp(1, 1e100)
-        # L samples move the pair's mean by a normal variate of this standard deviation.
-        slope = variance * (variance + noise / length + TINY).rsqrt()
+        # L samples move the gap by a normal variate of this standard deviation.
+        slope = covariance.abs() * (variance + noise / length + TINY).rsqrt()
         return log_expected_gain(gap, slope) - length.log() + self._log_weights(belief)

@@ -46,18 +46,18 @@ class Belief(UpdatedInPlace, ABC):
         self.changes: list[tuple[Index, Index]] = []
 
     @abstractmethod
-    def observe(self, arm: Index, context: Index, value: Any) -> None:
-        """Condition, in place, on one more sample in each study."""
+    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+        """Condition, in place, on `size` more samples in each study, whose mean is `value`."""
 
-    def expect(self, arm: Index, context: Index) -> None:
-        """Count a pending sample, in place: variances shrink and means stay."""
-        self.observe(arm, context, views(self.mean)[0][(*self.rows, arm, context)])
+    def expect(self, arm: Index, context: Index, size: int = 1) -> None:
+        """Count pending samples, in place: variances shrink and means stay."""
+        self.observe(arm, context, views(self.mean)[0][(*self.rows, arm, context)], size)
 
-    def expecting(self, pending: Iterable[tuple[Index, Index]]) -> Self:
-        """A copy in which the pending `(arm, context)` samples came out as predicted."""
+    def expecting(self, pending: Iterable[tuple[Index, ...]]) -> Self:
+        """A copy in which the pending samples, the arguments of `expect`, came out as predicted."""
         expected = self._copy({name: getattr(self, name).clone() for name in self._updated})
-        for arm, context in pending:
-            expected.expect(arm, context)
+        for samples in pending:
+            expected.expect(*samples)
         return expected
 
     @abstractmethod
@@ -75,21 +75,39 @@ class Belief(UpdatedInPlace, ABC):
         """The covariance of every pair with f(arm, context) − f(other, context)."""
         return self.covariance_with(arm, context) - self.covariance_with(other, context)
 
-    def covariance_within_contexts(self, arm: Tensor) -> Tensor:
-        """The covariance of every pair with `arm` (`... x 1 x C`) in its context, `... x K x C`."""
-        return torch.zeros_like(self.variance).scatter_(-2, arm, self.variance.gather(-2, arm))
-
     def difference_variance(self, leader: Tensor) -> Tensor:
         """The variance of each arm's difference from `leader` (`... x 1 x C`), `... x K x C`."""
         return self.variance + self.variance.gather(-2, leader)
 
+    def difference_noise(self, leader: Tensor) -> Tensor:
+        """The variance of the difference between one sample of each arm and one of `leader`."""
+        return self.noise + self.noise.gather(-2, leader)
+
+    def difference_variance_of_means(self, leader: Tensor) -> Tensor:
+        """`difference_variance` according to the two arms' own samples, without any prior."""
+        # The floor gives an unsampled pair a huge variance, where ∞ would look like a tie.
+        of_mean = self.noise / self.count.clamp_min(1e-6)
+        return of_mean + of_mean.gather(-2, leader)
+
     def difference_variance_removed(self, leader: Tensor, sampled: Tensor) -> Tensor:
         """What one more sample of the arm `sampled` (`... x 1 x C`) takes off the
         `difference_variance` in its own context."""
-        covariance = self.covariance_within_contexts(sampled)
-        with_difference = covariance - covariance.gather(-2, leader)
-        sample_variance = self.variance.gather(-2, sampled) + self.noise.gather(-2, sampled)
-        return with_difference.square() / (sample_variance + TINY)
+        variance = self.variance.gather(-2, sampled)
+        removed = variance.square() / (variance + self.noise.gather(-2, sampled) + TINY)
+        return removed * (one_hot(sampled[..., 0, :], self.mean.shape[-2]).mT | (sampled == leader))
+
+    def slopes(self, covariance: Tensor) -> Tensor:
+        """From the covariance of each pair with some quantity (`... x K x C`): how far one more
+        sample of that pair moves the quantity's mean, in units of a standard normal variate."""
+        return covariance * self._per_sample_deviation()
+
+    def next_sample(self, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Of what each pair's next sample measures: its covariance with the pair's lead over the
+        arm `other`, its variance, and the sample's noise; all four are `... x K x C`.
+
+        Without pairing, what it says about the other arm is left out.
+        """
+        return self.variance, self.variance, self.noise
 
     def look_ahead(
         self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
@@ -108,7 +126,7 @@ class Belief(UpdatedInPlace, ABC):
             grids: Each broadcasts to `... x K x C`, and reaches `value` lined up with `slope`.
             own_context: Disregard what a sample says about other contexts.
         """
-        slope = self.variance * self._per_sample_deviation()
+        slope = self.slopes(self.variance)
         return value(*(x[..., None, None] for x in (slope, *grids)))
 
     @property
@@ -157,8 +175,11 @@ class Belief(UpdatedInPlace, ABC):
         return grid if self._column is None or grid is None else grid.T[self._column][..., None]
 
     def _per_sample_deviation(self) -> Tensor:
-        """1 over the standard deviation of one more sample, `... x K x C`."""
-        return (self.variance + self.noise + TINY).rsqrt()
+        """1 over the standard deviation of one more sample, `... x K x C`.
+
+        It is 0 for a pair that is known exactly, whose covariances are only rounding.
+        """
+        return (self.variance + self.noise + TINY).rsqrt() * self.variance.sign()
 
     def _copy(self, tensors: dict[str, Tensor]) -> Self:
         other = object.__new__(type(self))

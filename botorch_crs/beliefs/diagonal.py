@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, views
+from botorch_crs._utils.batching import Index, at_pairs, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.belief import Belief, one_hot
@@ -16,13 +16,13 @@ class IndependentBelief(Belief):
 
     independent_contexts = True
 
-    def observe(self, arm: Index, context: Index, value: Any) -> None:
+    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
         mean, variance, count, noise = views(self.mean, self.variance, self.count, self.noise)
         pair = (*self.rows, arm, context)
-        gain = variance[pair] / (variance[pair] + noise[pair] + TINY)
+        gain = variance[pair] / (variance[pair] + noise[pair] / size + TINY)
         mean[pair] += gain * (value - mean[pair])
-        variance[pair] = gain * noise[pair]
-        count[pair] += 1
+        variance[pair] = gain * noise[pair] / size
+        count[pair] += size
         self.changes.append((arm, context))
 
     def replace(self, arm: Index, context: Index, *moments: Any) -> None:
@@ -35,6 +35,12 @@ class IndependentBelief(Belief):
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
         normal = standard_normal((size, *self.mean.shape), generator)
         return torch.addcmul(self.mean, self.variance.sqrt(), normal)
+
+    def covariance_between(self, arms: Tensor, contexts: Tensor) -> Tensor:
+        """The covariance of `... x n` pairs, `... x n x n`."""
+        pairs = arms * self.mean.shape[-1] + contexts
+        same = pairs[..., :, None] == pairs[..., None, :]
+        return at_pairs(self.variance, arms, contexts)[..., None] * same
 
     def covariance_with(self, arm: Tensor, context: Tensor) -> Tensor:
         arms, contexts = self.mean.shape[-2:]

@@ -29,14 +29,14 @@ class PerArmBelief(Belief):
         self._root: Tensor | None = None
         self._rooted_changes = 0
 
-    def observe(self, arm: Index, context: Index, value: Any) -> None:
+    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
         """A rank-one update of one arm, in O(C²)."""
         mean, variance, count, noise, covariance = views(
             self.mean, self.variance, self.count, self.noise, self.covariance
         )
         own, pair = (*self.rows, arm), (*self.rows, arm, context)
         row = covariance[pair]
-        own_noise = noise[pair]
+        own_noise = noise[pair] / size
         gain = row / (variance[pair] + own_noise + TINY)[..., None]
         # The observed row has a form that does not cancel, however small the noise.
         observed_row = gain * own_noise[..., None]
@@ -51,7 +51,7 @@ class PerArmBelief(Belief):
             )
         covariance[pair] = covariance.swapaxes(-1, -2)[pair] = observed_row
         variance[own] = abs(covariance.diagonal(0, -2, -1)[own])
-        count[pair] += 1
+        count[pair] += size
         self.changes.append((arm, context))
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:

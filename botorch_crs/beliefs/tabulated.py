@@ -136,7 +136,7 @@ class TabulatedBelief(IndependentBelief):
         """A successor with the same tensors, and no `changes` yet."""
         return self._copy({})
 
-    def expecting(self, pending: Iterable[tuple[Index, Index]]) -> Self:
+    def expecting(self, pending: Iterable[tuple[Index, ...]]) -> Self:
         # Until either is revised, what one of the two tabulates serves the other too.
         self._shapes_are_shared = True
         return super().expecting(pending)

@@ -11,13 +11,14 @@ import pandas as pd
 import torch
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_floats, as_integer, as_option, brief
+from botorch_crs._utils.checks import as_flag, as_floats, as_integer, as_option, brief
 from botorch_crs._utils.limits import MEMORY_LIMIT, as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
+from botorch_crs.observations.observation import Observation
 from botorch_crs.problems import Problem
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.registry import resolve_model
@@ -153,9 +154,14 @@ class Experiment:
     target: Target | None
     samples_per_step: int
 
+    @property
+    def paired(self) -> bool:
+        """Whether the arms of a context share their random numbers."""
+        return as_flag("common_random_numbers", self.arguments.get("common_random_numbers", False))
+
     def run(self, replications: range, bar: Any = None) -> list[Scores]:
         """The scores of some replications at each checkpoint."""
-        world = World(self.problem, self.seed, replications, self.device)
+        world = World(self.problem, self.seed, replications, self.device, self.paired)
         loop = self._loop(world, replications)
         if (needed := loop.initial_left()) > self.checkpoints[0]:
             raise ValueError(
@@ -226,8 +232,9 @@ class Experiment:
 
     def _bytes_per_study(self) -> int:
         space = self.problem.space
-        model: Any = resolve_model(self.arguments.get("model", "auto"), space).func
-        return 8 * model.numbers_held(*space.shape)
+        model: Any = resolve_model(self.arguments.get("model", "auto"), space, self.paired).func
+        streams = self.paired * 4 * self.budget * len(space.arms)
+        return 8 * (model.numbers_needed(space, paired=self.paired) + streams)
 
     def _step(self, world: World, loop: Loop, most: int) -> None:
         """One decision in each replication, and at most `most` samples of its pair."""
@@ -237,8 +244,7 @@ class Experiment:
         outcomes = world.sample((statistics.rows[0], arm, context), size)
         if not outcomes.sum().isfinite():
             raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
-        for values in outcomes:
-            loop.observe(arm, context, values)
+        loop.observe(Observation(arm, context, outcomes, loop.model.next_stream(arm, context)))
 
     def _loop(self, world: World, replications: range) -> Loop:
         arguments = dict(self.arguments)

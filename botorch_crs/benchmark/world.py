@@ -9,16 +9,25 @@ from botorch_crs.problems import Problem
 
 
 class World:
-    """The j-th sample of a pair in a replication is the same, whichever method asks for it."""
+    """The j-th sample of a pair in a replication is the same, whichever method asks for it.
+
+    If `paired`, the j-th samples of a context's arms come from one key too.
+    """
 
     def __init__(
-        self, problem: Problem, seed: int, replications: range, device: torch.device
+        self,
+        problem: Problem,
+        seed: int,
+        replications: range,
+        device: torch.device,
+        paired: bool = False,
     ) -> None:
         self.problem = problem
         numbers = torch.tensor(replications, device=device)
         self.instances = problem.instances(derive(derive(seed, Purpose.INSTANCES), numbers))
         shape = problem.space.shape
         pairs = torch.arange(shape[0] * shape[1], device=device).view(shape)
+        pairs = pairs % shape[1] if paired else pairs
         self._keys = derive(derive(derive(seed, Purpose.NOISE), numbers)[:, None, None], pairs)
         self._taken = torch.zeros_like(self._keys)
 

@@ -17,13 +17,15 @@ from botorch_crs._utils.batching import Index
 from botorch_crs._utils.checks import as_flag, as_integer, as_outcome
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.beliefs import Belief
-from botorch_crs.observations.statistics import Statistics
+from botorch_crs.observations.observation import Observation
+from botorch_crs.observations.statistics import Moments, Statistics
+from botorch_crs.observations.streams import Streams
 from botorch_crs.space.space import Space, check_space
 
 Hyperparameters = dict[str, Tensor]
 
 _GROWTH_BETWEEN_FITS = 1.25
-_UPDATES_BETWEEN_BUILDS = 250
+_SAMPLES_BETWEEN_BUILDS = 250
 
 
 @dataclass
@@ -34,8 +36,8 @@ class _Progress:
         hyperparameters: Among them may be "awaited_arms", `... x K`: arms that had too few data
             for the fit, and whose next sample brings on another.
         belief: None when it must be built again.
-        next_fit, built_at, expires_at: The counts of observations at which the next fit is due,
-            the belief was built, and it must be built again.
+        built_at: The version of the statistics from which the belief was built.
+        next_fit, expires_at: The counts of samples at which a fit is due, and a new belief.
     """
 
     hyperparameters: Hyperparameters = field(default_factory=dict)
@@ -66,6 +68,8 @@ class GridModel(Model):
 
     automatic_rule: ClassVar[str] = "doubt-reduction"
     nearly_gaussian: ClassVar[bool] = True
+    can_pair: ClassVar[bool] = False
+    streams: Streams | None = None
     _if_too_large: ClassVar[str] = 'model="independent", or fewer arms or contexts'
 
     def __init__(
@@ -86,9 +90,8 @@ class GridModel(Model):
         )
         batch_shape = [as_size("batch_shape", size) for size in batch_shape]
         as_size("batch_shape", math.prod(batch_shape))
-        check_memory(
-            type(self).__name__, space.shape, self.numbers_held(*space.shape), self._if_too_large
-        )
+        numbers = self.numbers_needed(space, paired=False)
+        check_memory(type(self).__name__, space.shape, numbers, self._if_too_large)
         self.statistics = Statistics((*batch_shape, *space.shape), space.device)
         self.noise_variance: Tensor | None = None
         if noise_variance is not None:
@@ -99,6 +102,12 @@ class GridModel(Model):
     @abstractmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
         """About how many float64 one study needs at its peak."""
+
+    @classmethod
+    def numbers_needed(cls, space: Space, *, paired: bool) -> int:
+        """`numbers_held`, given the kind of contexts and whether samples are paired."""
+        arms, contexts = space.shape
+        return cls.numbers_held(arms, contexts) + paired * 20 * arms**2 * contexts
 
     @property
     def num_outputs(self) -> int:
@@ -120,6 +129,11 @@ class GridModel(Model):
         return 0
 
     @property
+    def initial_replicates(self) -> int:
+        """How many of an arm's initial samples go to each context that gets any."""
+        return 1
+
+    @property
     def belief(self) -> Belief:
         """The posterior on the grid, after a refit if one is due."""
         progress = self._progress
@@ -132,19 +146,46 @@ class GridModel(Model):
         return progress.belief
 
     def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
-        """Record one sample. In a batch, each argument is a tensor of the batch's shape."""
+        """Record one sample. In a batch, each argument is a tensor of the batch's shape.
+
+        With `common_random_numbers`, the j-th samples of a context's arms must share their seed.
+        """
+        if self.statistics.rows:
+            values = value[None]
+        else:
+            arm_index, context_index, *values = self._read(arm_index, context_index, value)
+        self.record(
+            Observation(
+                arm_index, context_index, values, self.next_stream(arm_index, context_index)
+            )
+        )
+
+    def next_stream(self, arm: Index, context: Index) -> Index:
+        """The `Observation.stream` that follows a pair's last. None without pairing."""
+        if self.streams is None:
+            return None
+        position = self.streams.position[(*self.statistics.rows, arm, context)]
+        return position if self.statistics.rows else int(position)
+
+    def record(self, observation: Observation) -> None:
+        """Take a checked observation, and keep the belief up to date until it is due anew."""
         statistics, progress = self.statistics, self._progress
-        if not statistics.rows:
-            arm_index, context_index, value = self._read(arm_index, context_index, value)
-        pair = (*statistics.rows, arm_index, context_index)
-        statistics.add(pair, value)
+        added = statistics.add(observation)
+        rows = None if self.streams is None else self.streams.add(observation)
         awaited = progress.hyperparameters.get("awaited_arms")
-        if awaited is not None and awaited[pair[:-1]].any():
+        if awaited is not None and awaited[(*statistics.rows, observation.arm)].any():
             progress.next_fit = progress.expires_at = 0
         if statistics.total >= progress.expires_at:
             progress.belief = None
-        elif progress.belief is not None:
-            self._update(progress.belief, arm_index, context_index, value)
+        belief: Any = progress.belief
+        if belief is None:
+            return
+        arm, context = observation[:2]
+        if self.streams is None or rows is None:
+            self._update(belief, arm, context, added)
+        else:
+            position = self.streams.position[(*statistics.rows, arm, context)]
+            belief.observe_streams(arm, context, self.sign * rows, position)
 
     def check_outcome(self, name: str, value: float) -> None:
         """Refuse a finite outcome that the likelihood cannot have produced."""
@@ -159,6 +200,7 @@ class GridModel(Model):
         # A module keeps its children in dictionaries, which the copy must not share.
         vars(other).update({k: copy.copy(v) for k, v in vars(self).items() if isinstance(v, dict)})
         other.statistics = copy.copy(self.statistics)
+        other.streams = copy.copy(self.streams)
         other._progress = copy.copy(self._progress)
         if self._progress.belief is not None:
             other._progress.belief = self._progress.belief.expecting(())
@@ -185,32 +227,27 @@ class GridModel(Model):
             "next_fit": progress.next_fit,
         }
 
-    def restore(
-        self, checkpoint: dict[str, Any], observations: Sequence[tuple[int, int, float]]
-    ) -> None:
-        """Bring a new model to a checkpoint and the `(arm, context, value)` in the order told."""
+    def restore(self, checkpoint: dict[str, Any], observations: Sequence[Observation]) -> None:
+        """Bring a new model to a checkpoint and the observations, in the order told."""
         progress, built_at = self._progress, checkpoint["built_at"]
         progress.hyperparameters = {
             name: self.statistics.mean.new_tensor(values)
             for name, values in checkpoint["hyperparameters"].items()
         }
         progress.next_fit = checkpoint["next_fit"]
-        self._record_all(observations[:built_at])
+        self._store_all(observations[:built_at])
         if progress.hyperparameters or progress.next_fit:  # Some models have no hyperparameters.
             self._rebuild()
-        live = max(built_at, progress.expires_at)
-        for observation in observations[built_at:live]:
-            self.observe(*observation)
-        self.observe_all(observations[live:])
+        self.record_all(observations[built_at:])
 
-    def observe_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
-        """Record many checked `(arm, context, value)` of a single study, as `observe` would."""
+    def record_all(self, observations: Sequence[Observation]) -> None:
+        """`record` many observations of a single study; at once, if no belief is to be kept."""
         progress = self._progress
         for position, observation in enumerate(observations):
             if progress.belief is None and "awaited_arms" not in progress.hyperparameters:
-                self._record_all(observations[position:])
+                self._store_all(observations[position:])
                 return
-            self.observe(*observation)
+            self.record(observation)
 
     @abstractmethod
     def _start(self) -> Hyperparameters:
@@ -224,12 +261,23 @@ class GridModel(Model):
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
         """The belief from all the data."""
 
-    def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
-        """Bring the belief up to date with the sample that the statistics just took."""
-        belief.observe(arm, context, value if self.maximize else -value)
+    def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
+        """Bring an unpaired belief up to date with the samples that the statistics just took."""
+        belief.observe(arm, context, self.sign * added.mean, int(added.samples))
 
-    def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
+    def _store_all(self, observations: Sequence[Observation]) -> None:
         self.statistics.extend(observations)
+        if self.streams is not None:
+            self.streams.extend(observations)
+
+    def _keep_streams(self, common_random_numbers: Any) -> None:
+        """For the models that can pair."""
+        if as_flag("common_random_numbers", common_random_numbers):
+            numbers = self.numbers_needed(self.space, paired=True)
+            check_memory(
+                f"a paired {type(self).__name__}", self.space.shape, numbers, self._if_too_large
+            )
+            self.streams = Streams(self.statistics.count.shape, self.space.device)
 
     def _read_grid(self, name: str, value: Any, *, signed: bool = False) -> Tensor:
         batch_shape = self.statistics.count.shape[:-2]
@@ -279,6 +327,6 @@ class GridModel(Model):
         """Recompute the belief, which clears rounding drift and refreshes the noise per pair."""
         progress, total = self._progress, self.statistics.total
         progress.belief = self._build(progress.hyperparameters)
-        progress.built_at = total
-        updates = max(_UPDATES_BETWEEN_BUILDS, math.prod(self.space.shape))
-        progress.expires_at = min(progress.next_fit, total + updates)
+        progress.built_at = self.statistics.version
+        samples = max(_SAMPLES_BETWEEN_BUILDS, math.prod(self.space.shape), total // 8)
+        progress.expires_at = min(progress.next_fit, total + samples)

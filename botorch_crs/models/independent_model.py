@@ -1,16 +1,19 @@
 """What the models without a kernel share."""
 
+from typing import Any
+
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
 from torch import Tensor
 
+from botorch_crs._utils.batching import at_pairs
 from botorch_crs.models.grid_model import GridModel
-from botorch_crs.models.posteriors import at_pairs, gaussian_posterior, grid_indices
+from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 
 
 class IndependentModel(GridModel):
-    """A model in which a sample informs its own pair alone."""
+    """A model in which a sample informs its own context alone."""
 
     def posterior(
         self,
@@ -20,14 +23,12 @@ class IndependentModel(GridModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
-        belief = self.belief
+        belief: Any = self.belief
 
         def moments(arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
             contexts = grid_indices(self.space, points)
-            mean, variance = (at_pairs(x, arms, contexts) for x in (belief.mean, belief.variance))
-            pairs = arms * len(self.space.contexts) + contexts
-            same = pairs[..., :, None] == pairs[..., None, :]
-            return self.sign * mean, variance[..., None] * same
+            mean = self.sign * at_pairs(belief.mean, arms, contexts)
+            return mean, belief.covariance_between(arms, contexts)
 
         options = output_indices, observation_noise, posterior_transform
         return gaussian_posterior(self.space, moments, belief.noise, X, *options)
@@ -35,4 +36,6 @@ class IndependentModel(GridModel):
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         belief, (nearest, matches) = self.belief, self.space.locate(points)
         # Nothing is known away from the grid: the nearest context's arm is a guess.
-        return belief.mean[:, nearest], belief.variance[:, nearest].where(matches, torch.nan)
+        return belief.mean[:, nearest], belief.second_moments[..., nearest].where(
+            matches, torch.nan
+        )

@@ -8,6 +8,7 @@ from torch import Tensor
 from botorch_crs._utils.batching import Index, Pair, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief, IndependentBelief
+from botorch_crs.beliefs.paired import PairedHierarchicalBelief
 from botorch_crs.models.grid_model import Hyperparameters
 from botorch_crs.models.independent_model import IndependentModel
 from botorch_crs.models.noise import (
@@ -17,6 +18,9 @@ from botorch_crs.models.noise import (
     moderated,
     overall_variance,
 )
+from botorch_crs.models.pairing import inverse_among, noise_covariance, paired_means
+from botorch_crs.observations.statistics import Moments
+from botorch_crs.observations.streams import Streams
 from botorch_crs.space import Space
 
 _UNKNOWN = 1e4
@@ -37,6 +41,7 @@ class IndependentNormal(IndependentModel):
         pool_noise: Shrink each pair's estimated noise toward that of the others, as far as the
             data support. False takes sample variances, as the papers do, unless they are 0.
         maximize, refit_every, batch_shape: As for `GridModel`.
+        common_random_numbers: As for `SharedGP`. The arms of a context then inform each other.
 
     Example:
         >>> model = IndependentNormal(Space(2, ["a", "b"]), noise_variance=1.0)
@@ -46,6 +51,7 @@ class IndependentNormal(IndependentModel):
         (2.0, 0.5)
     """
 
+    can_pair = True
     _if_too_large = "fewer arms or contexts, or a study for each group of contexts"
 
     def __init__(
@@ -59,6 +65,7 @@ class IndependentNormal(IndependentModel):
         maximize: bool = True,
         refit_every: int | None = None,
         batch_shape: Sequence[int] = (),
+        common_random_numbers: bool = False,
     ) -> None:
         super().__init__(
             space,
@@ -67,6 +74,7 @@ class IndependentNormal(IndependentModel):
             refit_every=refit_every,
             batch_shape=batch_shape,
         )
+        self._keep_streams(common_random_numbers)
         self.pool_noise = pool_noise
         self.prior: tuple[Tensor, Tensor] | None = None
         if prior_variance is None and prior_mean is not None:
@@ -92,11 +100,13 @@ class IndependentNormal(IndependentModel):
         start = {"centre": centre[..., None], "scale": overall_variance(centre, variance)}
         if self.noise_variance is None:
             start["noise_strength"], start["noise_level"] = fit_noise_prior(
-                self.statistics, variance
+                self.statistics.moments, variance
             )
         return start
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
+        if self.streams is not None:
+            return self._paired_belief(self.streams, hyperparameters)
         mean, variance, count, noise = self._moments(None)
         if self.prior is None:
             unknown = _UNKNOWN * hyperparameters["scale"].maximum(noise)
@@ -104,7 +114,27 @@ class IndependentNormal(IndependentModel):
             variance = variance.where(count > 0, unknown)
         return IndependentBelief(mean, variance, count.clone(), noise.clone())
 
-    def _update(self, belief: Any, arm: Index, context: Index, value: Any) -> None:
+    def _paired_belief(self, streams: Streams, hyperparameters: Hyperparameters) -> Belief:
+        statistics, shape = self.statistics, self.statistics.count.shape
+        noise = noise_covariance(streams, statistics, self.sign, self.noise_variance)
+        means, of_means = paired_means(streams, statistics, noise)
+        seen, marginal = statistics.count > 0, noise.diagonal(dim1=-2, dim2=-1).mT.clone()
+        if self.prior is None:
+            mean = means.where(seen, hyperparameters["centre"])
+            unknown = _UNKNOWN * hyperparameters["scale"].maximum(marginal) * ~seen
+            covariance = of_means + unknown.mT.diag_embed()
+        else:
+            prior_mean, prior = self.prior[0], self.prior[1].mT.diag_embed()
+            gain = prior @ inverse_among(prior + of_means, seen.mT)
+            mean = prior_mean + (gain @ (means - prior_mean).mT[..., None])[..., 0].mT
+            covariance = gain @ of_means + prior * ~seen.mT[..., None]
+        nothing_common = covariance[..., :0], covariance.new_zeros(*shape[:-2], 0, 0)
+        belief = PairedHierarchicalBelief(
+            self.sign * mean, covariance, *nothing_common, statistics.count.clone(), marginal
+        )
+        return belief.paired(noise, streams.position.clone())
+
+    def _update(self, belief: Any, arm: Index, context: Index, added: Moments) -> None:
         belief.replace(arm, context, *self._moments((*belief.rows, arm, context)))
 
     def _moments(self, pair: Pair | None) -> tuple[Any, Any, Any, Any]:
@@ -114,7 +144,7 @@ class IndependentNormal(IndependentModel):
         def at(*grids: Tensor) -> Sequence[Any]:
             return grids if pair is None else [grid[pair] for grid in views(*grids)]
 
-        count, mean, squares = at(statistics.count, statistics.mean, statistics.squares)
+        count, mean, squares, *_ = statistics.moments if pair is None else statistics.at(*pair[-2:])
         if self.noise_variance is not None:
             (noise,) = at(self.noise_variance)
         else:
@@ -122,7 +152,7 @@ class IndependentNormal(IndependentModel):
             strength, level = at(fitted["noise_strength"].expand_as(level), level)
             noise = moderated(strength, level, count, squares) * caution(strength, count)
             if not self.pool_noise:
-                noise = noise * (squares == 0) + squares / (count - 1).clip(1)
+                noise = noise * (squares == 0) + squares / (count - 1 + 2 * (count < 2))
         if self.prior is None:
             return self.sign * mean, noise / count, count, noise
         prior_mean, prior_variance = at(*self.prior)

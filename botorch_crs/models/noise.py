@@ -3,6 +3,9 @@
 A pair's variance has a scaled inverse chi-squared prior with level s² and strength ν, as in the
 moderated t-test of Smyth (2004). Both come from the data. So equal noise gives a large ν and one
 pooled estimate, and noise that differs a hundredfold gives a small ν and each pair its own.
+
+Where the variance comes from rare events, sample variances scatter widely even if the true ones are
+equal, and replicates that agree prove little. So each replicate counts for less, by the kurtosis.
 """
 
 from typing import Any
@@ -11,11 +14,12 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs.observations.statistics import Statistics
+from botorch_crs.observations.statistics import Moments, Statistics
 
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
 _GROUPINGS = ((-2, -1), (-1,), (-2,))  # One level for all pairs, one per arm, one per context.
 _NATS_AGAINST_GROUPS = 2.0
+_NORMAL_PAIRS = 3.0  # How many pairs of normal outcomes the estimate of the kurtosis starts from.
 
 
 def moderated(strength: Any, level: Any, count: Any, squares: Any) -> Any:
@@ -67,27 +71,54 @@ def overall_variance(centre: Tensor, variance: Tensor) -> Tensor:
     return (centre.var(-1, correction=0) + variance.amax(-1))[..., None, None]
 
 
-def fit_noise_prior(statistics: Statistics, fallback: Tensor) -> tuple[Tensor, Tensor]:
+def fit_noise_prior(moments: Moments, fallback: Tensor) -> tuple[Tensor, Tensor]:
     """The prior's strength ν (`... x 1 x 1`) and level s² (`... x K x C`) of largest evidence.
 
     Args:
         fallback: The level, `... x K`, for a study in which no replicates differ.
     """
-    shape = statistics.count.shape
-    count, squares = (x.reshape(-1, *shape[-2:]) for x in (statistics.count, statistics.squares))
-    numbers = 4 * len(_STRENGTHS) * shape[-2:].numel()
-    strength, level = in_chunks(_best_prior, count, squares, numbers_each=numbers)
-    level = level.reshape(shape)
-    return strength.view(*shape[:-2], 1, 1), level.where(level > 0, fallback[..., None])
-
-
-def _best_prior(count: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+    shape = moments.samples.shape
+    count, _, squares, _, fourths = (x.reshape(-1, *shape[-2:]) for x in moments)
+    kurtosis = _kurtosis(count, squares, fourths)
+    # A sample variance scatters as that of 2 / (κ − 1) times as many normal replicates. A kurtosis
+    # up to 4 may be chance.
+    worth = (3 / (kurtosis - 1)).where(kurtosis > 4, 1.0)
     # Replicates that all agree would drive the level to 0, and then starve their pair.
-    informative = (squares > 0).to(count)
-    degrees = (count - 1) * informative
-    strengths = count.new_tensor(_STRENGTHS).view(-1, 1, 1, 1)
+    degrees, varied = (count - 1).clamp_min(0), squares > 0
+    numbers = 4 * len(_STRENGTHS) * shape[-2:].numel()
+    strength, level = in_chunks(
+        _best_prior, worth * degrees * varied, worth * squares, numbers_each=numbers
+    )
+    # They lower it only as far as they may be waiting for an event, and are not simply exact.
+    waiting = (degrees * ~varied * (-degrees / kurtosis).exp()).sum((1, 2), keepdim=True)
+    varying = (degrees * varied).sum((1, 2), keepdim=True)
+    level = (level * (varying + 1) / (varying + 1 + waiting)).reshape(shape)
+    return (strength / worth).view(*shape[:-2], 1, 1), level.where(level > 0, fallback[..., None])
+
+
+def _kurtosis(count: Tensor, squares: Tensor, fourths: Tensor) -> Tensor:
+    """The kurtosis that the pairs of a study have in common, whatever their scales; `B x 1 x 1`.
+
+    A sample's own kurtosis cannot exceed its size, which it nears if one value has all the
+    variance. So the estimate compares how near each pair is to that bound with how far it is.
+    """
+    n = count.clamp_min(4)
+    bound = (n * n - 3 * n + 3) / (n - 1)
+    near = (n * fourths / squares.square() / bound).clamp_max(1)
+    normal = 3 * (n - 1) / (n + 1) / bound
+    weight = (count - 3).clamp_min(0).where(near.isfinite(), 0.0)
+    seen, expected = (
+        (weight * x.nan_to_num()).sum((1, 2), keepdim=True) + 3 * _NORMAL_PAIRS
+        for x in (near, (1 - near) * normal / (1 - normal))
+    )
+    return 3 * seen / expected
+
+
+def _best_prior(degrees: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
+    informative = (squares > 0).to(degrees)
+    strengths = degrees.new_tensor(_STRENGTHS).view(-1, 1, 1, 1)
     squares = squares.where(squares > 0, 1.0)
-    log_variance = (squares / degrees.clamp_min(1)).log() * informative
+    log_variance = (squares / degrees.where(degrees > 0, 1.0)).log() * informative
     half = (strengths + degrees) / 2
     normaliser = (half.lgamma() - (strengths / 2).lgamma()).sum((-2, -1))
     # Fisher's information about the log level.
@@ -121,6 +152,6 @@ def _best_prior(count: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     preference = -((strengths.view(-1, 1) / 8).log() / 2).square() / 2
     best = (torch.stack(evidences) + preference).flatten(0, 1).argmax(0)
     grouping, strength = best // len(_STRENGTHS), best % len(_STRENGTHS)
-    studies = torch.arange(len(count), device=count.device)
-    chosen = torch.stack([level[strength, studies].expand_as(count) for level in levels])
+    studies = torch.arange(len(degrees), device=degrees.device)
+    chosen = torch.stack([level[strength, studies].expand_as(degrees) for level in levels])
     return strengths[strength, 0], chosen[grouping, studies] * informative.amax((-2, -1), True)

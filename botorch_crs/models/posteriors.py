@@ -9,7 +9,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import to_linear_operator
 from torch import Tensor
 
-from botorch_crs._utils.batching import batch_rows
+from botorch_crs._utils.batching import at_pairs
 from botorch_crs.space import Space
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -57,12 +57,6 @@ def read_pairs(
     points = X.repeat_interleave(len(outputs), dim=-2)
     arms = torch.tensor(outputs * X.shape[-2], device=X.device)
     return arms.expand(points.shape[:-1]), points, len(outputs)
-
-
-def at_pairs(grid: Tensor, arms: Tensor, contexts: Tensor) -> Tensor:
-    """The entries of a `... x K x C` grid at `... x n` pairs, each from its own study."""
-    rows = batch_rows(grid.shape[:-2], grid.device)
-    return grid[(*(row[..., None] for row in rows), arms, contexts)]
 
 
 def gaussian_posterior(

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from botorch_crs.observations.observation import Observation
+
 ASKED, TOLD, ADDED = KINDS = ("asked", "told", "added")
 """A trial is asked and later told, or it was run elsewhere and is added with its outcome."""
 
@@ -82,11 +84,7 @@ class Log:
         vars(self).update(vars(Log(self.events)))
 
 
-def observations(events: Iterable[Event]) -> list[tuple[int, int, float]]:
-    """The `(arm, context, value)` of each value that is not NaN, in order."""
-    return [
-        (event.arm, event.context, value)
-        for event in events
-        for value in event.values
-        if not math.isnan(value)
-    ]
+def observations(events: Iterable[Event]) -> list[Observation]:
+    """What a model is told of the complete trials among these, in order."""
+    complete = (event for event in events if event.state == COMPLETE)
+    return [Observation(event.arm, event.context, event.values) for event in complete]

@@ -1,60 +1,131 @@
-"""Sufficient statistics: count, mean and squared deviations per pair."""
+"""Sufficient statistics: the count, mean and central moments of each pair."""
 
+import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
-from botorch_crs._utils.batching import Pair, UpdatedInPlace, batch_rows, views
+from botorch_crs._utils.batching import UpdatedInPlace, batch_rows
+from botorch_crs.observations.observation import Observation
+
+
+class Moments(NamedTuple):
+    """Of some samples: their number, their mean, and sums of powers of the deviations from it.
+
+    The fields are floats, or tensors of one shape.
+    """
+
+    samples: Any
+    mean: Any
+    squares: Any = 0.0
+    cubes: Any = 0.0
+    fourths: Any = 0.0
+
+    @classmethod
+    def of(cls, values: Any) -> "Moments":
+        """Of an `Observation`'s values."""
+        if len(values) == 1:
+            return cls(1.0, values[0])
+        single = not isinstance(values, Tensor)
+        if single:
+            values = np.array([value for value in values if not math.isnan(value)])
+        # From the first value, so that values which all agree have no deviation at all.
+        mean = values[0] + (values - values[0]).mean(0)
+        deviation = values - mean
+        square = deviation * deviation
+        with np.errstate(over="ignore", invalid="ignore"):
+            sums = mean, square.sum(0), (square * deviation).sum(0), (square * square).sum(0)
+        return cls(float(len(values)), *(map(float, sums) if single else sums))
+
+    def merged(self, other: "Moments") -> "Moments":
+        """Of both sets of samples, without losing digits to a large mean (Pébay, 2008)."""
+        n, m = self.samples, other.samples
+        difference = other.mean - self.mean
+        step = difference / (n + m)
+        between = difference * step * n * m
+        cubes = step * (between * (n - m) + 3 * (n * other.squares - m * self.squares))
+        fourths = between * (n * n - n * m + m * m) + 6 * (
+            n * n * other.squares + m * m * self.squares
+        )
+        fourths = step * (step * fourths + 4 * (n * other.cubes - m * self.cubes))
+        return Moments(
+            n + m,
+            self.mean + step * m,
+            self.squares + other.squares + between,
+            self.cubes + other.cubes + cubes,
+            self.fourths + other.fourths + fourths,
+        )
 
 
 class Statistics(UpdatedInPlace):
-    """All that a Gaussian model needs of the data, in memory that does not grow with it.
+    """All that a Gaussian model needs of unpaired data, in memory that does not grow with it.
 
     Attributes:
-        count: Observations per pair, `... x K x C` float64.
-        mean: Their mean; 0 where there are none.
-        squares: The sum of their squared deviations from that mean.
-        total: Observations per study.
+        total: Samples per study.
+        version: How many observations it was told.
         rows: The leading part of a `Pair`; empty for a single study.
     """
 
     def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
-        self.count = torch.zeros(shape, dtype=torch.float64, device=device)
-        self.mean = torch.zeros_like(self.count)
-        self.squares = torch.zeros_like(self.count)
-        self.total = 0
+        self._table = torch.zeros(*shape, len(Moments._fields), dtype=torch.float64, device=device)
+        self.total = self.version = 0
         self.rows = batch_rows(shape[:-2], device)
 
-    def add(self, pair: Pair, value: Any) -> None:
-        """Record one observation in each study."""
-        count, mean, squares = views(self.count, self.mean, self.squares)
-        moments = _welford(count[pair], mean[pair], squares[pair], value)
-        count[pair], mean[pair], squares[pair] = moments
-        self.total += 1
+    @property
+    def moments(self) -> Moments:
+        """Each `... x K x C`."""
+        return Moments(*self._table.unbind(-1))
 
-    def extend(self, observations: Iterable[tuple[int, int, float]]) -> None:
-        """Record many `(arm, context, value)` of a single study, to the same bits as `add`."""
-        count, mean, squares = views(self.count, self.mean, self.squares)
-        for pair, values in by_pair(observations).items():
-            moments = float(count[pair]), float(mean[pair]), float(squares[pair])
-            for value in values:
-                moments = _welford(*moments, value)
-            count[pair], mean[pair], squares[pair] = moments
-            self.total += len(values)
+    @property
+    def count(self) -> Tensor:
+        """Samples per pair, `... x K x C` float64."""
+        return self._table[..., 0]
 
+    @property
+    def mean(self) -> Tensor:
+        """Their mean; 0 where there are none."""
+        return self._table[..., 1]
 
-def by_pair(observations: Iterable[tuple[int, int, float]]) -> dict[tuple[int, int], list[float]]:
-    """The values of each `(arm, context)`, in their order."""
-    values: dict[tuple[int, int], list[float]] = {}
-    for arm, context, value in observations:
-        values.setdefault((arm, context), []).append(value)
-    return values
+    @property
+    def squares(self) -> Tensor:
+        """The sum of their squared deviations from that mean."""
+        return self._table[..., 2]
 
+    def at(self, arm: Any, context: Any) -> Moments:
+        """Of one pair in each study."""
+        if self.rows:
+            return Moments(*self._table[(*self.rows, arm, context)].unbind(-1))
+        return Moments(*self._table[arm, context].tolist())
 
-def _welford(count: Any, mean: Any, squares: Any, value: Any) -> tuple[Any, Any, Any]:
-    """Welford's (1962) update, which loses no digits to a large mean."""
-    deviation = value - mean
-    count = count + 1
-    mean = mean + deviation / count
-    return count, mean, squares + deviation * (value - mean)
+    def add(self, observation: Observation) -> Moments:
+        """Record an observation, and return its own moments."""
+        arm, context, values, _ = observation
+        added = Moments.of(values)
+        self._put(arm, context, self.at(arm, context).merged(added))
+        self.total += int(added.samples)
+        self.version += 1
+        return added
+
+    def extend(self, observations: Iterable[Observation]) -> None:
+        """Record many observations of a single study, to the same bits as `add`."""
+        by_pair: dict[tuple[int, int], Moments] = {}
+        for arm, context, values, _ in observations:
+            added = Moments.of(values)
+            by_pair[arm, context] = (by_pair.get((arm, context)) or self.at(arm, context)).merged(
+                added
+            )
+            self.total += int(added.samples)
+            self.version += 1
+        for pair, moments in by_pair.items():
+            self._put(*pair, moments)
+
+    def _put(self, arm: Any, context: Any, moments: Moments) -> None:
+        if self.rows:
+            self._table[(*self.rows, arm, context)] = torch.stack(moments, -1)
+        elif self._table.is_cpu:
+            self._table.numpy()[arm, context] = moments
+        else:
+            self._table[arm, context] = self._table.new_tensor(moments)

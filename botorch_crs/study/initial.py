@@ -19,13 +19,18 @@ class InitialDesign:
 
     Args:
         per_pair, per_arm: The samples needed. `per_arm` counts only if `per_pair` is 0.
+        replicates: How many of an arm's samples go to a context before the next one gets any.
+        paired: Whether all arms take the contexts in the same order, and so share their streams.
         keys: One integer per study, of the batch's shape, which fixes any random order.
 
     Attributes:
         left: How many samples are planned. None if there must be a new `plan`.
     """
 
-    def __init__(self, per_pair: int, per_arm: int, keys: Tensor) -> None:
+    def __init__(
+        self, per_pair: int, per_arm: int, replicates: int, paired: bool, keys: Tensor
+    ) -> None:
+        self._replicates, self._paired = replicates, paired
         self._per_pair, self._per_arm, self._keys = per_pair, per_arm, keys
         self.left: int | None = None
         self._order: Any = None
@@ -83,9 +88,12 @@ class InitialDesign:
             return arm.expand(*keys.shape, 0)
         pairs = torch.arange(arms * contexts, device=count.device)
         turn = (arm[:, None] == pairs[:arms]).cumsum(0).gather(1, arm[:, None])[:, 0] - 1
-        priority = uniform(derive(keys[..., None], pairs)).unflatten(-1, (arms, 1, contexts))
+        priority = uniform(
+            derive(keys[..., None], pairs % contexts if self._paired else pairs)
+        ).unflatten(-1, (arms, 1, contexts))
         rounds = torch.arange(self._per_arm, device=count.device)[:, None]
-        slots = (tried.masked_fill(~feasible, torch.inf)[:, None] + rounds + priority).flatten(-2)
+        visits = (tried[:, None] + rounds) // self._replicates
+        slots = (visits.masked_fill(~feasible[:, None], torch.inf) + priority).flatten(-2)
         return arm * contexts + slots.argsort(dim=-1, stable=True)[..., arm, turn] % contexts
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_bounded, is_maximizing
+from botorch_crs._utils.checks import as_bounded, as_flag, is_maximizing
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.acquisition import Rule
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
+from botorch_crs.observations.observation import Observation
 from botorch_crs.space.space import Space, without_pairs
 from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign
@@ -32,7 +33,8 @@ class Loop:
 
     Args:
         replications: The numbers of a batch's studies, or None for a single study.
-        space, model, acquisition, direction, noise_variance, initial, delta, seed: As for `Study`.
+        space, model, acquisition, direction, noise_variance, initial, delta, common_random_numbers,
+            seed: As for `Study`.
 
     Attributes:
         factories: The classes that `model` and `acquisition` stand for, with their options.
@@ -50,19 +52,24 @@ class Loop:
         noise_variance: Any = None,
         initial: int | None = None,
         delta: float = 0.0,
+        common_random_numbers: bool = False,
         replications: range | None = None,
     ) -> None:
         self.space = self._sampled_space = space
         self.delta = as_bounded("delta", delta, allow_low=True)
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._failures: Mapping[tuple[int, int], int] = {}
+        self.paired = as_flag("common_random_numbers", common_random_numbers)
         self._model_options = {
             "noise_variance": noise_variance,
             "maximize": is_maximizing(direction),
             "batch_shape": () if replications is None else (len(replications),),
+            **({"common_random_numbers": True} if self.paired else {}),
         }
         self._rule_seed = derive(derive(seed, Purpose.RULE), replications[0] if replications else 0)
-        self.factories: dict[str, Any] = {"model": registry.resolve_model(model, space)}
+        self.factories: dict[str, Any] = {
+            "model": registry.resolve_model(model, space, self.paired)
+        }
         self.model = self._new_model()
         self.factories["acquisition"] = registry.resolve_rule(acquisition, self.model)
         self.restore_rule()
@@ -72,7 +79,8 @@ class Loop:
             most = _LARGEST_DESIGN // int(space.feasible.sum())
             sizes = as_size("initial", initial, 0, max(2, most)), 0
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
-        self._design = InitialDesign(*sizes, derive(derive(seed, Purpose.DESIGN), numbers))
+        keys = derive(derive(seed, Purpose.DESIGN), numbers)
+        self._design = InitialDesign(*sizes, self.model.initial_replicates, self.paired, keys)
         self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint: tuple[Any, dict[str, Any]] = None, {}
 
@@ -99,14 +107,14 @@ class Loop:
         self._expected.expect(*pair)
         return pair
 
-    def observe(self, arm: Index, context: Index, value: Any) -> None:
+    def observe(self, observation: Observation) -> None:
         """Record the outcome of a pair that `next_pair` gave."""
-        self.model.observe(arm, context, value)
+        self.model.record(observation)
         self._expected = None
 
-    def add(self, observations: Sequence[tuple[int, int, float]]) -> None:
-        """Record `(arm, context, value)` that `next_pair` did not give."""
-        self.model.observe_all(observations)
+    def add(self, observations: Sequence[Observation]) -> None:
+        """Record observations that `next_pair` did not give."""
+        self.model.record_all(observations)
         self._design.left = self._expected = None
 
     def note_failures(
@@ -144,15 +152,13 @@ class Loop:
             changed["acquisition"] = state
         return changed
 
-    def restore(
-        self, checkpoints: Checkpoints, observations: Sequence[tuple[int, int, float]]
-    ) -> None:
-        """Start again from `checkpoints` and the `(arm, context, value)` in the order told."""
+    def restore(self, checkpoints: Checkpoints, observations: Sequence[Observation]) -> None:
+        """Start again from `checkpoints` and the observations in the order told."""
         model = self._new_model()
         if "model" in checkpoints:
             model.restore(checkpoints["model"], observations)
         else:
-            model.observe_all(observations)
+            model.record_all(observations)
         self.model, self._model_checkpoint = model, (None, {})
         self._failures, self.set_aside, self._sampled_space = {}, frozenset(), self.space
         self.restore_rule(checkpoints.get("acquisition"))

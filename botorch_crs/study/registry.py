@@ -6,6 +6,7 @@ from typing import Any
 
 from botorch_crs import acquisition, models
 from botorch_crs._utils.checks import as_option, brief
+from botorch_crs._utils.limits import MEMORY_LIMIT
 from botorch_crs.acquisition import Rule
 from botorch_crs.models import GridModel
 from botorch_crs.space import Space
@@ -35,9 +36,21 @@ _KINDS: dict[str, tuple[Mapping[str, type], type]] = {
 }
 
 
-def resolve_model(model: Any, space: Space) -> functools.partial[GridModel]:
+def resolve_model(model: Any, space: Space, paired: bool = False) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
-    return _resolve("model", model, "gp" if space.has_metric else "independent")
+    automatic = "gp" if space.has_metric else "independent"
+    if paired:
+        fits = 8 * models.SharedGP.numbers_needed(space, paired=True) <= MEMORY_LIMIT
+        automatic = "shared" if fits else "independent"
+    factory: Any = _resolve("model", model, automatic)
+    if "common_random_numbers" in factory.keywords:
+        raise ValueError("model sets `common_random_numbers`; give that to the study instead.")
+    if paired and not factory.func.can_pair:
+        raise ValueError(
+            f"model={factory.func.__name__} keeps its arms independent, so it cannot use "
+            'common_random_numbers=True. Use model="shared" or "independent", or leave pairing off.'
+        )
+    return factory
 
 
 def resolve_rule(rule: Any, model: GridModel) -> functools.partial[Rule]:

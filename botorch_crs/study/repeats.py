@@ -94,7 +94,8 @@ class KnownSamples:
 
     def _look_repeated(self, log: Log, keys: list[Key]) -> bool:
         """Whether equal values are too much of a coincidence, even for discrete outcomes."""
-        fresh = _rounded(observations(log.finished[self._finished_seen :]))
+        told = observations(log.finished[self._finished_seen :])
+        fresh = _rounded((arm, context, y) for arm, context, values, _ in told for y in values)
         self._keys.update(fresh)
         self._pairs.update(key[:2] for key in fresh)
         self._values.update(value for _, _, value in fresh)

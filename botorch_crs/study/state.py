@@ -173,7 +173,7 @@ class State:
             self.loop.add(observations(events))
         else:
             for observation in observations(events):
-                self.loop.observe(*observation)
+                self.loop.observe(observation)
         self._note_failures(events)
 
     def _note_failures(self, events: list[Event]) -> None:

@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from builders import as_observations
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
@@ -108,7 +109,7 @@ def test_tuning_finds_the_gamma_of_the_models_own_likelihood(name):
     for pair in np.ndindex(3, 2):
         values = MEANS[pair] + np.sqrt(VARIANCES[pair]) * np.resize([-1, 1], size)
         values = np.arange(size) < round(size * MEANS[pair]) if name == "bernoulli" else values
-        model.observe_all([(*pair, float(value)) for value in values])
+        model.record_all(as_observations([(*pair, float(value)) for value in values]))
     rule = crs.TTTSC(model, space, gamma="tuned", seed=0)
     rule.select()
     expected = best_shares(crs.optimal_allocation(MEANS, VARIANCES, divergence=DIVERGENCES[name]))
@@ -133,14 +134,22 @@ def test_gamma_changes_at_powers_of_kappa_and_survives_a_checkpoint():
 
 @pytest.mark.parametrize("model", ["gp", "shared", "independent", "normal-gamma", "weibull"])
 def test_every_model_can_be_tuned_in_a_batch(model):
+    rules = []
+
+    class Tuned(crs.TTTSC):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, gamma="tuned", **options)
+            rules.append(self)
+
     problem = crs.problems.TableProblem(
         5 + 4 * MEANS, 0.2, contexts=[0.0, 1.0], feasible=[[1, 1], [1, 0], [1, 0]]
     )
-    options = {"model": model, "acquisition": functools.partial(crs.TTTSC, gamma="tuned")}
-    found = crs.benchmark.replicate(
-        problem, budget=28, replications=2, seed=0, initial=6, **options
-    )
+    options = {"model": model, "acquisition": Tuned, "initial": 6}
+    found = crs.benchmark.replicate(problem, budget=28, replications=2, seed=0, **options)
     assert found.pcs_joint.item() == 1
+    gamma = rules[-1].gamma
+    assert gamma.shape == (2, 2)
+    assert gamma[0, 0] != gamma[1, 0]  # Each study is tuned on its own data.
 
 
 @pytest.mark.parametrize(

@@ -159,3 +159,11 @@ def test_bad_arguments(options, message):
 def test_methods_cannot_be_scored_by_different_deltas():
     with pytest.raises(ValueError, match="sets delta"):
         compare(DSCOExample1(), [{"delta": 0.2}], budget=600, replications=2)
+
+
+@pytest.mark.parametrize("acquisition", [name for name in RULE_NAMES if name != "equal"])
+def test_every_rule_beats_equal_allocation_where_few_arms_contend(acquisition, device):
+    problem = TableProblem([[-5, -5]] * 8 + [[0.5, 0], [0, 0.5]], 1.0)
+    options = {"noise_variance": "known", "replications": 300, "seed": 0, "device": device}
+    even, own = compare(problem, ["equal", acquisition], budget=100, **options).itertuples()
+    assert own.pcs_mean - even.pcs_mean > 3 * np.hypot(own.pcs_mean_se, even.pcs_mean_se)

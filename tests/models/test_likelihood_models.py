@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.sampling.get_sampler import get_sampler
+from builders import as_observations
 from scipy import special, stats
 
 import botorch_crs as crs
@@ -48,11 +49,11 @@ def test_a_restored_model_repeats_the_run_bit_for_bit(kind, simulate, stop):
     for observation in data[:stop]:
         state(live)
         live.observe(*observation)
-    restored.restore(json.loads(json.dumps(live.checkpoint())), data[:stop])
+    restored.restore(json.loads(json.dumps(live.checkpoint())), as_observations(data[:stop]))
     assert_identical(state(restored), state(live))
     for observation in data[stop:]:
         live.observe(*observation)
-    restored.observe_all(data[stop:])
+    restored.record_all(as_observations(data[stop:]))
     assert_identical(state(restored), state(live))
 
 
@@ -76,7 +77,7 @@ def test_a_batch_is_its_studies(kind, simulate):
 def test_a_fork_and_its_origin_leave_each_other_alone(kind, simulate):
     data, model, reference = observations(simulate, 44), kind(SPACE), kind(SPACE)
     for each in (model, reference):
-        each.observe_all(data[:40])
+        each.record_all(as_observations(data[:40]))
         state(each)
         each.observe(*data[40])
     fork, other = model.fork(), model.fork()
@@ -92,7 +93,7 @@ def test_a_fork_and_its_origin_leave_each_other_alone(kind, simulate):
 @each_model
 def test_pending_samples_narrow_the_draws_and_leave_the_model(kind, simulate):
     model = kind(SPACE)
-    model.observe_all(observations(simulate, 60))
+    model.record_all(as_observations(observations(simulate, 60)))
     before, expected = state(model), model.belief.expecting([(1, 0)] * 30)
     draws = expected.draw(20_000, torch.Generator("cpu").manual_seed(0))[:, 1, 0]
     assert draws.mean().item() == pytest.approx(
@@ -106,7 +107,7 @@ def test_pending_samples_narrow_the_draws_and_leave_the_model(kind, simulate):
 def test_minimising_mirrors_the_belief_and_keeps_the_posterior(kind, simulate):
     up, down = kind(SPACE), kind(SPACE, maximize=False)
     for model in (up, down):
-        model.observe_all(observations(simulate, 18))
+        model.record_all(as_observations(observations(simulate, 18)))
     assert_identical(down.belief.mean, -up.belief.mean)
     base = SPACE.weights.new_tensor(np.random.default_rng(0).normal(size=(50, 2, 3)))
     samples = [
@@ -132,12 +133,23 @@ def test_botorch_samples_the_posterior_itself():
     assert posterior.mean.flatten().tolist() == pytest.approx([1 / 3, 3 / 4])
 
 
-@each_model
+@pytest.mark.parametrize(
+    ("name", "means"),
+    [
+        ("normal-gamma", [0, 1, 2]),
+        ("bernoulli", [0.25, 0.5, 0.75]),
+        ("weibull", special.gamma(1.5) * np.array([1, 2, 3])),
+    ],
+)
 @pytest.mark.parametrize("direction", ["maximize", "minimize"])
-def test_a_study_finds_the_best_arms(kind, simulate, direction):
+def test_a_study_finds_the_best_arms(name, means, direction):
+    kind, simulate = MODELS[name]
     study = crs.Study(SPACE, model=kind, acquisition="ttts-c", direction=direction, seed=0)
     result = study.optimize(simulate, budget=600, batch_size=12, target_pcs=0.99)
     assert result.best == [2 if direction == "maximize" else 0] * 2
+    assert result.stop_reason == "target_pcs"
+    errors = result.mean.numpy() - np.array(means)[:, None]
+    assert (abs(errors) < 4 * result.variance.sqrt().numpy()).all()
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from builders import as_observations
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -18,7 +19,7 @@ LEVELS = np.array([1e-4, 0.01, 0.2, 0.5, 0.8, 0.99, 1 - 1e-4])
 
 def told(kind, outcomes, **options):
     model = kind(crs.Space(1, 1), **options)
-    model.observe_all([(0, 0, float(value)) for value in outcomes])
+    model.record_all(as_observations([(0, 0, float(value)) for value in outcomes]))
     return model
 
 

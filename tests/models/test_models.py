@@ -34,6 +34,7 @@ import botorch_crs as crs
 from botorch_crs.models.gp.fit import negative_log_likelihood
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
 from botorch_crs.models.gp.shared_prior import SharedPrior
+from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Statistics
 
 
@@ -237,8 +238,8 @@ def test_statistics_match_numpy_even_far_from_zero(values, offset, device):
     values = np.array(values) + offset
     singly, together = Statistics((1, 1), device), Statistics((1, 1), device)
     for value in values.tolist():
-        singly.add((0, 0), value)
-    together.extend((0, 0, value) for value in values.tolist())
+        singly.add(Observation(0, 0, (value,)))
+    together.extend(Observation(0, 0, (value,)) for value in values.tolist())
     assert singly.mean.item() == pytest.approx(values.mean(), rel=1e-14, abs=1e-14)
     assert singly.squares.item() == pytest.approx(values.var() * len(values), abs=1e-5)
     assert torch.equal(singly.squares, together.squares)

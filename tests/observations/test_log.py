@@ -31,6 +31,6 @@ def test_the_indexes_follow_from_the_events(data):
         assert each.pending == {n: (k, c) for n, (k, c, values) in enumerate(rows) if not values}
         assert each.failed == sum(not {0.0, 1.5} & set(values) for _, _, values in finished)
         assert observations(each.finished) == [
-            (k, c, x) for k, c, values in finished for x in values if x in (0.0, 1.5)
+            (k, c, values, None) for k, c, values in finished if {0.0, 1.5} & set(values)
         ]
         assert len(each) == len(rows) + len(finished) - each.seeds_added

@@ -29,10 +29,6 @@ AWKWARD = {
     "exact ties": (lambda k, c, rng: min(k, 1) + c, {"noise_variance": 0.0}, {1, 2}),
     "far from 0": (lambda k, c, rng: 1e9 + k + 0.1 * rng.normal(), {}, {2}),
 }
-KNOWN_FAULTS = {
-    ("some variances of 0", "shared"): (["ikg", "levi"], "rounding makes a known pair look useful"),
-    ("exact ties", "shared"): (["ttts-c"], "it redraws for ever to break a certain tie"),
-}
 
 
 def assert_coherent(result):
@@ -66,11 +62,7 @@ def finds_the_answer(acquisition, case, model, device):
 @pytest.mark.parametrize("model", MODEL_NAMES)
 @pytest.mark.parametrize("case", AWKWARD)
 def test_every_rule_finds_the_answer(case, model, device):
-    faulty, fault = KNOWN_FAULTS.get((case, model), ([], None))
-    names = [name for name in RULE_NAMES if name not in faulty]
-    assert [name for name in names if not finds_the_answer(name, case, model, device)] == []
-    if faulty:
-        pytest.xfail(f"{faulty} not run: {fault}")
+    assert [name for name in RULE_NAMES if not finds_the_answer(name, case, model, device)] == []
 
 
 def test_a_rule_that_is_stuck_on_one_pair_does_not_find_the_answer(device):

@@ -103,6 +103,8 @@ def test_a_batch_is_the_rules_own_batch(device):
     expected = crs.IKG(study.model, study.space).select(6).tolist()
     trials = [*study.ask(4), study.ask(), study.ask()]
     assert [[trial.arm_index, trial.context_index] for trial in trials] == expected
+    assert len(np.unique(expected, axis=0)) > 1
+    assert expected != crs.EqualAllocation(study.model, study.space).select(6).tolist()
 
 
 def test_added_data_count_toward_the_initial_design_and_the_budget(device):
@@ -113,9 +115,15 @@ def test_added_data_count_toward_the_initial_design_and_the_budget(device):
 
 
 def test_a_gp_starts_from_a_few_samples_per_arm(device):
-    space = line_space(device, arms=4, contexts=50)
-    result = crs.Study(space, seed=0).optimize(lambda k, c, rng: k + c + 0.1 * rng.normal(), 24)
-    assert result.counts.sum(-1).min() >= 4 and (result.counts == 0).sum() >= 176
+    def simulate(arm, context, rng):
+        return (0, 0, 3, 3.2)[arm] + context + 0.1 * rng.normal()
+
+    study = crs.Study(line_space(device, arms=4, contexts=50), seed=0)
+    start = study.optimize(simulate, 16)
+    assert start.counts.sum(-1).tolist() == [4] * 4
+    result = study.optimize(simulate, 40)
+    assert result.counts[2:].sum() > 2 * result.counts[:2].sum()  # The close pair gets the rest.
+    assert result.variance[2:].mean() < start.variance[2:].mean()
     assert result.best == [3] * 50
 
 
@@ -206,6 +214,9 @@ def test_a_target_stops_the_run_once_it_is_reached(measure, device):
     result = study.optimize(wave, 5000, target_pcs=0.95, pcs_measure=measure)
     assert result.stop_reason == "target_pcs" and result.counts.sum() < 1000
     assert getattr(result, f"pcs_{measure}") >= 0.95
+    # The confidence is earned: the errors are of the size that the variances claim.
+    truth = np.sin(3 * np.linspace(0, 1, 4) + np.arange(3)[:, None])
+    assert 0.1 < np.mean((numpy(result.mean) - truth) ** 2 / numpy(result.variance)) < 5
 
 
 def test_a_target_out_of_reach_spends_the_budget(device):

@@ -34,6 +34,12 @@ class Standings(NamedTuple):
         """Each mean minus the best other in its context, with delta added to its size."""
         return self.gap.neg().scatter(-2, self.leader, self.gap.amin(-2, keepdim=True))
 
+    @property
+    def best_other(self) -> Tensor:
+        """The arm that `lead` compares each with: the leader, or for that the runner-up."""
+        runner_up = self.gap.min(-2, keepdim=True).indices
+        return self.leader.expand_as(self.gap).scatter(-2, self.leader, runner_up)
+
     def leader_and_others(self, grid: Tensor) -> tuple[Tensor, Tensor]:
         """The leader's entry of `grid`, and the sum of the other arms'; both `... x 1 x C`.
 

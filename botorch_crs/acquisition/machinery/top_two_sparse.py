@@ -35,7 +35,7 @@ class SparseTopTwo(TopTwo):
         self._cache = ContextCache()
 
     def draw(self, belief: Belief) -> tuple[Tensor, Challenge]:
-        if not (belief.independent_arms and belief.independent_contexts):
+        if not belief.independent_contexts:
             return super().draw(belief)
         if belief.mean.numel() < _WORTHWHILE_PAIRS:
             return super().draw(belief)

@@ -1,6 +1,7 @@
 """The posterior of B separate GPs, each on a flat grid of N pairs.
 
-n replicates of a pair enter as their mean, with noise σ² / n.
+n replicates of a pair enter as their mean, with noise σ² / n. Under pairing, the means of a
+context's arms have correlated noise.
 """
 
 from typing import NamedTuple
@@ -28,8 +29,17 @@ class Rows(NamedTuple):
         return cls(index[:, :longest], seen[:, :longest].to(count))
 
     def pick(self, grid: Tensor) -> Tensor:
-        """`B x n` of the `B x N` entries, 0 in the padding."""
-        return grid.gather(-1, self.position).where(self.seen > 0, 0.0)
+        """`B x n` of `B x N` entries, or `B x n x A` of `B x N x A`; 0 in the padding."""
+        position, seen = (x.view(*x.shape, *[1] * (grid.ndim - 2)) for x in self)
+        return grid.take_along_dim(position, 1).where(seen > 0, 0.0)
+
+    def noise_matrix(self, noise: Tensor, contexts: int) -> Tensor:
+        """`B x n x n`, from each row's covariance with the A arms of its context, `B x n x A`."""
+        if noise.shape[-1] == 1:
+            return noise[..., 0].diag_embed()
+        arm, context = self.position // contexts, self.position % contexts
+        same = (context[:, :, None] == context[:, None, :]) & (self.seen[:, None, :] > 0)
+        return noise.gather(2, arm[:, None, :].expand_as(same)).mul_(same)
 
     def columns(self, matrix: Tensor) -> Tensor:
         """`B x m x n` of the `B x m x N` entries."""
@@ -41,14 +51,14 @@ def condition(prior: Tensor, noise: Tensor, residual: Tensor, rows: Rows) -> tup
 
     Args:
         prior: The `B x N x N` covariance. It is overwritten.
-        noise, residual: The variances of the rows' means, and those means minus the prior's.
+        noise, residual: The `noise_matrix` of the rows' means, and those means minus the prior's.
     """
     index = rows.position[:, :, None].expand(-1, -1, prior.shape[-1])
     cross = prior.gather(1, index) * rows.seen[:, :, None]
     solved = torch.cholesky_solve(cross, safe_factor(rows.columns(cross), noise, rows.seen))
     covariance = prior.baddbmm_(cross.mT, solved, alpha=-1)
     # For sampled pairs that difference cancels when the noise is tiny. This equal form does not.
-    exact, seen = solved * noise[:, :, None], rows.seen[:, :, None] > 0
+    exact, seen = noise @ solved, rows.seen[:, :, None] > 0
     for view in (covariance, covariance.mT):
         view.scatter_(1, index, exact.where(seen, view.gather(1, index)))
     return (residual[:, None, :] @ solved)[:, 0], covariance
@@ -59,18 +69,18 @@ def factorize(covariance: Tensor, noise: Tensor, seen: Tensor) -> tuple[Tensor, 
 
     Padding becomes independent of the data, with variance 1.
     """
-    covariance *= seen[:, :, None] * seen[:, None, :]
-    covariance.diagonal(dim1=-2, dim2=-1).add_(noise + (1 - seen))
+    covariance.mul_(seen[:, :, None]).mul_(seen[:, None, :]).add_(noise)
+    covariance.diagonal(dim1=-2, dim2=-1).add_(1 - seen)
     factor, failed = torch.linalg.cholesky_ex(covariance)
     return factor, failed > 0
 
 
 def safe_factor(covariance: Tensor, noise: Tensor, seen: Tensor) -> Tensor:
     """`factorize`, with as little relative jitter as makes it succeed."""
-    jitter = torch.zeros_like(noise)
     for relative in (1e-10, 1e-8, 1e-6, 1e-4, 1e-2):
-        factor, failed = factorize(covariance.clone(), noise + jitter, seen)
+        factor, failed = factorize(covariance.clone(), noise, seen)
         if not failed.any():
             return factor
-        jitter[failed] = relative * (covariance.diagonal(dim1=-2, dim2=-1) * seen)[failed]
+        jitter = relative * covariance.diagonal(dim1=-2, dim2=-1) * seen * failed[:, None]
+        noise = noise + jitter.diag_embed()
     raise ValueError("The kernel matrix is not positive definite; use another kernel.")

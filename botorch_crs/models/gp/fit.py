@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs.models.gp.condition import factorize
+from botorch_crs.models.gp.condition import Rows, factorize
 from botorch_crs.models.gp.prior import Data, Prior
 
 Proposal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
@@ -33,7 +33,9 @@ def negative_log_likelihood(
     covariance = covariance + data.level_variance[:, None, None]
     log_noise = parameters[:, -1]
     learned = log_noise.exp()[:, None] * data.noise_profile
-    factor, failed = factorize(covariance, learned + data.known_noise, data.seen)
+    noise = Rows(data.position, data.seen).noise_matrix(data.known_noise, len(prior.context_grid))
+    noise.diagonal(dim1=-2, dim2=-1).add_(learned)
+    factor, failed = factorize(covariance, noise, data.seen)
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     half = torch.linalg.solve_triangular(factor, identity, upper=False) * data.seen[:, None, :]
     inverse = half.mT @ half
@@ -46,13 +48,20 @@ def negative_log_likelihood(
     gradient = torch.cat([traces, noise_trace], 1) / 2
     moved = torch.cat([moved, (learned * alpha)[:, None]], 1)
     curvature = moved @ inverse @ moved.mT / 2
+    return with_replicates(
+        value.masked_fill(failed, torch.inf), gradient, curvature, log_noise, data
+    )
 
-    # The replicates' deviations from their means depend on θ alone.
+
+def with_replicates(
+    value: Tensor, gradient: Tensor, curvature: Tensor, log_noise: Tensor, data: Data
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Add the replicates' deviations from their means, which depend on θ alone."""
     misfit = data.squares * (-log_noise).exp() / 2
     value += data.degrees * log_noise / 2 + misfit
     gradient[:, -1] += data.degrees / 2 - misfit
     curvature[:, -1, -1] += (misfit + data.degrees / 2) / 2
-    return value.masked_fill(failed, torch.inf), gradient, curvature
+    return value, gradient, curvature
 
 
 def likelihood_in_chunks(

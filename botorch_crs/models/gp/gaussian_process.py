@@ -10,6 +10,7 @@ from torch.nn import Module
 
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.belief import one_hot
 from botorch_crs.models.gp.condition import Rows, condition, safe_factor
 from botorch_crs.models.gp.export import single_task_gp
 from botorch_crs.models.gp.noise_profile import NoiseProfile
@@ -17,6 +18,8 @@ from botorch_crs.models.gp.nugget import excess_variance
 from botorch_crs.models.gp.prior import Data, Prior
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.noise import arm_moments, fit_noise_prior
+from botorch_crs.models.pairing import noise_covariance, paired_means
+from botorch_crs.observations.streams import Streams
 
 _NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
 
@@ -41,33 +44,29 @@ class GaussianProcessModel(GridModel):
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         belief, fitted, prior = self.belief, self._progress.hyperparameters, self._prior
+        nearest, matches = self.space.locate(points)
+        if matches.all():
+            return belief.mean[:, nearest], belief.second_moments[..., nearest]
         parameters, level = prior.per_gp(fitted["parameters"]), fitted["outcome_variance"]
-        rows, residual, noise = self._observed(fitted, belief.noise)
-        excess, grid = self._excess(belief.noise), prior.context_grid
-
-        def with_rows(points: Tensor) -> Tensor:
-            return self._prior_covariance(parameters, level, excess, rows.position, points)
-
-        factor = safe_factor(rows.columns(with_rows(grid).flatten(2)), noise, rows.seen)
-        whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
+        (rows, factor, whitened, excess), grid = self._factorized(), prior.context_grid
 
         def at(block: Tensor) -> tuple[Tensor, Tensor]:
             unit = prior.to_unit(block.T)
-            cross = with_rows(unit) * rows.seen[..., None, None]
+            cross = self._prior_covariance(parameters, level, excess, rows.position, unit)
+            cross *= rows.seen[..., None, None]
             cross = torch.linalg.solve_triangular(factor, cross.flatten(2), upper=False)
             mean = fitted["centre"][:, None] + (whitened.mT @ cross)[:, 0]
             cross = cross.unflatten(2, (-1, len(unit)))
             covariance = prior.between_arms(parameters, unit) + level[:, None, None, None]
             covariance -= torch.einsum("bnkm,bnjm->bkjm", cross, cross)
-            fading = prior.own_context.bump(grid, unit).square()
+            fading = prior.own_context.bump.forward(grid, unit).square()
             variance = covariance.diagonal(dim1=1, dim2=2).mT
             variance.add_(excess.unflatten(1, (-1, len(grid))) @ fading).clamp_min_(0)
             shape = *belief.second_moments.shape[:-1], len(unit)
             return mean.view(self.num_outputs, len(unit)), covariance.reshape(shape)
 
-        numbers = 4 * noise.shape[-1] * self.num_outputs
+        numbers = 4 * factor.shape[-1] * self.num_outputs
         mean, second = in_chunks(at, points.T, numbers_each=numbers, dim=-1)
-        nearest, matches = self.space.locate(points)
         return (
             belief.mean[:, nearest].where(matches, mean),
             belief.second_moments[..., nearest].where(matches, second),
@@ -97,7 +96,9 @@ class GaussianProcessModel(GridModel):
         if self.noise_variance is None:
             typical = variances.median(-1).values.repeat_interleave(arms)
             fallback = _NOISE_SHARE * typical.view(statistics.count.shape[:-1])
-            start["noise_strength"], start["noise_level"] = fit_noise_prior(statistics, fallback)
+            start["noise_strength"], start["noise_level"] = fit_noise_prior(
+                statistics.moments, fallback
+            )
         awaited = (statistics.count.sum(-1) < 2) & self.space.feasible.any(-1)
         if awaited.any():
             start["awaited_arms"] = awaited.to(outcome_variance)
@@ -110,31 +111,70 @@ class GaussianProcessModel(GridModel):
         return start | {"parameters": self._prior.guess(outcome_variance, log_noise)}
 
     def _fit(self, start: Hyperparameters, previous: Hyperparameters) -> Hyperparameters:
-        noise, guess = self._profile(start), start["parameters"]
-        rows, residual, profile = self._observed(start, noise.profile)
-        known = noise.known / self._per_gp(self.statistics.count) + self._excess(noise.expected)
-        replicates = start["outcome_variance"], noise.degrees, noise.squares
-        data = Data(*rows, residual, profile, rows.pick(known), *replicates)
+        guess = start["parameters"]
         # A fit made while an arm had next to no data says nothing of that arm's scale.
         warm = guess if "awaited_arms" in previous else previous.get("parameters", guess)
-        return start | {"parameters": self._prior.fit(data, guess, warm)}
+        return start | {"parameters": self._prior.fit(self._data(start), guess, warm)}
+
+    def _data(self, start: Hyperparameters) -> Data:
+        if self.streams is not None:  # The noise is estimated apart, and the fit takes it as known.
+            known = expected = self._paired_noise(self.streams)
+            noise = NoiseProfile.known_to_be(self._per_gp(self.statistics.count))
+        else:
+            noise = self._profile(start)
+            known, expected = noise.known, noise.expected
+        rows, residual, of_means = self._observed(start, known)
+        of_means = of_means + rows.pick(self._uncorrelated(self._excess(expected)))
+        profile = rows.pick(noise.profile / self._per_gp(self.statistics.count))
+        replicates = noise.degrees, noise.squares
+        return Data(*rows, residual, profile, of_means, start["outcome_variance"], *replicates)
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
         count, parameters = self.statistics.count, self._prior.per_gp(hyperparameters["parameters"])
-        noise = self._profile(hyperparameters).at_level(parameters[:, -1]).view_as(count)
-        rows, residual, row_noise = self._observed(hyperparameters, noise)
+        if self.streams is None:
+            noise = marginal = self._profile(hyperparameters).at_level(parameters[:, -1])
+        else:
+            noise = self._paired_noise(self.streams)
+            marginal = noise.diagonal(dim1=-2, dim2=-1).mT
+        grids = count.clone(), marginal.reshape(count.shape).clone()
+        belief: Any = self._posterior(hyperparameters, noise, *grids)
+        return (
+            belief if self.streams is None else belief.paired(noise, self.streams.position.clone())
+        )
+
+    def _posterior(
+        self, fitted: Hyperparameters, noise: Tensor, count: Tensor, marginal: Tensor
+    ) -> Belief:
+        rows, residual, of_means = self._observed(fitted, noise)
         excess, grid = self._excess(noise), self._prior.context_grid
 
         def posterior(*chunk: Tensor) -> tuple[Tensor, Tensor]:
-            parameters, level, excess, noise, residual, position, seen = chunk
+            parameters, level, excess, of_means, residual, position, seen = chunk
             every_pair = torch.arange(excess.shape[-1], device=count.device).expand_as(excess)
-            prior = self._prior_covariance(parameters, level, excess, every_pair, grid)
-            return condition(prior.flatten(2), noise, residual, Rows(position, seen))
+            prior = self._prior_covariance(parameters, level, excess, every_pair, grid).flatten(2)
+            rows = Rows(position, seen)
+            return condition(prior, rows.noise_matrix(of_means, len(grid)), residual, rows)
 
-        gps = parameters, hyperparameters["outcome_variance"], excess, row_noise, residual, *rows
-        shift, covariance = in_chunks(posterior, *gps, numbers_each=6 * excess.shape[-1] ** 2)
-        mean = (hyperparameters["centre"][:, None] + shift).view_as(count)
-        return self._as_belief(mean, covariance, count.clone(), noise)
+        parameters = self._prior.per_gp(fitted["parameters"])
+        gps = parameters, fitted["outcome_variance"], excess, of_means, residual, *rows
+        shift, covariance = in_chunks(posterior, *gps, numbers_each=7 * excess.shape[-1] ** 2)
+        mean = (fitted["centre"][:, None] + shift).view(count.shape)
+        return self._as_belief(mean, covariance, count, marginal)
+
+    def _factorized(self) -> tuple[Rows, Tensor, Tensor, Tensor]:
+        """For predictions: the rows, the Cholesky factor L of their covariance, L⁻¹ times their
+        residuals, and the `_excess`."""
+        noise, fitted = self._noise_of(self.belief), self._progress.hyperparameters
+        (rows, residual, of_means), excess = self._observed(fitted, noise), self._excess(noise)
+        parameters, grid = self._prior.per_gp(fitted["parameters"]), self._prior.context_grid
+        prior = self._prior_covariance(
+            parameters, fitted["outcome_variance"], excess, rows.position, grid
+        )
+        factor = safe_factor(
+            rows.columns(prior.flatten(2)), rows.noise_matrix(of_means, len(grid)), rows.seen
+        )
+        whitened = torch.linalg.solve_triangular(factor, residual[..., None], upper=False)
+        return rows, factor, whitened, excess
 
     def _prior_covariance(
         self, parameters: Tensor, level: Tensor, excess: Tensor, position: Tensor, points: Tensor
@@ -148,10 +188,31 @@ class GaussianProcessModel(GridModel):
         return covariance.scatter_add_(2, own_arm, own[:, :, None])
 
     def _observed(self, fitted: Hyperparameters, noise: Tensor) -> tuple[Rows, Tensor, Tensor]:
-        """Each GP's sampled pairs, their residuals, and the noise of their means."""
-        count, mean = self._per_gp(self.statistics.count), self._per_gp(self.statistics.mean)
-        rows, residual = Rows.of(count), self.sign * mean - fitted["centre"][:, None]
-        return rows, rows.pick(residual), rows.pick(self._per_gp(noise) / count)
+        """Each GP's rows, their residuals, and the noise of their means as `Data` has it."""
+        count = self._per_gp(self.statistics.count)
+        if self.streams is None:
+            mean, of_means = self.statistics.mean, self._uncorrelated(self._per_gp(noise) / count)
+        else:
+            mean, of_means = paired_means(self.streams, self.statistics, noise)
+            of_means = of_means.transpose(-3, -2).reshape(*count.shape, -1)
+        rows, residual = (
+            self._prior.rows(count),
+            self.sign * self._per_gp(mean) - fitted["centre"][:, None],
+        )
+        return rows, rows.pick(residual), rows.pick(of_means)
+
+    def _uncorrelated(self, variance: Tensor) -> Tensor:
+        """`B x N` variances as covariances with the A arms of each pair's context."""
+        arms, contexts = len(self._prior.arm_grid), len(self.space.contexts)
+        arm = torch.arange(arms * contexts, device=variance.device) // contexts
+        return variance[..., None].where(one_hot(arm, arms), 0.0)
+
+    def _noise_of(self, belief: Any) -> Tensor:
+        """The noise as the methods here take it: a grid, or under pairing `noise_covariance`."""
+        return belief.noise if self.streams is None else belief.noise_covariance
+
+    def _paired_noise(self, streams: Streams) -> Tensor:
+        return noise_covariance(streams, self.statistics, self.sign, self.noise_variance)
 
     def _profile(self, hyperparameters: Hyperparameters) -> NoiseProfile:
         if self.noise_variance is not None:
@@ -160,26 +221,40 @@ class GaussianProcessModel(GridModel):
         return NoiseProfile.learned(self.statistics, *prior, self.noise_per_pair, self._per_gp)
 
     def _excess(self, noise: Tensor) -> Tensor:
-        """`excess_variance`, `B x N`."""
-        return self._per_gp(excess_variance(noise.view_as(self.statistics.count)) * self.nugget)
+        """`excess_variance`, `B x N`. Under pairing, of the noise that no other arm shares."""
+        if self.streams is not None:
+            noise = torch.linalg.inv_ex(noise).inverse.diagonal(dim1=-2, dim2=-1).mT.reciprocal()
+        return self._per_gp(
+            excess_variance(noise.reshape(self.statistics.count.shape)) * self.nugget
+        )
 
     def _per_gp(self, grid: Tensor) -> Tensor:
         """A `... x K x C` grid as `B x N`."""
         return grid.reshape(-1, len(self._prior.arm_grid) * len(self.space.contexts))
 
-    def _exported(self, name: str) -> Any:
-        """One of `_as_modules`."""
+    def _refuse_batch(self) -> None:
         if self.statistics.rows:
             raise ValueError(
                 f"batch_shape={tuple(self.statistics.count.shape[:-2])} has no BoTorch posterior; "
                 "read `belief` instead."
+            )
+
+    def _exported(self, name: str) -> Any:
+        """One of `_as_modules`."""
+        self._refuse_batch()
+        if self.streams is not None:
+            raise ValueError(
+                "A SingleTaskGP cannot hold the correlated noise of common_random_numbers=True; "
+                "use this model's own `posterior`."
             )
         self._export()
         return self._modules[name]
 
     def _export(self) -> None:
         """Build the BoTorch modules, which is slow, only when they are asked for after a change."""
-        if self.statistics.rows or self._exported_at == (self.belief, len(self.belief.changes)):
+        if self.statistics.rows or self.streams is not None:
+            return
+        if self._exported_at == (self.belief, len(self.belief.changes)):
             return
         belief, fitted, prior = self.belief, self._progress.hyperparameters, self._prior
         shape, gps = (-1, len(prior.arm_grid), len(self.space.contexts)), []
@@ -187,11 +262,11 @@ class GaussianProcessModel(GridModel):
             self.statistics.mean,
             belief.noise,
             self.statistics.count,
-            self._excess(belief.noise),
+            self._excess(self._noise_of(belief)),
         )
         with torch.device(self.space.device):
             for gp, parameters in enumerate(prior.per_gp(fitted["parameters"])):
-                mean, noise, count, excess = (grid.view(shape)[gp] for grid in grids)
+                mean, noise, count, excess = (grid.reshape(shape)[gp] for grid in grids)
                 centre, variance = self.sign * fitted["centre"][gp], fitted["outcome_variance"][gp]
                 arms, contexts = seen = count.nonzero(as_tuple=True)
                 inputs = prior.inputs(arms, self.space.features[contexts])

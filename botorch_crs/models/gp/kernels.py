@@ -5,7 +5,7 @@ import math
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -77,9 +77,10 @@ class Constant(Factor):
 class Nugget(Factor):
     """The identity on the grid: a value of its own at every point."""
 
-    def __init__(self, grid: Tensor, columns: Sequence[int]) -> None:
-        super().__init__(grid, columns)
-        self.bump = NuggetKernel(grid).forward
+    @cached_property
+    def bump(self) -> NuggetKernel:
+        """How it fades between the points. Its `forward` takes any two sets of them."""
+        return NuggetKernel(self.grid)
 
     def module(self, parameters: Tensor) -> Kernel:
         return NuggetKernel(self.grid, active_dims=self.columns)
@@ -87,7 +88,7 @@ class Nugget(Factor):
     def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
         if points is self.grid:
             return one_hot(index, len(points)).to(points)
-        return self.bump(self.grid, points)[index]
+        return self.bump.forward(self.grid, points)[index]
 
 
 class Matern(Factor):

@@ -10,6 +10,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_crs.models.gp.condition import Rows
 from botorch_crs.models.gp.kernels import Factor, Nugget, scaled
 from botorch_crs.models.gp.nugget import ExcessKernel
 
@@ -25,12 +26,13 @@ class Term(NamedTuple):
 
 
 class Data(NamedTuple):
-    """What B GPs are fitted to. The first five fields are `B x n`, and the others `B`.
+    """What B GPs are fitted to. The first four fields are `B x n`, and the last three `B`.
 
     Attributes:
         position, seen: The `Rows`.
         residual: The rows' means minus the prior's.
-        noise_profile, known_noise: Those means have the variance exp(θ) · profile + known.
+        noise_profile: Those means have the variance exp(θ) times this, and `known_noise` too.
+        known_noise: The covariance of each row's mean with the A in its context, `B x n x A`.
         level_variance: The prior variance of a constant that is added to all pairs.
         degrees, squares: The replicates' degrees of freedom, and their squares over the profile.
     """
@@ -78,6 +80,10 @@ class Prior(ABC):
     @abstractmethod
     def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
         """The most probable parameters. `guess` centres their prior."""
+
+    def rows(self, count: Tensor) -> Rows:
+        """The rows of the GPs, for `B x N` counts."""
+        return Rows.of(count)
 
     def per_gp(self, fitted: Tensor) -> Tensor:
         """The `B x P` parameters among what `fit` gives."""

@@ -3,16 +3,22 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.posteriors import Posterior
+from botorch.utils.transforms import normalize
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_crs.beliefs import Belief, JointBelief
+from botorch_crs.beliefs.hierarchical import HierarchicalBelief
+from botorch_crs.beliefs.paired import PairedHierarchicalBelief, PairedJointBelief
+from botorch_crs.models.gp.category_prior import CategoryPrior, Hierarchy
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
 from botorch_crs.models.gp.shared_prior import SharedPrior
-from botorch_crs.models.posteriors import gaussian_posterior
+from botorch_crs.models.grid_model import Hyperparameters
+from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space
 
 
@@ -21,13 +27,16 @@ class SharedGP(GaussianProcessModel):
 
     The context effect cancels in every comparison, so it is learned once, not K times. Each effect
     is a GP with a Matérn 5/2 kernel and a fitted variance. With `Space(..., arm_features=)`, the
-    arm effect and the interaction are smooth across arms too. Contexts may be categories.
+    arm effect and the interaction are smooth across arms too. Contexts may be categories:
+    each then starts from what the others say of the arms, and need not sample them all.
 
     Args:
         space: The arms and contexts.
         noise_variance: σ², a scalar or `K x C`. None learns it.
         noise_per_pair: False learns one σ² for all pairs.
         maximize, refit_every, batch_shape: As for `GridModel`.
+        common_random_numbers: The j-th samples of a context's arms share their random numbers. The
+            covariance of their noise is then learned, and `noise_variance` gives only its diagonal.
 
     Example:
         >>> from botorch_crs import Study
@@ -37,6 +46,7 @@ class SharedGP(GaussianProcessModel):
         [3, 3, 3]
     """
 
+    can_pair = True
     _if_too_large = 'model="gp" or "independent", or fewer arms or contexts'
 
     def __init__(
@@ -48,6 +58,7 @@ class SharedGP(GaussianProcessModel):
         maximize: bool = True,
         refit_every: int | None = None,
         batch_shape: Sequence[int] = (),
+        common_random_numbers: bool = False,
     ) -> None:
         super().__init__(
             space,
@@ -57,16 +68,25 @@ class SharedGP(GaussianProcessModel):
             batch_shape=batch_shape,
         )
         self.noise_per_pair = noise_per_pair
-        self._prior = SharedPrior(space)
+        self._keep_streams(common_random_numbers)
+        self._prior = SharedPrior(space) if space.has_metric else CategoryPrior(space)
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
         return 10 * (arms * contexts) ** 2 + 200 * arms * contexts
 
+    @classmethod
+    def numbers_needed(cls, space: Space, *, paired: bool) -> int:
+        if space.has_metric:
+            return super().numbers_needed(space, paired=paired)
+        arms, contexts = space.shape
+        return (30 * arms + 200) * arms * contexts
+
     @property
-    def initial_per_pair(self) -> int:
-        # Without a metric, only replicates tell noise from interaction.
-        return 0 if self.space.has_metric else 1 + (self.noise_variance is None)
+    def initial_replicates(self) -> int:
+        # Only replicates tell noise from interaction without a metric, and how arms move together.
+        learns_from_replicates = not self.space.has_metric and self.noise_variance is None
+        return 2 if learns_from_replicates or self.streams is not None else 1
 
     @property
     def gp(self) -> SingleTaskGP:
@@ -81,18 +101,52 @@ class SharedGP(GaussianProcessModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
-
-        def moments(arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-            posterior: Any = self.gp.posterior(self._prior.inputs(arms, points))
-            return posterior.mean[..., 0], posterior.distribution.covariance_matrix
-
+        self._refuse_batch()
         options = output_indices, observation_noise, posterior_transform
+        moments = self._moments_anywhere if self.space.has_metric else self._moments_on_grid
         return gaussian_posterior(self.space, moments, self.belief.noise, X, *options)
 
+    def _moments_on_grid(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        belief: Any = self.belief
+        contexts = grid_indices(self.space, points)
+        return self.sign * belief.mean[arms, contexts], belief.covariance_between(arms, contexts)
+
+    def _moments_anywhere(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Through the GPyTorch kernel, so that gradients pass."""
+        prior, (rows, factor, whitened, excess) = self._prior, self._factorized()
+        fitted, contexts = self._progress.hyperparameters, len(self.space.contexts)
+        variance, position = fitted["outcome_variance"][0], rows.position[0]
+        with torch.device(self.space.device):
+            kernel = prior.module(fitted["parameters"][0], variance, excess.view(-1, contexts))
+        known = prior.inputs(position // contexts, self.space.features[position % contexts])
+        known, new = (normalize(x, prior.box) for x in (known, prior.inputs(arms, points)))
+        cross = variance * kernel(new.flatten(0, -2), known).to_dense() * rows.seen
+        cross = torch.linalg.solve_triangular(factor[0], cross.T, upper=False).T
+        cross = cross.unflatten(0, arms.shape)
+        mean = self.sign * (fitted["centre"][0] + cross @ whitened[0, :, 0])
+        return mean, variance * kernel(new).to_dense() - cross @ cross.mT
+
+    def _posterior(
+        self, fitted: Hyperparameters, noise: Tensor, count: Tensor, marginal: Tensor
+    ) -> Belief:
+        prior = self._prior
+        if not isinstance(prior, CategoryPrior):
+            return super()._posterior(fitted, noise, count, marginal)
+        rows, residual, of_means = self._observed(fitted, noise)
+        seen, residual, of_means = map(prior.by_context, (rows.seen, residual, of_means))
+        own, common, *_ = prior.parts(fitted["parameters"], fitted["outcome_variance"])
+        own = own[:, None] + prior.by_context(self._excess(noise)).diag_embed()
+        hierarchy = Hierarchy.of(own, common, of_means, seen)
+        shift, *blocks = hierarchy.posterior(own, of_means, residual, seen)
+        mean = (fitted["centre"][:, None, None] + shift.mT).reshape(count.shape).contiguous()
+        parts = (x.reshape(*count.shape[:-2], *x.shape[1:]) for x in (*blocks, hierarchy.common))
+        own, loadings, common = parts
+        kind = HierarchicalBelief if self.streams is None else PairedHierarchicalBelief
+        return kind(mean, own, loadings, common, count, marginal)
+
     def _as_belief(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> Belief:
-        return JointBelief(
-            mean, covariance.view(*mean.shape[:-2], *covariance.shape[1:]), count, noise
-        )
+        kind = JointBelief if self.streams is None else PairedJointBelief
+        return kind(mean, covariance.view(*mean.shape[:-2], *covariance.shape[1:]), count, noise)
 
     def _as_modules(self, gps: list[SingleTaskGP]) -> dict[str, Module]:
         return {"gp": gps[0]}

@@ -3,6 +3,7 @@
 Parameters are the logs of the terms' variances, of the lengthscales, and of the noise.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -61,7 +62,7 @@ class SharedPrior(Prior):
         """Each derivative is a Kronecker product, so none is formed in full."""
         variances, studies = self.variances(parameters)[..., None, None], len(parameters)
         (arms, arm_slopes), (contexts, context_slopes) = (
-            _matrices(factors, parameters) for factors in zip(*self.terms, strict=True)
+            factor_matrices(factors, parameters) for factors in zip(*self.terms, strict=True)
         )
         arms, (k, c) = arms * variances, (arms.shape[-1], contexts.shape[-1])
         # As a K² x C² table, the prior has low rank. `entries` finds each two rows in that table.
@@ -91,13 +92,17 @@ class SharedPrior(Prior):
 
         return covariance, differentiate
 
+    def likelihood(self, parameters: Tensor, data: Data) -> tuple[Tensor, ...]:
+        """`negative_log_likelihood`."""
+        numbers = 4 * (len(self.arm_grid) * len(self.context_grid)) ** 2
+        return likelihood_in_chunks(self, parameters, data, numbers)
+
     def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
         scale, terms = torch.full_like(guess[0], _LENGTHSCALE_SD), len(self.terms)
         scale[:terms], scale[2], scale[-1] = _VARIANCE_SD, _OWN_PAIR_SD, _NOISE_SD
-        numbers = 4 * (len(self.arm_grid) * len(self.context_grid)) ** 2
 
         def likelihood(parameters: Tensor, active: Any) -> tuple[Tensor, ...]:
-            return likelihood_in_chunks(self, parameters, (x[active] for x in data), numbers)
+            return self.likelihood(parameters, Data(*(x[active] for x in data)))
 
         def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             value, gradient, curvature = likelihood(parameters, active)
@@ -118,8 +123,8 @@ class SharedPrior(Prior):
         return self._smooth[-1]
 
 
-def _matrices(
-    factors: tuple[Factor, ...], parameters: Tensor
+def factor_matrices(
+    factors: Sequence[Factor], parameters: Tensor
 ) -> tuple[Tensor, list[tuple[int, slice, Tensor]]]:
     """The factors on their grid, `B x T x N x N`; and the smooth ones' terms and slopes."""
     whole = torch.arange(len(factors[0].grid), device=parameters.device).expand(len(parameters), -1)

@@ -10,7 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, UpdatedInPlace, in_chunks
+from botorch_crs._utils.batching import Index, Pair, UpdatedInPlace, in_chunks
 from botorch_crs._utils.checks import brief
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.tables import KNOTS, Table, tabulate
@@ -18,7 +18,8 @@ from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.independent_model import IndependentModel
 from botorch_crs.models.posteriors import grid_indices, read_pairs
-from botorch_crs.observations.statistics import by_pair
+from botorch_crs.observations.observation import Observation
+from botorch_crs.observations.statistics import Moments
 from botorch_crs.space import Space
 
 
@@ -80,7 +81,9 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
                 'whose likelihood gives the noise. Leave it out, or use model="independent".'
             )
         super().__init__(space, maximize=maximize, refit_every=refit_every, batch_shape=batch_shape)
-        self._unread = torch.zeros_like(self.statistics.count, dtype=torch.bool)
+        self._unread = self.statistics.count.new_zeros(
+            self.statistics.count.shape, dtype=torch.bool
+        )
         self._totals: Tensor | None = None
         self._latest: tuple[Tensor, TabulatedBelief] | None = None
 
@@ -133,19 +136,12 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
             self._revise(belief, pairs)
         return belief
 
-    def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
-        if not self.statistics.rows:
-            arm_index, context_index, value = self._read(arm_index, context_index, value)
-        elif type(self).check_outcome is not GridModel.check_outcome:
-            for extreme in value.aminmax():
+    def record(self, observation: Observation) -> None:
+        if self.statistics.rows and type(self).check_outcome is not GridModel.check_outcome:
+            for extreme in observation.values.aminmax():
                 self.check_outcome("value", extreme.item())
-        pair = (*self.statistics.rows, arm_index, context_index)
-        self._unread[pair] = True
-        if (totals := self._current_totals()).shape[-1]:
-            summary = self._summaries(value).view(*self.batch_shape, -1)
-            seen = self.statistics.count[pair][..., None] > 0
-            totals[pair] = self.combine(totals[pair], summary).where(seen, summary)
-        super().observe(arm_index, context_index, value)
+        self._summarize((*self.statistics.rows, *observation[:2]), observation.values)
+        super().record(observation)
 
     def fork(self) -> Self:
         other = super().fork()
@@ -206,22 +202,29 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         self._latest = prior, belief
         return belief
 
-    def _update(self, belief: Belief, arm: Index, context: Index, value: Any) -> None:
+    def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
         belief.changes.append((arm, context))
 
-    def _record_all(self, observations: Sequence[tuple[int, int, float]]) -> None:
-        totals = self._current_totals()
-        for pair, values in by_pair(observations).items():
-            self._unread[pair] = True
-            if not totals.shape[-1]:
-                continue
-            total = totals[pair] if self.statistics.count[pair] else None
-            for start in range(0, len(values), 1024):
-                for summary in self._summaries(values[start : start + 1024]):
-                    total = summary if total is None else self.combine(total, summary)
-            assert total is not None
-            totals[pair] = total
-        super()._record_all(observations)
+    def _store_all(self, observations: Sequence[Observation]) -> None:
+        by_pair: dict[Pair, list[float]] = {}
+        for arm, context, values, _ in observations:
+            by_pair.setdefault((arm, context), []).extend(values)
+        for pair, values in by_pair.items():
+            self._summarize(pair, values)
+        super()._store_all(observations)
+
+    def _summarize(self, pair: Pair, values: Any) -> None:
+        """Bring a pair's totals up to date with values that the statistics have yet to take."""
+        self._unread[pair] = True
+        if not (totals := self._current_totals()).shape[-1]:
+            return
+        values = torch.as_tensor(values, dtype=torch.float64, device=self.space.device)
+        values = values if self.statistics.rows else values[~values.isnan()]
+        total, seen = totals[pair], self.statistics.count[pair][..., None] > 0
+        for block in values.split(1024):
+            for summary in self._summaries(block).view(*block.shape, -1):
+                total, seen = self.combine(total, summary).where(seen, summary), seen | True
+        totals[pair] = total
 
     def _summaries(self, values: Any) -> Tensor:
         column = torch.as_tensor(values, dtype=torch.float64, device=self.space.device)

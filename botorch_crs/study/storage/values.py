@@ -147,7 +147,7 @@ def _write_frame(frame: pd.DataFrame) -> list[Any]:
     return [column for _, column in frame.items()]
 
 
-def _spread(function: Callable[..., Any]) -> Callable[[list[Any]], Any]:
+def _unpacking(function: Callable[..., Any]) -> Callable[[list[Any]], Any]:
     return lambda fields: function(*fields)
 
 
@@ -156,7 +156,7 @@ _TYPES: dict[type, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
     tuple: ("tuple", list, tuple),
     dict: ("dict", lambda x: [list(item) for item in x.items()], dict),
     frozenset: ("frozenset", lambda x: sorted(x, key=repr), frozenset),
-    range: ("range", lambda x: [x.start, x.stop, x.step], _spread(range)),
+    range: ("range", lambda x: [x.start, x.stop, x.step], _unpacking(range)),
     float: ("float", repr, float),
     complex: ("complex", repr, complex),
     Decimal: ("decimal", str, Decimal),
@@ -171,7 +171,7 @@ _TYPES: dict[type, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
         _write_moment,
         lambda x: _read_moment(datetime.fromisoformat(x[0]), x[1]),
     ),
-    timedelta: ("timedelta", lambda x: [x.days, x.seconds, x.microseconds], _spread(timedelta)),
+    timedelta: ("timedelta", lambda x: [x.days, x.seconds, x.microseconds], _unpacking(timedelta)),
     pd.Timestamp: (
         "timestamp",
         lambda x: [*_write_moment(x), x.unit],
@@ -187,15 +187,15 @@ _TYPES: dict[type, tuple[str, Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda x: [x.ordinal, x.freqstr],
         lambda x: pd.Period(ordinal=x[0], freq=x[1]),
     ),
-    pd.Interval: ("interval", lambda x: [x.left, x.right, x.closed], _spread(pd.Interval)),
+    pd.Interval: ("interval", lambda x: [x.left, x.right, x.closed], _unpacking(pd.Interval)),
     pd.CategoricalDtype: (
         "categories",
         lambda x: [x.categories.tolist(), x.ordered],
-        _spread(pd.CategoricalDtype),
+        _unpacking(pd.CategoricalDtype),
     ),
-    pd.Series: ("series", _write_series, _spread(pd.Series)),
+    pd.Series: ("series", _write_series, _unpacking(pd.Series)),
     pd.DataFrame: ("frame", _write_frame, lambda columns: pd.concat(columns, axis=1)),
-    np.ndarray: ("array", _write_array, _spread(_read_array)),
-    torch.Tensor: ("tensor", _write_tensor, _spread(_read_tensor)),
+    np.ndarray: ("array", _write_array, _unpacking(_read_array)),
+    torch.Tensor: ("tensor", _write_tensor, _unpacking(_read_tensor)),
 }
 _READERS = {tag: read for tag, _, read in _TYPES.values()}

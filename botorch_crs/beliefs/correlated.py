@@ -1,0 +1,110 @@
+"""What the beliefs share in which a sample informs other arms too."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.batching import Index, in_chunks
+from botorch_crs._utils.normal import TINY
+from botorch_crs.beliefs.belief import Belief, one_hot
+
+
+class CorrelatedBelief(Belief):
+    """A multivariate normal over all pairs. Subclasses store its covariance in their own ways.
+
+    Attributes:
+        between_arms: The covariance between the arms in each context, `... x K x K x C`.
+    """
+
+    independent_arms = False
+    _updated = (*Belief._updated, "between_arms")
+
+    def __init__(self, mean: Tensor, between_arms: Tensor, count: Tensor, noise: Tensor) -> None:
+        variance = between_arms.diagonal(dim1=-3, dim2=-2).mT.clamp_min(0).contiguous()
+        super().__init__(mean, variance, count, noise)
+        self.between_arms = between_arms
+
+    @abstractmethod
+    def covariance_with_sum(self, weights: Tensor, context: Index) -> Tensor:
+        """The covariance of every pair with Σ_k weights(k) f(k, context), `... x K x C`.
+
+        `weights` (`... x K`) and `context` may have further dimensions in front of the batch's.
+        """
+
+    @abstractmethod
+    def _absorb(self, weights: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
+        """Take slope slopeᵀ off the stored covariance, for what `condition` has measured."""
+
+    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+        pair = (*self.rows, arm, context)
+        variance, noise = self.variance[pair].clone(), self.noise[pair] / size
+        self.condition(self._only(arm), context, value, noise)
+        # This form does not cancel, however small the noise.
+        self.variance[pair] = variance * (noise / (variance + noise + TINY))
+        self.count[pair] += size
+        self.changes.append((arm, context))
+
+    def condition(self, weights: Tensor, context: Index, value: Any, noise: Tensor) -> None:
+        """Condition, in place, on a measurement of Σ_k weights(k) f(k, context) with this noise."""
+        column = (*self.rows, context)
+        covariance = self.covariance_with_sum(weights, context)
+        variance = (covariance.mT[column] * weights).sum(-1)
+        # What is known exactly stays so, whatever rounding has left in the covariance.
+        unknown = (variance > 0) & (self.variance.mT[column] * weights).any(-1)
+        scale = (variance + noise + TINY).rsqrt().where(unknown, 0.0)
+        surprise = (value - (self.mean.mT[column] * weights).sum(-1)) * scale
+        slope = covariance * scale[..., None, None]
+        self.mean.addcmul_(slope, surprise[..., None, None])
+        self.variance.addcmul_(slope, slope, value=-1).clamp_min_(0)
+        self.between_arms.addcmul_(slope[..., :, None, :], slope[..., None, :, :], value=-1)
+        self._absorb(weights * unknown[..., None], context, noise, slope)
+
+    def covariance_with(self, arm: Index, context: Index) -> Tensor:
+        return self.covariance_with_sum(self._only(arm), context)
+
+    def covariance_with_difference(self, arm: Tensor, other: Tensor, context: Tensor) -> Tensor:
+        return self.covariance_with_sum(self._only(arm) - self._only(other), context)
+
+    def difference_variance(self, leader: Tensor) -> Tensor:
+        shared = self.between_arms.take_along_dim(leader[..., None, :, :], -2)[..., 0, :]
+        return (super().difference_variance(leader) - 2 * shared).clamp_min(0)
+
+    def difference_variance_removed(self, leader: Tensor, sampled: Tensor) -> Tensor:
+        weights = self._sample_weights().take_along_dim(sampled.mT[..., None], -2)[..., 0, :]
+        slope = (self.between_arms * weights.mT[..., None, :, :]).sum(-2)
+        return (slope - slope.gather(-2, leader)).square()
+
+    def look_ahead(
+        self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
+    ) -> Tensor:
+        by_context, (arms, contexts) = [grid.mT for grid in grids], self.mean.shape[-2:]
+        weights = self._sample_weights().transpose(-3, -2)
+        if own_context:
+            slope = torch.einsum("...kcj,...jlc->...kcl", weights, self.between_arms)[..., None, :]
+            return value(slope, *(grid[..., None, :, None, :] for grid in by_context))
+
+        def of_pairs(weights: Tensor, context: Tensor) -> tuple[Tensor]:
+            slope = self.covariance_with_sum(weights, context.view(-1, *[1] * len(self.rows)))
+            return (value(slope.mT, *by_context),)
+
+        context = torch.arange(contexts, device=weights.device).repeat(arms)
+        pairs = weights.flatten(-3, -2).movedim(-2, 0), context
+        (found,) = in_chunks(of_pairs, *pairs, numbers_each=(8 + arms) * self.mean.numel())
+        return found.movedim(0, -1).reshape(self.mean.shape)
+
+    @property
+    def second_moments(self) -> Tensor:
+        return self.between_arms
+
+    def _sample_weights(self) -> Tensor:
+        """For each pair, the weights of the arms' means in its next sample, over that sample's
+        standard deviation; `... x C x K x K`."""
+        return self._per_sample_deviation().mT.diag_embed()
+
+    def _only(self, arm: Index) -> Tensor:
+        """The weights that pick one arm."""
+        arm = torch.as_tensor(arm, device=self.mean.device)
+        return one_hot(arm, self.mean.shape[-2]).to(self.mean)

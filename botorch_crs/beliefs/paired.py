@@ -1,0 +1,141 @@
+"""Beliefs under common random numbers, where the arms of a context share their noise.
+
+A sample of arm k, on a stream that the arms S have run already, is worth what it adds to theirs:
+y_k − β·y_S, for the regression β of its noise on theirs. That measures f_k − β·f_S, with only the
+noise that the regression leaves. Where arms move together, it is a precise difference.
+"""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.batching import Index
+from botorch_crs.beliefs.correlated import CorrelatedBelief
+from botorch_crs.beliefs.hierarchical import HierarchicalBelief
+from botorch_crs.beliefs.joint import JointBelief
+
+_PAIRED_STATE = ("position", "_innovations")
+
+
+class PairedBelief(CorrelatedBelief):
+    """Looks ahead to samples that share their streams. Call `paired` before any other method.
+
+    An arm's next sample joins the arms that are further along the context's streams. Among arms
+    that are level, the one with the better mean is taken to go first. So a rival's next sample is
+    valued as a difference from the leader, even if the leader's own is yet to follow.
+
+    Attributes:
+        noise_covariance: Between the arms on one stream, `... x C x K x K`.
+        position: Each pair's replications on the context's streams, pending ones included.
+    """
+
+    def paired(self, noise_covariance: Tensor, position: Tensor) -> Self:
+        """Set those attributes."""
+        self.noise_covariance, self.position = noise_covariance, position
+        self._innovations = _innovations(noise_covariance, position.mT, self.mean.mT)
+        return self
+
+    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+        raise TypeError("A paired sample needs the other arms' outcomes; use `observe_streams`.")
+
+    def observe_streams(self, arm: Index, context: Index, rows: Tensor, position: Any) -> None:
+        """Condition, in place, on the new outcomes of `arm` in the `... x n x K` rows of `Streams`.
+
+        Args:
+            position: The pair's, after these samples.
+        """
+        ran = ~rows.isnan()
+        patterns = ran if rows.shape[-2] == 1 else ran.unique(dim=-2)
+        for pattern in patterns.unbind(-2):
+            if (pattern * self._only(arm)).any():  # Otherwise these replications failed.
+                alike = (ran == pattern[..., None, :]).movedim(-2, 0).flatten(1).all(1)
+                means = rows[..., alike, :].nan_to_num().mean(-2)
+                self._measure(arm, context, pattern, means, int(alike.sum()))
+        self._move(arm, context, position)
+
+    def expect(self, arm: Index, context: Index, size: int = 1) -> None:
+        column, position = (*self.rows, context), self.position[(*self.rows, arm, context)]
+        ahead = self.position.mT[column] > position[..., None]
+        self._measure(arm, context, ahead, self.mean.mT[column], size)
+        self._move(arm, context, position + size)
+
+    def slopes(self, covariance: Tensor) -> Tensor:
+        return torch.einsum("...ckj,...jc->...kc", self._sample_weights(), covariance)
+
+    def difference_noise(self, leader: Tensor) -> Tensor:
+        return super().difference_noise(leader) - 2 * self._noise_with(leader)
+
+    def difference_variance_of_means(self, leader: Tensor) -> Tensor:
+        # The arm with more samples serves the other as a control variate.
+        count, shared = self.count.clamp_min(1e-6), self._noise_with(leader)
+        own_count, own_noise = count.gather(-2, leader), self.noise.gather(-2, leader)
+        control = own_noise.where(own_count >= count, self.noise)
+        of_level = (control - shared).square() / control
+        rest = (self.difference_noise(leader) - of_level).clamp_min(0)
+        return of_level / count.maximum(own_count) + rest / count.minimum(own_count)
+
+    def next_sample(self, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        covariance = self._innovations @ self.between_arms.movedim(-1, -3)
+        with_gap = (
+            covariance.diagonal(dim1=-2, dim2=-1)
+            - covariance.gather(-1, other.mT[..., None])[..., 0]
+        )
+        variance = (covariance * self._innovations).sum(-1).clamp_min(0)
+        return with_gap.mT, variance.mT, torch.ones_like(self.noise)
+
+    def _sample_weights(self) -> Tensor:
+        covariance = self._innovations @ self.between_arms.movedim(-1, -3)
+        variance = (covariance * self._innovations).sum(-1, keepdim=True).clamp_min(0)
+        return self._innovations * (variance + 1).rsqrt()
+
+    def _noise_with(self, arm: Tensor) -> Tensor:
+        """The covariance of each arm's noise with that of `arm` (`... x 1 x C`), `... x K x C`."""
+        return self.noise_covariance.take_along_dim(arm.mT[..., None], -2)[..., 0, :].mT
+
+    def _measure(self, arm: Index, context: Index, ran: Tensor, means: Tensor, size: int) -> None:
+        """Condition on the mean of `size` samples, on streams that the arms `ran` have too."""
+        own = self._only(arm)
+        known = own.maximum(ran.to(own))
+        noise = self.noise_covariance[(*self.rows, context)]
+        among = noise * known[..., :, None] * known[..., None, :] + (1 - known).diag_embed()
+        # The arm's row of the inverse is (1, −β) over the variance that the regression leaves.
+        row = torch.linalg.solve_ex(among, own[..., None]).result[..., 0]
+        precision = (row * own).sum(-1)
+        weights = row / precision[..., None]
+        self.condition(weights, context, (weights * means).sum(-1), 1 / (precision * size))
+        self.count[(*self.rows, arm, context)] += size
+
+    def _move(self, arm: Index, context: Index, position: Any) -> None:
+        self.position[(*self.rows, arm, context)], at = position, (*self.rows, context)
+        order = self.position.mT[at], self.mean.mT[at]
+        self._innovations[at] = _innovations(self.noise_covariance[at], *order)
+        self.changes.append((arm, context))
+
+
+class PairedJointBelief(PairedBelief, JointBelief):
+    """For numeric contexts."""
+
+    _updated = (*JointBelief._updated, *_PAIRED_STATE)
+
+
+class PairedHierarchicalBelief(PairedBelief, HierarchicalBelief):
+    """For categories."""
+
+    _updated = (*HierarchicalBelief._updated, *_PAIRED_STATE)
+
+
+def _innovations(noise: Tensor, position: Tensor, mean: Tensor) -> Tensor:
+    """For each arm, the weights (1, −β) of its next sample, scaled to noise of variance 1.
+
+    Args:
+        noise: `... x K x K`.
+        position, mean: `... x K`.
+    """
+    by_mean = mean.argsort(dim=-1, descending=True, stable=True)
+    order = by_mean.gather(
+        -1, position.gather(-1, by_mean).argsort(dim=-1, descending=True, stable=True)
+    )
+    permutation = torch.zeros_like(noise).scatter_(-1, order[..., None], 1.0)
+    factor = torch.linalg.cholesky_ex(permutation @ noise @ permutation.mT).L
+    return permutation.mT @ torch.linalg.solve_triangular(factor, permutation, upper=False)

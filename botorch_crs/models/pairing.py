@@ -1,0 +1,216 @@
+"""Common random numbers: the covariance of the arms' noise, and the means that it implies.
+
+In each context, one arm is the reference: the best of those that have most of its streams. Every
+other arm's noise is β times the reference's, plus a residual. The residual's variance is estimated
+from the streams that the two have in common, and never from two large variances and a correlation.
+β and the correlation between the residuals lean on what all the contexts say together.
+"""
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.seeds import derive
+from botorch_crs.models.noise import arm_moments, caution, fit_noise_prior, moderated
+from botorch_crs.observations.statistics import Moments, Statistics
+from botorch_crs.observations.streams import Streams
+
+_PRIOR_STREAMS = 8.0  # The weight of the pooled β in a context's own.
+_OWN_SHARE = 0.1  # Of a residual's variance, this much is taken to be shared with no other arm.
+_LEAST_UNSHARED = 1e-9  # Of 1 − ρ², which keeps the covariance invertible.
+_VAGUE_STREAMS = 2.0  # The weight of a rough guess of a scale, beside the data's own.
+_LEAST_SCATTER = 0.01  # The variance of Fisher's z between two pairs of arms.
+
+
+def noise_covariance(
+    streams: Streams, statistics: Statistics, sign: float, known: Tensor | None
+) -> Tensor:
+    """The covariance between the arms' outcomes on one stream, `... x C x K x K`.
+
+    Args:
+        known: The variances on its diagonal, `... x K x C`, if the user gave them.
+    """
+    shape = statistics.count.shape
+    marginal = Moments(*(x.reshape(-1, *shape[-2:]).mT for x in statistics.moments))
+    fallback = arm_moments(statistics)[1].reshape(-1, shape[-2])
+    scale = _context_scales(marginal, fallback)
+    correlation = _pooled_correlation(streams, scale)
+
+    reference = _reference_arms(streams, marginal.samples, sign)
+    is_reference = torch.zeros_like(marginal.mean).scatter_(-1, reference, 1.0) > 0
+    rho = correlation.gather(1, reference.expand(-1, -1, shape[-2])).masked_fill(is_reference, 0)
+    unshared = (1 - rho.square()).clamp_min(_LEAST_UNSHARED)
+    slope, residuals = _regress(streams, reference, rho, unshared, scale)
+
+    # Each residual is scaled up to the size of an outcome, so that all may share one prior.
+    root = unshared.sqrt()
+    residuals = Moments(residuals.samples, *(x / root**p for p, x in enumerate(residuals[1:], 1)))
+    alone = is_reference | (residuals.samples < 2)
+    table = Moments(*(own.where(alone, x).mT for own, x in zip(marginal, residuals, strict=True)))
+    strength, level = fit_noise_prior(table, fallback)
+    variance = moderated(strength, level, table.samples, table.squares)
+    deviation = (variance * caution(strength, table.samples)).mT.sqrt() * root
+
+    # The residuals' correlation is the pooled one, given the reference.
+    partial = (correlation[:, None] - rho[..., :, None] * rho[..., None, :]) / (
+        root[..., :, None] * root[..., None, :]
+    )
+    others = ~(is_reference[..., :, None] | is_reference[..., None, :])
+    partial = partial * others * (1 - _OWN_SHARE)
+    partial.diagonal(dim1=-2, dim2=-1).copy_(~is_reference)
+    common = slope.masked_fill(is_reference, 1.0) * deviation.gather(-1, reference)
+    deviation = deviation.maximum(common.abs() * _LEAST_UNSHARED**0.5)
+    covariance = common[..., :, None] * common[..., None, :]
+    covariance += deviation[..., :, None] * partial * deviation[..., None, :]
+    covariance = covariance.view(*shape[:-2], *covariance.shape[1:])
+    if known is None:
+        return covariance
+    factor = (known.mT / covariance.diagonal(dim1=-2, dim2=-1)).clamp_min(1e-16).sqrt()
+    return factor[..., :, None] * covariance * factor[..., None, :]
+
+
+def paired_means(streams: Streams, statistics: Statistics, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """The generalised least squares means (`... x K x C`) and their covariance (`... x C x K x K`).
+
+    They hold all that the streams say of the true means, for any pattern of who ran which: each row
+    adds the inverse of `noise`, restricted to the arms that have it. Both are 0 for unsampled arms.
+    """
+    (arms, contexts), device = statistics.count.shape[-2:], noise.device
+    origin = statistics.mean.reshape(-1, arms, contexts).mT
+    deviation = (streams.values - streams.by_row(origin)).flatten(0, 1)
+    group = streams.contexts + contexts * torch.arange(len(origin), device=device)[:, None]
+    group, ran = group.flatten(), ~deviation.isnan()
+
+    # Rows of one context that the same arms ran share an inverse. A 63-bit hash finds them.
+    keys = derive(0, torch.arange(arms, device=device))
+    _, kind, sizes = ((ran * keys).sum(-1) + group).unique(return_inverse=True, return_counts=True)
+    example = torch.zeros_like(sizes).scatter_(0, kind, torch.arange(len(kind), device=device))
+    sums = deviation.new_zeros(len(sizes), arms).index_add_(0, kind, deviation.nan_to_num())
+    by_group = noise.reshape(-1, arms, arms)
+    precision, information = torch.zeros_like(by_group), by_group.new_zeros(len(by_group), arms, 1)
+
+    def accumulate(group: Tensor, ran: Tensor, sizes: Tensor, sums: Tensor) -> tuple[Tensor]:
+        inverse = inverse_among(by_group[group], ran)
+        precision.index_add_(0, group, inverse * sizes[:, None, None])
+        information.index_add_(0, group, inverse @ sums[..., None])
+        return (group,)
+
+    in_chunks(accumulate, group[example], ran[example], sizes, sums, numbers_each=4 * arms**2)
+    covariance = inverse_among(precision, statistics.count.mT.reshape(-1, arms) > 0)
+    shift = (covariance @ information).view(noise.shape[:-1])
+    return statistics.mean + shift.mT, covariance.view(noise.shape)
+
+
+def inverse_among(matrix: Tensor, kept: Tensor) -> Tensor:
+    """The inverse of each `K x K` matrix restricted to the `kept` (`... x K`), and 0 elsewhere."""
+    both = kept[..., :, None] & kept[..., None, :]
+    padded = matrix * both + (~kept).to(matrix).diag_embed()
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(padded).L) * both
+
+
+def variance_cut(noise: Tensor, arm: Tensor, other: Tensor) -> Tensor:
+    """How many times smaller pairing makes the variance of the difference between two arms (`C`),
+    given a single study's `C x K x K` noise."""
+    context = torch.arange(len(noise), device=noise.device)
+    apart = noise[context, arm, arm] + noise[context, other, other]
+    return apart / (apart - 2 * noise[context, arm, other])
+
+
+def _context_scales(marginal: Moments, fallback: Tensor) -> Tensor:
+    """A rough variance of each context's outcomes, `R x C x 1`."""
+    degrees = (marginal.samples - 1).clamp_min(0)
+    typical = marginal.squares.sum((1, 2), keepdim=True) / degrees.sum((1, 2), keepdim=True)
+    typical = typical.where(typical > 0, fallback.mean(-1)[:, None, None])
+    # The arms share their streams, so they count as one.
+    weight = _VAGUE_STREAMS * (degrees > 0).sum(-1, keepdim=True).clamp_min(1)
+    return (marginal.squares.sum(-1, keepdim=True) + weight * typical) / (
+        degrees.sum(-1, keepdim=True) + weight
+    )
+
+
+def _pooled_correlation(streams: Streams, scale: Tensor) -> Tensor:
+    """The correlation between the arms over all contexts, `R x K x K`, shrunk toward its average.
+
+    It comes from the differences between successive rows of a context, in which the means cancel
+    whichever arms ran them.
+    """
+    contexts, order = streams.contexts.sort(stable=True)
+    values = (streams.values / streams.by_row(scale).sqrt()).take_along_dim(order[..., None], 1)
+    steps = values.diff(dim=1).masked_fill_(contexts.diff()[..., None] != 0, torch.nan)
+    ran, steps = steps.isfinite().to(steps), steps.nan_to_num()
+    count, products, squares = ran.mT @ ran, steps.mT @ steps, steps.square().mT @ ran
+    norm = (squares * squares.mT).sqrt()
+    identity = torch.eye(ran.shape[-1], dtype=ran.dtype, device=ran.device)
+
+    # Fisher's z is about normal, with a variance of 1 over this.
+    precision = (count - 1).clamp_min(0) * (norm > 0) * (1 - identity)
+    rho = (products / norm).nan_to_num()
+    # Differences are often constant for many streams, and then large. So each two arms are taken
+    # to have had one more stream, as unshared as the average; or if nothing ever was, wholly so.
+    typical = (precision * (1 - rho.abs())).sum((1, 2)) / precision.sum((1, 2))
+    typical = typical.where(typical > _LEAST_UNSHARED, 1.0)[:, None, None]
+    unseen = (typical / (count + 1)).clamp(_LEAST_UNSHARED, 1)
+    z = (rho * (1 - unseen)).atanh()
+    total = precision.sum((1, 2), keepdim=True)
+    # Two arms are no independent evidence for each of their K − 1 pairs; and z is 0 ± 2 at first.
+    average = (precision * z).sum((1, 2), keepdim=True) / (total + 0.25 * len(identity))
+    excess = (precision * (z - average).square() - (precision > 0).to(z)).sum((1, 2), keepdim=True)
+    scatter = (excess / (total + 1)).clamp_min(0) + _LEAST_SCATTER
+    z = average + (z - average) * (precision * scatter / (precision * scatter + 1))
+
+    # Entries from different streams need not fit together. Reflecting the negative eigenvalues
+    # errs toward less correlation, where setting them to 0 would claim a difference without noise.
+    values, vectors = torch.linalg.eigh(z.tanh() * (1 - identity) + identity)
+    matrix = (vectors * values.abs().maximum(unseen.amin((1, 2))[:, None])[:, None]) @ vectors.mT
+    deviation = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
+    return matrix / (deviation[:, :, None] * deviation[:, None, :])
+
+
+def _reference_arms(streams: Streams, count: Tensor, sign: float) -> Tensor:
+    """The best of the arms with most of a context's streams, `R x C x 1`."""
+    ran = ~streams.values.isnan()
+    in_company = streams.by_context((ran & (ran.sum(-1, keepdim=True) > 1)).to(count))
+    fullest = (in_company + count / (count + 1)).argmax(-1, keepdim=True)
+    differences = _moments(
+        streams, streams.values - streams.values.gather(-1, streams.by_row(fullest))
+    )
+    eligible = (2 * differences.samples > in_company.gather(-1, fullest)).scatter(-1, fullest, True)
+    return (sign * differences.mean).masked_fill(~eligible, -torch.inf).argmax(-1, keepdim=True)
+
+
+def _regress(
+    streams: Streams, reference: Tensor, rho: Tensor, unshared: Tensor, scale: Tensor
+) -> tuple[Tensor, Moments]:
+    """Each arm's β on the reference, and the moments of its residuals; all `R x C x K`."""
+    own = streams.values
+    other = own.gather(-1, streams.by_row(reference)).expand_as(own)
+    missing = own.isnan() | other.isnan()
+    own, other = (_deviations(streams, x.masked_fill(missing, torch.nan))[2] for x in (own, other))
+    own_squares, squares, products = (
+        streams.by_context(x.nan_to_num()) for x in (own * own, other * other, own * other)
+    )
+    # Where the arms move as one, a few streams give the ratio of their scales precisely.
+    vague = _VAGUE_STREAMS * unshared * scale
+    expected = rho * ((own_squares + vague) / (squares + vague)).sqrt()
+    count = streams.by_context((~missing).to(own))
+    weight = _PRIOR_STREAMS * (squares + scale) / count.clamp_min(1)
+    slope = (products + weight * expected) / (squares + weight)
+    residuals = _moments(streams, own - streams.by_row(slope) * other)
+    # The ridge's penalty makes up for the degree of freedom that fitting β has used.
+    penalty = weight * (slope - expected).square() * (residuals.squares > 0)
+    return slope, residuals._replace(squares=residuals.squares + penalty)
+
+
+def _deviations(streams: Streams, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The counts and means by context of `R x N x K` entries with gaps, and their deviations."""
+    count = streams.by_context((~rows.isnan()).to(rows))
+    mean = streams.by_context(rows.nan_to_num()) / count.clamp_min(1)
+    deviation = rows - streams.by_row(mean)
+    # Values that agree may differ from their mean by its rounding.
+    return count, mean, deviation * (deviation.abs() > 1e-13 * rows.abs())
+
+
+def _moments(streams: Streams, rows: Tensor) -> Moments:
+    count, mean, deviation = _deviations(streams, rows)
+    deviation = deviation.nan_to_num()
+    return Moments(count, mean, *(streams.by_context(deviation**power) for power in (2, 3, 4)))

@@ -1,0 +1,24 @@
+"""What a model is told."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from botorch_crs._utils.batching import Index
+
+
+class Observation(NamedTuple):
+    """n replications of one pair.
+
+    Attributes:
+        arm, context: Their positions in the space.
+        values: A tuple of floats, in which NaN is a replication that failed; at least one did not.
+            For a batch of studies, an `n x ...` tensor without NaN.
+        stream: What the replications share with those of other arms in this context, the i-th with
+            the i-th. For a study's own streams, it is the number of replications on the context's
+            earlier streams. A tuple names a stream of data from elsewhere. None shares nothing.
+    """
+
+    arm: Index
+    context: Index
+    values: Any
+    stream: Index | tuple[Hashable, ...] | None = None

@@ -1,0 +1,115 @@
+"""Paired data: the outcomes of all arms, side by side for each replication of each context."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.batching import UpdatedInPlace
+from botorch_crs.observations.observation import Observation
+
+
+class Streams(UpdatedInPlace):
+    """A table for each of R studies, with a row per set of common random numbers.
+
+    Attributes:
+        position: How far each pair has come along its context's own streams, in replications,
+            `... x K x C`.
+    """
+
+    def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
+        self.position = torch.zeros(shape, dtype=torch.long, device=device)
+        studies, (arms, contexts) = math.prod(shape[:-2]), shape[-2:]
+        self._values = torch.zeros(studies, 0, arms, dtype=torch.float64, device=device)
+        self._contexts = self.position.new_zeros(studies, 0)
+        self._length = 0
+        # A single study finds the rows of a stream by its name, and a batch by its position.
+        self._first_rows: dict[tuple[int, Hashable], int] = {}
+        self._rows_at = self.position.new_zeros(studies, contexts, 0)
+        self._rows_used = self.position.new_zeros(studies, 1)
+
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_first_rows": dict(self._first_rows)}
+
+    @property
+    def values(self) -> Tensor:
+        """`R x N x K`; NaN where an arm lacks the row."""
+        return self._values[:, : self._length]
+
+    @property
+    def contexts(self) -> Tensor:
+        """The context of each row, `R x N`."""
+        return self._contexts[:, : self._length]
+
+    def add(self, observation: Observation) -> Tensor:
+        """Record an observation, and return its rows, `... x n x K`."""
+        if self.position.ndim == 2:
+            rows = self.extend([observation])
+            return self._values[0, rows]
+        indices: Any = observation.arm, observation.context, observation.stream
+        arm, context, start = (index.reshape(-1, 1) for index in indices)
+        values = observation.values.flatten(1).T
+        study = torch.arange(len(values), device=values.device)[:, None]
+        positions = start + torch.arange(values.shape[1], device=values.device)
+        self._rows_at = _at_least(self._rows_at, 2, int(positions.max()) + 1, -1)
+        rows = self._rows_at[study, context, positions]
+        new = rows < 0
+        rows = self._rows_at[study, context, positions] = rows.where(
+            ~new, self._rows_used + new.cumsum(1) - 1
+        )
+        self._rows_used += new.sum(1, keepdim=True)
+        self._make_room(int(self._rows_used.max()))
+        self._values[study, rows, arm], self._contexts[study, rows] = values, context
+        self.position.flatten(0, -3)[study, arm, context] = start + values.shape[1]
+        return self._values[study, rows].unflatten(0, self.position.shape[:-2])
+
+    def extend(self, observations: Iterable[Observation]) -> Tensor:
+        """Record observations of a single study, and return the numbers of their rows."""
+        blocks, length = [], self._length
+        values: list[float] = []
+        reached: dict[tuple[int, int], int] = {}
+        for arm, context, own, stream in observations:
+            first = (
+                length if stream is None else self._first_rows.setdefault((context, stream), length)
+            )
+            length = max(length, first + len(own))
+            blocks.append((arm, context, first - len(values), len(own)))
+            values += own
+            if isinstance(stream, int):
+                reached[arm, context] = max(stream + len(own), reached.get((arm, context), 0))
+        self._make_room(length)
+        table = self.position.new_tensor(blocks).view(-1, 4)
+        arms, contexts, offsets = table[:, :3].repeat_interleave(table[:, 3], dim=0).T
+        rows = offsets + torch.arange(len(values), device=offsets.device)
+        self._values[0, rows, arms], self._contexts[0, rows] = (
+            self._values.new_tensor(values),
+            contexts,
+        )
+        for pair, end in reached.items():
+            self.position[pair].clamp_min_(end)
+        return rows
+
+    def by_context(self, rows: Tensor) -> Tensor:
+        """The sums of `R x N x K` entries over the rows of each context, `R x C x K`."""
+        sums = rows.new_zeros(len(rows), self.position.shape[-1], rows.shape[-1])
+        return sums.scatter_add_(1, self.contexts[..., None].expand_as(rows), rows)
+
+    def by_row(self, grid: Tensor) -> Tensor:
+        """For `R x C x m` entries, those of each row's context, `R x N x m`."""
+        return grid.gather(1, self.contexts[..., None].expand(-1, -1, grid.shape[-1]))
+
+    def _make_room(self, length: int) -> None:
+        self._values = _at_least(self._values, 1, length, math.nan)
+        self._contexts = _at_least(self._contexts, 1, length, 0)
+        self._length = length
+
+
+def _at_least(table: Tensor, dim: int, size: int, fill: float) -> Tensor:
+    """`table`, padded along `dim` if need be; by doubling, so that growth costs little."""
+    if table.shape[dim] >= size:
+        return table
+    shape = list(table.shape)
+    shape[dim] = max(size - shape[dim], shape[dim])
+    return torch.cat([table, table.new_full(shape, fill)], dim)
