@@ -77,9 +77,9 @@ def replicate(
         n_jobs, executor: Where to run the chunks, as for `Study.optimize`. The table is the same.
         device: Where to compute. By default, where the problem is.
         progress: Show a progress bar. By default, on a terminal.
-        study_arguments: `model`, `acquisition`, `direction`, `noise_variance`, `initial` and
-            `delta`, as for `Study`. They default to the problem's. `noise_variance="known"` gives
-            each replication its true variances.
+        study_arguments: `model`, `acquisition`, `direction`, `noise_variance`, `initial`, `delta`
+            and `common_random_numbers`, as for `Study`. They default to the problem's.
+            `noise_variance="known"` gives each replication its true variances.
 
     Returns:
         A row per checkpoint: `samples`, `pcs_joint`, `pcs_worst`, `pcs_mean` and `regret`, each

@@ -32,7 +32,8 @@ def compare(
     Args:
         methods: A list, or a mapping from labels, of: rules (a name, class or partial); dicts of
             `Study` arguments, such as `{"model": "shared"}`; and procedures of `baselines`.
-        problem, budget, replications, seed, arguments: As for `replicate`.
+        problem, budget, replications, seed, arguments: As for `replicate`. A baseline gets paired
+            samples by its own `common_random_numbers` alone, since its guarantee depends on that.
 
     Returns:
         The frames of `replicate`, one below the other, with a column `method`. A baseline chooses
@@ -86,7 +87,7 @@ def _labelled(methods: Any) -> Mapping[str, Any]:
 
 def _label(method: Any) -> str:
     if isinstance(method, Mapping):
-        return ", ".join(map(_label, method.values()))
+        return ", ".join(name if x is True else _label(x) for name, x in method.items())
     if isinstance(method, Procedure):
         return type(method).__name__
     return getattr(getattr(method, "func", method), "__name__", str(method))
@@ -96,8 +97,8 @@ def _run(
     procedure: Procedure, problem: Problem, seed: int, number: int, direction: str, delta: float
 ) -> Scores:
     """One replication of a baseline."""
-    space = problem.space
-    world = World(problem, seed, range(number, number + 1), space.device)
+    space, paired = problem.space, procedure.common_random_numbers
+    world = World(problem, seed, range(number, number + 1), space.device, paired)
 
     def simulate(arm: Any, context: Any, rng: np.random.Generator, size: int) -> torch.Tensor:
         index = [[0], [space.arm_index(arm)], [space.context_index(context)]]

@@ -1,10 +1,8 @@
 """The append-only log of a study, on indices. All else that a study knows derives from it."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
-
-from botorch_crs.observations.observation import Observation
 
 ASKED, TOLD, ADDED = KINDS = ("asked", "told", "added")
 """A trial is asked and later told, or it was run elsewhere and is added with its outcome."""
@@ -21,7 +19,10 @@ class Event(NamedTuple):
         arm, context: Their positions in the space.
         seed: The simulator's. None for an added trial whose seed is not known.
         values: The outcomes, with NaN for a run that failed. Empty while the trial is pending.
-        message: Why it failed.
+        message: Why it failed, or some of its replications did.
+        stream: The number of the first trial with the same random numbers. None without pairing.
+        size: Its replications.
+        label: JSON for what an added trial was paired by, if anything.
     """
 
     kind: str
@@ -31,6 +32,14 @@ class Event(NamedTuple):
     seed: int | None
     values: tuple[float, ...] = ()
     message: str | None = None
+    stream: int | None = None
+    size: int = 1
+    label: str | None = None
+
+    @property
+    def failed(self) -> int:
+        """How many of its replications have failed."""
+        return sum(map(math.isnan, self.values))
 
     @property
     def state(self) -> str:
@@ -47,8 +56,9 @@ class Log:
         events: The log itself. The other attributes are indexes of it.
         trials: The latest event of each trial, by number.
         finished: The told and the added events, in order.
-        pending: The `(arm, context)` of each trial that is not yet told, by number.
-        failed: How many trials have failed.
+        pending: The `(arm, context, size)` of each trial that is not yet told, by number.
+        replications: Those of all trials.
+        done, failed: How many of those are not pending, and how many have failed.
         seeds_added: How many added trials came with a seed.
     """
 
@@ -56,8 +66,8 @@ class Log:
         self.events: list[Event] = []
         self.trials: list[Event] = []
         self.finished: list[Event] = []
-        self.pending: dict[int, tuple[int, int]] = {}
-        self.failed = self.seeds_added = 0
+        self.pending: dict[int, tuple[int, int, int]] = {}
+        self.replications = self.done = self.failed = self.seeds_added = 0
         self.extend(events)
 
     def __len__(self) -> int:
@@ -72,19 +82,15 @@ class Log:
                 del self.pending[event.number]
             else:
                 self.trials.append(event)
+                self.replications += event.size
             if event.kind == ASKED:
-                self.pending[event.number] = event.arm, event.context
+                self.pending[event.number] = event.arm, event.context, event.size
             else:
                 self.finished.append(event)
-                self.failed += event.state == FAILED
+                self.done += event.size
+                self.failed += event.failed
                 self.seeds_added += event.kind == ADDED and event.seed is not None
 
     def reindex(self) -> None:
         """Derive the indexes anew from the events, and put them in place in one step."""
         vars(self).update(vars(Log(self.events)))
-
-
-def observations(events: Iterable[Event]) -> list[Observation]:
-    """What a model is told of the complete trials among these, in order."""
-    complete = (event for event in events if event.state == COMPLETE)
-    return [Observation(event.arm, event.context, event.values) for event in complete]

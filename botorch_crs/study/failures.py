@@ -17,24 +17,26 @@ class Failures:
 
     Failures are judged against their rate at the pairs that are known to work. As that rate becomes
     clearer, a pair that was set aside too early comes back. A NaN in added data may be a blank
-    cell, which says nothing of the simulator, so it counts in `total` alone.
+    cell, which says nothing of the simulator, so it counts in `total` alone. The replications of a
+    trial may fail together, so in a verdict a trial counts once, whatever its size.
 
     Attributes:
-        counts: The failures of the study's own trials, by `(arm_index, context_index)`.
-        total: All failed trials.
+        counts: The failed replications of the study's own trials, by `(arm_index, context_index)`.
+        total: All failed replications.
+        in_blocks: Whether any trial has had several replications.
         set_aside: The pairs that never succeeded, and failed too often for that to be chance.
     """
 
     def __init__(self, space: Space) -> None:
         self.counts: Counter[tuple[int, int]] = Counter()
-        self.total = 0
+        self.total, self.in_blocks = 0, False
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._pairs = int(space.feasible.sum())
         self._untried_arms = set(space.feasible.any(-1).nonzero()[:, 0].tolist())
         self._working: set[tuple[int, int]] = set()
         self._suspects: Counter[tuple[int, int]] = Counter()  # Failures of pairs that never worked.
-        self._successes = 0
-        self._chance_failures = 0  # Failures of pairs that do work.
+        self._successes = 0.0
+        self._chance_failures = 0.0  # Failures of pairs that do work.
         self._streak, self._streak_grew = 0, False  # The latest failures in a row.
         self._limit: int | None = None  # The failures at which a suspect is set aside.
         self._seen = 0
@@ -45,6 +47,10 @@ class Failures:
         self.total, suspects_changed = log.failed, False
         for event in events:
             pair = event.arm, event.context
+            self.in_blocks |= event.size > 1
+            failed = 0 if event.kind == ADDED else event.failed
+            if failed:
+                self.counts[pair] += failed
             if event.state == FAILED and event.kind == ADDED:
                 continue
             if event.state == FAILED:
@@ -53,7 +59,9 @@ class Failures:
                 continue
             if not self._successes and self._streak >= _PATIENCE and not self._untried_arms:
                 self._suspects.clear()  # The simulator was down, which says nothing of any pair.
-            self._successes, self._streak, self._streak_grew = self._successes + 1, 0, False
+            self._successes += 1 - failed / event.size
+            self._chance_failures += failed / event.size
+            self._streak, self._streak_grew = 0, False
             if pair not in self._working:
                 self._working.add(pair)
                 self._chance_failures += self._suspects.pop(pair, 0)
@@ -75,7 +83,6 @@ class Failures:
         return self._streak >= self._run_too_long(earlier, _RISK_OF_GIVING_UP)
 
     def _record_failure(self, pair: tuple[int, int]) -> None:
-        self.counts[pair] += 1
         self._untried_arms.discard(pair[0])
         if pair in self._working:
             self._chance_failures += 1
@@ -85,7 +92,7 @@ class Failures:
         self._streak_grew = pair in self._working or not self._successes
         self._streak += self._streak_grew
 
-    def _run_too_long(self, failures: int, risk: float) -> int:
+    def _run_too_long(self, failures: float, risk: float) -> int:
         """The shortest run of failures whose probability, at the rate seen, is below `risk`."""
         rate = failures / (failures + self._successes)
         return max(_FEWEST_FAILURES, math.ceil(math.log(risk, rate)) if rate else 0)

@@ -1,6 +1,7 @@
 """The samples that come before a rule takes over."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -8,6 +9,9 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Index
 from botorch_crs._utils.seeds import derive, uniform
+
+Sizer = Callable[[Any, Any, int], int]
+"""A trial's size, from its arm, its context, and what the initial design still wants of them."""
 
 
 class InitialDesign:
@@ -34,6 +38,9 @@ class InitialDesign:
         self._per_pair, self._per_arm, self._keys = per_pair, per_arm, keys
         self.left: int | None = None
         self._order: Any = None
+        self._next = 0
+        self._planned: Any = None  # A single study's samples that are left, by flat pair index.
+        self._early: Counter[int] = Counter()  # Those taken before their turn, in a block.
         self._contexts = 1
         self._first_pass = False  # Whether the plan is of first tries, or makes up for failures.
 
@@ -41,13 +48,13 @@ class InitialDesign:
         self,
         count: Tensor,
         feasible: Tensor,
-        pending: Iterable[tuple[Index, Index]],
+        pending: Iterable[tuple[Index, ...]],
         failures: Mapping[tuple[int, int], int],
     ) -> int:
         """Order what `count` (`K x C`, the same in every study) lacks, and say how much it is."""
         count = count.clone()
-        for pair in pending:
-            count[pair] += 1
+        for arm, context, *size in pending:
+            count[arm, context] += size[0] if size else 1
         tried = count.clone()
         if failures:
             arms, contexts = torch.tensor(list(failures), device=count.device).T
@@ -58,22 +65,40 @@ class InitialDesign:
             order = self._missing(count, tried, feasible)
         self._order = order.movedim(-1, 0) if order.ndim > 1 else order.cpu().numpy()
         self._contexts, self.left = count.shape[-1], len(self._order)
+        self._next, self._early = 0, Counter()
+        self._planned = order.bincount().tolist() if order.ndim == 1 else None
         return self.left
 
-    def take(self) -> tuple[Index, Index]:
-        """The next `(arm, context)`."""
+    def take(self, size_of: Sizer) -> tuple[Index, Index, int]:
+        """The next `(arm, context, size)`. A block serves the pair's later turns too."""
         assert self.left
-        flat = self._order[-self.left]
-        flat = flat if isinstance(flat, Tensor) else int(flat)
-        self.left -= 1
-        if self._first_pass and not self.left:
+        flat, size, served = self._next_in_order(), 1, 1
+        arm, context = flat // self._contexts, flat % self._contexts
+        if self._planned is not None:
+            size = size_of(arm, context, self._planned[flat])
+            served = min(size, self._planned[flat])
+            self._planned[flat] -= served
+            if served > 1:
+                self._early[flat] += served - 1
+        self.left -= served
+        # A block changes which contexts an arm is still to visit.
+        if (self._first_pass and not self.left) or (size > 1 and not self._per_pair):
             self.left = None
-        return flat // self._contexts, flat % self._contexts
+        return arm, context, size
 
     def note_failure(self) -> None:
         """A pending sample has failed. It is made up for once all have had their first try."""
         if not self._first_pass:
             self.left = None
+
+    def _next_in_order(self) -> Any:
+        while True:
+            flat, self._next = self._order[self._next], self._next + 1
+            if isinstance(flat, Tensor):
+                return flat
+            if not self._early[flat := int(flat)]:
+                return flat
+            self._early[flat] -= 1
 
     def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor) -> Tensor:
         """Flat pair indices, `... x n`. An arm's samples go to its least tried contexts, and among

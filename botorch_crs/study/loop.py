@@ -16,12 +16,15 @@ from botorch_crs.models import GridModel
 from botorch_crs.observations.observation import Observation
 from botorch_crs.space.space import Space, without_pairs
 from botorch_crs.study import registry
-from botorch_crs.study.initial import InitialDesign
+from botorch_crs.study.initial import InitialDesign, Sizer
 
 MOST_SAMPLES = 10**8
 """The most samples that a run may be committed to in advance."""
 
 _LARGEST_DESIGN = 10**7  # Samples. Their order is held in memory.
+
+Pending = Collection[tuple[Index, ...]]
+"""The trials under way: each `(arm, context)`, or `(arm, context, size)`."""
 
 PARTS = ("model", "acquisition")
 Checkpoints = dict[str, dict[str, Any]]
@@ -84,7 +87,7 @@ class Loop:
         self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint: tuple[Any, dict[str, Any]] = None, {}
 
-    def initial_left(self, pending: Collection[tuple[Index, Index]] = ()) -> int:
+    def initial_left(self, pending: Pending = ()) -> int:
         """How many samples of the initial design are neither taken nor pending."""
         if self._design.left is not None:
             return self._design.left
@@ -93,19 +96,22 @@ class Loop:
             pending = [(arm.flatten()[0], context.flatten()[0]) for arm, context in pending]
         return self._design.plan(count, self._sampled_space.feasible, pending, self._failures)
 
-    def next_pair(
-        self, step: int, pending: Collection[tuple[Index, Index]] = ()
-    ) -> tuple[Index, Index]:
+    def next_pair(self, step: int, pending: Pending = ()) -> tuple[Index, Index]:
         """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
+        return self.next_trial(step, pending, lambda *_: 1)[:2]
+
+    def next_trial(self, step: int, pending: Pending, size_of: Sizer) -> tuple[Index, Index, int]:
+        """`next_pair`, and the size that a single study gives it."""
         if self.initial_left(pending):
-            return self._design.take()
+            return self._design.take(size_of)
         if not pending:
-            return self.rule.decide(self.model.belief, step)
+            pair = self.rule.decide(self.model.belief, step)
+            return *pair, size_of(*pair, 0)
         if self._expected is None:
             self._expected = self.model.belief.expecting(pending)
         pair = self.rule.decide(self._expected, step)
-        self._expected.expect(*pair)
-        return pair
+        self._expected.expect(*pair, size := size_of(*pair, 0))
+        return *pair, size
 
     def observe(self, observation: Observation) -> None:
         """Record the outcome of a pair that `next_pair` gave."""

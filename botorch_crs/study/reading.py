@@ -1,36 +1,48 @@
 """Reading observations that were made elsewhere. Nothing is recorded until all are checked."""
 
 import functools
+import itertools
+import json
 import math
 import warnings
+from collections import Counter
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from botorch_crs._utils.checks import as_outcome, as_samples, brief, is_number
+from botorch_crs._utils.checks import as_floats, as_outcome, as_samples, brief, is_number
+from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import cells_of, is_missing, nearest_label
+from botorch_crs.space.labels import cells_of, is_missing, key_of, nearest_label, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.space import Space, axes_of
+from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
+
+_PAIRING = "a Study with common_random_numbers=True"
 
 
 class Reading(NamedTuple):
-    """An observation that was made elsewhere.
+    """A trial that was run elsewhere.
 
     Attributes:
         arm, context: Their positions in the space.
-        value: NaN for a blank, or a run that failed.
+        values: NaN for a blank, or a run that failed.
         seed: That of a row of a `trials_frame`; otherwise None. `read_csv` turns a column with
             blanks into floats, which keep some 15 of a seed's 19 digits. Such a seed stays a float
             here: compare it by `math.isclose(seed, other, rel_tol=1e-14)`, and an int by `==`.
+        label: JSON for the label of its stream, if it has one.
         row: The frame's index label, for errors. None without a frame.
     """
 
     arm: int
     context: int
-    value: float
+    values: tuple[float, ...]
     seed: int | float | None = None
+    label: str | None = None
     row: Any = None
 
 
@@ -42,20 +54,67 @@ def read_value(model: GridModel, value: Any, name: str = "value") -> float:
     return number
 
 
-def read_values(model: GridModel, arm: Any, context: Any, value: Any) -> list[Reading]:
+def read_outcomes(model: GridModel, value: Any, size: int, name: str) -> tuple[float, ...]:
+    """The outcomes of a trial of `size` replications. One NaN stands for the failure of all."""
+    if size == 1 and isinstance(value, float):
+        return (read_value(model, value, name),)
+    values = as_samples(name, value) if size > 1 else as_floats(name, value)
+    if not values.ndim and np.isnan(values):
+        return (math.nan,) * size
+    if values.size != size or values.squeeze().ndim > 1:
+        wanted = "one number" if size == 1 else "one number per replication"
+        raise ValueError(
+            f"{name}={brief(value)} has {values.size} elements, in the shape {values.shape}, and "
+            f"the trial has size={size}; give {wanted}."
+        )
+    outcomes = values[~np.isnan(values)]
+    as_outcome(name, max(outcomes.min(initial=0), outcomes.max(initial=0), key=abs))
+    for outcome in outcomes.tolist():
+        model.check_outcome(name, outcome)
+    return tuple(values.ravel().tolist())
+
+
+def read_label(label: Any) -> str | None:
+    """JSON for the label of a stream, or None for a blank."""
+    label = plain(label)
+    if is_missing(label) or (isinstance(label, str) and not label.strip()):
+        return None
+    if is_opaque(data := encode(label)) or isinstance(label, pd.DataFrame):
+        raise TypeError(
+            f"stream={brief(label)} is not plain data; give a number, text, a date or a tuple."
+        )
+    return to_text(data)
+
+
+def label_of(text: str) -> Any:
+    """The label that `read_label` was given."""
+    return decode(json.loads(text))
+
+
+def label_key(text: str) -> Hashable:
+    """Equal for equal labels, such as 7 and the 7.0 that a column with blanks makes of it."""
+    return key_of(label_of(text))
+
+
+def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:
     """One outcome of a pair, or a sequence of them."""
     space = model.space
     pair = _feasible(space, space.arm_index(arm), space.context_index(context))
     values = as_samples("value", value)
     if values.squeeze().ndim > 1:
         raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
-    return [Reading(*pair, read_value(model, number)) for number in values.ravel().tolist()]
+    _check_pairing(model, stream)
+    rows = zip(values.ravel().tolist(), _labels(stream, values.size), strict=True)
+    return [Reading(*pair, (read_value(model, x),), label=label) for x, label in rows]
 
 
-def read_frame(model: GridModel, frame: Any, arm: Any, context: Any, value: Any) -> list[Reading]:
+def read_frame(
+    model: GridModel, frame: Any, arm: Any, context: Any, value: Any, stream: Any
+) -> list[Reading]:
     """An observation per row. Its cells may be what `to_csv` and `read_csv` made of them."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
+    _check_pairing(model, stream)
     arms, contexts = axes_of(model.space)
     frame = frame.dropna(how="all")  # Spreadsheets leave empty rows.
     of_trials = {"number", "state", "seed"} <= {*frame.columns, *frame.index.names}
@@ -65,7 +124,9 @@ def read_frame(model: GridModel, frame: Any, arm: Any, context: Any, value: Any)
     names = _context_columns(frame, contexts, context, of_trials)
     features = [_column(frame, "context", name) for name in names]
     context_cells = features[0] if len(features) == 1 else list(zip(*features, strict=True))
-    seeds = map(_number, frame["seed"].tolist() if of_trials else [None] * len(frame))
+    seeds = list(map(_known, frame["seed"].tolist() if of_trials else [None] * len(frame)))
+    own = set(frame.columns.drop(names, errors="ignore")) if of_trials else set()
+    labels = _label_cells(model, frame, stream, own, seeds)
     found = _match(frame, arms, arm_cells), _match(frame, contexts, context_cells)
 
     readings, feasible = [], model.space.feasible.cpu().numpy()
@@ -78,11 +139,98 @@ def read_frame(model: GridModel, frame: Any, arm: Any, context: Any, value: Any)
             if not feasible[pair]:
                 _feasible(model.space, *pair)
             outcome = read_value(model, _number(values[j]))
+            label = None if labels[j] is None else read_label(labels[j])
         except (TypeError, ValueError) as error:
             raise type(error)(f"Row {row!r} of frame: {error}") from None
-        known = is_number(seed) and not math.isnan(seed)
-        readings.append(Reading(*pair, outcome, seed if known else None, row))
-    return readings
+        readings.append(Reading(*pair, (outcome,), seed, label, row))
+    return _whole_trials(frame, readings) if "replication" in own else readings
+
+
+def _check_pairing(model: GridModel, stream: Any) -> None:
+    if stream is not None and model.streams is None:
+        raise ValueError(
+            f"stream={brief(stream)} pairs observations, and this study takes all as independent; "
+            f"add them to {_PAIRING}, or leave `stream` out."
+        )
+
+
+def _labels(stream: Any, count: int) -> list[str | None]:
+    """A label for each of `count` values, from one label or a sequence of them."""
+    if isinstance(stream, tuple) and len(stream) == count > 1:
+        raise ValueError(
+            f"stream={brief(stream)} could be one label or one for each value; give a list of "
+            f"{count} labels."
+        )
+    if isinstance(stream, tuple | dict) or not pd.api.types.is_list_like(stream, allow_sets=False):
+        return [read_label(stream)] * count
+    if isinstance(stream, Tensor) and not stream.ndim:
+        return [read_label(stream)] * count
+    labels = list(itertools.islice(stream, count + 1))
+    if len(labels) != count:
+        raise ValueError(
+            f"stream={brief(stream)} does not have {count} label(s); give one label, or one for "
+            "each value."
+        )
+    return list(map(read_label, labels))
+
+
+def _label_cells(
+    model: GridModel, frame: pd.DataFrame, stream: Any, own: set[Any], seeds: list[Any]
+) -> list[Any]:
+    """The label of each row. `own` are the columns of a `trials_frame`, if the frame is one.
+
+    There a seed names a stream, and `stream` is a number that another study may use as well.
+    """
+    if stream is not None and not (stream in ("stream", "stream_label") and "stream" in own):
+        if "replication" in own:
+            raise ValueError(
+                f"stream={brief(stream)} would split trials of many replications, which are paired "
+                "by their seeds; leave it out."
+            )
+        return _column(frame, "stream", stream)
+    blanks = [None] * len(frame)
+    if "stream" not in own:
+        return blanks
+    if model.streams is None:
+        if frame["stream"].nunique() < frame["number"][frame["stream"].notna()].nunique():
+            warnings.warn(
+                "The trials of frame share random numbers, and this study takes them as "
+                f"independent. To use their pairing, add them to {_PAIRING}.",
+                stacklevel=4,
+            )
+        return blanks
+    labels = frame["stream_label"].tolist() if "stream_label" in own else blanks
+    return [
+        label if not is_missing(label) else number if seed is None else None
+        for label, number, seed in zip(labels, frame["stream"].tolist(), seeds, strict=True)
+    ]
+
+
+def _whole_trials(frame: pd.DataFrame, rows: list[Reading]) -> list[Reading]:
+    """Join the replications of each trial. One whose row is missing keeps its place, as NaN."""
+    trials: dict[Hashable, tuple[Reading, dict[int, float]]] = {}
+    copies: Counter[Hashable] = Counter()
+    sizes: Counter[Hashable] = Counter()  # Of the streams.
+    numbers = _column(frame, "number", "number")
+    for row, number, cell in zip(rows, numbers, frame["replication"].tolist(), strict=True):
+        place = as_size(f"Row {row.row!r} of frame: replication", _known(cell) or 0, 0)
+        trial = number, row.arm, row.context, row.seed
+        copies[trial, place] += 1  # Frames that were joined may each hold the trial.
+        trials.setdefault((trial, copies[trial, place]), (row, {}))[1][place] = row.values[0]
+        stream = row.context, row.seed, row.label
+        sizes[stream] = max(sizes[stream], place + 1)
+
+    def whole(first: Reading, values: dict[int, float]) -> Reading:
+        size = sizes[first.context, first.seed, first.label] if first.seed else max(values) + 1
+        return first._replace(values=tuple(values.get(i, math.nan) for i in range(size)))
+
+    return [whole(*trial) for trial in trials.values()]
+
+
+def _known(cell: Any) -> Any:
+    """The number in a cell, or None."""
+    number = _number(cell)
+    return number if is_number(number) and not math.isnan(number) else None
 
 
 def _feasible(space: Space, arm: int, context: int) -> tuple[int, int]:

@@ -5,27 +5,33 @@ import math
 import struct
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
-from botorch_crs.observations.log import Log, observations
-from botorch_crs.study.reading import Reading
-
-Sample = tuple[int, int, int | None, float]
-"""`(arm, context, seed, value)`."""
+from botorch_crs.observations.log import Event, Log
+from botorch_crs.study.reading import Reading, label_key
 
 Key = tuple[int, int, float]
 """`(arm, context, value)`, the value rounded so that a trip through a CSV file changes nothing."""
 
 _RISK_OF_A_FALSE_ALARM = 1e-4
-_LEFT_OUT = "of a sample that is here already, and were left out."
-_TOLD = "of a pending trial, and were told as its outcome."
+_LEFT_OUT = "the pair and seed of a sample that is here already, and were left out."
+_TOLD = "the pair and seed of a pending trial, and were told as its outcome."
 _DIFFERENT = (
-    "of a sample that is here already, but another value. They were added; if they repeat its "
-    "random numbers, the study will be too sure."
+    "the pair and seed of a sample that is here already, but another value. They were added; if "
+    "they repeat its random numbers, the study will be too sure."
 )
+_SAME_LABEL = "the pair, stream and value of a sample that is here already, and were left out."
+_LABEL_AGAIN = (
+    "the pair and stream of an earlier value. They were added as independent of it, and each arm's "
+    "i-th value on a stream is paired with the others' i-th. If they share its random numbers, the "
+    "study will be too sure; give their mean instead."
+)
+
+Verdicts = defaultdict[str, list[Reading]]
 
 
 class KnownSamples:
@@ -34,6 +40,7 @@ class KnownSamples:
     def __init__(self) -> None:
         self._trials_seen = self._finished_seen = self._observed = 0
         self._seeds = _Seeds()
+        self._labelled: defaultdict[Hashable, Counter[float]] = defaultdict(Counter)
         self._keys: Counter[Key] = Counter()
         self._pairs: Counter[tuple[int, int]] = Counter()
         self._values: Counter[float] = Counter()
@@ -41,66 +48,109 @@ class KnownSamples:
 
     def has_seed(self, log: Log, seed: int) -> bool:
         """Whether any trial has this seed."""
-        self._index_seeds(log)
+        self._index_trials(log)
         return bool(self._seeds.find(seed))
 
-    def sift(self, log: Log, readings: Sequence[Reading]) -> tuple[list[Sample], dict[int, float]]:
+    def sift(
+        self, log: Log, readings: Sequence[Reading]
+    ) -> tuple[list[Reading], dict[int, tuple[float, ...]]]:
         """The readings that are new trials, and the values of pending trials, by number.
 
-        A reading with the pair, seed and value of a known sample is left out. One that only looks
-        like a known sample is kept. Either way there is a warning.
+        A reading with the pair, the seed or label, and the values of a known sample is left out.
+        One that only looks like a known sample is kept. Either way there is a warning.
         """
-        self._index_seeds(log)
-        new: list[Sample] = []
-        awaited: dict[int, float] = {}
-        taken_seeds, rows = _Seeds(), defaultdict(list)
-        for position, (arm, context, value, given, row) in enumerate(readings):
-            seed = min(int(given), 2**63 - 1) if given is not None and 0 <= given <= 2**63 else None
-            if seed is not None:
-                twins = [log.trials[number] for number in self._seeds.find(seed)]
-                twins = [twin for twin in twins if (twin.arm, twin.context) == (arm, context)]
-                earlier = [readings[i] for i in taken_seeds.find(seed)]
-                values = [x for twin in twins for x in twin.values]
-                values += [other.value for other in earlier if other[:2] == (arm, context)]
-                if (twins or values) and _adds_nothing(value, values):
-                    rows[_LEFT_OUT].append(row)
-                    continue
-                taken_seeds.add(seed, position)
-                if twins and not values:
-                    rows[_TOLD].append(row)
-                    awaited[twins[0].number] = value
-                    continue
-                if not all(map(math.isnan, values)):
-                    rows[_DIFFERENT].append(row)
-            new.append((arm, context, seed, value))
-
-        for verdict, found in rows.items():
-            which = f"{len(found):,} row(s), from row {found[0]!r} on,"
-            _warn(f"{which} have the pair and seed {verdict}")
-        unseeded = [(k, c, x) for k, c, seed, x in new if seed is None and not math.isnan(x)]
-        if unseeded and self._look_repeated(log, _rounded(unseeded)):
+        self._index_trials(log)
+        verdicts: Verdicts = defaultdict(list)
+        new, awaited = self._sift_by_seed(log, readings, verdicts)
+        new = self._sift_by_label(new, verdicts)
+        for verdict, found in verdicts.items():
+            count, row = sum(len(reading.values) for reading in found), found[0].row
+            which = "value(s)" if row is None else f"row(s), from row {row!r} on,"
+            _warn(f"{count:,} {which} have {verdict}")
+        unseeded = [reading for reading in new if reading.seed is None]
+        keys = _keys_of(unseeded)
+        if keys and self._look_repeated(log, keys, all(reading.label for reading in unseeded)):
             _warn(
-                f"The {len(unseeded):,} value(s) added from trial {len(log.trials)} on look like a "
+                f"The {len(keys):,} value(s) added from trial {len(log.trials)} on look like a "
                 "repeat: the same pairs have the same values already. They were added, so if they "
                 "are the same samples, these now count twice and the study will be too sure."
             )
         return new, awaited
 
-    def _index_seeds(self, log: Log) -> None:
+    def _sift_by_seed(
+        self, log: Log, readings: Sequence[Reading], verdicts: Verdicts
+    ) -> tuple[list[Reading], dict[int, tuple[float, ...]]]:
+        new: list[Reading] = []
+        told: list[Event] = []
+        taken: list[Reading] = []
+        taken_seeds = _Seeds()
+        for reading in readings:
+            if reading.seed is None or not 0 <= reading.seed <= 2**63:
+                new.append(reading._replace(seed=None))
+                continue
+            seed = min(int(reading.seed), 2**63 - 1)
+            alike: list[Any] = [log.trials[number] for number in self._seeds.find(seed)]
+            alike += [taken[position] for position in taken_seeds.find(seed)]
+            # Arms that share a seed must agree on it to the last digit.
+            reading = reading._replace(seed=alike[0].seed if alike else seed)
+            twins = [twin for twin in alike if (twin.arm, twin.context) == reading[:2]]
+            known = [twin.values for twin in twins if twin.values]
+            if twins and _adds_nothing(reading.values, known):
+                verdicts[_LEFT_OUT].append(reading)
+                continue
+            taken_seeds.add(seed, len(taken))
+            taken.append(reading)
+            if twins and not known and twins[0].size == len(reading.values):
+                verdicts[_TOLD].append(reading)
+                told.append(twins[0]._replace(values=reading.values))
+                continue
+            if not all(math.isnan(value) for values in known for value in values):
+                verdicts[_DIFFERENT].append(reading)
+            new.append(reading)
+        return new, {trial.number: trial.values for trial in told}
+
+    def _sift_by_label(self, readings: list[Reading], verdicts: Verdicts) -> list[Reading]:
+        """Equal counts under one label may be chance. They are a repeat only if one of the two
+        sets of values, the known and the given, holds all of the other."""
+        groups = defaultdict(list)
+        for position, reading in enumerate(readings):
+            if reading.label is not None:
+                for _, _, value in _keys_of([reading]):
+                    groups[_place(reading)].append((position, value))
+        repeats = set()
+        for place, group in groups.items():
+            known, given = self._labelled[place].copy(), Counter(value for _, value in group)
+            seen, overlap = set(known), known <= given or given <= known
+            for position, value in group:
+                if (overlap and known[value] > 0) or (
+                    value in seen and not _is_simple_fraction(value)
+                ):
+                    verdicts[_SAME_LABEL].append(readings[position])
+                    repeats.add(position)
+                elif seen:
+                    verdicts[_LABEL_AGAIN].append(readings[position])
+                known[value] -= 1
+                seen.add(value)
+        return [reading for position, reading in enumerate(readings) if position not in repeats]
+
+    def _index_trials(self, log: Log) -> None:
         for trial in log.trials[self._trials_seen :]:
             if trial.seed is not None:
                 self._seeds.add(trial.seed, trial.number)
+            if trial.label is not None:
+                self._labelled[_place(trial)].update(value for _, _, value in _keys_of([trial]))
         self._trials_seen = len(log.trials)
 
-    def _look_repeated(self, log: Log, keys: list[Key]) -> bool:
+    def _look_repeated(self, log: Log, keys: list[Key], labelled: bool) -> bool:
         """Whether equal values are too much of a coincidence, even for discrete outcomes."""
-        told = observations(log.finished[self._finished_seen :])
-        fresh = _rounded((arm, context, y) for arm, context, values, _ in told for y in values)
+        fresh = _keys_of(log.finished[self._finished_seen :])
         self._keys.update(fresh)
         self._pairs.update(key[:2] for key in fresh)
         self._values.update(value for _, _, value in fresh)
         self._in_order += _packed(fresh)
         self._finished_seen, self._observed = len(log.finished), self._observed + len(fresh)
+        if labelled:  # New labels speak for new samples.
+            return self._repeats_a_real(keys)
         return self._repeats_all(keys) or self._repeats_a_run(keys) or self._repeats_a_real(keys)
 
     def _repeats_all(self, keys: list[Key]) -> bool:
@@ -155,12 +205,27 @@ class _Seeds:
         return round(1e12 * math.log1p(seed))
 
 
-def _adds_nothing(value: float, known: list[float]) -> bool:
-    return math.isnan(value) or any(math.isclose(value, other, rel_tol=1e-12) for other in known)
+def _adds_nothing(values: tuple[float, ...], known: list[tuple[float, ...]]) -> bool:
+    """Whether each replication has failed, or has the same value in one of the known trials."""
+    return all(
+        math.isnan(value)
+        or any(i < len(other) and math.isclose(value, other[i], rel_tol=1e-12) for other in known)
+        for i, value in enumerate(values)
+    )
 
 
-def _rounded(found: Iterable[Key]) -> list[Key]:
-    return [(arm, context, float(f"{value:.12g}")) for arm, context, value in found]
+def _place(trial: Event | Reading) -> Hashable:
+    assert trial.label is not None
+    return trial.arm, trial.context, label_key(trial.label)
+
+
+def _keys_of(trials: Iterable[Event | Reading]) -> list[Key]:
+    return [
+        (trial.arm, trial.context, float(f"{value:.12g}"))
+        for trial in trials
+        for value in trial.values
+        if not math.isnan(value)
+    ]
 
 
 def _packed(keys: Iterable[Key]) -> bytes:

@@ -10,8 +10,10 @@ from torch import Tensor
 from botorch_crs._utils.checks import brief
 from botorch_crs._utils.frames import join_columns
 from botorch_crs.beliefs.normal_pcs import chance_right
+from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
+from botorch_crs.models.pairing import variance_cut
 from botorch_crs.space.labels import label_column, plain
 from botorch_crs.space.queries import index_of
 from botorch_crs.space.selection import Policy, Selection, best_arms
@@ -25,6 +27,7 @@ _REASONS = {
     "callback": "a callback stopped it",
     "failures": "stopped because every trial fails",
 }
+_LEAST_USEFUL_CUT, _LARGEST_CUT_SHOWN = 1.25, 1000
 
 
 class PosteriorPolicy(Policy):
@@ -110,7 +113,7 @@ class Result(Selection):
         pairs, space = sorted(failures.set_aside), self.space
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
         self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
-        self._failed = failures.total
+        self._failed, self._unit = failures.total, "replication" if failures.in_blocks else "trial"
         self._confidence = confidence
 
     @property
@@ -159,11 +162,31 @@ class Result(Selection):
         return (
             f"Result of {int(self.counts.sum()):,} samples{reason}. Posterior PCS: mean "
             f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}."
-            f"{self._failure_note()}"
+            f"{self._pairing_note()}{self._failure_note()}"
         )
 
+    def _pairing_note(self) -> str:
+        """The median cut, over the contexts in which the two leading arms have been replicated."""
+        belief, best = self._confidence.belief, self.best_index
+        if not isinstance(belief, PairedBelief):
+            return ""
+        rivals = self.space.feasible.scatter(0, best[None], False) & (self.counts > 1)
+        sampled = rivals.any(0) & (self.counts.gather(0, best[None])[0] > 1)
+        if not sampled.any():
+            return " There are too few samples to tell whether pairing helps."
+        cuts = variance_cut(belief.noise_covariance, best, best_arms(belief.mean, rivals))
+        cut = cuts[sampled].median().item()
+        if cut < _LEAST_USEFUL_CUT:
+            return (
+                f" Pairing is not helping (variance cut {cut:.2g} times): check that all arms use "
+                "`rng` alike, and no other random numbers."
+            )
+        times = f"{cut:.1f}" if cut < 10 else f"{cut:.0f}"
+        times = times if cut <= _LARGEST_CUT_SHOWN else f"over {_LARGEST_CUT_SHOWN:,}"
+        return f" Pairing cut the variance of the leading arms' difference {times} times."
+
     def _failure_note(self) -> str:
-        note = f" {self._failed:,} trial(s) failed." if self._failed else ""
+        note = f" {self._failed:,} {self._unit}(s) failed." if self._failed else ""
         if self.set_aside:
             pairs = brief([(arm, plain(context)) for arm, context in self.set_aside])
             note += f" {len(self.set_aside):,} pair(s) always failed and were set aside: {pairs}."

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_bounded, brief
+from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import WorkerDied, Workers
-from botorch_crs.study.reading import Reading, read_value
+from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, read_budget
-from botorch_crs.study.trials import Trial
+from botorch_crs.study.trials import Trial, shown
 
-Simulator = Callable[[Any, Any, np.random.Generator], Any]
+Simulator = Callable[..., Any]
+"""`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`."""
+
 Catch = tuple[type[Exception], ...]
 Outcome = tuple[Any, str | None]
 """What a simulator returned, or NaN and the message of its error."""
@@ -28,12 +30,25 @@ Outcome = tuple[Any, str | None]
 _LEAST_GRACE = 2.0  # Seconds.
 
 
-def attempt(simulate: Simulator, arm: Any, context: Any, seed: Any, catch: Catch) -> Outcome:
+def attempt(
+    simulate: Simulator,
+    vectorized: bool,
+    catch: Catch,
+    arm: Any,
+    context: Any,
+    size: int,
+    seed: Any,
+) -> Outcome:
     """Run a trial from its seed or generator. A worker can do so without importing this package."""
-    try:
-        return simulate(arm, context, np.random.default_rng(seed)), None
-    except catch as error:
-        return math.nan, f"{type(error).__name__}: {error}"
+    rng, outputs, message = np.random.default_rng(seed), [], None
+    arguments = (arm, context, rng, size) if vectorized else (arm, context, rng)
+    for _ in range(1 if vectorized else size):
+        try:
+            outputs.append(simulate(*arguments))
+        except catch as error:
+            outputs.append(math.nan)
+            message = f"{type(error).__name__}: {error}"
+    return outputs if len(outputs) > 1 else outputs[0], message
 
 
 class Run:
@@ -50,6 +65,7 @@ class Run:
         *,
         simulate: Simulator,
         budget: int,
+        vectorized: bool,
         target: Target | None,
         batch_size: int,
         catch: Any,
@@ -57,7 +73,8 @@ class Run:
         callbacks: Iterable[Callable[..., Any]],
     ) -> None:
         self._study, self._state, self._log = study, state, state.log
-        self._simulate, self._target, self._catch = simulate, target, _read_catch(catch)
+        self._target, self._vectorized = target, as_flag("vectorized", vectorized)
+        self._simulator = simulate, self._vectorized, _read_catch(catch)
         self._batch_size = as_size("batch_size", batch_size)
         self._deadline = math.inf
         if timeout is not None and timeout != math.inf:
@@ -80,7 +97,7 @@ class Run:
             self._state.catch_up()
             self._check_budget()
             self._waiting += self._state.pending_trials()
-        done, hidden = len(self._log.finished), None if progress is None else not progress
+        done, hidden = self._log.done, None if progress is None else not progress
         with tqdm(total=self._budget, initial=done, unit=" samples", disable=hidden) as bar:
             self._bar = None if bar.disable else bar
             if workers is None:
@@ -88,13 +105,13 @@ class Run:
             else:
                 with workers:
                     self._run_on(workers)
-        if 0 < self._log.failed == len(self._log.finished) >= self._budget:
+        if 0 < self._log.failed == self._log.done >= self._budget:
             self.stop_reason = "failures"
 
     def _check_budget(self) -> None:
         left = self._state.loop.initial_left(self._log.pending.values())
         # Failures are left out, so that a budget which was accepted is accepted on resuming.
-        needed = len(self._log.trials) - self._log.failed + left
+        needed = self._log.replications - self._log.failed + left
         if left and self._budget < needed:
             raise ValueError(
                 f"budget={self._budget} is below the {needed} samples that the initial design "
@@ -102,10 +119,9 @@ class Run:
             )
 
     def _run_here(self) -> None:
-        # The last chance to stop was a batch ago, even if that was before the run was resumed.
-        while trial := self._next_trial(self._batch_size):
+        while trial := self._next_trial(None):
             rng = self._generator(trial)
-            outcome = attempt(self._simulate, trial.arm, trial.context, rng, self._catch)
+            outcome = attempt(*self._simulator, trial.arm, trial.context, trial.size, rng)
             try:
                 self._tell(trial, outcome)
             except KeyboardInterrupt:
@@ -114,6 +130,8 @@ class Run:
 
     def _generator(self, trial: Trial) -> np.random.Generator:
         """Making 32 generators in a row saves 15% of a run with a cheap rule and simulator."""
+        if self._state.loop.paired:  # Then few trials open a stream, and each needs it unspent.
+            return np.random.default_rng(trial.seed)
         if trial.seed not in self._generators:
             with self._state.lock:
                 ahead = list(map(self._state.seed_for, range(trial.number + 1, trial.number + 32)))
@@ -130,7 +148,7 @@ class Run:
                     since = self._samples() if may_stop else since
                     if trial is None:
                         break
-                    arguments = self._simulate, trial.arm, trial.context, trial.seed, self._catch
+                    arguments = *self._simulator, trial.arm, trial.context, trial.size, trial.seed
                     workers.submit((trial, time.monotonic()), Task(attempt, *arguments))
                 # Trials under way at the deadline may finish, unless they seem to hang.
                 patience = self._deadline + max(2 * longest, _LEAST_GRACE) - time.monotonic()
@@ -152,11 +170,11 @@ class Run:
         finally:
             self._salvage([(trial, outcome) for (trial, _), outcome in workers.answers()])
 
-    def _next_trial(self, new_samples: int, running: int = 0) -> Trial | None:
-        """The trial to start now, if any. `new_samples` have come since the last chance to stop."""
+    def _next_trial(self, new_samples: int | None, running: int = 0) -> Trial | None:
+        """The trial to start now, if any. Arguments are as for `_is_sure`."""
         with self._state.lock:
             while not self.stop_reason:
-                no_room = not self._waiting and len(self._log.trials) >= self._budget
+                no_room = not self._waiting and self._log.replications >= self._budget
                 spent = no_room and not running
                 if self._target and not self._waiting and self._is_sure(new_samples, spent):
                     self.stop_reason = "target_pcs"
@@ -168,7 +186,8 @@ class Run:
                     self.stop_reason = "timeout"
                 else:
                     if not self._waiting:
-                        self._waiting += self._state.ask(self._batch_size, self._budget)
+                        size = None if self._vectorized else 1
+                        self._waiting += self._state.ask(self._batch_size, size, self._budget)
                     # Another writer may have taken the rest of the budget, or told this trial.
                     trial = self._waiting.popleft() if self._waiting else None
                     if trial and trial.number in self._log.pending:
@@ -176,25 +195,33 @@ class Run:
             return None
 
     def _tell(self, trial: Trial, outcome: Outcome) -> None:
-        value = read_value(self._state.loop.model, outcome[0], "simulate's value")
+        values = self._read(trial, outcome)
         with self._state.lock:
-            if not self._state.tell(trial.number, value, outcome[1]):
-                self._keep_apart(trial, value)
+            if not self._state.tell(trial.number, values, outcome[1]):
+                self._keep_apart(trial, values)
             if self._state.failures.simulator_is_down:
                 self.stop_reason = "failures"
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(trial.size)
         for callback in self._callbacks:
-            callback(self._study, trial._replace(value=value))
+            callback(self._study, trial._replace(value=shown(values)))
 
-    def _keep_apart(self, trial: Trial, value: float) -> None:
+    def _read(self, trial: Trial, outcome: Outcome) -> tuple[float, ...]:
+        model, output, name = self._state.loop.model, outcome[0], "simulate's value"
+        if not self._vectorized and isinstance(output, list) and trial.size > 1:
+            output = [as_number(name, each) for each in output]
+        return read_outcomes(model, output, trial.size, name)
+
+    def _keep_apart(self, trial: Trial, values: tuple[float, ...]) -> None:
         """Another caller has told the trial meanwhile. No outcome is lost, or counted twice."""
-        is_new = not (math.isnan(value) or value in self._log.trials[trial.number].values)
-        if is_new:
-            self._state.add([Reading(trial.arm_index, trial.context_index, value)])
+        told = self._log.trials[trial.number].values
+        new = tuple(x for x, y in zip(values, told, strict=True) if not (math.isnan(x) or x == y))
+        if new:
+            self._state.add([Reading(trial.arm_index, trial.context_index, new)])
+        fate = "was added as a further observation" if new else "adds nothing"
         warnings.warn(
             f"Trial {trial.number} was told by another caller while `optimize` ran it. Its outcome "
-            f"here, {value}, {'was added as a further observation' if is_new else 'adds nothing'}.",
+            f"here, {brief(shown(values))}, {fate}.",
             RuntimeWarning,
             stacklevel=6,
         )
@@ -203,16 +230,20 @@ class Run:
         """Keep finished work on the way out. What cannot be kept stays pending."""
         for trial, outcome in finished:
             with suppress(Exception):  # The error that ends the run is the one to show.
-                value = read_value(self._state.loop.model, outcome[0])
-                self._state.tell(trial.number, value, outcome[1])
+                self._state.tell(trial.number, self._read(trial, outcome), outcome[1])
 
     def _samples(self) -> int:
         return self._state.loop.model.statistics.total
 
-    def _is_sure(self, new_samples: int, budget_spent: bool = False) -> bool:
+    def _is_sure(self, new_samples: int | None, budget_spent: bool = False) -> bool:
+        """`new_samples` have come since the last chance to stop. None means that this chance was a
+        batch ago, even if that was before the run was resumed."""
         assert self._target is not None
         with self._state.lock:
             loop, pending = self._state.loop, self._log.pending.values()
+            if new_samples is None:
+                batch = self._log.finished[-self._batch_size :]
+                new_samples = sum(trial.size for trial in batch)
             since = self._samples() - new_samples
             return bool(
                 self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)

@@ -9,12 +9,14 @@ from contextlib import suppress
 from typing import Any
 
 from botorch_crs._utils.seeds import Purpose, derive
-from botorch_crs.observations.log import ADDED, ASKED, FAILED, TOLD, Event, Log, observations
+from botorch_crs.observations.log import ADDED, ASKED, TOLD, Event, Log
+from botorch_crs.observations.observation import Observation
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import Checkpoints, Loop
-from botorch_crs.study.reading import Reading, read_value
+from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.repeats import KnownSamples
 from botorch_crs.study.storage.file import Change, StudyFile
+from botorch_crs.study.stream_index import StreamIndex
 from botorch_crs.study.trials import Trial
 
 
@@ -38,7 +40,7 @@ class State:
         self.checkpoints: Checkpoints = {}
         self.file: StudyFile | None = None
         self.failures = Failures(loop.space)
-        self._known = KnownSamples()
+        self._known, self._streams = KnownSamples(), StreamIndex(loop.paired)
         self._trial_key = derive(seed, Purpose.TRIALS)
         self._in_step = True  # False while the loop may be ahead of the log, or behind it.
 
@@ -53,27 +55,37 @@ class State:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, lock=threading.RLock())
 
-    def ask(self, count: int, budget: int = sys.maxsize) -> list[Trial]:
-        """Open `count` trials, or as many as a `budget` for the whole study has room for."""
+    def ask(self, count: int, size: int | None = 1, budget: int = sys.maxsize) -> list[Trial]:
+        """Open `count` trials, or as many as a `budget` for the whole study has room for.
+
+        Args:
+            size: Their replications. None makes them grow with the study.
+        """
 
         def plan() -> Change:
             self._in_step = False
-            first, pairs, events = len(self.log.trials), list(self.log.pending.values()), []
-            for number in range(first, min(first + count, budget)):
-                pairs.append(pair := self.loop.next_pair(number, pairs))
-                events.append(Event(ASKED, number, *pair, self.seed_for(number)))
+            first, total = len(self.log.trials), self.log.replications
+            pending, events = list(self.log.pending.values()), []
+
+            def size_of(arm: int, context: int, planned: int) -> int:
+                average, room = total // math.prod(self.loop.space.shape), budget - total
+                return size or self._streams.growing_size(arm, context, planned, average, room)
+
+            for number in range(first, first + count):
+                if total >= budget:
+                    break
+                pending.append(trial := self.loop.next_trial(number, pending, size_of))
+                events.append(self._streams.ask(*trial, self.seed_for))
+                total += trial[2]
             return events, self.loop.checkpoints(self.checkpoints) if events else {}
 
-        return list(map(self._labelled, self._change(plan)))
+        return [Trial._of(self.loop.space, event) for event in self._change(plan)]
 
-    def tell(self, number: int, value: float, message: str | None = None) -> bool:
+    def tell(self, number: int, values: tuple[float, ...], message: str | None = None) -> bool:
         """Close a trial. If it is not pending, nothing changes and this returns False."""
 
         def plan() -> Change:
-            if number not in self.log.pending:
-                return [], {}
-            trial = self.log.trials[number][1:5]
-            return [Event(TOLD, *trial, (value,), _reason(value, message))], {}
+            return [self._told(number, values, message)] if number in self.log.pending else [], {}
 
         return bool(self._change(plan))
 
@@ -82,20 +94,14 @@ class State:
 
         def plan() -> Change:
             new, awaited = self._known.sift(self.log, readings)
-            told = [
-                self.log.trials[number]._replace(kind=TOLD, values=(value,))
-                for number, value in awaited.items()
-            ]
-            added = [
-                Event(ADDED, number, arm, context, seed, (value,), _reason(value))
-                for number, (arm, context, seed, value) in enumerate(new, len(self.log.trials))
-            ]
-            return told + added, {}
+            self._in_step = False
+            told = [self._told(number, values) for number, values in awaited.items()]
+            return told + [self._streams.add(each, _reason(each.values)) for each in new], {}
 
         self._change(plan)
 
     def seed_for(self, number: int) -> int:
-        """The seed of a new trial with this number. It is never one that added data had."""
+        """The seed of a new stream with this number. It is never one that added data had."""
         seed = derive(self._trial_key, number)
         while self.log.seeds_added and self._known.has_seed(self.log, seed):
             seed = derive(seed, number)
@@ -104,7 +110,7 @@ class State:
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
         with self.lock:
-            return [self._labelled(self.log.trials[number]) for number in self.log.pending]
+            return [Trial._of(self.loop.space, self.log.trials[n]) for n in self.log.pending]
 
     def catch_up(self) -> None:
         """Take what other writers have appended to the file, and write nothing."""
@@ -122,15 +128,15 @@ class State:
         """
         if not events:
             return
-        for value in {value for event in events for value in event.values}:
-            read_value(self.loop.model, value, "A stored value")
+        values = [value for event in events for value in event.values]
+        read_outcomes(self.loop.model, values, len(values), "A stored value")
         self._append(events, checkpoints)
         if "model" in checkpoints:
             self._repair()
             return
         if "acquisition" in checkpoints:
             self.loop.restore_rule(checkpoints["acquisition"])
-        self.loop.add(observations(events))
+        self.loop.add(self._observations(events))
         self._note_failures(events)
         self._in_step = True
 
@@ -170,17 +176,25 @@ class State:
     def _learn(self, events: list[Event]) -> None:
         """Give the loop the outcomes that this study has just recorded."""
         if events[-1].kind == ADDED:
-            self.loop.add(observations(events))
+            self.loop.add(self._observations(events))
         else:
-            for observation in observations(events):
+            for observation in self._observations(events):
                 self.loop.observe(observation)
         self._note_failures(events)
+
+    def _observations(self, events: list[Event]) -> list[Observation]:
+        self._streams.follow(self.log)
+        return self._streams.observations(events)
+
+    def _told(self, number: int, values: tuple[float, ...], message: str | None = None) -> Event:
+        reason = _reason(values, message)
+        return self.log.trials[number]._replace(kind=TOLD, values=values, message=reason)
 
     def _note_failures(self, events: list[Event]) -> None:
         if self.log.failed:
             self.failures.follow(self.log)
             set_aside = self.failures.set_aside
-            if set_aside != self.loop.set_aside or any(event.state == FAILED for event in events):
+            if set_aside != self.loop.set_aside or any(event.failed for event in events):
                 self.loop.note_failures(self.failures.counts, set_aside)
 
     def _repair(self) -> None:
@@ -188,24 +202,21 @@ class State:
         if self._in_step:
             return
         self.log.reindex()
+        self._streams = StreamIndex(self.loop.paired)
+        observations = self._observations(self.log.finished)
         try:
-            self.loop.restore(self.checkpoints, observations(self.log.finished))
+            self.loop.restore(self.checkpoints, observations)
         except Exception:
             self.checkpoints = {}  # They are a cache, and these do not fit today's model or rule.
-            self.loop.restore({}, observations(self.log.finished))
+            self.loop.restore({}, observations)
         self.failures = Failures(self.loop.space)
         self._note_failures(self.log.finished)
         self._in_step = True
 
-    def _labelled(self, event: Event) -> Trial:
-        (_, number, arm, context, seed, _, _), space = event, self.loop.space
-        assert seed is not None
-        return Trial(number, space.arms[arm], space.context_at(context), arm, context, seed)
 
-
-def _reason(value: float, message: str | None = None) -> str | None:
-    """Why a trial failed, if it did."""
-    if not math.isnan(value):
+def _reason(values: tuple[float, ...], message: str | None = None) -> str | None:
+    """Why replications failed, if any did."""
+    if not any(map(math.isnan, values)):
         return None
     # A message may quote an undecodable file name, which UTF-8 cannot hold.
     return (message or "The outcome was NaN.").encode(errors="backslashreplace").decode()

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.pcs import MEASURES
-from botorch_crs.study.loop import MOST_SAMPLES, Loop
+from botorch_crs.study.loop import MOST_SAMPLES, Loop, Pending
 
 _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
@@ -46,7 +45,7 @@ class Target:
         *,
         since: int,
         budget_spent: bool,
-        pending: Collection[tuple[int, int]] = (),
+        pending: Pending = (),
         among: Tensor | None = None,
     ) -> Tensor | None:
         """Whether each study is sure enough, or None if this is not the time to look.
@@ -57,7 +56,7 @@ class Target:
 
         Args:
             since: The count of samples at the last chance to stop.
-            pending: The pairs of the trials under way.
+            pending: The trials under way.
             among: Which studies of a batch are still running.
         """
         statistics = loop.model.statistics

@@ -21,13 +21,13 @@ from botorch_crs.observations.log import FAILED
 from botorch_crs.space.space import Space, check_space
 from botorch_crs.study import registry
 from botorch_crs.study.loop import PARTS, Loop
-from botorch_crs.study.reading import read_frame, read_value, read_values
+from botorch_crs.study.reading import read_frame, read_outcomes, read_values
 from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run, Simulator
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target
 from botorch_crs.study.storage import Settings, StudyFile, database, read_path
-from botorch_crs.study.trials import Trial, trials_frame
+from botorch_crs.study.trials import Trial, shown, trials_frame
 
 PathLike = str | os.PathLike[str]
 
@@ -38,7 +38,8 @@ class Study:
     Args:
         space: The arms and contexts.
         model: A model's name, its class, or a `functools.partial` of that. "auto" is "gp" for
-            contexts with a metric and "independent" for categories.
+            contexts with a metric and "independent" for categories. With pairing it is "shared",
+            or "independent" if the space is too large for that.
         acquisition: The sampling rule, given likewise. "auto" is the best one for the model.
         direction: "maximize" or "minimize".
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
@@ -46,6 +47,10 @@ class Study:
             smallest design that the model needs.
         delta: Differences this small do not matter. It steers sampling as well as the PCS,
             unless the rule is given a `delta` of its own.
+        common_random_numbers: Give the arms of a context the same seeds, and let the model learn
+            how they move together. Each context has its own sequence of streams, and a trial takes
+            the first that its arm has not been asked for. It saves samples as far as the simulator
+            uses its random numbers alike for all arms, which the printed result reports.
         seed: Fixes the whole run. None draws one, which is kept in `seed`.
         storage: A new SQLite file that gets each change before the call returns. `Study.load`
             resumes it. The file is open only during a write, so there is nothing to close.
@@ -70,6 +75,7 @@ class Study:
         noise_variance: Any = None,
         initial: int | None = None,
         delta: float = 0.0,
+        common_random_numbers: bool = False,
         seed: int | None = None,
         storage: PathLike | None = None,
         device: torch.device | str | None = None,
@@ -89,6 +95,7 @@ class Study:
             noise_variance=noise_variance,
             initial=initial,
             delta=delta,
+            common_random_numbers=common_random_numbers,
         )
         parts = {"model": model, "acquisition": acquisition}
         self._options = {
@@ -98,6 +105,7 @@ class Study:
             "delta": loop.delta,
             "seed": self.seed,
             "automatic": [part for part, given in parts.items() if given == "auto"],
+            **({"common_random_numbers": True} if loop.paired else {}),
         }
         self._state = State(loop, self.seed)
         self._run: Run | None = None
@@ -206,27 +214,26 @@ class Study:
             return self._loop.model.fork()
 
     @overload
-    def ask(self) -> Trial: ...
+    def ask(self, *, size: int = 1) -> Trial: ...
     @overload
-    def ask(self, n: int) -> list[Trial]: ...
-    def ask(self, n: int | None = None) -> Trial | list[Trial]:
-        """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view."""
-        trials = self._state.ask(1 if n is None else as_size("n", n))
+    def ask(self, n: int, *, size: int = 1) -> list[Trial]: ...
+    def ask(self, n: int | None = None, *, size: int = 1) -> Trial | list[Trial]:
+        """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view.
+
+        Args:
+            size: The replications of each trial, at most 10⁶. Only trials of one size are paired.
+        """
+        trials = self._state.ask(1 if n is None else as_size("n", n), as_size("size", size))
         return trials[0] if n is None else trials
 
     def tell(self, trial: Trial | int, value: Any, *, message: str | None = None) -> None:
-        """Record the outcome of a trial, or of a trial's number.
+        """Record the outcome of a trial, or of a trial's number: `trial.size` values, in order.
 
-        NaN marks the trial as failed, and `message` may say why.
+        NaN marks a replication as failed, or alone the whole trial, and `message` may say why.
         """
         if isinstance(trial, list):
             raise TypeError(f"trial={brief(trial)} is a list; tell its trials one at a time.")
         number = trial.number if isinstance(trial, Trial) else as_integer("trial", trial)
-        outcome = read_value(self._loop.model, value)
-        if message is not None and not math.isnan(outcome):
-            raise ValueError(
-                f"message={brief(message)} is for a trial that failed; leave it out, or give NaN."
-            )
         with self._state.lock:
             log = self._state.log
             if number >= len(log.trials):
@@ -240,42 +247,64 @@ class Study:
                 raise ValueError(
                     f"trial={number} comes from another study; tell that one, or use `add`."
                 )
-            if not self._state.tell(number, outcome, None if message is None else str(message)):
+            values = read_outcomes(self._loop.model, value, log.trials[number].size, "value")
+            if message is not None and not any(map(math.isnan, values)):
+                raise ValueError(
+                    f"message={brief(message)} is for a trial that failed; leave it out, or give "
+                    "NaN."
+                )
+            if not self._state.tell(number, values, None if message is None else str(message)):
                 told = log.trials[number]
-                how = "as failed" if told.state == FAILED else f"with the value {told.values[0]}"
+                how = f"with the value {brief(shown(told.values))}"
+                how = "as failed" if told.state == FAILED else how
                 raise ValueError(
                     f"trial={number} was already told, {how}; use `add` for a further observation."
                 )
 
-    def add(self, arm: Any, context: Any, value: Any) -> None:
+    def add(self, arm: Any, context: Any, value: Any, stream: Any = None) -> None:
         """Record an observation made elsewhere, or a sequence of them.
 
         NaN is listed as a failed trial, but never sets a pair aside. Values that look like a repeat
         of earlier ones are recorded with a warning.
+
+        Args:
+            stream: With `common_random_numbers`: a label, such as a seed, a day or a question, or a
+                list with one per value. Observations of one context with one label are paired, and
+                a blank pairs nothing. An arm should have one value per label. A value that it has
+                there already is left out; any other is taken as independent of the first, and
+                paired with the other arms' second. Both give a warning.
         """
-        self._state.add(read_values(self._loop.model, arm, context, value))
+        self._state.add(read_values(self._loop.model, arm, context, value, stream))
 
     def add_frame(
-        self, frame: pd.DataFrame, arm: Any = "arm", context: Any = None, value: Any = "value"
+        self,
+        frame: pd.DataFrame,
+        arm: Any = "arm",
+        context: Any = None,
+        value: Any = "value",
+        stream: Any = None,
     ) -> None:
         """Record a row per observation. If any row is wrong, none is recorded.
 
         The pending rows of another study's `trials_frame` are no observations, and are left out.
-        So, with a warning, are its rows that have the pair, seed and value of a trial here. No new
-        trial gets one of its seeds. Otherwise each row is as for `add`.
+        So, with a warning, are its rows that have the pair, seed and value of a trial here. Its
+        trials keep their sizes and their pairing, and no new stream gets one of its seeds.
+        Otherwise each row is as for `add`.
 
         Args:
             arm, value: The names of those columns.
             context: The name of the context's column, or a list with one per feature. By default,
                 the names that `trials_frame` uses.
+            stream: The name of a column of labels, as for `add`.
         """
-        self._state.add(read_frame(self._loop.model, frame, arm, context, value))
+        self._state.add(read_frame(self._loop.model, frame, arm, context, value, stream))
 
     def optimize(
         self,
         simulate: Simulator,
         budget: int,
         *,
+        vectorized: bool = False,
         target_pcs: float | None = None,
         pcs_measure: str = "joint",
         batch_size: int = 1,
@@ -294,8 +323,11 @@ class Study:
         Args:
             simulate: `simulate(arm, context, rng) -> float`. It gets the arm and the context as
                 they were given, and a `numpy.random.Generator` made from the trial's seed.
-            budget: The study's total of trials, initial, added and failed ones included. At most
-                10⁸, unless `target_pcs`, `timeout` or `callbacks` is given.
+            budget: The study's total of replications, initial, added and failed ones included. At
+                most 10⁸, unless `target_pcs`, `timeout` or `callbacks` is given.
+            vectorized: Call `simulate(arm, context, rng, size)` for `size` outcomes. The study
+                chooses sizes that grow with the run, up to 16,384, so that a fast simulator does
+                not wait for decisions. Paired arms get equal sizes on a stream.
             target_pcs: Stop once the posterior probability of a right selection reaches this. It
                 is checked whenever the samples have grown by 5%, and for safety a run stops early
                 only at half the error that this allows, and with unknown noise not before 50
@@ -319,6 +351,7 @@ class Study:
             self._state,
             simulate=simulate,
             budget=budget,
+            vectorized=vectorized,
             target=None if target_pcs is None else Target(target_pcs, pcs_measure),
             batch_size=batch_size,
             catch=catch,
@@ -369,12 +402,17 @@ class Study:
         return self._state.pending_trials()
 
     def trials_frame(self) -> pd.DataFrame:
-        """A row per trial: `number`, `arm`, the context, `value`, `state` ("pending", "complete" or
-        "failed"), the two indices, `seed` (missing for added data that had none) and a failure's
-        `message`."""
+        """A row per replication: the trial's `number`, `arm`, the context, `value`, `state`
+        ("pending", "complete" or "failed"), the two indices, `seed` (missing for added data that
+        had none) and a failure's `message`.
+
+        A paired study also has `stream`, the number of the first trial with the same random
+        numbers, and `stream_label` if added data had labels. If any trial has several
+        replications, `replication` is the position in the trial.
+        """
         with self._state.lock:
             trials = list(self._state.log.trials)
-        return trials_frame(self.space, trials)
+        return trials_frame(self.space, trials, self._loop.paired)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_run": None}
@@ -398,8 +436,9 @@ class Study:
                 "model": type(self._loop.model).__name__,
                 "acquisition": type(self._loop.rule).__name__,
                 "direction": self.direction,
-                "complete": len(log.finished) - log.failed,
-                "pending": len(log.pending),
+                **({"common_random_numbers": True} if self._loop.paired else {}),
+                "complete": log.done - log.failed,
+                "pending": log.replications - log.done,
                 "failed": log.failed,
             }
 

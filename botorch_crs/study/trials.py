@@ -1,56 +1,108 @@
 """Trials in the user's own labels."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from botorch_crs._utils.frames import join_columns
-from botorch_crs.observations.log import Event
+from botorch_crs.observations.log import COMPLETE, FAILED, Event
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
+from botorch_crs.study.reading import label_of
 
 
-class Trial(NamedTuple):
-    """One sample to take.
-
-    Attributes:
-        number: Its position in the study, from 0.
-        arm, context: As the user gave them.
-        arm_index, context_index: Their positions in the space.
-        seed: For the simulator's generator, below 2⁶³. It follows from the study's seed and
-            `number`, and is never one that added data had.
-        value: The outcome, in the trial that a callback gets; otherwise None.
-    """
-
+class _Fields(NamedTuple):
     number: int
     arm: Any
     context: Any
     arm_index: int
     context_index: int
     seed: int
-    value: float | None = None
+    value: float | tuple[float, ...] | None = None
+
+
+class Trial(_Fields):
+    """One call of the simulator to make. It unpacks into the seven attributes below.
+
+    Attributes:
+        number: Its position in the study, from 0.
+        arm, context: As the user gave them.
+        arm_index, context_index: Their positions in the space.
+        seed: For the simulator's generator, below 2⁶³. It follows from the study's seed and
+            `stream`, and no stream is opened with a seed that added data had.
+        value: The outcome, in the trial that a callback gets; otherwise None. A tuple if `size` is
+            more than 1.
+    """
+
+    @classmethod
+    def _of(cls, space: Space, event: Event) -> Self:
+        number, arm, context, seed = event[1:5]
+        assert seed is not None
+        trial = cls(number, space.arms[arm], space.context_at(context), arm, context, seed)
+        vars(trial).update(stream=event.stream, size=event.size)
+        return trial
+
+    @property
+    def stream(self) -> int:
+        """The number of the first trial with this seed. Without pairing, that is its own."""
+        stream = vars(self).get("stream")
+        return self.number if stream is None else stream
+
+    @property
+    def size(self) -> int:
+        """The replications to run, all from one generator."""
+        return vars(self).get("size", 1)
 
     @property
     def seed32(self) -> int:
         """The low 32 bits of `seed`, for a simulator that takes no more."""
         return self.seed % 2**32
 
+    def _replace(self, /, **fields: Any) -> Self:
+        other = super()._replace(**fields)
+        vars(other).update(vars(self))
+        return other
 
-def trials_frame(space: Space, trials: Sequence[Event]) -> pd.DataFrame:
-    """A row per trial, from the latest event of each."""
+    __replace__ = _replace
+
+
+def shown(values: tuple[float, ...]) -> float | tuple[float, ...]:
+    """A trial's outcomes as its `value`."""
+    return values if len(values) > 1 else values[0]
+
+
+def trials_frame(space: Space, trials: Sequence[Event], paired: bool) -> pd.DataFrame:
+    """A row per replication, from the latest event of each trial."""
     arms, contexts = [trial.arm for trial in trials], [trial.context for trial in trials]
-    values = [trial.values[0] if trial.values else math.nan for trial in trials]
+    sizes = np.array([trial.size for trial in trials], dtype=np.int64)
     columns = {
         "number": pd.Series(range(len(trials)), dtype="int64"),
         "arm": label_column(space.arms, arms),
-        "value": pd.Series(values, dtype="float64"),
+        "value": math.nan,
         "state": pd.Series([trial.state for trial in trials], dtype=str),
         "arm_index": pd.Series(arms, dtype="int64"),
         "context_index": pd.Series(contexts, dtype="int64"),
         "seed": pd.array([trial.seed for trial in trials], dtype="Int64"),
         "message": pd.Series([trial.message or "" for trial in trials], dtype=str),
     }
+    if paired:
+        columns["stream"] = pd.array([trial.stream for trial in trials], dtype="Int64")
+    if any(trial.label for trial in trials):
+        labels = [trial.label and label_of(trial.label) for trial in trials]
+        columns["stream_label"] = pd.Series(labels, dtype=object)
+    if (sizes > 1).any():
+        columns["replication"] = 0
     frame = join_columns(space.context_frame(contexts), columns)
+
+    frame = frame.take(np.arange(len(trials)).repeat(sizes)).reset_index(drop=True)
+    values = (trial.values or [math.nan] * trial.size for trial in trials)
+    frame["value"] = np.fromiter(itertools.chain.from_iterable(values), float)
+    if "replication" in columns:
+        frame["replication"] = np.arange(len(frame)) - (sizes.cumsum() - sizes).repeat(sizes)
+        frame.loc[frame["value"].isna() & (frame["state"] == COMPLETE), "state"] = FAILED
+        frame.loc[frame["state"] == COMPLETE, "message"] = ""
     return frame[["number", "arm", *frame.columns.drop(["number", "arm"])]]

@@ -12,7 +12,7 @@ from botorch_crs.study.loop import PARTS, Checkpoints
 from botorch_crs.study.storage import database, format_1, format_2
 from botorch_crs.study.storage.database import Damaged, TooNew, select
 from botorch_crs.study.storage.format_2 import Checkpoint, Head
-from botorch_crs.study.storage.settings import NAMES, Settings
+from botorch_crs.study.storage.settings import NAMES, OPTIONAL_NAMES, Settings
 from botorch_crs.study.storage.values import to_text
 
 APPLICATION_ID = int.from_bytes(b"BCRS")
@@ -89,7 +89,10 @@ class StudyFile:
             stored.settings == settings
             and len(trials) <= len(log.trials)
             and all(
-                old[1:5] == new[1:5] if old.kind == ASKED else repr(old) == repr(new)
+                repr(old)
+                == repr(
+                    new._replace(kind=ASKED, values=(), message=None) if old.kind == ASKED else new
+                )
                 for old, new in zip(trials, log.trials, strict=False)
             )
         )
@@ -191,7 +194,7 @@ def _read_all(connection: sqlite3.Connection, path: Path) -> Contents:
         settings = Settings({name: json.loads(value) for name, value in rows})
         if lacking := NAMES - settings.keys():
             raise Damaged(f"it lacks the settings {sorted(lacking)}")
-        if unknown := settings.keys() - NAMES:
+        if unknown := settings.keys() - NAMES - OPTIONAL_NAMES:
             raise TooNew(f"the settings {sorted(unknown)}")
         start = format_2.empty_head(connection)
         if version == 1:

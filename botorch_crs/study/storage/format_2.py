@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from botorch_crs.observations.log import ASKED, KINDS, Event
 from botorch_crs.study.storage.database import Damaged, TooNew, select
+from botorch_crs.study.storage.values import to_text
 
 SETTINGS_TABLE = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
 # Stored files are compared with this text, so it must never change.
@@ -20,7 +21,7 @@ _SCHEMA = (
     "stream INTEGER, size INTEGER, details TEXT, checksum BLOB NOT NULL)",
     "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, layout INTEGER NOT NULL, "
     "owner TEXT NOT NULL, state TEXT NOT NULL, position INTEGER NOT NULL, checksum BLOB NOT NULL)",
-    # The view is part of each file, so it already reads the reserved kinds and lists of values.
+    # The view is part of each file, so it already reads the reserved kinds.
     """CREATE VIEW trials AS
     SELECT number, arm_index, context_index, seed,
         CASE WHEN kind IN ('told', 'added') THEN finished - 1 END AS told,
@@ -31,7 +32,6 @@ _SCHEMA = (
     WHERE position IN (SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number)
     ORDER BY number""",
 )
-_RESERVED = (None, None, None)  # `stream`, `size` and `details`.
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -94,13 +94,7 @@ def read_events(connection: sqlite3.Connection, head: Head) -> tuple[list[Event]
         length, checksum = length + 1, _checksum(checksum, row[:-1])
         if (row[0], row[-1]) != (length, checksum):
             raise Damaged(f"event {length} does not match its checksum")
-        kind, number, arm, context, seed, value, message = row[1:8]
-        if kind not in KINDS:
-            raise TooNew(f"an event of the kind {kind!r}")
-        if row[8:11] != _RESERVED or isinstance(value, str):
-            raise TooNew("a trial with a stream, several values or other details")
-        values = () if kind == ASKED else (math.nan if value is None else value,)
-        events.append(Event(kind, number, arm, context, seed, values, message))
+        events.append(_event(*row[1:-1]))
     if select(connection, "SELECT length, checksum FROM head") != [(length, checksum)]:
         raise Damaged(f"its head does not match its {length} events and its settings")
     return events, Head(length, checksum)
@@ -132,16 +126,32 @@ def append(
         )
 
 
+def _event(kind: str, *columns: Any) -> Event:
+    number, arm, context, seed, value, message, stream, size, details = columns
+    if kind not in KINDS:
+        raise TooNew(f"an event of the kind {kind!r}")
+    label = None
+    if details is not None:
+        if json.loads(details).keys() != {"stream"}:
+            raise TooNew(f"a trial with the details {details}")
+        label = to_text(json.loads(details)["stream"])
+    cells = [] if kind == ASKED else [value] if size is None else json.loads(value)
+    values = tuple(math.nan if cell is None else cell for cell in cells)
+    return Event(kind, number, arm, context, seed, values, message, stream, size or 1, label)
+
+
 def _rows(head: Head, events: Iterable[Event]) -> list[tuple[Any, ...]]:
     rows, checksum = [], head.checksum
     for position, event in enumerate(events, head.length + 1):
-        (value,) = event.values or (math.nan,)
+        cells = [None if math.isnan(value) else value for value in event.values] or [None]
         row = (
             position,
             *event[:5],
-            None if math.isnan(value) else value,
+            _to_json(cells) if len(cells) > 1 else cells[0],
             event.message,
-            *_RESERVED,
+            event.stream,
+            event.size if event.size > 1 else None,
+            None if event.label is None else f'{{"stream":{event.label}}}',
         )
         checksum = _checksum(checksum, row)
         rows.append((*row, checksum))

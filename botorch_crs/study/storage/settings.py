@@ -23,6 +23,8 @@ _LABELS = ("arms", "contexts", "columns")
 _GRIDS = ("has_metric", "weights", "infeasible", "arm_features")
 _LONGEST_LABEL = 10_000
 NAMES = frozenset((*_LABELS, *_GRIDS, *_BUILT_IN, *_OPTIONS, "automatic"))
+OPTIONAL_NAMES = frozenset(["common_random_numbers"])
+"""Those that are stored only where they differ from their default."""
 
 
 class Settings(dict[str, Any]):
@@ -55,7 +57,7 @@ class Settings(dict[str, Any]):
 
     def arguments(self, given: Mapping[str, Any], device: Any) -> dict[str, Any]:
         """The arguments of `Study`. A `given` space, model or acquisition is used unless None."""
-        arguments = {name: self[name] for name in _OPTIONS}
+        arguments = {name: self[name] for name in (*_OPTIONS, *OPTIONAL_NAMES & self.keys())}
         space = self._space(device) if given["space"] is None else self._same(given["space"])
         for part in _BUILT_IN:
             arguments[part] = self._factory(part, space) if given[part] is None else given[part]

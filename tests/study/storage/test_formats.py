@@ -143,8 +143,7 @@ def test_the_checksums_are_the_documented_ones(new):
     [
         "INSERT INTO log (kind, number, checksum) VALUES ('discarded', 3, '')",
         "INSERT INTO log (kind, details, checksum) VALUES ('extended', '{}', '')",
-        "UPDATE log SET stream = 1 WHERE position = 3",
-        "UPDATE log SET size = 2, value = '[1.0,null]' WHERE position = 1",
+        """UPDATE log SET details = '{"weight":2}' WHERE position = 1""",
         "INSERT INTO settings VALUES ('a later setting', 'true')",
     ],
 )
