@@ -10,6 +10,7 @@ from botorch_crs.problems.functions import Branin, Cosine8, Griewank, Hartmann
 from botorch_crs.problems.inventory import Inventory
 from botorch_crs.problems.linear import Linear
 from botorch_crs.problems.problem import Problem
+from botorch_crs.problems.restocking import Restocking
 from botorch_crs.problems.staffing import Staffing
 from botorch_crs.problems.stress import Stress
 from botorch_crs.problems.table import TableProblem
@@ -25,6 +26,7 @@ __all__ = [
     "Inventory",
     "Linear",
     "Problem",
+    "Restocking",
     "Staffing",
     "Stress",
     "TTTSCKnownVariance",
