@@ -10,8 +10,9 @@ from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.acquisition.machinery.top_two import categorical
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.belief import one_hot
 
-_COMPARISONS_DRAWN = 8
+_MOST_DRAWN = 32
 
 
 class DoubtReduction(Rule):
@@ -28,7 +29,8 @@ class DoubtReduction(Rule):
     p is the tail of Student's t, not of the normal, with 1 + n / 2 degrees of freedom for a
     comparison that rests on n samples of each arm; what a GP borrows from other pairs counts half.
     So a lead that rests on few samples is checked again, which protects against skewed outcomes
-    and misjudged noise. With `SharedGP`, eight comparisons drawn by weight stand for the sum.
+    and misjudged noise. Where arms are correlated, the sum is exact in the pair's own context, and
+    up to 32 comparisons drawn by weight stand for the other contexts.
 
     `forward` returns the log. Arguments are `Rule`'s.
     """
@@ -44,29 +46,43 @@ class DoubtReduction(Rule):
         touched = (-2,) if belief.independent_contexts else (-2, -1)
         largest = log_doubt.amax(touched, keepdim=True).clamp_min(-1e300)
         doubt = (log_doubt - largest).exp()
-        sum_over = _sum_over_all if belief.independent_arms else self._sum_over_a_few
-        return sum_over(belief, standings.leader, variance, doubt).log() + largest
+        stake, leader = doubt / variance, standings.leader
+        if belief.independent_arms:
+            return _sum_over_all(belief, leader, stake).log() + largest
+        elsewhere = self._sum_over_other_contexts(belief, leader, variance, doubt)
+        return (_sum_over_own_context(belief, leader, stake) + elsewhere).log() + largest
 
-    def _sum_over_a_few(
+    def _sum_over_other_contexts(
         self, belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor
     ) -> Tensor:
-        """An unbiased estimate of the sum, from comparisons drawn systematically by their doubt."""
+        """An unbiased estimate, from a few comparisons drawn systematically by their doubt."""
         offset = standard_uniform((*doubt.shape[:-2], 1), self.generator)
-        steps = torch.arange(_COMPARISONS_DRAWN, device=offset.device)
-        drawn = categorical(doubt.flatten(-2), (offset + steps) / _COMPARISONS_DRAWN)
-        arm, context = drawn // doubt.shape[-1], drawn % doubt.shape[-1]
-        ends = arm, leader.squeeze(-2).gather(-1, context), context
-        covariance = belief.covariance_with_difference(*(x.movedim(-1, 0) for x in ends))
+        contexts = doubt.shape[-1]
+        steps = torch.arange(min(2 * contexts, _MOST_DRAWN), device=offset.device)
+        drawn = categorical(doubt.flatten(-2), (offset + steps) / len(steps))
+        arm, context = drawn // contexts, drawn % contexts
+        ends = [x.movedim(-1, 0) for x in (arm, leader.squeeze(-2).gather(-1, context), context)]
+        slopes = belief.slopes(belief.covariance_with_difference(*ends))
         variances = variance.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
-        shares = belief.slopes(covariance).square() / variances
+        shares = (slopes.square() / variances).masked_fill(
+            one_hot(ends[2], contexts)[..., None, :], 0
+        )
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
 
 
-def _sum_over_all(belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor) -> Tensor:
+def _sum_over_all(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:
     """With independent arms, a sample touches only the comparisons that its arm is part of."""
-    stake = doubt / variance
     stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
     return belief.look_ahead(lambda slope, stake: (slope.square() * stake).sum((-2, -1)), stake)
+
+
+def _sum_over_own_context(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:
+    """With correlated arms, a sample moves both sides of every comparison."""
+
+    def removed(slope: Tensor, stake: Tensor, leader: Tensor) -> Tensor:
+        return ((slope - slope.take_along_dim(leader, -1)).square() * stake).sum((-2, -1))
+
+    return belief.look_ahead(removed, stake, leader, own_context=True)
 
 
 def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor) -> Tensor:

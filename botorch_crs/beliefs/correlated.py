@@ -62,34 +62,27 @@ class CorrelatedBelief(Belief):
         self.between_arms.addcmul_(slope[..., :, None, :], slope[..., None, :, :], value=-1)
         self._absorb(weights * unknown[..., None], context, noise, slope)
 
-    def covariance_with(self, arm: Index, context: Index) -> Tensor:
-        return self.covariance_with_sum(self._only(arm), context)
-
-    def covariance_with_difference(self, arm: Tensor, other: Tensor, context: Tensor) -> Tensor:
-        return self.covariance_with_sum(self._only(arm) - self._only(other), context)
-
     def difference_variance(self, leader: Tensor) -> Tensor:
         shared = self.between_arms.take_along_dim(leader[..., None, :, :], -2)[..., 0, :]
         return (super().difference_variance(leader) - 2 * shared).clamp_min(0)
 
     def difference_variance_removed(self, leader: Tensor, sampled: Tensor) -> Tensor:
-        weights = self._sample_weights().take_along_dim(sampled.mT[..., None], -2)[..., 0, :]
-        slope = (self.between_arms * weights.mT[..., None, :, :]).sum(-2)
+        slope = self._slopes_within().take_along_dim(sampled.mT[..., None], -2)[..., 0, :].mT
         return (slope - slope.gather(-2, leader)).square()
 
     def look_ahead(
         self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
     ) -> Tensor:
         by_context, (arms, contexts) = [grid.mT for grid in grids], self.mean.shape[-2:]
-        weights = self._sample_weights().transpose(-3, -2)
         if own_context:
-            slope = torch.einsum("...kcj,...jlc->...kcl", weights, self.between_arms)[..., None, :]
+            slope = self._slopes_within().transpose(-3, -2)[..., None, :]
             return value(slope, *(grid[..., None, :, None, :] for grid in by_context))
 
         def of_pairs(weights: Tensor, context: Tensor) -> tuple[Tensor]:
             slope = self.covariance_with_sum(weights, context.view(-1, *[1] * len(self.rows)))
             return (value(slope.mT, *by_context),)
 
+        weights = self._sample_weights().transpose(-3, -2)
         context = torch.arange(contexts, device=weights.device).repeat(arms)
         pairs = weights.flatten(-3, -2).movedim(-2, 0), context
         (found,) = in_chunks(of_pairs, *pairs, numbers_each=(8 + arms) * self.mean.numel())
@@ -103,6 +96,10 @@ class CorrelatedBelief(Belief):
         """For each pair, the weights of the arms' means in its next sample, over that sample's
         standard deviation; `... x C x K x K`."""
         return self._per_sample_deviation().mT.diag_embed()
+
+    def _slopes_within(self) -> Tensor:
+        """How far each pair's next sample moves the means in its context, `... x C x K x K'`."""
+        return self.between_arms.movedim(-1, -3) * self._per_sample_deviation().mT[..., None]
 
     def _only(self, arm: Index) -> Tensor:
         """The weights that pick one arm."""

@@ -43,6 +43,12 @@ class HierarchicalBelief(CorrelatedBelief):
         deviation = own + (self._loadings.flatten(-3, -2) @ common).view_as(own)
         return self.mean + deviation.movedim(-1, 0).mT
 
+    def covariance_with(self, arm: Index, context: Index) -> Tensor:
+        return self.covariance_with_sum(self._only(arm), context)
+
+    def covariance_with_difference(self, arm: Tensor, other: Tensor, context: Tensor) -> Tensor:
+        return self.covariance_with_sum(self._only(arm) - self._only(other), context)
+
     def covariance_with_sum(self, weights: Tensor, context: Index) -> Tensor:
         own, loading = self._of_sum(weights, context)
         through_common = torch.einsum(

@@ -1,5 +1,7 @@
 """One multivariate normal belief over all pairs, with its whole covariance."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -40,15 +42,22 @@ class JointBelief(CorrelatedBelief):
         deviation = (covariance_root(self.covariance) @ normal).movedim(-1, 0)
         return self.mean + deviation.unflatten(-1, self.mean.shape[-2:])
 
+    def covariance_with(self, arm: Index, context: Index) -> Tensor:
+        pair = (*self.rows, arm * self.mean.shape[-1] + context)
+        return self._current(lambda matrix: matrix[pair])
+
     def covariance_with_sum(self, weights: Tensor, context: Index) -> Tensor:
-        grid, held = self.mean.shape[-2:], self._held[..., : self._held_count, :]
+        def combined(matrix: Tensor) -> Tensor:
+            by_context = matrix.unflatten(-2, self.mean.shape[-2:]).transpose(-3, -2)
+            return (weights[..., None, :] @ by_context[(*self.rows, context)])[..., 0, :]
 
-        def combined(rows: Tensor) -> Tensor:
-            of_context = rows.unflatten(-2, grid).transpose(-3, -2)[(*self.rows, context)]
-            return (weights[..., None, :] @ of_context)[..., 0, :]
+        return self._current(combined)
 
-        updates = torch.einsum("...m,...mn->...n", combined(held.mT), held)
-        return (combined(self._settled) - updates).unflatten(-1, grid)
+    def _current(self, row_of: Callable[[Tensor], Tensor]) -> Tensor:
+        """A row of the covariance as a grid, given a linear map from matrices to that row."""
+        held = self._held[..., : self._held_count, :]
+        updates = torch.einsum("...m,...mn->...n", row_of(held.mT), held)
+        return (row_of(self._settled) - updates).unflatten(-1, self.mean.shape[-2:])
 
     def _absorb(self, weights: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         self._held[..., self._held_count, :] = slope.flatten(-2)

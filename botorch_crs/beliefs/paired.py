@@ -15,7 +15,7 @@ from botorch_crs.beliefs.correlated import CorrelatedBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.beliefs.joint import JointBelief
 
-_PAIRED_STATE = ("position", "_innovations")
+_PAIRED_STATE = ("position", "_innovations", "_with_means")
 
 
 class PairedBelief(CorrelatedBelief):
@@ -34,6 +34,7 @@ class PairedBelief(CorrelatedBelief):
         """Set those attributes."""
         self.noise_covariance, self.position = noise_covariance, position
         self._innovations = _innovations(noise_covariance, position.mT, self.mean.mT)
+        self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
         return self
 
     def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
@@ -61,7 +62,8 @@ class PairedBelief(CorrelatedBelief):
         self._move(arm, context, position + size)
 
     def slopes(self, covariance: Tensor) -> Tensor:
-        return torch.einsum("...ckj,...jc->...kc", self._sample_weights(), covariance)
+        with_sample = torch.einsum("...ckj,...jc->...kc", self._innovations, covariance)
+        return with_sample * self._scale()[..., 0].mT
 
     def difference_noise(self, leader: Tensor) -> Tensor:
         return super().difference_noise(leader) - 2 * self._noise_with(leader)
@@ -76,18 +78,22 @@ class PairedBelief(CorrelatedBelief):
         return of_level / count.maximum(own_count) + rest / count.minimum(own_count)
 
     def next_sample(self, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        covariance = self._innovations @ self.between_arms.movedim(-1, -3)
-        with_gap = (
-            covariance.diagonal(dim1=-2, dim2=-1)
-            - covariance.gather(-1, other.mT[..., None])[..., 0]
-        )
-        variance = (covariance * self._innovations).sum(-1).clamp_min(0)
-        return with_gap.mT, variance.mT, torch.ones_like(self.noise)
+        with_own = self._with_means.diagonal(dim1=-2, dim2=-1)
+        with_other = self._with_means.gather(-1, other.mT[..., None])[..., 0]
+        return (with_own - with_other).mT, self._signal()[..., 0].mT, torch.ones_like(self.noise)
 
     def _sample_weights(self) -> Tensor:
-        covariance = self._innovations @ self.between_arms.movedim(-1, -3)
-        variance = (covariance * self._innovations).sum(-1, keepdim=True).clamp_min(0)
-        return self._innovations * (variance + 1).rsqrt()
+        return self._innovations * self._scale()
+
+    def _slopes_within(self) -> Tensor:
+        return self._with_means * self._scale()
+
+    def _signal(self) -> Tensor:
+        """The variance of what each next sample measures, over its noise's; `... x C x K x 1`."""
+        return (self._with_means * self._innovations).sum(-1, keepdim=True).clamp_min(0)
+
+    def _scale(self) -> Tensor:
+        return (self._signal() + 1).rsqrt()
 
     def _noise_with(self, arm: Tensor) -> Tensor:
         """The covariance of each arm's noise with that of `arm` (`... x 1 x C`), `... x K x C`."""
@@ -110,6 +116,7 @@ class PairedBelief(CorrelatedBelief):
         self.position[(*self.rows, arm, context)], at = position, (*self.rows, context)
         order = self.position.mT[at], self.mean.mT[at]
         self._innovations[at] = _innovations(self.noise_covariance[at], *order)
+        self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
         self.changes.append((arm, context))
 
 

@@ -18,7 +18,8 @@ from botorch_crs.models.noise import (
     moderated,
     overall_variance,
 )
-from botorch_crs.models.pairing import inverse_among, noise_covariance, paired_means
+from botorch_crs.models.paired_means import inverse_among, paired_means
+from botorch_crs.models.pairing import noise_covariance
 from botorch_crs.observations.statistics import Moments
 from botorch_crs.observations.streams import Streams
 from botorch_crs.space import Space

@@ -1,4 +1,4 @@
-"""Common random numbers: the covariance of the arms' noise, and the means that it implies.
+"""Common random numbers: the covariance of the arms' noise, estimated from the data.
 
 In each context, one arm is the reference: the best of those that have most of its streams. Every
 other arm's noise is β times the reference's, plus a residual. The residual's variance is estimated
@@ -9,8 +9,6 @@ from the streams that the two have in common, and never from two large variances
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import in_chunks
-from botorch_crs._utils.seeds import derive
 from botorch_crs.models.noise import arm_moments, caution, fit_noise_prior, moderated
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
@@ -19,6 +17,7 @@ _PRIOR_STREAMS = 8.0  # The weight of the pooled β in a context's own.
 _OWN_SHARE = 0.1  # Of a residual's variance, this much is taken to be shared with no other arm.
 _LEAST_UNSHARED = 1e-9  # Of 1 − ρ², which keeps the covariance invertible.
 _VAGUE_STREAMS = 2.0  # The weight of a rough guess of a scale, beside the data's own.
+_USUAL_STREAMS = 2.0  # The weight of a pair's usual noise in the least that its residual may have.
 _LEAST_SCATTER = 0.01  # The variance of Fisher's z between two pairs of arms.
 
 
@@ -42,14 +41,12 @@ def noise_covariance(
     unshared = (1 - rho.square()).clamp_min(_LEAST_UNSHARED)
     slope, residuals = _regress(streams, reference, rho, unshared, scale)
 
-    # Each residual is scaled up to the size of an outcome, so that all may share one prior.
     root = unshared.sqrt()
+    # Scaled up to the size of an outcome, all residuals may share one prior.
     residuals = Moments(residuals.samples, *(x / root**p for p, x in enumerate(residuals[1:], 1)))
     alone = is_reference | (residuals.samples < 2)
-    table = Moments(*(own.where(alone, x).mT for own, x in zip(marginal, residuals, strict=True)))
-    strength, level = fit_noise_prior(table, fallback)
-    variance = moderated(strength, level, table.samples, table.squares)
-    deviation = (variance * caution(strength, table.samples)).mT.sqrt() * root
+    table = Moments(*(own.where(alone, x) for own, x in zip(marginal, residuals, strict=True)))
+    deviation = root * _residual_variance(table, marginal, correlation, fallback).sqrt()
 
     # The residuals' correlation is the pooled one, given the reference.
     partial = (correlation[:, None] - rho[..., :, None] * rho[..., None, :]) / (
@@ -69,51 +66,36 @@ def noise_covariance(
     return factor[..., :, None] * covariance * factor[..., None, :]
 
 
-def paired_means(streams: Streams, statistics: Statistics, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The generalised least squares means (`... x K x C`) and their covariance (`... x C x K x K`).
-
-    They hold all that the streams say of the true means, for any pattern of who ran which: each row
-    adds the inverse of `noise`, restricted to the arms that have it. Both are 0 for unsampled arms.
-    """
-    (arms, contexts), device = statistics.count.shape[-2:], noise.device
-    origin = statistics.mean.reshape(-1, arms, contexts).mT
-    deviation = (streams.values - streams.by_row(origin)).flatten(0, 1)
-    group = streams.contexts + contexts * torch.arange(len(origin), device=device)[:, None]
-    group, ran = group.flatten(), ~deviation.isnan()
-
-    # Rows of one context that the same arms ran share an inverse. A 63-bit hash finds them.
-    keys = derive(0, torch.arange(arms, device=device))
-    _, kind, sizes = ((ran * keys).sum(-1) + group).unique(return_inverse=True, return_counts=True)
-    example = torch.zeros_like(sizes).scatter_(0, kind, torch.arange(len(kind), device=device))
-    sums = deviation.new_zeros(len(sizes), arms).index_add_(0, kind, deviation.nan_to_num())
-    by_group = noise.reshape(-1, arms, arms)
-    precision, information = torch.zeros_like(by_group), by_group.new_zeros(len(by_group), arms, 1)
-
-    def accumulate(group: Tensor, ran: Tensor, sizes: Tensor, sums: Tensor) -> tuple[Tensor]:
-        inverse = inverse_among(by_group[group], ran)
-        precision.index_add_(0, group, inverse * sizes[:, None, None])
-        information.index_add_(0, group, inverse @ sums[..., None])
-        return (group,)
-
-    in_chunks(accumulate, group[example], ran[example], sizes, sums, numbers_each=4 * arms**2)
-    covariance = inverse_among(precision, statistics.count.mT.reshape(-1, arms) > 0)
-    shift = (covariance @ information).view(noise.shape[:-1])
-    return statistics.mean + shift.mT, covariance.view(noise.shape)
-
-
-def inverse_among(matrix: Tensor, kept: Tensor) -> Tensor:
-    """The inverse of each `K x K` matrix restricted to the `kept` (`... x K`), and 0 elsewhere."""
-    both = kept[..., :, None] & kept[..., None, :]
-    padded = matrix * both + (~kept).to(matrix).diag_embed()
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(padded).L) * both
-
-
 def variance_cut(noise: Tensor, arm: Tensor, other: Tensor) -> Tensor:
     """How many times smaller pairing makes the variance of the difference between two arms (`C`),
     given a single study's `C x K x K` noise."""
     context = torch.arange(len(noise), device=noise.device)
     apart = noise[context, arm, arm] + noise[context, other, other]
     return apart / (apart - 2 * noise[context, arm, other])
+
+
+def _residual_variance(
+    residuals: Moments, marginal: Moments, correlation: Tensor, fallback: Tensor
+) -> Tensor:
+    """The variance of the scaled residuals, `R x C x K`.
+
+    A few streams that nearly agree make every arm of a context look quiet at once, which the prior
+    takes for many witnesses. So each residual also counts two streams with the pair's usual noise,
+    and as far as the arms move together, that is no less than the study's median.
+    """
+
+    def cautious(moments: Moments) -> Tensor:
+        grids = Moments(*(x.mT for x in moments))
+        strength, level = fit_noise_prior(grids, fallback)
+        variance = moderated(strength, level, grids.samples, grids.squares)
+        return (variance * caution(strength, grids.samples)).mT
+
+    usual, arms = cautious(marginal), correlation.shape[-1]
+    median = usual.where(marginal.samples > 1, torch.nan).flatten(1).nanmedian(-1).values
+    together = (correlation.square().sum((1, 2)) - arms) / max(1, arms * (arms - 1))
+    usual = usual.maximum((median.nan_to_num() * together)[:, None, None])
+    streams = (residuals.samples - 1).clamp_min(0) + _USUAL_STREAMS
+    return cautious(residuals).maximum((residuals.squares + _USUAL_STREAMS * usual) / streams)
 
 
 def _context_scales(marginal: Moments, fallback: Tensor) -> Tensor:
@@ -151,12 +133,7 @@ def _pooled_correlation(streams: Streams, scale: Tensor) -> Tensor:
     typical = typical.where(typical > _LEAST_UNSHARED, 1.0)[:, None, None]
     unseen = (typical / (count + 1)).clamp(_LEAST_UNSHARED, 1)
     z = (rho * (1 - unseen)).atanh()
-    total = precision.sum((1, 2), keepdim=True)
-    # Two arms are no independent evidence for each of their K − 1 pairs; and z is 0 ± 2 at first.
-    average = (precision * z).sum((1, 2), keepdim=True) / (total + 0.25 * len(identity))
-    excess = (precision * (z - average).square() - (precision > 0).to(z)).sum((1, 2), keepdim=True)
-    scatter = (excess / (total + 1)).clamp_min(0) + _LEAST_SCATTER
-    z = average + (z - average) * (precision * scatter / (precision * scatter + 1))
+    z = _shrunk(z, precision)
 
     # Entries from different streams need not fit together. Reflecting the negative eigenvalues
     # errs toward less correlation, where setting them to 0 would claim a difference without noise.
@@ -164,6 +141,24 @@ def _pooled_correlation(streams: Streams, scale: Tensor) -> Tensor:
     matrix = (vectors * values.abs().maximum(unseen.amin((1, 2))[:, None])[:, None]) @ vectors.mT
     deviation = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
     return matrix / (deviation[:, :, None] * deviation[:, None, :])
+
+
+def _shrunk(z: Tensor, precision: Tensor) -> Tensor:
+    """`R x K x K` estimates under a normal prior that is fitted to them (DerSimonian and Laird)."""
+
+    def total(entries: Tensor) -> Tensor:
+        return entries.sum((1, 2), keepdim=True)
+
+    # Before any data, z is 0 ± 2; and an arm's K − 1 entries share their errors.
+    vague = z.shape[-1] / 4
+    average = total(precision * z) / (total(precision) + vague)
+    excess = total(precision * (z - average).square()) - total(precision.sign())
+    scatter = (excess / (total(precision) + 1)).clamp_min(0) + _LEAST_SCATTER
+    trust = precision * scatter / (precision * scatter + 1)
+    average = total(trust * z) / (total(trust) + scatter * vague)
+    z = average + trust * (z - average)
+    # A difference's variance goes as exp(−2z). This gives it its mean, which exceeds its median.
+    return z.sign() * (z.abs() - scatter * (1 - trust)).clamp_min(0)
 
 
 def _reference_arms(streams: Streams, count: Tensor, sign: float) -> Tensor:

@@ -125,7 +125,8 @@ def test_the_likelihood_of_categories_is_the_dense_one(paired, device):
     model = make("categories", device, rng, common_random_numbers=paired)
     model.record_all(ragged_data(rng))
     start = model._start()
-    parameters = start["parameters"] + start["parameters"].new_tensor(rng.normal(size=8))
+    parameters = start["parameters"].clone()
+    parameters[:, :7] += parameters.new_tensor(rng.normal(size=7))
     data = model._data(start)
     dense = negative_log_likelihood(model._prior, parameters, data)
     for found, expected in zip(model._prior.likelihood(parameters, data), dense, strict=True):

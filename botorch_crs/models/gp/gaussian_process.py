@@ -18,7 +18,8 @@ from botorch_crs.models.gp.nugget import excess_variance
 from botorch_crs.models.gp.prior import Data, Prior
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.noise import arm_moments, fit_noise_prior
-from botorch_crs.models.pairing import noise_covariance, paired_means
+from botorch_crs.models.paired_means import paired_means
+from botorch_crs.models.pairing import noise_covariance
 from botorch_crs.observations.streams import Streams
 
 _NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
@@ -34,6 +35,7 @@ class GaussianProcessModel(GridModel):
     noise_per_pair: bool
     nugget = True
     _prior: Prior
+    _noise_at: tuple[int, Tensor] | None = None
     _exported_at: tuple[Belief, int] | None = None
 
     @property
@@ -212,7 +214,11 @@ class GaussianProcessModel(GridModel):
         return belief.noise if self.streams is None else belief.noise_covariance
 
     def _paired_noise(self, streams: Streams) -> Tensor:
-        return noise_covariance(streams, self.statistics, self.sign, self.noise_variance)
+        statistics = self.statistics
+        if self._noise_at is None or self._noise_at[0] != statistics.version:
+            noise = noise_covariance(streams, statistics, self.sign, self.noise_variance)
+            self._noise_at = statistics.version, noise
+        return self._noise_at[1]
 
     def _profile(self, hyperparameters: Hyperparameters) -> NoiseProfile:
         if self.noise_variance is not None:

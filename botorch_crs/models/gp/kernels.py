@@ -91,14 +91,41 @@ class Nugget(Factor):
         return self.bump.forward(self.grid, points)[index]
 
 
-class Matern(Factor):
-    """Matérn 5/2 in closed form. Its parameters are the log lengthscales, from position `first`."""
+class Resemblance(Factor):
+    """A given matrix between the points of the grid: the parameters just before the last.
 
-    def __init__(self, grid: Tensor, columns: Sequence[int], first: int = 0) -> None:
+    Its one feature is a point's index over N − 1.
+    """
+
+    def __init__(self, grid: Tensor) -> None:
+        super().__init__(grid)
+        self.own = slice(-1 - len(grid) ** 2, -1)
+
+    def module(self, parameters: Tensor) -> Kernel:
+        return _TableKernel(parameters[self.own].view(len(self.grid), -1))
+
+    def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
+        return own.unflatten(1, (len(self.grid), -1)).take_along_dim(index[..., None], 1)
+
+
+class _TableKernel(Kernel):
+    def __init__(self, table: Tensor) -> None:
+        super().__init__(active_dims=(0,))
+        self.table = table
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left, right = ((x * (len(self.table) - 1)).round().long() for x in (x1, x2))
+        return self.table[left, right][..., 0] if diag else self.table[left, right.mT]
+
+
+class Matern(Factor):
+    """Matérn 5/2 in closed form. Its parameters are the log lengthscales."""
+
+    def __init__(self, grid: Tensor, columns: Sequence[int]) -> None:
         super().__init__(grid, columns)
         # Distances in the cube grow as √d, so the lengthscales should too.
         self.start = torch.full_like(grid[0], math.log(0.5 * math.sqrt(len(columns))))
-        self.own = slice(first, first + len(columns))
+        self.own = slice(len(columns))
 
     def matrix_and_slopes(self, parameters: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         stretched = (self.grid[index] * self._stretch(parameters[:, self.own])).mT.contiguous()

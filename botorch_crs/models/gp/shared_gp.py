@@ -47,6 +47,7 @@ class SharedGP(GaussianProcessModel):
     """
 
     can_pair = True
+    _prior: SharedPrior
     _if_too_large = 'model="gp" or "independent", or fewer arms or contexts'
 
     def __init__(
@@ -69,7 +70,9 @@ class SharedGP(GaussianProcessModel):
         )
         self.noise_per_pair = noise_per_pair
         self._keep_streams(common_random_numbers)
-        self._prior = SharedPrior(space) if space.has_metric else CategoryPrior(space)
+        self._prior = (SharedPrior if space.has_metric else CategoryPrior)(
+            space, common_random_numbers
+        )
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -84,9 +87,8 @@ class SharedGP(GaussianProcessModel):
 
     @property
     def initial_replicates(self) -> int:
-        # Only replicates tell noise from interaction without a metric, and how arms move together.
-        learns_from_replicates = not self.space.has_metric and self.noise_variance is None
-        return 2 if learns_from_replicates or self.streams is not None else 1
+        # Without a metric, only replicates tell noise from interaction.
+        return 1 if self.space.has_metric or self.noise_variance is not None else 2
 
     @property
     def gp(self) -> SingleTaskGP:
@@ -125,6 +127,16 @@ class SharedGP(GaussianProcessModel):
         cross = cross.unflatten(0, arms.shape)
         mean = self.sign * (fitted["centre"][0] + cross @ whitened[0, :, 0])
         return mean, variance * kernel(new).to_dense() - cross @ cross.mT
+
+    def _start(self) -> Hyperparameters:
+        start = super()._start()
+        if self.streams is not None:
+            noise = self._paired_noise(self.streams)
+            deviation = noise.diagonal(dim1=-2, dim2=-1).sqrt()
+            correlation = (noise / deviation[..., :, None] / deviation[..., None, :]).mean(-3)
+            resemblance = correlation.reshape(-1, self.num_outputs**2)
+            start["parameters"] = self._prior.with_resemblance(start["parameters"], resemblance)
+        return start
 
     def _posterior(
         self, fitted: Hyperparameters, noise: Tensor, count: Tensor, marginal: Tensor

@@ -1,6 +1,7 @@
 """The prior of `SharedGP`, and its fit.
 
-Parameters are the logs of the terms' variances, of the lengthscales, and of the noise.
+Parameters are the logs of the terms' variances, of the lengthscales, and of the noise. Under
+pairing, the arms' resemblance comes before the last, and is not fitted.
 """
 
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize
-from botorch_crs.models.gp.kernels import Constant, Factor, Matern, Nugget
+from botorch_crs.models.gp.kernels import Constant, Factor, Matern, Nugget, Resemblance
 from botorch_crs.models.gp.prior import Data, Differentiate, Prior, Term
 from botorch_crs.space import Space
 
@@ -21,39 +22,55 @@ _OWN_PAIR_SD = 2.0  # Firmer, since without replicates that term cannot be told 
 
 
 class SharedPrior(Prior):
-    """A context effect, an arm effect and an interaction; smooth wherever there are features."""
+    """A context effect, an arm effect and an interaction; smooth wherever there are features.
 
-    def __init__(self, space: Space) -> None:
+    Args:
+        paired: Add effects in which two arms resemble each other as much as their noise does. Arms
+            that are near in fact move together, and often the user has not said which those are.
+    """
+
+    def __init__(self, space: Space, paired: bool) -> None:
         index = torch.arange(len(space.arms), device=space.device).to(space.features)[:, None]
         arm_features = index[:, :0] if space.arm_features is None else space.arm_features
         super().__init__(torch.cat([index, arm_features], -1), space.features)
         smooth_arms, smooth_contexts = space.arm_features is not None, space.has_metric
         self._smooth: list[Factor] = []
-        self._size = 3 + 2 * smooth_contexts + 2 * smooth_arms
 
         any_arm, own_arm = Constant(self.arm_grid), Nugget(self.arm_grid[:, :1], [0])
         any_context, own_context = Constant(self.context_grid), self.own_context
+        own_pair = 0.1 if not smooth_contexts else _ROUGH if smooth_arms else 0.003
         shares = {  # Of the outcomes' variance, before any fit.
             Term(any_arm, own_context): 0.01 if smooth_contexts else 0.3,
             Term(own_arm, any_context): _ROUGH if smooth_arms else 0.3,
-            Term(own_arm, own_context): _ROUGH if smooth_contexts else 0.1,
+            Term(own_arm, own_context): own_pair,
         }
         interacting: Factor = own_context
         if smooth_contexts:
             contexts = self.context_grid, self.context_columns
             interacting = self._matern(*contexts)
             shares[Term(any_arm, self._matern(*contexts))] = 0.3
-            shares[Term(own_arm, interacting)] = _ROUGH if smooth_arms else 0.002
+            shares[Term(own_arm, interacting)] = _ROUGH if smooth_arms else 0.1
         if smooth_arms:
             arms = self.arm_grid[:, 1:], list(range(1, self.arm_grid.shape[-1]))
             shares[Term(self._matern(*arms), any_context)] = 0.3
             shares[Term(self._matern(*arms), interacting)] = 0.03
+        if paired:
+            alike = Resemblance(self.arm_grid[:, :1])
+            shares[Term(alike, any_context)] = shares[Term(alike, interacting)] = 0.1
         self.terms, self._shares = list(shares), index.new_tensor(list(shares.values()))
+        self._size = len(shares)
+        for factor in self._smooth:
+            factor.own = slice(self._size, self._size + len(factor.start))
+            self._size += len(factor.start)
 
     def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
         variances = (outcome_variance[:, None] * self._shares).log()
         lengthscales = [factor.start.expand(len(variances), -1) for factor in self._smooth]
         return torch.cat([variances, *lengthscales, log_noise[:, None]], -1)
+
+    def with_resemblance(self, parameters: Tensor, resemblance: Tensor) -> Tensor:
+        """The fitted parameters, with the `B x K²` entries for the `Resemblance` put in."""
+        return torch.cat([parameters[:, : self._size], resemblance, parameters[:, -1:]], -1)
 
     def variances(self, parameters: Tensor) -> Tensor:
         return parameters[:, : len(self.terms)].exp()
@@ -98,10 +115,13 @@ class SharedPrior(Prior):
         return likelihood_in_chunks(self, parameters, data, numbers)
 
     def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
+        resemblance = guess[:, self._size : -1]
+        guess, start = (self.with_resemblance(x, resemblance[:, :0]) for x in (guess, start))
         scale, terms = torch.full_like(guess[0], _LENGTHSCALE_SD), len(self.terms)
         scale[:terms], scale[2], scale[-1] = _VARIANCE_SD, _OWN_PAIR_SD, _NOISE_SD
 
         def likelihood(parameters: Tensor, active: Any) -> tuple[Tensor, ...]:
+            parameters = self.with_resemblance(parameters, resemblance[active])
             return self.likelihood(parameters, Data(*(x[active] for x in data)))
 
         def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -114,12 +134,10 @@ class SharedPrior(Prior):
         start = _revive(start, terms, *likelihood(start, slice(None))[1:])
         lower, upper = guess - 6 * scale, guess + 6 * scale
         lower[:, -1] = guess[:, -1] - 40  # A simulator may have no noise at all.
-        return minimize(propose, start, lower, upper)
+        return self.with_resemblance(minimize(propose, start, lower, upper), resemblance)
 
     def _matern(self, grid: Tensor, columns: list[int]) -> Factor:
-        """A Matérn kernel, with the next parameters as its own."""
-        self._smooth.append(Matern(grid, columns, first=self._size))
-        self._size += len(columns)
+        self._smooth.append(Matern(grid, columns))
         return self._smooth[-1]
 
 
