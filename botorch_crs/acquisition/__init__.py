@@ -1,4 +1,7 @@
-"""Sampling rules: one per file, each a short function of a belief."""
+"""Sampling rules: one per file, each a short function of a belief.
+
+To ship a new one, export it here and from the package, and name it in `study/registry.py`.
+"""
 
 from botorch_crs.acquisition.allocation import optimal_allocation
 from botorch_crs.acquisition.c_ocba import COCBA

@@ -1,8 +1,9 @@
 """The allocation under which the posterior chance of a wrong selection falls fastest.
 
-Conditions (5) and (6) of Shi, Peng and Zhang (2023) come apart by context. Given the best arm's
-effort x, each rival needs some effort y(x) for its comparison to have rate 1: that is (6). The
-total x + Σ y(x) is convex, and least where Σ −y'(x) = 1: that is (5), which bisection solves.
+Conditions (5) and (6) of Shi, Peng and Zhang (2023) come apart by context. An arm's effort is its
+share of the samples, before the shares are scaled to sum to 1. Given the best arm's effort x, each
+rival needs some effort y(x) for its comparison to have rate 1: that is (6). The total x + Σ y(x) is
+convex, and least where Σ −y'(x) = 1: that is (5), which bisection solves.
 """
 
 import math
@@ -16,7 +17,7 @@ from torch import Tensor
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.checks import as_bounded, as_floats, is_maximizing
 from botorch_crs.beliefs import Belief
-from botorch_crs.beliefs.tables import Table
+from botorch_crs.beliefs.quantile_tables import Table
 from botorch_crs.beliefs.tabulated import TabulatedBelief
 from botorch_crs.space import Space
 from botorch_crs.space.selection import best_arms

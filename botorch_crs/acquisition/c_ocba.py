@@ -22,7 +22,7 @@ class COCBA(ComparisonRule):
 
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
         leader = standings.leader
-        zeta = standings.gap.square() / belief.difference_variance_of_means(leader)
+        zeta = standings.gap.square() / belief.difference_variance_of_sample_means(leader)
         least, rival = zeta.min(-2, keepdim=True)
 
         unsampled = belief.count == 0
@@ -30,7 +30,7 @@ class COCBA(ComparisonRule):
         return least, torch.where(to_leader & ~unsampled.gather(-2, rival), leader, rival)
 
     def _difference_variance(self, belief: Belief, leader: Tensor) -> Tensor:
-        return belief.difference_variance_of_means(leader)
+        return belief.difference_variance_of_sample_means(leader)
 
 
 def leader_is_behind(belief: Belief, standings: Standings) -> Tensor:

@@ -1,4 +1,4 @@
-"""The rule that `acquisition="auto"` stands for."""
+"""The rule that `acquisition="auto"` stands for with the Gaussian models."""
 
 import torch
 from torch import Tensor
@@ -26,10 +26,12 @@ class DoubtReduction(Rule):
     the share of each comparison's variance that a sample of x removes, weighted by the chance of
     an error there. It has no units, so contexts on a small scale count as much as those on a large.
 
-    p is the tail of Student's t, not of the normal, with 1 + n / 2 degrees of freedom for a
-    comparison that rests on n samples of each arm; what a GP borrows from other pairs counts half.
-    So a lead that rests on few samples is checked again, which protects against skewed outcomes
-    and misjudged noise. Where arms are correlated, the sum is exact in the pair's own context, and
+    p is the tail of Student's t, not of the normal, with 1 + n / 2 degrees of freedom. n is the
+    average of the two arms' smaller count and of the samples that Var D is worth, which is more
+    where a GP borrows from other pairs. So a lead that rests on few samples is checked again, which
+    protects against skewed outcomes and misjudged noise.
+
+    Where arms are correlated, the sum is exact in the pair's own context, and
     up to 32 comparisons drawn by weight stand for the other contexts.
 
     `forward` returns the log. Arguments are `Rule`'s.

@@ -10,6 +10,8 @@ from botorch_crs.acquisition.machinery.choice_rules import TIE, ComparisonRule
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 
+_ROUNDING = 1e-9
+
 
 class DSCO(ComparisonRule):
     """Dynamic sampling for context-dependent optimization (Li, Lam, Liang and Peng, 2020).
@@ -18,10 +20,16 @@ class DSCO(ComparisonRule):
 
         V = min over c and k ≠ b of (μ(b, c) − μ(k, c))² / (v(b, c) + v(k, c)).
 
-    Sample the pair that leaves V largest once its variance has shrunk by one more sample. Only the
-    two arms of the tightest comparison can raise the minimum, so a step costs O(KC). With a GP,
-    where a sample informs other pairs too, those two stay the only candidates, and are judged in
-    their own context. Where a tie makes V flat, take C-OCBA's step. Arguments are `Rule`'s.
+    Sample the pair that leaves V largest once its v has become 1 / (1 / v + 1 / σ²). Only the two
+    arms of the tightest comparison can raise the minimum, so a step costs O(KC). Where no single
+    sample can raise it, take C-OCBA's step. With a GP, those two arms stay the only candidates, and
+    are judged in their own context. With correlated arms, the denominator is the variance of the
+    difference.
+
+    As published, weights play no part, except that a context of weight 0 is left out. Unlike the
+    paper, `delta` is added to every gap, a gap that stays 0 gets only about √t of t samples, and a
+    mean that is known exactly is not sampled. The paper's model is
+    `IndependentNormal(pool_noise=False)`. Arguments are `Rule`'s.
     """
 
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
@@ -38,8 +46,8 @@ class DSCO(ComparisonRule):
         # Equation (5).
         to_leader = value_after_sampling(leader) > value_after_sampling(rival)
 
-        # With two rivals equally close, or a gap of 0, equation (5) would repeat itself for ever.
+        # With two rivals equally close, or a gap of 0, (5) could pick the same pair for ever.
         second = separation.scatter(-2, rival, math.inf).amin(-2, keepdim=True)
-        if (flat := (second <= least * (1 + 1e-9)) | (least < TIE)).any():
+        if (flat := (second <= least * (1 + _ROUNDING)) | (least < TIE)).any():
             to_leader = torch.where(flat, leader_is_behind(belief, standings), to_leader)
         return least, torch.where(to_leader, leader, rival)

@@ -16,7 +16,12 @@ class GPCOCBA(ComparisonRule):
         argmin over c and k ≠ b of ζ(k, c) = (μ(b, c) − μ(k, c))² / (Σ(b, c) + Σ(k, c)).
 
     There, sample b if n(b, c) / Σ(b, c) < Σ_{j ≠ b} n(j, c) / Σ(j, c), and k otherwise. Where arms
-    are correlated, ζ's denominator is the variance of the difference. Arguments are `Rule`'s.
+    are correlated, ζ's denominator is the variance of the difference.
+
+    As published, weights play no part, except that a context of weight 0 is left out. Unlike the
+    paper, `delta` is added to every gap, a gap that stays 0 gets only about √t of t samples, and a
+    mean that is known exactly is not sampled. `PerArmGP` says which options give the paper's
+    model. Arguments are `Rule`'s.
 
     Example:
         >>> from botorch_crs import IndependentNormal, Space

@@ -16,8 +16,11 @@ class IKG(OffGridRule):
     one sample of (k, c). With independent arms only arm k moves, so KG = s h(−g / s), where
     s = |Σ_k(c, c')| / √(Σ_k(c, c) + σ²(k, c)), g is the distance at c' from arm k's mean to the
     best other, and h(u) = φ(u) + u Φ(u). With correlated arms it is computed from the upper
-    envelope of K lines. `forward` returns the log, as `LogExpectedImprovement` does. Arguments are
-    `Rule`'s.
+    envelope of K lines. `forward` returns the log, as `LogExpectedImprovement` does.
+
+    Unlike the paper, `delta` is added to g, samples are spread evenly if none has any worth, and on
+    a `ModelListGP` c may be any context. `PerArmGP` says which options give the paper's model.
+    Arguments are `Rule`'s.
 
     Example:
         >>> import torch
@@ -41,8 +44,8 @@ def log_integrated_gradient(slope: Tensor, lead: Tensor, log_weight: Tensor) -> 
     After a sample of (k, c), the mean of (k', c') is its present one plus `slope` times a standard
     normal Z. So KG(k, c; c') = E[max_k' (mean + slope Z)] − max_k' mean.
     """
-    if slope.shape[-1] == 1:  # Only arm k moves: KG = s h(−g / s), for s = |slope| and g = |lead|.
+    if slope.shape[-1] == 1:  # Independent arms: KG = s h(−g / s), for s = |slope| and g = |lead|.
         log_gradient = log_expected_gain(lead.abs(), slope.abs())[..., 0]
-    else:
+    else:  # The lines' heights are each mean minus the best.
         log_gradient = log_envelope_gain(lead.clamp_max(0), slope)
     return (log_gradient + log_weight[..., 0]).logsumexp(-1)

@@ -24,7 +24,7 @@ class KGStar(Rule):
     def scores(self, belief: Belief) -> Tensor:
         standings = self._standings(belief)
         gap = standings.lead.abs()
-        # Without pairing, a sample measures its own pair's mean, and the first two are both v.
+        # Without common random numbers, `covariance` and `variance` are both v.
         covariance, variance, noise = belief.next_sample(standings.best_other)
         # The bounds keep a pair that is known exactly, or has no rival, from giving NaN.
         r = (gap.square() * variance / covariance.square()).nan_to_num(nan=1e80).clamp_max(1e80)

@@ -28,7 +28,7 @@ class Rule(AcquisitionFunction):
         model: A model of this package, or a fitted `ModelListGP` with a `SingleTaskGP` per arm.
             The former is followed as it gets data; the latter is read once, now.
         space: A `Space`, or the contexts (`C x d`).
-        delta: Differences this small do not matter. It is added to every gap.
+        delta: Differences this small do not matter. The built-in rules add it to every gap.
         maximize: False if smaller is better. A model of this package knows its own direction.
         noise_variance: For a `ModelListGP`: the variance of a new sample, a scalar or `K x C`, if
             it is not to be read from the likelihoods.
@@ -40,6 +40,20 @@ class Rule(AcquisitionFunction):
         generator: The source of a randomized rule's draws, seeded anew for each decision.
         randomized: Set it in a rule that draws from `generator`.
         assumes_gaussian: Clear it in a rule that needs only draws or counts.
+
+    Example:
+        >>> class LikeliestUpset(Rule):
+        ...     def scores(self, belief):
+        ...         mean = belief.mean.masked_fill(~self.space.feasible, -torch.inf)
+        ...         top, leader = mean.max(dim=-2, keepdim=True)
+        ...         z = (mean - top - self.delta) / belief.difference_variance(leader).sqrt()
+        ...         upset = torch.special.ndtr(z).scatter(-2, leader, 0.0)
+        ...         upset = upset.scatter(-2, leader, upset.amax(dim=-2, keepdim=True))
+        ...         return self.space.weights * upset / (1 + belief.count)
+        >>> from botorch_crs import Study
+        >>> study = Study(Space(3, 2), acquisition=LikeliestUpset, seed=0)
+        >>> study.optimize(lambda arm, context, rng: rng.normal(arm), budget=60).best
+        [2, 2]
     """
 
     randomized: ClassVar[bool] = False
@@ -70,6 +84,7 @@ class Rule(AcquisitionFunction):
         self._all_log_weights = self.space.weights.log()[None]
         self.generator = torch.Generator(self.space.device)
         self._seed = read_seed(seed)
+        self.generator.manual_seed(self._seed)
         self._selections = 0
         self.set_X_pending(X_pending)
 
@@ -77,7 +92,11 @@ class Rule(AcquisitionFunction):
     def scores(self, belief: Belief) -> Tensor:
         """The worth of one more sample of each pair, `... x K x C`. The largest is taken.
 
-        `belief` has `mean`, `variance`, `count` and `noise` of that shape. Larger means are better.
+        `belief` has `mean`, `variance`, `count` and `noise` of that shape, and larger means are
+        better. `belief.difference_variance(leader)` is right for correlated arms too. Change none
+        of them in place. Leading dimensions are separate studies, so count from the end: arms are
+        −2. Infeasible pairs are ruled out for you, but weights and `delta` are yours to apply. If
+        every score is −∞, the least sampled pair is taken.
         """
 
     @property
@@ -98,7 +117,7 @@ class Rule(AcquisitionFunction):
         belief, pairs = self._pending_belief(), []
         belief = belief.expecting(()) if q > 1 else belief
         for position in range(q):
-            pair = self.decide(belief, self._stream(position))
+            pair = self.decide(belief, self._step_number(position))
             pairs.append(
                 torch.stack([torch.as_tensor(i, device=self.space.device) for i in pair], -1)
             )
@@ -113,13 +132,13 @@ class Rule(AcquisitionFunction):
         """
         arms, points = self._split("X", X, candidates=True)
         contexts = grid_indices(self.space, points)
-        self._reseed(self._stream(0))
+        self._reseed(self._step_number(0))
         belief = self._pending_belief()
         scores = self._chooser.usable(self.scores, belief)
         top = scores.amax((-2, -1))
         if (scores == top[..., None, None]).sum() > top.numel():
             # Break the tie as `select` does, in whatever order the candidates come.
-            chosen = (*belief.rows, *self.decide(belief, self._stream(0)))
+            chosen = (*belief.rows, *self.decide(belief, self._step_number(0)))
             scores[chosen] = top + 1e-12 * top.abs().clamp_min(1e-288)
         return scores[..., arms, contexts]
 
@@ -130,10 +149,10 @@ class Rule(AcquisitionFunction):
             X_pending = X_pending.detach().reshape(-1, X_pending.shape[-1]).clone()
         self.X_pending = X_pending  # type: ignore[assignment]
 
-    def decide(self, belief: Belief, stream: int) -> tuple[Index, Index]:
-        """The next `(arm, context)` of each study. `stream` numbers the random draws to use."""
+    def decide(self, belief: Belief, step: int) -> tuple[Index, Index]:
+        """The next `(arm, context)` of each study. `step` fixes a randomized rule's draws."""
         if self.randomized:
-            self._reseed(stream)
+            self._reseed(step)
         if shortcut := getattr(self.scores, "shortcut", None):
             return shortcut(self, belief)
         return self._chooser.highest(self.scores, belief)
@@ -156,10 +175,10 @@ class Rule(AcquisitionFunction):
         """The logs of the contexts' weights, `1 x C`."""
         return belief.on_own_contexts(self._all_log_weights)
 
-    def _reseed(self, stream: int) -> None:
-        self.generator.manual_seed(derive(self._seed, stream))
+    def _reseed(self, step: int) -> None:
+        self.generator.manual_seed(derive(self._seed, step))
 
-    def _stream(self, position: int) -> int:
+    def _step_number(self, position: int) -> int:
         """Numbers the draws of a batch's pair, so that `select` and `forward` agree on them."""
         pending = 0 if self.X_pending is None else len(self.X_pending)
         return derive(max(1, self._selections), self._source.observed + pending + position)

@@ -24,9 +24,9 @@ class Belief(UpdatedInPlace, ABC):
         count: Samples taken, pending ones included, `... x K x C` float64.
         noise: The variance of one more sample, `... x K x C`.
         noiseless: Whether any noise is 0, so that a variance may be 0 too.
-        rows: The leading part of a `Pair`; empty for a single study.
-        changes: The `(arm, context)` of each update so far. Whatever is computed from a belief and
-            kept notes this list's length, and later redoes only what the rest of it touched.
+        rows: Indices over the batch: `grid[(*rows, arm, context)]` takes an entry of each study.
+        changes: The `(arm, context)` of each update so far. A cache remembers its length, and
+            later redoes only what the newer entries touched.
         independent_arms: Whether a sample tells nothing about other arms.
         independent_contexts: Whether a sample tells nothing about other contexts.
     """
@@ -83,7 +83,7 @@ class Belief(UpdatedInPlace, ABC):
         """The variance of the difference between one sample of each arm and one of `leader`."""
         return self.noise + self.noise.gather(-2, leader)
 
-    def difference_variance_of_means(self, leader: Tensor) -> Tensor:
+    def difference_variance_of_sample_means(self, leader: Tensor) -> Tensor:
         """`difference_variance` according to the two arms' own samples, without any prior."""
         # The floor gives an unsampled pair a huge variance, where ∞ would look like a tie.
         of_mean = self.noise / self.count.clamp_min(1e-6)
@@ -99,13 +99,13 @@ class Belief(UpdatedInPlace, ABC):
     def slopes(self, covariance: Tensor) -> Tensor:
         """From the covariance of each pair with some quantity (`... x K x C`): how far one more
         sample of that pair moves the quantity's mean, in units of a standard normal variate."""
-        return covariance * self._per_sample_deviation()
+        return covariance * self._inverse_sample_sd()
 
     def next_sample(self, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Of what each pair's next sample measures: its covariance with the pair's lead over the
-        arm `other`, its variance, and the sample's noise; all four are `... x K x C`.
+        """Cov(m, f(k, c) − f(other, c)), Var m and the noise, where m is what the next sample of
+        (k, c) measures; each `... x K x C`.
 
-        Without pairing, what it says about the other arm is left out.
+        Without common random numbers m is f(k, c), and what it says of `other` is left out.
         """
         return self.variance, self.variance, self.noise
 
@@ -138,7 +138,7 @@ class Belief(UpdatedInPlace, ABC):
         """The probability that no feasible arm beats `arm` (`... x C`) by more than delta."""
         return normal_pcs.chance_right(self.mean, self.second_moments, arm, feasible, delta)
 
-    def chances_right(self, feasible: Tensor, delta: float) -> Tensor:
+    def chance_right_by_arm(self, feasible: Tensor, delta: float) -> Tensor:
         """`chance_right` of every arm, `... x K x C`."""
         zeros = torch.zeros_like(self.mean[..., 0, :], dtype=torch.long)
         arms = range(len(feasible))
@@ -147,8 +147,8 @@ class Belief(UpdatedInPlace, ABC):
     def chances_of_beating(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:
         """Each feasible arm's probability of beating `arm` (`... x C`) by more than delta."""
         own = arm[..., None, :]
-        lead = self.mean.gather(-2, own) + delta - self.mean
-        behind = normal_pcs.below(lead, self.difference_variance(own).sqrt())
+        gap = self.mean.gather(-2, own) + delta - self.mean
+        behind = normal_pcs.below(gap, self.difference_variance(own).sqrt())
         return (1 - behind).scatter(-2, own, 0.0) * feasible
 
     def regret(self, arm: Tensor, feasible: Tensor) -> Tensor:
@@ -171,10 +171,10 @@ class Belief(UpdatedInPlace, ABC):
         return other
 
     def on_own_contexts(self, grid: Any) -> Any:
-        """A `K x C` or `1 x C` grid of the space, or None, narrowed as a `column` is."""
+        """The part of a `K x C` or `1 x C` grid for the contexts that this belief covers."""
         return grid if self._column is None or grid is None else grid.T[self._column][..., None]
 
-    def _per_sample_deviation(self) -> Tensor:
+    def _inverse_sample_sd(self) -> Tensor:
         """1 over the standard deviation of one more sample, `... x K x C`.
 
         It is 0 for a pair that is known exactly, whose covariances are only rounding.

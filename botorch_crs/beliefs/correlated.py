@@ -28,14 +28,14 @@ class CorrelatedBelief(Belief):
         self.between_arms = between_arms
 
     @abstractmethod
-    def covariance_with_sum(self, weights: Tensor, context: Index) -> Tensor:
-        """The covariance of every pair with Σ_k weights(k) f(k, context), `... x K x C`.
+    def covariance_with_sum(self, coefficients: Tensor, context: Index) -> Tensor:
+        """The covariance of every pair with Σ_k coefficients(k) f(k, context), `... x K x C`.
 
-        `weights` (`... x K`) and `context` may have further dimensions in front of the batch's.
+        `coefficients` (`... x K`) and `context` may have more dimensions before the batch's.
         """
 
     @abstractmethod
-    def _absorb(self, weights: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
+    def _absorb(self, coefficients: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         """Take slope slopeᵀ off the stored covariance, for what `condition` has measured."""
 
     def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
@@ -47,20 +47,20 @@ class CorrelatedBelief(Belief):
         self.count[pair] += size
         self.changes.append((arm, context))
 
-    def condition(self, weights: Tensor, context: Index, value: Any, noise: Tensor) -> None:
-        """Condition, in place, on a measurement of Σ_k weights(k) f(k, context) with this noise."""
+    def condition(self, coefficients: Tensor, context: Index, value: Any, noise: Tensor) -> None:
+        """Condition, in place, on a noisy measurement of Σ_k coefficients(k) f(k, context)."""
         column = (*self.rows, context)
-        covariance = self.covariance_with_sum(weights, context)
-        variance = (covariance.mT[column] * weights).sum(-1)
+        covariance = self.covariance_with_sum(coefficients, context)
+        variance = (covariance.mT[column] * coefficients).sum(-1)
         # What is known exactly stays so, whatever rounding has left in the covariance.
-        unknown = (variance > 0) & (self.variance.mT[column] * weights).any(-1)
+        unknown = (variance > 0) & (self.variance.mT[column] * coefficients).any(-1)
         scale = (variance + noise + TINY).rsqrt().where(unknown, 0.0)
-        surprise = (value - (self.mean.mT[column] * weights).sum(-1)) * scale
+        surprise = (value - (self.mean.mT[column] * coefficients).sum(-1)) * scale
         slope = covariance * scale[..., None, None]
         self.mean.addcmul_(slope, surprise[..., None, None])
         self.variance.addcmul_(slope, slope, value=-1).clamp_min_(0)
         self.between_arms.addcmul_(slope[..., :, None, :], slope[..., None, :, :], value=-1)
-        self._absorb(weights * unknown[..., None], context, noise, slope)
+        self._absorb(coefficients * unknown[..., None], context, noise, slope)
 
     def difference_variance(self, leader: Tensor) -> Tensor:
         shared = self.between_arms.take_along_dim(leader[..., None, :, :], -2)[..., 0, :]
@@ -78,13 +78,13 @@ class CorrelatedBelief(Belief):
             slope = self._slopes_within().transpose(-3, -2)[..., None, :]
             return value(slope, *(grid[..., None, :, None, :] for grid in by_context))
 
-        def of_pairs(weights: Tensor, context: Tensor) -> tuple[Tensor]:
-            slope = self.covariance_with_sum(weights, context.view(-1, *[1] * len(self.rows)))
+        def of_pairs(coefficients: Tensor, context: Tensor) -> tuple[Tensor]:
+            slope = self.covariance_with_sum(coefficients, context.view(-1, *[1] * len(self.rows)))
             return (value(slope.mT, *by_context),)
 
-        weights = self._sample_weights().transpose(-3, -2)
-        context = torch.arange(contexts, device=weights.device).repeat(arms)
-        pairs = weights.flatten(-3, -2).movedim(-2, 0), context
+        coefficients = self._sample_coefficients().transpose(-3, -2)
+        context = torch.arange(contexts, device=coefficients.device).repeat(arms)
+        pairs = coefficients.flatten(-3, -2).movedim(-2, 0), context
         (found,) = in_chunks(of_pairs, *pairs, numbers_each=(8 + arms) * self.mean.numel())
         return found.movedim(0, -1).reshape(self.mean.shape)
 
@@ -92,16 +92,16 @@ class CorrelatedBelief(Belief):
     def second_moments(self) -> Tensor:
         return self.between_arms
 
-    def _sample_weights(self) -> Tensor:
-        """For each pair, the weights of the arms' means in its next sample, over that sample's
+    def _sample_coefficients(self) -> Tensor:
+        """For each pair, the coefficients of the arms' means in its next sample, over that sample's
         standard deviation; `... x C x K x K`."""
-        return self._per_sample_deviation().mT.diag_embed()
+        return self._inverse_sample_sd().mT.diag_embed()
 
     def _slopes_within(self) -> Tensor:
         """How far each pair's next sample moves the means in its context, `... x C x K x K'`."""
-        return self.between_arms.movedim(-1, -3) * self._per_sample_deviation().mT[..., None]
+        return self.between_arms.movedim(-1, -3) * self._inverse_sample_sd().mT[..., None]
 
     def _only(self, arm: Index) -> Tensor:
-        """The weights that pick one arm."""
+        """The coefficients that pick one arm."""
         arm = torch.as_tensor(arm, device=self.mean.device)
         return one_hot(arm, self.mean.shape[-2]).to(self.mean)

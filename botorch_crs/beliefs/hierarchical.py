@@ -1,4 +1,4 @@
-"""A belief about categories, which are independent but for what they say of the arms at large."""
+"""A belief about categories, which are independent given the effects that they all share."""
 
 import torch
 from torch import Tensor
@@ -49,8 +49,8 @@ class HierarchicalBelief(CorrelatedBelief):
     def covariance_with_difference(self, arm: Tensor, other: Tensor, context: Tensor) -> Tensor:
         return self.covariance_with_sum(self._only(arm) - self._only(other), context)
 
-    def covariance_with_sum(self, weights: Tensor, context: Index) -> Tensor:
-        own, loading = self._of_sum(weights, context)
+    def covariance_with_sum(self, coefficients: Tensor, context: Index) -> Tensor:
+        own, loading = self._of_sum(coefficients, context)
         through_common = torch.einsum(
             "...ckl,...l->...ck", self._loadings, _times(self._common, loading)
         )
@@ -65,20 +65,20 @@ class HierarchicalBelief(CorrelatedBelief):
         same = contexts[..., :, None] == contexts[..., None, :]
         return own * same + loadings @ self._common @ loadings.mT
 
-    def _absorb(self, weights: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
+    def _absorb(self, coefficients: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         """The measurement first informs e_c given u, and then u."""
-        (own, loading), at = self._of_sum(weights, context), (*self.rows, context)
-        given_common = ((own * weights).sum(-1) + noise + TINY)[..., None, None]
+        (own, loading), at = self._of_sum(coefficients, context), (*self.rows, context)
+        given_common = ((own * coefficients).sum(-1) + noise + TINY)[..., None, None]
         self._own[at] -= own[..., :, None] * (own[..., None, :] / given_common)
         self._loadings[at] -= own[..., :, None] * (loading[..., None, :] / given_common)
         common = _times(self._common, loading)
         total = given_common + (common * loading).sum(-1)[..., None, None]
         self._common -= common[..., :, None] * (common[..., None, :] / total)
 
-    def _of_sum(self, weights: Tensor, context: Index) -> tuple[Tensor, Tensor]:
+    def _of_sum(self, coefficients: Tensor, context: Index) -> tuple[Tensor, Tensor]:
         """The sum's covariance with e_c (`... x K`), and its loading on u (`... x L`)."""
         at = (*self.rows, context)
-        return _times(self._own[at], weights), _times(self._loadings[at].mT, weights)
+        return _times(self._own[at], coefficients), _times(self._loadings[at].mT, coefficients)
 
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -46,10 +46,10 @@ class JointBelief(CorrelatedBelief):
         pair = (*self.rows, arm * self.mean.shape[-1] + context)
         return self._current(lambda matrix: matrix[pair])
 
-    def covariance_with_sum(self, weights: Tensor, context: Index) -> Tensor:
+    def covariance_with_sum(self, coefficients: Tensor, context: Index) -> Tensor:
         def combined(matrix: Tensor) -> Tensor:
             by_context = matrix.unflatten(-2, self.mean.shape[-2:]).transpose(-3, -2)
-            return (weights[..., None, :] @ by_context[(*self.rows, context)])[..., 0, :]
+            return (coefficients[..., None, :] @ by_context[(*self.rows, context)])[..., 0, :]
 
         return self._current(combined)
 
@@ -59,7 +59,7 @@ class JointBelief(CorrelatedBelief):
         updates = torch.einsum("...m,...mn->...n", row_of(held.mT), held)
         return (row_of(self._settled) - updates).unflatten(-1, self.mean.shape[-2:])
 
-    def _absorb(self, weights: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
+    def _absorb(self, coefficients: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         self._held[..., self._held_count, :] = slope.flatten(-2)
         self._held_count += 1
         if self._held_count == _HELD_UPDATES:

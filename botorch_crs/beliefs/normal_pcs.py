@@ -33,9 +33,9 @@ def chance_right(
         second: Variances (`... x K x C`), or covariances (`... x K x K x C`).
     """
     arms, correlated = mean.shape[-2], second.ndim > mean.ndim
-    lead = mean.gather(-2, arm[..., None, :]) + delta - mean
-    lead = lead.masked_fill(~feasible, math.inf).scatter(-2, arm[..., None, :], math.inf)
-    rows = lead.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
+    gap = mean.gather(-2, arm[..., None, :]) + delta - mean
+    gap = gap.masked_fill(~feasible, math.inf).scatter(-2, arm[..., None, :], math.inf)
+    rows = gap.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
     method, nodes = (_right_by_draws, _SOBOL_DRAWS) if correlated else (_right_by_nodes, _NODES)
     return in_chunks(method, *rows, numbers_each=4 * arms * nodes)[0].view(arm.shape)
 
@@ -43,8 +43,8 @@ def chance_right(
 def expected_regret(mean: Tensor, second: Tensor, arm: Tensor, feasible: Tensor) -> Tensor:
     """How far `arm` (`... x C`) is expected to be behind the best in each context, `... x C`."""
     arms, correlated = mean.shape[-2], second.ndim > mean.ndim
-    lead = (mean.gather(-2, arm[..., None, :]) - mean).masked_fill(~feasible, math.inf)
-    rows = lead.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
+    gap = (mean.gather(-2, arm[..., None, :]) - mean).masked_fill(~feasible, math.inf)
+    rows = gap.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
     method, nodes = (_regret_by_draws, _REGRET_DRAWS) if correlated else (_regret_by_nodes, _NODES)
     return in_chunks(method, *rows, numbers_each=8 * arms * nodes)[0].view(arm.shape)
 
@@ -55,7 +55,7 @@ def _by_context(second: Tensor, correlated: bool) -> Tensor:
 
 
 @cache
-def _graded_rule() -> tuple[np.ndarray, np.ndarray]:
+def _graded_nodes() -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights on [0, 1], crowded toward 0."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     unit = (nodes + 1) / 2
@@ -67,51 +67,51 @@ def below(bound: Tensor, deviation: Tensor) -> Tensor:
     return upper_tail((-bound / deviation).nan_to_num(nan=-math.inf))
 
 
-def _right_by_nodes(lead: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor]:
-    """∫ φ(z) Π_k Φ((lead_k + σ z) / σ_k) dz, for rows of K arms."""
+def _right_by_nodes(gap: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor]:
+    """∫ φ(z) Π_k Φ((gap_k + σ z) / σ_k) dz, for rows of K arms."""
     deviation = variance.sqrt()
     own = deviation.gather(-1, arm)
-    nodes, weights = map(lead.new_tensor, _graded_rule())
+    nodes, weights = map(gap.new_tensor, _graded_nodes())
     # The integrand is 0 below `low`, and a much surer rival makes it jump just above that.
-    low = ((-lead - _REACH * deviation) / own).nan_to_num(nan=-math.inf).amax(-1, keepdim=True)
+    low = ((-gap - _REACH * deviation) / own).nan_to_num(nan=-math.inf).amax(-1, keepdim=True)
     low = low.clamp(-_REACH, _REACH)
     z = low + (_REACH - low) * nodes
-    others = below(lead[..., None] + (own * z)[:, None], deviation[..., None]).prod(1)
+    others = below(gap[..., None] + (own * z)[:, None], deviation[..., None]).prod(1)
     density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
     cut_off = upper_tail(-low[:, 0]) * (low[:, 0] > -_REACH)
     return ((1 - cut_off - ((1 - others) * density * (_REACH - low)) @ weights).clamp(0, 1),)
 
 
-def _regret_by_nodes(lead: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor]:
+def _regret_by_nodes(gap: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor]:
     """∫ P(the arm ≤ x) P(some other > x) dx, for rows of K arms."""
     deviation = variance.sqrt()
-    own, lead = deviation.gather(-1, arm), lead.scatter(-1, arm, math.inf)
-    nodes, weights = map(lead.new_tensor, _graded_rule())
+    own, gap = deviation.gather(-1, arm), gap.scatter(-1, arm, math.inf)
+    nodes, weights = map(gap.new_tensor, _graded_nodes())
     low = -_REACH * own
-    high = (_REACH * deviation - lead).amax(-1, keepdim=True).maximum(low)
+    high = (_REACH * deviation - gap).amax(-1, keepdim=True).maximum(low)
     # The arm's own rise has a panel to itself, in case a rival is far less sure.
     middle = high.minimum(-low)
     x = torch.cat([low + (middle - low) * nodes, middle + (high - middle) * nodes], -1)
     widths = torch.cat([(middle - low) * weights, (high - middle) * weights], -1)
-    others = below(lead[..., None] + x[:, None], deviation[..., None]).prod(1)
+    others = below(gap[..., None] + x[:, None], deviation[..., None]).prod(1)
     return ((below(x, own) * (1 - others) * widths).sum(-1),)
 
 
-def _advantages(lead: Tensor, covariance: Tensor, arm: Tensor, draws: int) -> Tensor:
+def _advantages(gap: Tensor, covariance: Tensor, arm: Tensor, draws: int) -> Tensor:
     """Quasi-random draws of the best rival's advantage over the arm, `B x draws`."""
-    with_own = covariance.gather(-1, arm[:, None].expand(-1, lead.shape[-1], 1))
+    with_own = covariance.gather(-1, arm[:, None].expand(-1, gap.shape[-1], 1))
     own = with_own.gather(1, arm[:, None])
     differences = covariance - with_own - with_own.mT + own
-    normal = lead.new_tensor(_sobol_normal(lead.shape[-1], draws))
-    return (covariance_root(differences) @ normal).sub_(lead[..., None]).amax(1)
+    normal = gap.new_tensor(_sobol_normal(gap.shape[-1], draws))
+    return (covariance_root(differences) @ normal).sub_(gap[..., None]).amax(1)
 
 
-def _right_by_draws(lead: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tensor]:
-    return ((_advantages(lead, covariance, arm, _SOBOL_DRAWS) <= 0).to(lead).mean(-1),)
+def _right_by_draws(gap: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tensor]:
+    return ((_advantages(gap, covariance, arm, _SOBOL_DRAWS) <= 0).to(gap).mean(-1),)
 
 
-def _regret_by_draws(lead: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tensor]:
-    return (_advantages(lead, covariance, arm, _REGRET_DRAWS).clamp_min(0).mean(-1),)
+def _regret_by_draws(gap: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tensor]:
+    return (_advantages(gap, covariance, arm, _REGRET_DRAWS).clamp_min(0).mean(-1),)
 
 
 @cache

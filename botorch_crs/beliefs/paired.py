@@ -1,5 +1,7 @@
 """Beliefs under common random numbers, where the arms of a context share their noise.
 
+Stream j is the seed that the j-th samples of a context's arms share.
+
 A sample of arm k, on a stream that the arms S have run already, is worth what it adds to theirs:
 y_k − β·y_S, for the regression β of its noise on theirs. That measures f_k − β·f_S, with only the
 noise that the regression leaves. Where arms move together, it is a precise difference.
@@ -22,8 +24,8 @@ class PairedBelief(CorrelatedBelief):
     """Looks ahead to samples that share their streams. Call `paired` before any other method.
 
     An arm's next sample joins the arms that are further along the context's streams. Among arms
-    that are level, the one with the better mean is taken to go first. So a rival's next sample is
-    valued as a difference from the leader, even if the leader's own is yet to follow.
+    with equally many, the one with the better mean is taken to go first. So a rival's next
+    sample is valued as a difference from the leader, even if the leader's own is yet to come.
 
     Attributes:
         noise_covariance: Between the arms on one stream, `... x C x K x K`.
@@ -31,7 +33,7 @@ class PairedBelief(CorrelatedBelief):
     """
 
     def paired(self, noise_covariance: Tensor, position: Tensor) -> Self:
-        """Set those attributes."""
+        """Take the `noise_covariance` and the `position`."""
         self.noise_covariance, self.position = noise_covariance, position
         self._innovations = _innovations(noise_covariance, position.mT, self.mean.mT)
         self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
@@ -68,21 +70,22 @@ class PairedBelief(CorrelatedBelief):
     def difference_noise(self, leader: Tensor) -> Tensor:
         return super().difference_noise(leader) - 2 * self._noise_with(leader)
 
-    def difference_variance_of_means(self, leader: Tensor) -> Tensor:
-        # The arm with more samples serves the other as a control variate.
+    def difference_variance_of_sample_means(self, leader: Tensor) -> Tensor:
+        # The arm with more samples serves the other as a control variate. So the part of the
+        # difference's noise that its own noise explains is averaged over the larger count.
         count, shared = self.count.clamp_min(1e-6), self._noise_with(leader)
         own_count, own_noise = count.gather(-2, leader), self.noise.gather(-2, leader)
         control = own_noise.where(own_count >= count, self.noise)
-        of_level = (control - shared).square() / control
-        rest = (self.difference_noise(leader) - of_level).clamp_min(0)
-        return of_level / count.maximum(own_count) + rest / count.minimum(own_count)
+        explained = (control - shared).square() / control
+        rest = (self.difference_noise(leader) - explained).clamp_min(0)
+        return explained / count.maximum(own_count) + rest / count.minimum(own_count)
 
     def next_sample(self, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         with_own = self._with_means.diagonal(dim1=-2, dim2=-1)
         with_other = self._with_means.gather(-1, other.mT[..., None])[..., 0]
         return (with_own - with_other).mT, self._signal()[..., 0].mT, torch.ones_like(self.noise)
 
-    def _sample_weights(self) -> Tensor:
+    def _sample_coefficients(self) -> Tensor:
         return self._innovations * self._scale()
 
     def _slopes_within(self) -> Tensor:
@@ -108,8 +111,10 @@ class PairedBelief(CorrelatedBelief):
         # The arm's row of the inverse is (1, −β) over the variance that the regression leaves.
         row = torch.linalg.solve_ex(among, own[..., None]).result[..., 0]
         precision = (row * own).sum(-1)
-        weights = row / precision[..., None]
-        self.condition(weights, context, (weights * means).sum(-1), 1 / (precision * size))
+        coefficients = row / precision[..., None]
+        self.condition(
+            coefficients, context, (coefficients * means).sum(-1), 1 / (precision * size)
+        )
         self.count[(*self.rows, arm, context)] += size
 
     def _move(self, arm: Index, context: Index, position: Any) -> None:
@@ -121,19 +126,19 @@ class PairedBelief(CorrelatedBelief):
 
 
 class PairedJointBelief(PairedBelief, JointBelief):
-    """For numeric contexts."""
+    """The belief of a paired `SharedGP` on numbers."""
 
     _updated = (*JointBelief._updated, *_PAIRED_STATE)
 
 
 class PairedHierarchicalBelief(PairedBelief, HierarchicalBelief):
-    """For categories."""
+    """The belief of a paired `SharedGP` on categories, or of a paired `IndependentNormal`."""
 
     _updated = (*HierarchicalBelief._updated, *_PAIRED_STATE)
 
 
 def _innovations(noise: Tensor, position: Tensor, mean: Tensor) -> Tensor:
-    """For each arm, the weights (1, −β) of its next sample, scaled to noise of variance 1.
+    """For each arm, the coefficients (1, −β) of its next sample, scaled to noise of variance 1.
 
     Args:
         noise: `... x K x K`.

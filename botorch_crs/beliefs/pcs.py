@@ -39,7 +39,7 @@ class Confidence:
         belief, feasible = self.belief, self.space.feasible
         if self._selection == "mean":
             return best_arms(belief.mean, feasible)
-        chances = belief.chances_right(feasible, self.delta).where(feasible, -1.0)
+        chances = belief.chance_right_by_arm(feasible, self.delta).where(feasible, -1.0)
         # Among arms that are right alike, as within delta, the mean decides.
         likeliest = best_arms(belief.mean, chances > chances.amax(-2, keepdim=True) - 1e-6)
         return likeliest if belief.independent_contexts else self._improved_jointly(likeliest)
@@ -82,7 +82,8 @@ class Confidence:
         return torch.cat(hits).to(lowest).mean(0).clamp(lowest, highest)
 
     def joint_reaches(self, needed: float, among: Tensor) -> Tensor:
-        """Whether `joint` is at least `needed`. Draws are made only where bounds cannot tell."""
+        """Whether `joint` is at least `needed`. Draws are made only for the studies of the
+        mask `among` for which bounds cannot tell."""
         if self.belief.independent_contexts:
             return self.joint >= needed
         reached = self._bonferroni_bound >= needed

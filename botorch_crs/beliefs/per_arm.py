@@ -72,7 +72,7 @@ class PerArmBelief(Belief):
             slope = (covariance * scale[..., None])[..., None]
             return (value(slope, *(row[:, None, :, None] for row in rows)),)
 
-        per_arm = self._per_sample_deviation(), *(x.expand_as(self.mean) for x in grids)
+        per_arm = self._inverse_sample_sd(), *(x.expand_as(self.mean) for x in grids)
         arms = self.covariance.flatten(0, -3), *(x.flatten(0, -2) for x in per_arm)
         return in_chunks(of_arms, *arms, numbers_each=16 * arms[0][0].numel())[0].view_as(self.mean)
 

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.normal import upper_tail
-from botorch_crs.beliefs.tables import Table
+from botorch_crs.beliefs.quantile_tables import Table
 
 _GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
-BRIDGE_KNOTS = 48
+BRIDGE_KNOTS = 48  # Further knots between the leader and its closest rival.
 
 
 class Race:
-    """n contexts, in each of which one arm, the leader, has a head start.
+    """n contexts, in each of which one given arm, the leader, has a head start of delta.
 
     Args:
         table: The standardised posteriors, `n x K x KNOTS`.
@@ -41,8 +41,8 @@ class Race:
         self._running = running.scatter(-1, leader, True)
         centre = (mean - mean.gather(-1, leader) - head_start).scatter(-1, leader, 0.0)
         edges = self._edges(table.x * deviation[..., None] + centre[..., None], stride)
-        separation = centre / deviation.hypot(deviation.gather(-1, leader))
-        closest = separation.masked_fill(~self._rivals, -math.inf).argmax(-1, keepdim=True)
+        z_of_gap = centre / deviation.hypot(deviation.gather(-1, leader))
+        closest = z_of_gap.masked_fill(~self._rivals, -math.inf).argmax(-1, keepdim=True)
         # An unlikely upset happens between two arms, where neither has many knots.
         along = torch.arange(BRIDGE_KNOTS, device=mean.device).to(mean) / BRIDGE_KNOTS
         edges = torch.cat([edges, centre.gather(-1, closest) * along], -1).sort().values

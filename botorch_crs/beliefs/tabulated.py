@@ -9,9 +9,9 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Index, UpdatedInPlace, in_chunks
 from botorch_crs._utils.seeds import standard_normal
-from botorch_crs.beliefs.diagonal import IndependentBelief
+from botorch_crs.beliefs.independent import IndependentBelief
+from botorch_crs.beliefs.quantile_tables import KNOTS, Table
 from botorch_crs.beliefs.race import BRIDGE_KNOTS, Race
-from botorch_crs.beliefs.tables import KNOTS, Table
 from botorch_crs.space.selection import best_arms
 
 _WIDEST_STRIDE = 12
@@ -78,9 +78,9 @@ class TabulatedBelief(IndependentBelief):
     def chance_right(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:
         return self.race(Race.chance_right, arm, feasible, delta)
 
-    def chances_right(self, feasible: Tensor, delta: float) -> Tensor:
+    def chance_right_by_arm(self, feasible: Tensor, delta: float) -> Tensor:
         if delta:
-            return super().chances_right(feasible, delta)
+            return super().chance_right_by_arm(feasible, delta)
         return self.race(Race.log_chances, best_arms(self.mean, feasible), feasible, 0.0).exp().mT
 
     def chances_of_beating(self, arm: Tensor, feasible: Tensor, delta: float) -> Tensor:

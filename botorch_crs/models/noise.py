@@ -19,6 +19,9 @@ from botorch_crs.observations.statistics import Moments, Statistics
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
 _GROUPINGS = ((-2, -1), (-1,), (-2,))  # One level for all pairs, one per arm, one per context.
 _NATS_AGAINST_GROUPS = 2.0
+_EVENT_KURTOSIS = 7.5  # About one in a thousand normal samples has more; of most sizes, fewer.
+_EVENT_SAMPLES = 10  # Fewer cannot show that much kurtosis.
+_FEWEST_EVENTFUL = 3  # So that a wild value or two stay where they are.
 _NORMAL_PAIRS = 3.0  # How many pairs of normal outcomes the estimate of the kurtosis starts from.
 
 
@@ -79,12 +82,15 @@ def fit_noise_prior(moments: Moments, fallback: Tensor) -> tuple[Tensor, Tensor]
     """
     shape = moments.samples.shape
     count, _, squares, _, fourths = (x.reshape(-1, *shape[-2:]) for x in moments)
-    kurtosis = _kurtosis(count, squares, fourths)
+    event = _unseen_event(count, squares, fourths)
+    # A pair that is far quieter than any event shows only the jitter between events.
+    kurtosis = _kurtosis(count * (squares > event / 100), squares, fourths)
     # A sample variance scatters as that of 2 / (κ − 1) times as many normal replicates. A kurtosis
     # up to 4 may be chance.
     worth = (3 / (kurtosis - 1)).where(kurtosis > 4, 1.0)
+    degrees, squares = (count - 1).clamp_min(0), squares.maximum(event * (count >= _EVENT_SAMPLES))
     # Replicates that all agree would drive the level to 0, and then starve their pair.
-    degrees, varied = (count - 1).clamp_min(0), squares > 0
+    varied = squares > 0
     numbers = 4 * len(_STRENGTHS) * shape[-2:].numel()
     strength, level = in_chunks(
         _best_prior, worth * degrees * varied, worth * squares, numbers_each=numbers
@@ -92,8 +98,9 @@ def fit_noise_prior(moments: Moments, fallback: Tensor) -> tuple[Tensor, Tensor]
     # They lower it only as far as they may be waiting for an event, and are not simply exact.
     waiting = (degrees * ~varied * (-degrees / kurtosis).exp()).sum((1, 2), keepdim=True)
     varying = (degrees * varied).sum((1, 2), keepdim=True)
-    level = (level * (varying + 1) / (varying + 1 + waiting)).reshape(shape)
-    return (strength / worth).view(*shape[:-2], 1, 1), level.where(level > 0, fallback[..., None])
+    level, strength = level * (varying + 1) / (varying + 1 + waiting), strength / worth
+    level = level.maximum(event / strength).reshape(shape)
+    return strength.view(*shape[:-2], 1, 1), level.where(level > 0, fallback[..., None])
 
 
 def _kurtosis(count: Tensor, squares: Tensor, fourths: Tensor) -> Tensor:
@@ -112,6 +119,18 @@ def _kurtosis(count: Tensor, squares: Tensor, fourths: Tensor) -> Tensor:
         for x in (near, (1 - near) * normal / (1 - normal))
     )
     return 3 * seen / expected
+
+
+def _unseen_event(count: Tensor, squares: Tensor, fourths: Tensor) -> Tensor:
+    """The squares that a pair's prior holds at least, `B x 1 x 1`, where events are common enough.
+
+    A quiet pair among pairs whose variance lies in a few events may not have had one yet. So it is
+    credited with a typical event, times the share of the pairs that show any.
+    """
+    eventful = (count * fourths / squares.square() > _EVENT_KURTOSIS).flatten(1)
+    size = (fourths / squares).flatten(1).where(eventful, torch.nan).nanmedian(-1).values
+    found, tested = eventful.sum(-1), (count >= _EVENT_SAMPLES).flatten(1).sum(-1)
+    return (size * found / tested).where(found >= _FEWEST_EVENTFUL, 0.0)[:, None, None]
 
 
 def _best_prior(degrees: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:

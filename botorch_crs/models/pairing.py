@@ -9,6 +9,7 @@ from the streams that the two have in common, and never from two large variances
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.normal import TINY
 from botorch_crs.models.noise import arm_moments, caution, fit_noise_prior, moderated
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
@@ -32,21 +33,25 @@ def noise_covariance(
     shape = statistics.count.shape
     marginal = Moments(*(x.reshape(-1, *shape[-2:]).mT for x in statistics.moments))
     fallback = arm_moments(statistics)[1].reshape(-1, shape[-2])
-    scale = _context_scales(marginal, fallback)
-    correlation = _pooled_correlation(streams, scale)
+    correlation = _pooled_correlation(streams, _context_scales(marginal, fallback))
 
     reference = _reference_arms(streams, marginal.samples, sign)
     is_reference = torch.zeros_like(marginal.mean).scatter_(-1, reference, 1.0) > 0
     rho = correlation.gather(1, reference.expand(-1, -1, shape[-2])).masked_fill(is_reference, 0)
     unshared = (1 - rho.square()).clamp_min(_LEAST_UNSHARED)
-    slope, residuals = _regress(streams, reference, rho, unshared, scale)
+    usual = (
+        _usual_variance(marginal, correlation, fallback)
+        if known is None
+        else known.reshape(-1, *shape[-2:]).mT
+    )
+    slope, residuals = _regress(streams, reference, rho, unshared, usual)
 
     root = unshared.sqrt()
     # Scaled up to the size of an outcome, all residuals may share one prior.
     residuals = Moments(residuals.samples, *(x / root**p for p, x in enumerate(residuals[1:], 1)))
     alone = is_reference | (residuals.samples < 2)
     table = Moments(*(own.where(alone, x) for own, x in zip(marginal, residuals, strict=True)))
-    deviation = root * _residual_variance(table, marginal, correlation, fallback).sqrt()
+    deviation = root * _residual_variance(table, usual, fallback).sqrt()
 
     # The residuals' correlation is the pooled one, given the reference.
     partial = (correlation[:, None] - rho[..., :, None] * rho[..., None, :]) / (
@@ -74,28 +79,31 @@ def variance_cut(noise: Tensor, arm: Tensor, other: Tensor) -> Tensor:
     return apart / (apart - 2 * noise[context, arm, other])
 
 
-def _residual_variance(
-    residuals: Moments, marginal: Moments, correlation: Tensor, fallback: Tensor
-) -> Tensor:
-    """The variance of the scaled residuals, `R x C x K`.
+def _usual_variance(marginal: Moments, correlation: Tensor, fallback: Tensor) -> Tensor:
+    """The variance of each pair's outcomes, erring on the high side, `R x C x K`.
 
     A few streams that nearly agree make every arm of a context look quiet at once, which the prior
-    takes for many witnesses. So each residual also counts two streams with the pair's usual noise,
-    and as far as the arms move together, that is no less than the study's median.
+    takes for many witnesses. So as far as the arms move together, none is below the study's median.
     """
-
-    def cautious(moments: Moments) -> Tensor:
-        grids = Moments(*(x.mT for x in moments))
-        strength, level = fit_noise_prior(grids, fallback)
-        variance = moderated(strength, level, grids.samples, grids.squares)
-        return (variance * caution(strength, grids.samples)).mT
-
-    usual, arms = cautious(marginal), correlation.shape[-1]
-    median = usual.where(marginal.samples > 1, torch.nan).flatten(1).nanmedian(-1).values
+    variance, arms = _cautious_variance(marginal, fallback), correlation.shape[-1]
+    median = variance.where(marginal.samples > 1, torch.nan).flatten(1).nanmedian(-1).values
     together = (correlation.square().sum((1, 2)) - arms) / max(1, arms * (arms - 1))
-    usual = usual.maximum((median.nan_to_num() * together)[:, None, None])
+    return variance.maximum((median.nan_to_num() * together)[:, None, None])
+
+
+def _residual_variance(residuals: Moments, usual: Tensor, fallback: Tensor) -> Tensor:
+    """Residuals that nearly agree prove little, so each also counts a few streams of `usual`."""
     streams = (residuals.samples - 1).clamp_min(0) + _USUAL_STREAMS
-    return cautious(residuals).maximum((residuals.squares + _USUAL_STREAMS * usual) / streams)
+    least = (residuals.squares + _USUAL_STREAMS * usual) / streams
+    return _cautious_variance(residuals, fallback).maximum(least)
+
+
+def _cautious_variance(moments: Moments, fallback: Tensor) -> Tensor:
+    """As the unpaired models estimate it, but for `R x C x K` moments."""
+    grids = Moments(*(x.mT for x in moments))
+    strength, level = fit_noise_prior(grids, fallback)
+    variance = moderated(strength, level, grids.samples, grids.squares)
+    return (variance * caution(strength, grids.samples)).mT
 
 
 def _context_scales(marginal: Moments, fallback: Tensor) -> Tensor:
@@ -174,7 +182,7 @@ def _reference_arms(streams: Streams, count: Tensor, sign: float) -> Tensor:
 
 
 def _regress(
-    streams: Streams, reference: Tensor, rho: Tensor, unshared: Tensor, scale: Tensor
+    streams: Streams, reference: Tensor, rho: Tensor, unshared: Tensor, usual: Tensor
 ) -> tuple[Tensor, Moments]:
     """Each arm's β on the reference, and the moments of its residuals; all `R x C x K`."""
     own = streams.values
@@ -185,10 +193,10 @@ def _regress(
         streams.by_context(x.nan_to_num()) for x in (own * own, other * other, own * other)
     )
     # Where the arms move as one, a few streams give the ratio of their scales precisely.
-    vague = _VAGUE_STREAMS * unshared * scale
-    expected = rho * ((own_squares + vague) / (squares + vague)).sqrt()
+    vague, of_reference = _VAGUE_STREAMS * unshared, usual.gather(-1, reference) + TINY
+    expected = rho * ((own_squares + vague * usual) / (squares + vague * of_reference)).sqrt()
     count = streams.by_context((~missing).to(own))
-    weight = _PRIOR_STREAMS * (squares + scale) / count.clamp_min(1)
+    weight = _PRIOR_STREAMS * (squares + of_reference) / count.clamp_min(1)
     slope = (products + weight * expected) / (squares + weight)
     residuals = _moments(streams, own - streams.by_row(slope) * other)
     # The ridge's penalty makes up for the degree of freedom that fitting β has used.

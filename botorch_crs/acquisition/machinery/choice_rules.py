@@ -17,7 +17,7 @@ TIE = 1e-12
 
 
 class ChoiceRule(Rule):
-    """Has scores only so that BoTorch's optimisers, and subclasses, can use it."""
+    """A rule that picks a pair directly. Its scores, which BoTorch needs, follow from the pick."""
 
     @abstractmethod
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
@@ -67,6 +67,7 @@ class ComparisonRule(ChoiceRule):
         return self._chooser.or_evenly(belief, least < math.inf, arm, context)
 
     def _safe_step(self, belief: Belief, *, ration_ties: bool = False) -> tuple[Tensor, Tensor]:
+        """`_step`, passing over what is known exactly, and over ties whose turn it is not."""
         standings = self._standings(belief)
         if not (belief.noiseless or ration_ties):
             return self._step(belief, standings)

@@ -1,5 +1,6 @@
 """From a rule's scores to the pair that is sampled."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,7 +14,7 @@ from botorch_crs.acquisition.machinery.standings import masked
 from botorch_crs.beliefs import Belief
 from botorch_crs.space import Space
 
-Scores = Callable[[Belief], Tensor]
+ScoreFunction = Callable[[Belief], Tensor]
 Method = TypeVar("Method", bound=Callable[..., Tensor])
 
 
@@ -31,7 +32,11 @@ def shortcut(choose: Callable[[Any, Belief], tuple[Index, Index]]) -> Callable[[
 
 
 contextwise = shortcut(lambda rule, belief: rule._chooser.by_context(rule.scores, belief))
-"""Marks scores that depend on the pair's own context alone wherever contexts are independent."""
+"""Lets a built-in rule redo only the context that changed, in a model of independent contexts.
+
+`scores` may then get a belief on that one context, `... x K x 1`. So it must take the weights and
+all else about the space from the rule's `_standings`, `_log_weights` and `_excluded`.
+"""
 
 
 class Chooser:
@@ -48,38 +53,28 @@ class Chooser:
         self._infeasible = None if space.feasible.all() else ~space.feasible
         self._contexts = len(space.contexts)
 
-    def usable(self, scores: Scores, belief: Belief) -> Tensor:
+    def usable(self, scores: ScoreFunction, belief: Belief) -> Tensor:
         """The checked scores: −∞ where infeasible, and `evenly` if none is of any worth."""
-        found, name = scores(belief), scores.__qualname__
-        if not isinstance(found, Tensor) or found.shape != belief.mean.shape:
-            raise ValueError(
-                f"{name} returned shape {getattr(found, 'shape', None)}; return a tensor of the "
-                f"shape of belief.mean, {tuple(belief.mean.shape)}."
-            )
-        found = masked(found, self._infeasible)
-        top = found.amax((-2, -1), keepdim=True)
-        if top.isnan().any():
-            raise ValueError(f"{name} returned NaN; return −inf instead.")
-        return found.where(top > NO_GAIN, self.evenly(belief))
+        found = self._checked(scores, belief)
+        return found.where(found.amax((-2, -1), keepdim=True) > NO_GAIN, self.evenly(belief))
 
-    def highest(self, scores: Scores, belief: Belief) -> tuple[Index, Index]:
+    def highest(self, scores: ScoreFunction, belief: Belief) -> tuple[Index, Index]:
         """The pair of highest score; on a tie, the first arm."""
         return self.pair(*self._argmax(self.usable(scores, belief)))
 
     @torch.inference_mode()  # Tensors this small spend a tenth of their time on autograd's records.
-    def by_context(self, scores: Scores, belief: Belief) -> tuple[Index, Index]:
+    def by_context(self, scores: ScoreFunction, belief: Belief) -> tuple[Index, Index]:
         """`highest` for `contextwise` scores; on a tie, the first context."""
 
         def best_of_each(part: Belief) -> tuple[Tensor, ...]:
-            infeasible = part.on_own_contexts(self._infeasible)
-            return masked(scores(part), infeasible).max(-2, keepdim=True)
+            return self._checked(scores, part).max(-2, keepdim=True)
 
         best, arms = self.cache(best_of_each, belief)
         top, context = best.max(-1)
         return self.or_evenly(belief, top > NO_GAIN, arms.squeeze(-2).gather(-1, context), context)
 
     def evenly(self, belief: Belief) -> Tensor:
-        """Scores that prefer the least sampled pair in a context that matters."""
+        """ScoreFunction that prefer the least sampled pair in a context that matters."""
         return masked(-belief.count, self.excluded)
 
     def or_evenly(
@@ -95,6 +90,18 @@ class Chooser:
     def pair(arm: Tensor, context: Tensor) -> tuple[Index, Index]:
         """`... x 1` integers as indices."""
         return (arm.item(), context.item()) if arm.ndim == 1 else (arm[..., 0], context[..., 0])
+
+    def _checked(self, scores: ScoreFunction, belief: Belief) -> Tensor:
+        found, name = scores(belief), scores.__qualname__
+        if not isinstance(found, Tensor) or found.shape != belief.mean.shape:
+            raise ValueError(
+                f"{name} returned shape {getattr(found, 'shape', None)}; return a tensor of the "
+                f"shape of belief.mean, {tuple(belief.mean.shape)}."
+            )
+        found = masked(found, belief.on_own_contexts(self._infeasible))
+        if math.isnan(found.amax().item()):
+            raise ValueError(f"{name} returned NaN; return −inf instead.")
+        return found
 
     def _argmax(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         flat = scores.flatten(-2).argmax(-1, keepdim=True)

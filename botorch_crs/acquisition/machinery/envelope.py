@@ -28,6 +28,7 @@ def log_envelope_gain(height: Tensor, slope: Tensor) -> Tensor:
             term = log_expected_gain((kink * step).nan_to_num(nan=math.inf), step)[:, 0]
             total[live] = sum_so_far = total[live].logaddexp(term)
             # Later kinks lie further out. Stop once even the steepest would vanish in rounding.
+            # e⁻³⁷ is the precision of float64.
             reach = rise.amax(-1).log() - kink[:, 0].square() / 2
             going = ((kink[:, 0] < math.inf) & (reach > sum_so_far - 37)).nonzero()[:, 0]
             live, top, own_height, own_slope = (

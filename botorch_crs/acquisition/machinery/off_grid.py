@@ -22,7 +22,7 @@ class OffGridRule(Rule):
     """
 
     _judged_where_sampled: ClassVar[bool] = False
-    """Whether the selection counts at the candidate, and not at the context that it replaces."""
+    """True measures the gain at the candidate, as LEVI does; False on the grid, as IKG does."""
 
     def forward(self, X: Tensor) -> Tensor:
         """Log scores of `b x 1 x (1 + d)` candidates, `b`: the arm's index, then features."""
@@ -56,7 +56,7 @@ class OffGridRule(Rule):
         scores = torch.empty_like(points[:, 0])
         for turn in range(int(turns.max()) + 1):
             now = turns == turn
-            self._reseed(self._stream(0))
+            self._reseed(self._step_number(0))
             belief = self._narrowed(wide, grid.index_put((nearest[now],), candidates[now]))
             scores[now] = self.scores(belief)[arms[now], nearest[now]]
         return scores.masked_fill(~self.space.feasible[arms, nearest], -math.inf)

@@ -31,12 +31,12 @@ class Standings(NamedTuple):
 
     @property
     def lead(self) -> Tensor:
-        """Each mean minus the best other in its context, with delta added to its size."""
+        """Each mean minus the best other in its context, moved away from 0 by delta."""
         return self.gap.neg().scatter(-2, self.leader, self.gap.amin(-2, keepdim=True))
 
     @property
     def best_other(self) -> Tensor:
-        """The arm that `lead` compares each with: the leader, or for that the runner-up."""
+        """The arm that `lead` compares each with: the leader, and for it the runner-up."""
         runner_up = self.gap.min(-2, keepdim=True).indices
         return self.leader.expand_as(self.gap).scatter(-2, self.leader, runner_up)
 

@@ -141,8 +141,8 @@ class TopTwo:
 
 def find_upsets(belief: Belief, leader: Tensor, excluded: Tensor | None, delta: float) -> Upsets:
     """The ways to beat a `leader` (`... x 1 x C`)."""
-    lead = belief.mean.gather(-2, leader) + delta - masked(belief.mean, excluded)
-    z = lead.div_(belief.difference_variance(leader).sqrt_())
+    gap = belief.mean.gather(-2, leader) + delta - masked(belief.mean, excluded)
+    z = gap.div_(belief.difference_variance(leader).sqrt_())
     z = z.nan_to_num_(nan=math.inf, posinf=math.inf).scatter_(-2, leader, math.inf).flatten(-2)
     weights = upper_tail(z)
     log_total = weights.sum(-1).log()

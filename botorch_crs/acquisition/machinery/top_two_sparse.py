@@ -1,8 +1,9 @@
 """Top-two draws from many independent normal beliefs, without drawing most of them.
 
-In a context whose Σp is small, the arm of largest mean nearly always leads. So the context is only
-looked at with probability Σp, by one Karp-Luby attempt, which then finds an upset as often as a
-full draw would have. Σp is kept from step to step for the contexts that did not change.
+Let Σp be the sum of a context's rivals' chances of beating its arm of largest mean. Where that is
+small, this arm nearly always leads. So the context is only looked at with probability Σp, by one
+Karp-Luby attempt, which then finds an upset as often as a full draw would have. Σp is kept from
+step to step for the contexts that did not change.
 """
 
 import math

@@ -20,8 +20,8 @@ from botorch_crs.acquisition.machinery.top_two import (
     first_at_random,
 )
 from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.quantile_tables import KNOTS
 from botorch_crs.beliefs.race import Race
-from botorch_crs.beliefs.tables import KNOTS
 from botorch_crs.beliefs.tabulated import TabulatedBelief
 
 _FURTHER_TRIES = (4, 24)  # The sums cost as much as dozens of draws.

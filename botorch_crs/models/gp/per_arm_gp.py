@@ -25,6 +25,8 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     variance of the arm's level. Each `SingleTaskGP` has a row per sampled context: the mean of its
     n samples, with noise σ² / n. They are built when asked for, and agree with `belief`.
 
+    The paper's model is, up to its priors, the one with the four options below that name it.
+
     Args:
         space: The arms, and contexts with a metric.
         noise_variance: σ², a scalar or `K x C`. None learns it.

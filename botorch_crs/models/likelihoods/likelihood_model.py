@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_crs._utils.batching import Index, Pair, UpdatedInPlace, in_chunks
 from botorch_crs._utils.checks import brief
 from botorch_crs.beliefs import Belief
-from botorch_crs.beliefs.tables import KNOTS, Table, tabulate
+from botorch_crs.beliefs.quantile_tables import KNOTS, Table, tabulate
 from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.independent_model import IndependentModel

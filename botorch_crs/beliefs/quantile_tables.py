@@ -146,7 +146,8 @@ def _bulk(y: Tensor, log_mass: Tensor) -> tuple[Tensor, Tensor]:
 
 def _scores(log_mass: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
     """z and dz/dx at the knots, from the log of the density times the step."""
-    # In each cell the log is a straight line plus a parabola's bulge, taken to first order.
+    # A cell's mass is ∫ exp(top − steep · t − bend · t(1 − t) / 2) dt over [0, 1]. Without the
+    # bend it is exp(top) · fall / steep. `bulge` is the bend's effect on the log, to first order.
     rise = log_mass.diff()
     bend = rise.diff()
     bend = (torch.cat([bend[:, :1], bend], -1) + torch.cat([bend, bend[:, -1:]], -1)) / 2
@@ -160,6 +161,7 @@ def _scores(log_mass: Tensor, log_step: Tensor) -> tuple[Tensor, Tensor]:
     above = torch.cat([cells, outer[:, 1:]], -1).flip(-1).logcumsumexp(-1).flip(-1)
     tail = below.minimum(above)
     distance = _distance_of(tail - below.logaddexp(above))
+    # Mills' ratio turns density over tail mass into dz/dx.
     mills = math.sqrt(math.pi / 2) * torch.special.erfcx(distance * math.sqrt(0.5))
     slope = mills * (log_mass - tail - log_step).clamp(-600, 600).exp()
     return distance.copysign(below - above).cummax(-1).values, slope
