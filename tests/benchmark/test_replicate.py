@@ -167,3 +167,21 @@ def test_every_rule_beats_equal_allocation_where_few_arms_contend(acquisition, d
     options = {"noise_variance": "known", "replications": 300, "seed": 0, "device": device}
     even, own = compare(problem, ["equal", acquisition], budget=100, **options).itertuples()
     assert own.pcs_mean - even.pcs_mean > 3 * np.hypot(own.pcs_mean_se, even.pcs_mean_se)
+
+
+def test_pairing_reaches_only_the_methods_that_model_it():
+    def shifted(arm, context, rng):
+        return 0.1 * arm + rng.normal()
+
+    problem = crs.problems.Problem(crs.Space(2, 1), shifted, [[0.0], [0.1]])
+    kn = {flag: crs.baselines.KN(0.5, n0=5, common_random_numbers=flag) for flag in (False, True)}
+    options = {"budget": 12, "replications": 20, "seed": 0, "model": "independent"}
+    methods = {"paired": {}, "own": {"common_random_numbers": False}, "KN": kn[False]}
+    table = crs.benchmark.compare(problem, methods, common_random_numbers=True, **options)
+    methods = [{"common_random_numbers": True}, {"acquisition": "auto"}, kn[False]]
+    other = crs.benchmark.compare(problem, methods, **options)
+    assert table.drop(columns="method").equals(other.drop(columns="method"))
+    assert other.method[0] == "common_random_numbers" and table.pcs_mean[0] > table.pcs_mean[1]
+    # Arms whose difference has no noise are told apart in the first stage.
+    paired = crs.benchmark.compare(problem, [kn[True]], **options)
+    assert (paired.samples[0], paired.pcs_mean[0]) == (10, 1) and table.samples[2] > 20
