@@ -64,6 +64,23 @@ def test_a_file_of_version_2_opens_and_goes_on(tmp_path):
     assert crs.Study.load(path).result().counts.sum() == 9
 
 
+def test_a_paired_file_of_version_2_opens_and_goes_on(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("version_2_paired.db"), tmp_path)
+    study = crs.Study.load(path)
+    frame = study.trials_frame()
+    assert frame.number.tolist() == [0, 1, 2, 2, 3, 3, 4, 4, 5, 5]
+    assert frame.stream.tolist() == [0, 0, 2, 2, 2, 2, 4, 4, 4, 4]
+    assert frame.stream_label[:3].tolist() == [("東京", 1), ("東京", 1), None]
+    assert repr(frame.value.tolist()) == "[1.0, 2.0, -0.0, nan, 0.1, 3.0, nan, nan, nan, nan]"
+    assert frame.state[6:].tolist() == ["failed"] * 2 + ["pending"] * 2
+    assert sql(path, "SELECT value, stream, size, details FROM log WHERE position IN (1, 7)") == [
+        (1.0, 0, None, '{"stream":{"tuple":["東京",1]}}'),
+        ("[-0.0,null]", 2, 2, None),
+    ]
+    study.optimize(noise, 12)
+    assert crs.Study.load(path).result().counts.sum() == 9
+
+
 def flip_bits(path, flips):
     """Load the file with one bit flipped at a time, and count how that ends."""
     sound, rng, ends = crs.Study.load(path), np.random.default_rng(0), Counter()
