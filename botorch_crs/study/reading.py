@@ -1,11 +1,8 @@
 """Reading observations that were made elsewhere. Nothing is recorded until all are checked."""
 
-import functools
 import itertools
 import json
 import math
-import warnings
-from collections import Counter
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -13,16 +10,13 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, as_outcome, as_samples, brief, is_number
-from botorch_crs._utils.limits import as_size
+from botorch_crs._utils.checks import as_floats, as_outcome, as_samples, brief
 from botorch_crs.models import GridModel
-from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import cells_of, is_missing, key_of, nearest_label, plain
-from botorch_crs.space.matching import parse
+from botorch_crs.space.labels import is_missing, key_of, plain
 from botorch_crs.space.space import Space, axes_of
 from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
 
-_PAIRING = "a Study with common_random_numbers=True"
+PAIRED_STUDY = "a Study with common_random_numbers=True"
 
 
 class Reading(NamedTuple):
@@ -99,59 +93,31 @@ def label_key(text: str) -> Hashable:
 def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:
     """One outcome of a pair, or a sequence of them."""
     space = model.space
-    pair = _feasible(space, space.arm_index(arm), space.context_index(context))
+    pair = check_feasible(space, space.arm_index(arm), space.context_index(context))
     values = as_samples("value", value)
     if values.squeeze().ndim > 1:
         raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
-    _check_pairing(model, stream)
+    check_pairing(model, stream)
     rows = zip(values.ravel().tolist(), _labels(stream, values.size), strict=True)
     return [Reading(*pair, (read_value(model, x),), label=label) for x, label in rows]
 
 
-def read_frame(
-    model: GridModel, frame: Any, arm: Any, context: Any, value: Any, stream: Any
-) -> list[Reading]:
-    """An observation per row. Its cells may be what `to_csv` and `read_csv` made of them."""
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
-    _check_pairing(model, stream)
-    arms, contexts = axes_of(model.space)
-    frame = frame.dropna(how="all")  # Spreadsheets leave empty rows.
-    of_trials = {"number", "state", "seed"} <= {*frame.columns, *frame.index.names}
-    if of_trials:
-        frame = frame[frame["state"] != "pending"]
-    arm_cells, values = _column(frame, "arm", arm), _column(frame, "value", value)
-    names = _context_columns(frame, contexts, context, of_trials)
-    features = [_column(frame, "context", name) for name in names]
-    context_cells = features[0] if len(features) == 1 else list(zip(*features, strict=True))
-    seeds = list(map(_known, frame["seed"].tolist() if of_trials else [None] * len(frame)))
-    own = set(frame.columns.drop(names, errors="ignore")) if of_trials else set()
-    labels = _label_cells(model, frame, stream, own, seeds)
-    found = _match(frame, arms, arm_cells), _match(frame, contexts, context_cells)
-
-    readings, feasible = [], model.space.feasible.cpu().numpy()
-    for j, (row, seed) in enumerate(zip(frame.index, seeds, strict=True)):
-        try:
-            pair = (
-                arms.only(arm_cells[j], found[0][j]),
-                contexts.only(context_cells[j], found[1][j]),
-            )
-            if not feasible[pair]:
-                _feasible(model.space, *pair)
-            outcome = read_value(model, _number(values[j]))
-            label = None if labels[j] is None else read_label(labels[j])
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"Row {row!r} of frame: {error}") from None
-        readings.append(Reading(*pair, (outcome,), seed, label, row))
-    return _whole_trials(frame, readings) if "replication" in own else readings
-
-
-def _check_pairing(model: GridModel, stream: Any) -> None:
+def check_pairing(model: GridModel, stream: Any) -> None:
     if stream is not None and model.streams is None:
         raise ValueError(
             f"stream={brief(stream)} pairs observations, and this study takes all as independent; "
-            f"add them to {_PAIRING}, or leave `stream` out."
+            f"add them to {PAIRED_STUDY}, or leave `stream` out."
         )
+
+
+def check_feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
+    if not space.feasible[arm, context]:
+        raise ValueError(
+            f"arm={brief(space.arms[arm])} is not feasible in context="
+            f"{brief(axes_of(space)[1].labels[context])}; leave the observation out, or allow the "
+            "pair in the space."
+        )
+    return arm, context
 
 
 def _labels(stream: Any, count: int) -> list[str | None]:
@@ -172,139 +138,3 @@ def _labels(stream: Any, count: int) -> list[str | None]:
             "each value."
         )
     return list(map(read_label, labels))
-
-
-def _label_cells(
-    model: GridModel, frame: pd.DataFrame, stream: Any, own: set[Any], seeds: list[Any]
-) -> list[Any]:
-    """The label of each row. `own` are the columns of a `trials_frame`, if the frame is one.
-
-    There a seed names a stream, and `stream` is a number that another study may use as well.
-    """
-    if stream is not None and not (stream in ("stream", "stream_label") and "stream" in own):
-        if "replication" in own:
-            raise ValueError(
-                f"stream={brief(stream)} would split trials of many replications, which are paired "
-                "by their seeds; leave it out."
-            )
-        return _column(frame, "stream", stream)
-    blanks = [None] * len(frame)
-    if "stream" not in own:
-        return blanks
-    if model.streams is None:
-        if frame["stream"].nunique() < frame["number"][frame["stream"].notna()].nunique():
-            warnings.warn(
-                "The trials of frame share random numbers, and this study takes them as "
-                f"independent. To use their pairing, add them to {_PAIRING}.",
-                stacklevel=4,
-            )
-        return blanks
-    labels = frame["stream_label"].tolist() if "stream_label" in own else blanks
-    return [
-        label if not is_missing(label) else number if seed is None else None
-        for label, number, seed in zip(labels, frame["stream"].tolist(), seeds, strict=True)
-    ]
-
-
-def _whole_trials(frame: pd.DataFrame, rows: list[Reading]) -> list[Reading]:
-    """Join the replications of each trial. One whose row is missing keeps its place, as NaN."""
-    trials: dict[Hashable, tuple[Reading, dict[int, float]]] = {}
-    copies: Counter[Hashable] = Counter()
-    sizes: Counter[Hashable] = Counter()  # Of the streams.
-    numbers = _column(frame, "number", "number")
-    for row, number, cell in zip(rows, numbers, frame["replication"].tolist(), strict=True):
-        place = as_size(f"Row {row.row!r} of frame: replication", _known(cell) or 0, 0)
-        trial = number, row.arm, row.context, row.seed
-        copies[trial, place] += 1  # Frames that were joined may each hold the trial.
-        trials.setdefault((trial, copies[trial, place]), (row, {}))[1][place] = row.values[0]
-        stream = row.context, row.seed, row.label
-        sizes[stream] = max(sizes[stream], place + 1)
-
-    def whole(first: Reading, values: dict[int, float]) -> Reading:
-        size = sizes[first.context, first.seed, first.label] if first.seed else max(values) + 1
-        return first._replace(values=tuple(values.get(i, math.nan) for i in range(size)))
-
-    return [whole(*trial) for trial in trials.values()]
-
-
-def _known(cell: Any) -> Any:
-    """The number in a cell, or None."""
-    number = _number(cell)
-    return number if is_number(number) and not math.isnan(number) else None
-
-
-def _feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
-    if not space.feasible[arm, context]:
-        raise ValueError(
-            f"arm={brief(space.arms[arm])} is not feasible in context="
-            f"{brief(axes_of(space)[1].labels[context])}; leave the observation out, or allow the "
-            "pair in the space."
-        )
-    return arm, context
-
-
-def _number(cell: Any) -> Any:
-    """One cell of text makes pandas read a whole column as text, so the numbers are parsed here."""
-    number = parse(cell) if isinstance(cell, str) else cell
-    return math.nan if is_missing(number) else number if is_number(number) else cell
-
-
-def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]:
-    """For each cell, the positions of the labels that it may stand for."""
-    # A CSV file gives a column one type. With several, 1 and "1" are what they seem.
-    typed = len({type(cell) for cell in cells if not is_missing(cell)}) > 1
-
-    def candidates(cell: Any) -> list[int]:
-        exact = axis.exact(cell) if typed else None
-        return axis.candidates(cell) if exact is None else [exact]
-
-    remembered = functools.lru_cache(maxsize=None, typed=True)(candidates)
-    try:
-        found = list(map(remembered, cells))
-    except TypeError:  # Dicts and the like cannot be remembered.
-        found = list(map(candidates, cells))
-    # The indices of a `trials_frame` settle what the text lost, if they fit every row.
-    if f"{axis.kind}_index" in frame:
-        stated = [_number(cell) for cell in _column(frame, axis.kind, f"{axis.kind}_index")]
-        if all(position in own for position, own in zip(stated, found, strict=True)):
-            return [[int(position)] for position in stated]
-    for row, cell, own in zip(frame.index, cells, found, strict=True):
-        if len(own) == 1 and any(map(is_missing, cells_of(cell))):
-            warnings.warn(
-                f"Row {row!r} of frame has a missing {axis.kind}. Such cells are taken for "
-                f"{brief(axis.labels[own[0]])}, which `read_csv` reads as missing; give it "
-                "keep_default_na=False to tell the two apart.",
-                stacklevel=4,
-            )
-            break
-    return found
-
-
-def _context_columns(frame: pd.DataFrame, axis: Axis, given: Any, of_trials: bool) -> list[Any]:
-    """The names of the frame's columns that hold the contexts, in the order of the features."""
-    if given is not None:
-        names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
-        return next((own for own in axis.namings if set(own) == set(names)), names)
-    present = {*frame.columns, *frame.index.names}
-    taken = {*axis.shown, "context_index"} if of_trials else set(axis.shown)
-
-    def column(name: Any) -> Any:
-        """`trials_frame` renames a feature whose name it needs, and a CSV file has only text."""
-        forms = [x for x in (f"context_{name}",) if x not in taken] + [name, str(name)]
-        return next((form for form in forms if form in present), name)
-
-    options = [list(map(column, own)) for own in axis.namings[:: -1 if of_trials else 1]]
-    return next((names for names in options if set(names) <= present), axis.shown)
-
-
-def _column(frame: pd.DataFrame, argument: str, name: Any) -> list[Any]:
-    columns = list(frame.columns)
-    if name is not None and name not in columns and name in frame.index.names:
-        return frame.index.get_level_values(name).tolist()
-    if columns.count(name) != 1:
-        hint = f" The nearest is {nearest_label(name, columns)!r}." if columns else ""
-        raise ValueError(
-            f"{argument}={brief(name)} names {columns.count(name)} of the columns "
-            f"{brief(columns)}; give the name of exactly one.{hint}"
-        )
-    return frame[name].tolist()

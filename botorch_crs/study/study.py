@@ -21,7 +21,8 @@ from botorch_crs.observations.log import FAILED
 from botorch_crs.space.space import Space, check_space
 from botorch_crs.study import registry
 from botorch_crs.study.loop import PARTS, Loop
-from botorch_crs.study.reading import read_frame, read_outcomes, read_values
+from botorch_crs.study.reading import read_outcomes, read_values
+from botorch_crs.study.reading_frames import read_frame
 from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run, Simulator
 from botorch_crs.study.state import State
