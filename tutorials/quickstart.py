@@ -1,7 +1,8 @@
 """How many servers to staff at each arrival rate?
 
 The queue is simulated with Ciw. It is an M/M/c queue, so the Erlang C formula knows the answer,
-and the table shows it beside the study's.
+and the table shows it beside the study's. The staffing levels are compared on the same customers
+(common random numbers).
 """
 
 import ciw
@@ -19,7 +20,8 @@ def simulate(servers: int, rate: float, rng: np.random.Generator) -> float:
     """The cost per hour of staffing and waiting, from one run."""
 
     def exponential(mean: float) -> ciw.dists.Distribution:
-        # Ciw's own distributions draw from the global generator; these follow the trial's seed.
+        # Ciw's own distributions draw in the order of events, which depends on the staffing.
+        # Times drawn in advance give every staffing level the same customers.
         return ciw.dists.Sequential(rng.exponential(mean, 2 * CUSTOMERS).tolist())
 
     network = ciw.create_network(
@@ -38,7 +40,8 @@ def simulate(servers: int, rate: float, rng: np.random.Generator) -> float:
 def main() -> None:
     can_keep_up = np.greater.outer(SERVERS, RATES)
     space = crs.Space(arms=SERVERS, contexts=RATES, feasible=can_keep_up)
-    result = crs.Study(space, direction="minimize", seed=0).optimize(simulate, budget=300)
+    study = crs.Study(space, direction="minimize", common_random_numbers=True, seed=0)
+    result = study.optimize(simulate, budget=300)
 
     cost, best = crs.problems.Staffing(SERVERS, RATES, WAITING_COST).means.min(0)
     table = result.to_frame().rename(columns={"context": "rate", "arm": "servers", "mean": "cost"})
