@@ -18,16 +18,10 @@ context features. Every grid is `K x C`.
 """
 # Public in name only, because the layers call them.
 INTERNAL = {
-    *("checkpoint", "checkpoint_key", "restore", "decide", "fork", "numbers_held", "observe_all"),
-    *(
-        "initial_per_arm",
-        "initial_per_pair",
-        "predict",
-        "locate",
-        "features_of",
-        "context_at",
-        "aligned",
-    ),
+    *("aligned", "arm_at", "context_at", "features_of", "locate", "read_grid", "read_per_context"),
+    *("checkpoint", "checkpoint_key", "restore", "fork", "numbers_held", "numbers_needed"),
+    *("initial_per_arm", "initial_per_pair", "initial_replicates"),
+    *("decide", "next_stream", "predict", "record", "record_all"),
 }
 SECTION = re.compile(
     r"^(Args|Attributes|Returns|Raises|Example):\n((?:    .*\n|\n)*)", re.MULTILINE
