@@ -49,7 +49,8 @@ class PairedBelief(CorrelatedBelief):
             position: The pair's, after these samples.
         """
         ran = ~rows.isnan()
-        patterns = ran if rows.shape[-2] == 1 else ran.unique(dim=-2)
+        first = ran[..., :1, :]
+        patterns = first if (ran == first).all() else ran.unique(dim=-2)
         for pattern in patterns.unbind(-2):
             if (pattern * self._only(arm)).any():  # Otherwise these replications failed.
                 alike = (ran == pattern[..., None, :]).movedim(-2, 0).flatten(1).all(1)

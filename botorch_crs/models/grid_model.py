@@ -26,6 +26,7 @@ Hyperparameters = dict[str, Tensor]
 
 _GROWTH_BETWEEN_FITS = 1.25
 _SAMPLES_BETWEEN_BUILDS = 250
+_SETTLED_PER_PAIR = 250  # From this many samples per pair, estimates wait for the data to double.
 
 
 @dataclass
@@ -56,7 +57,8 @@ class GridModel(Model):
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
         maximize: False if smaller is better. The belief then holds the negated means; data and
             `posterior` keep the user's sign.
-        refit_every: Observations between fits. None refits whenever the data have grown by 25%.
+        refit_every: Observations between fits. None refits whenever the data have grown by 25%,
+            or once there are 250 samples per pair, when they have doubled.
         batch_shape: The shape of a batch of separate studies.
 
     Attributes:
@@ -303,6 +305,10 @@ class GridModel(Model):
         self.check_outcome("value", value)
         return arm, context, value
 
+    @property
+    def _settled(self) -> bool:
+        return self.statistics.total >= _SETTLED_PER_PAIR * math.prod(self.space.shape)
+
     def _refit(self) -> None:
         progress, total = self._progress, self.statistics.total
         start = self._start()
@@ -319,7 +325,8 @@ class GridModel(Model):
                     stacklevel=2,
                 )
         if self.refit_every is None:
-            progress.next_fit = max(total + 1, math.ceil(total * _GROWTH_BETWEEN_FITS))
+            growth = 2 if self._settled else _GROWTH_BETWEEN_FITS
+            progress.next_fit = max(total + 1, math.ceil(total * growth))
         else:
             progress.next_fit = total + self.refit_every
 
@@ -328,5 +335,6 @@ class GridModel(Model):
         progress, total = self._progress, self.statistics.total
         progress.belief = self._build(progress.hyperparameters)
         progress.built_at = self.statistics.version
-        samples = max(_SAMPLES_BETWEEN_BUILDS, math.prod(self.space.shape), total // 8)
+        share = total if self._settled else total // 8
+        samples = max(_SAMPLES_BETWEEN_BUILDS, math.prod(self.space.shape), share)
         progress.expires_at = min(progress.next_fit, total + samples)
