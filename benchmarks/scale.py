@@ -13,6 +13,7 @@ from benchmarks.experiments import RULES, run_parts
 from benchmarks.report import markdown, publish, with_error
 from benchmarks.speed import PAGE, mean_and_error, seconds
 from botorch_crs.benchmark.world import World
+from botorch_crs.observations.observation import Observation
 from botorch_crs.study.loop import Loop
 
 
@@ -82,7 +83,8 @@ def batch_speedups(rule: str) -> list[float]:
         statistics = loop.model.statistics
         for _ in range(samples):
             arm, context = loop.next_pair(statistics.total)
-            loop.observe(arm, context, world.sample((statistics.rows[0], arm, context))[0])
+            outcomes = world.sample((statistics.rows[0], arm, context))
+            loop.observe(Observation(arm, context, outcomes))
 
     def single(seed: int) -> float:
         study = crs.Study(

@@ -14,6 +14,7 @@ from benchmarks.report import markdown, publish
 from benchmarks.storage import mean_and_error
 from botorch_crs.benchmark.scoring import score
 from botorch_crs.benchmark.world import World
+from botorch_crs.observations.observation import Observation
 from botorch_crs.study.loop import Loop
 
 WORKERS, SHORTEST, LONGEST = 16, 0.05, 0.5
@@ -74,7 +75,7 @@ def pcs_on_schedule(model: str, schedule: Schedule) -> torch.Tensor:
             pending[asked] = loop.next_pair(asked, pending.values())
             asked += 1
         pair = pending.pop(number)
-        loop.observe(*pair, world.sample((loop.model.statistics.rows[0], *pair))[0])
+        loop.observe(Observation(*pair, world.sample((loop.model.statistics.rows[0], *pair))))
     best = loop.model.belief.mean.argmax(-2)
     return score(PROBLEM, world.instances.means, best, "maximize", 0.0)["right"].double().mean(-1)
 
