@@ -31,8 +31,9 @@ class DoubtReduction(Rule):
     where a GP borrows from other pairs. So a lead that rests on few samples is checked again, which
     protects against skewed outcomes and misjudged noise.
 
-    Where arms are correlated, the sum is exact in the pair's own context, and
-    up to 32 comparisons drawn by weight stand for the other contexts.
+    Where arms are correlated, the sum is exact in the pair's own context, and up to 32 comparisons
+    drawn by weight stand for the other contexts. With common random numbers, an arm that has run
+    over twice the leader's streams gives its turn to the leader, whose few may have been lucky.
 
     `forward` returns the log. Arguments are `Rule`'s.
     """
@@ -52,7 +53,11 @@ class DoubtReduction(Rule):
         if belief.independent_arms:
             return _sum_over_all(belief, leader, stake).log() + largest
         elsewhere = self._sum_over_other_contexts(belief, leader, variance, doubt)
-        return (_sum_over_own_context(belief, leader, stake) + elsewhere).log() + largest
+        removed = _sum_over_own_context(belief, leader, stake) + elsewhere
+        if (ahead := belief.outrunning(leader)) is not None:
+            credit = (removed * ahead).amax(-2, keepdim=True).maximum(removed.gather(-2, leader))
+            removed = removed.where(~ahead, removed / 2).scatter(-2, leader, credit)
+        return removed.log() + largest
 
     def _sum_over_other_contexts(
         self, belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor

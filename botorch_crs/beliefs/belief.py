@@ -96,6 +96,11 @@ class Belief(UpdatedInPlace, ABC):
         removed = variance.square() / (variance + self.noise.gather(-2, sampled) + TINY)
         return removed * (one_hot(sampled[..., 0, :], self.mean.shape[-2]).mT | (sampled == leader))
 
+    def outrunning(self, leader: Tensor) -> Tensor | None:
+        """The arms that have run over twice as many shared streams as `leader`, `... x K x C`.
+        None if samples share none."""
+        return None
+
     def slopes(self, covariance: Tensor) -> Tensor:
         """From the covariance of each pair with some quantity (`... x K x C`): how far one more
         sample of that pair moves the quantity's mean, in units of a standard normal variate."""

@@ -57,9 +57,10 @@ def read_outcomes(model: GridModel, value: Any, size: int, name: str) -> tuple[f
         return (math.nan,) * size
     if values.size != size or values.squeeze().ndim > 1:
         wanted = "one number" if size == 1 else "one number per replication"
+        found = f"has {values.size} elements, in the shape {values.shape}"
         raise ValueError(
-            f"{name}={brief(value)} has {values.size} elements, in the shape {values.shape}, and "
-            f"the trial has size={size}; give {wanted}."
+            f"{name}={brief(value)} {found if values.ndim else 'is one number'}, and the trial has "
+            f"size={size}; give {wanted}."
         )
     outcomes = values[~np.isnan(values)]
     as_outcome(name, max(outcomes.min(initial=0), outcomes.max(initial=0), key=abs))

@@ -46,8 +46,9 @@ def resolve_model(model: Any, space: Space, paired: bool = False) -> functools.p
     if "common_random_numbers" in factory.keywords:
         raise ValueError("model sets `common_random_numbers`; give that to the study instead.")
     if paired and not factory.func.can_pair:
+        name = repr(model) if isinstance(model, str) else factory.func.__name__
         raise ValueError(
-            f"model={factory.func.__name__} keeps its arms independent, so it cannot use "
+            f"model={name} keeps its arms independent, so it cannot use "
             'common_random_numbers=True. Use model="shared" or "independent", or leave pairing off.'
         )
     return factory

@@ -27,7 +27,7 @@ _REASONS = {
     "callback": "a callback stopped it",
     "failures": "stopped because every trial fails",
 }
-_LEAST_USEFUL_CUT, _LARGEST_CUT_SHOWN = 1.25, 1000
+_LEAST_USEFUL_CUT, _LEAST_GOOD_CUT, _LARGEST_CUT_SHOWN = 1.25, 2.0, 1000
 
 
 class PosteriorPolicy(Policy):
@@ -176,14 +176,18 @@ class Result(Selection):
             return " There are too few samples to tell whether pairing helps."
         cuts = variance_cut(belief.noise_covariance, best, best_arms(belief.mean, rivals))
         cut = cuts[sampled].median().item()
-        if cut < _LEAST_USEFUL_CUT:
+        advice = "check that all arms use `rng` alike, and no other random numbers."
+        if cut < 1 / _LEAST_USEFUL_CUT:
             return (
-                f" Pairing is not helping (variance cut {cut:.2g} times): check that all arms use "
-                "`rng` alike, and no other random numbers."
+                f" Pairing is not helping: the arms move against each other (variance cut {cut:.2g}"
+                " times), so a study without it would need fewer samples."
             )
+        if cut < _LEAST_USEFUL_CUT:
+            return f" Pairing is not helping (variance cut {cut:.2g} times): {advice}"
         times = f"{cut:.1f}" if cut < 10 else f"{cut:.0f}"
         times = times if cut <= _LARGEST_CUT_SHOWN else f"over {_LARGEST_CUT_SHOWN:,}"
-        return f" Pairing cut the variance of the leading arms' difference {times} times."
+        note = f" Pairing cut the variance of the leading arms' difference {times} times."
+        return note if cut >= _LEAST_GOOD_CUT else f"{note} If you expected more, {advice}"
 
     def _failure_note(self) -> str:
         note = f" {self._failed:,} {self._unit}(s) failed." if self._failed else ""

@@ -1,5 +1,6 @@
 """Running a study's trials with a simulator, in this process or on workers."""
 
+import inspect
 import math
 import time
 import warnings
@@ -84,6 +85,7 @@ class Run:
         for name, function in named:
             if not callable(function):
                 raise TypeError(f"{name}={brief(function)} is not callable; give a function.")
+        _check_arguments(simulate, self._vectorized)
         may_end_early = bool(target or timeout is not None or self._callbacks)
         self._budget = read_budget(budget, may_end_early=may_end_early)
         self._waiting: deque[Trial] = deque()
@@ -248,6 +250,21 @@ class Run:
             return bool(
                 self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
             )
+
+
+def _check_arguments(simulate: Simulator, vectorized: bool) -> None:
+    arguments = ["arm", "context", "rng", "size"][: 3 + vectorized]
+    try:
+        signature = inspect.signature(simulate, follow_wrapped=False)
+    except (TypeError, ValueError):  # Compiled functions may not tell.
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"With vectorized={vectorized}, simulate is called with ({', '.join(arguments)}), but "
+            f"it takes {signature}: {error}. Change its arguments, or `vectorized`."
+        ) from None
 
 
 def _read_catch(catch: Any) -> Catch:

@@ -62,6 +62,11 @@ class Trial(_Fields):
         """The low 32 bits of `seed`, for a simulator that takes no more."""
         return self.seed % 2**32
 
+    def __repr__(self) -> str:
+        stream = "" if vars(self).get("stream") is None else f", stream={self.stream}"
+        size = "" if self.size == 1 else f", size={self.size}"
+        return f"{super().__repr__()[:-1]}{stream}{size})"
+
     def _replace(self, /, **fields: Any) -> Self:
         other = super()._replace(**fields)
         vars(other).update(vars(self))

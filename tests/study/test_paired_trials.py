@@ -262,3 +262,43 @@ def test_the_result_says_what_pairing_is_worth():
     assert float(text.split("difference ")[1].split(" times")[0]) == pytest.approx(101, rel=0.3)
     assert "not helping" in repr(paired().optimize(apart, 1000, vectorized=True))
     assert "airing" not in repr(crs.Study(SPACE).optimize(together, 20))
+
+
+def test_the_result_says_when_pairing_hurts():
+    def opposed(arm, context, rng, size):
+        return (-1) ** arm * rng.normal(size=size) + 0.1 * rng.normal(size=(2, size))[arm]
+
+    study = crs.Study(crs.Space(2, 2), common_random_numbers=True, seed=0)
+    assert "against each other (variance cut 0.5" in repr(
+        study.optimize(opposed, 1000, vectorized=True)
+    )
+
+
+def test_a_trial_prints_its_stream_and_size():
+    assert repr(paired().ask(size=5)).endswith("value=None, stream=0, size=5)")
+    assert repr(crs.Study(SPACE).ask()).endswith("value=None)")
+
+
+@pytest.mark.parametrize(
+    ("simulate", "vectorized"),
+    [(lambda arm, context, rng: 0.0, True), (lambda arm, context, rng, size: [0.0], False)],
+)
+def test_a_simulator_with_the_wrong_arguments_is_refused_before_any_trial(simulate, vectorized):
+    study = paired()
+    with pytest.raises(TypeError, match=f"vectorized={vectorized}, simulate is called with"):
+        study.optimize(simulate, 100, vectorized=vectorized)
+    assert study.trials_frame().empty
+
+
+def test_a_leader_whose_few_streams_agree_is_run_again():
+    """The small stock sells out on most days, and so looks free of noise."""
+
+    def profit(stock, forecast, rng):
+        return 2 * min(stock, rng.gamma(10, 14)) - stock
+
+    study = crs.Study(crs.Space([120, 140], ["city"]), common_random_numbers=True, seed=0)
+    demands = [150, 125, 160, 135, 122, 170, 128]
+    for stock in (120, 140):
+        study.add(stock, "city", [2 * min(stock, d) - stock for d in demands], stream=range(7))
+    counts = study.optimize(profit, 100).counts[:, 0]
+    assert counts.min() >= counts.max() / 3

@@ -132,9 +132,11 @@ class SharedGP(GaussianProcessModel):
         start = super()._start()
         if self.streams is not None:
             noise = self._paired_noise(self.streams)
-            deviation = noise.diagonal(dim1=-2, dim2=-1).sqrt()
-            correlation = (noise / deviation[..., :, None] / deviation[..., None, :]).mean(-3)
-            resemblance = correlation.reshape(-1, self.num_outputs**2)
+            shape = (noise / noise.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]).mean(-3)
+            # What all arms have in common is left to the context effect.
+            for arms in (-1, -2):
+                shape = shape - shape.mean(arms, keepdim=True)
+            resemblance = shape.reshape(-1, self.num_outputs**2)
             start["parameters"] = self._prior.with_resemblance(start["parameters"], resemblance)
         return start
 

@@ -25,7 +25,7 @@ class SharedPrior(Prior):
     """A context effect, an arm effect and an interaction; smooth wherever there are features.
 
     Args:
-        paired: Add effects in which two arms resemble each other as much as their noise does. Arms
+        paired: Add effects in which the arms differ in the way that their noise does. Arms
             that are near in fact move together, and often the user has not said which those are.
     """
 
@@ -35,6 +35,7 @@ class SharedPrior(Prior):
         super().__init__(torch.cat([index, arm_features], -1), space.features)
         smooth_arms, smooth_contexts = space.arm_features is not None, space.has_metric
         self._smooth: list[Factor] = []
+        self._paired = paired
 
         any_arm, own_arm = Constant(self.arm_grid), Nugget(self.arm_grid[:, :1], [0])
         any_context, own_context = Constant(self.context_grid), self.own_context
@@ -134,7 +135,13 @@ class SharedPrior(Prior):
         start = _revive(start, terms, *likelihood(start, slice(None))[1:])
         lower, upper = guess - 6 * scale, guess + 6 * scale
         lower[:, -1] = guess[:, -1] - 40  # A simulator may have no noise at all.
-        return self.with_resemblance(minimize(propose, start, lower, upper), resemblance)
+        fitted = minimize(propose, start, lower, upper)
+        if self._paired:
+            # Paired runs are short, and a variance fitted to so few streams is often far too small.
+            # The model would then be sure of an average over contexts. So each gets one sd more.
+            information = likelihood(fitted, slice(None))[2].diagonal(dim1=-2, dim2=-1)[:, :terms]
+            fitted[:, :terms] += (information.clamp_min(0) + _VARIANCE_SD**-2).rsqrt().log1p()
+        return self.with_resemblance(fitted, resemblance)
 
     def _matern(self, grid: Tensor, columns: list[int]) -> Factor:
         self._smooth.append(Matern(grid, columns))
