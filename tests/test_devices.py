@@ -44,6 +44,20 @@ def test_studies(model, device, tmp_path):
     both_ways(work)
 
 
+@pytest.mark.parametrize("model", ["shared", "independent"])
+@pytest.mark.parametrize("contexts", [3, [0.0, 0.5, 1.0]])
+def test_paired_studies(model, contexts, device):
+    def simulate(arm, context, rng, size):
+        return arm + rng.normal(size=size) + rng.normal(size=(3, size))[arm]
+
+    def work():
+        space = crs.Space(3, contexts).to(device)
+        study = crs.Study(space, model=model, common_random_numbers=True, seed=0)
+        return repr(study.optimize(simulate, 80, vectorized=True, batch_size=2))
+
+    both_ways(work)
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_a_users_model(rule, device):
     rng = np.random.default_rng(0)

@@ -35,7 +35,7 @@ class SharedPrior(Prior):
         super().__init__(torch.cat([index, arm_features], -1), space.features)
         smooth_arms, smooth_contexts = space.arm_features is not None, space.has_metric
         self._smooth: list[Factor] = []
-        self._paired = paired
+        self._cautious = paired and smooth_contexts
 
         any_arm, own_arm = Constant(self.arm_grid), Nugget(self.arm_grid[:, :1], [0])
         any_context, own_context = Constant(self.context_grid), self.own_context
@@ -136,9 +136,9 @@ class SharedPrior(Prior):
         lower, upper = guess - 6 * scale, guess + 6 * scale
         lower[:, -1] = guess[:, -1] - 40  # A simulator may have no noise at all.
         fitted = minimize(propose, start, lower, upper)
-        if self._paired:
-            # Paired runs are short, and a variance fitted to so few streams is often far too small.
-            # The model would then be sure of an average over contexts. So each gets one sd more.
+        if self._cautious:
+            # Paired runs are short, and a smooth effect's variance, fitted to so few streams, is
+            # often far too small: the model is then sure of an average. So each gets one sd more.
             information = likelihood(fitted, slice(None))[2].diagonal(dim1=-2, dim2=-1)[:, :terms]
             fitted[:, :terms] += (information.clamp_min(0) + _VARIANCE_SD**-2).rsqrt().log1p()
         return self.with_resemblance(fitted, resemblance)
