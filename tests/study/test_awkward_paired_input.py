@@ -78,8 +78,9 @@ def test_the_unit_of_the_outcomes_does_not_matter(make_study):
 
     pcs, pairs = run(1.0)
     for scale in (2.0**-30, 2.0**30):
-        assert (found := run(scale))[1] == pairs
-        torch.testing.assert_close(found[0], pcs)
+        scaled_pcs, scaled_pairs = run(scale)
+        assert scaled_pairs == pairs
+        torch.testing.assert_close(scaled_pcs, pcs)
 
 
 def test_a_pickled_study_goes_on_as_the_original_does(make_study):
