@@ -80,7 +80,7 @@ class DoubtReduction(Rule):
 def _sum_over_all(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:
     """With independent arms, a sample touches only the comparisons that its arm is part of."""
     stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
-    return belief.look_ahead(lambda slope, stake: (slope.square() * stake).sum((-2, -1)), stake)
+    return belief.variance_removed(stake)
 
 
 def _sum_over_own_context(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:

@@ -94,7 +94,8 @@ class Belief(UpdatedInPlace, ABC):
         `difference_variance` in its own context."""
         variance = self.variance.gather(-2, sampled)
         removed = variance.square() / (variance + self.noise.gather(-2, sampled) + TINY)
-        return removed * (one_hot(sampled[..., 0, :], self.mean.shape[-2]).mT | (sampled == leader))
+        # The leader is part of every difference, and another arm only of its own.
+        return (removed * (sampled == leader)).expand_as(self.mean).scatter(-2, sampled, removed)
 
     def outrunning(self, leader: Tensor) -> Tensor | None:
         """The arms that have run over twice as many shared streams as `leader`, `... x K x C`.
@@ -134,6 +135,10 @@ class Belief(UpdatedInPlace, ABC):
         slope = self.slopes(self.variance)
         return value(*(x[..., None, None] for x in (slope, *grids)))
 
+    def variance_removed(self, weights: Tensor) -> Tensor:
+        """For independent arms: what one more sample of each pair takes off Σ weights · variance."""
+        return weights * self.slopes(self.variance).square()
+
     @property
     def second_moments(self) -> Tensor:
         """Variances (`... x K x C`), or covariances (`... x K x K x C`) if arms are correlated."""
@@ -169,9 +174,9 @@ class Belief(UpdatedInPlace, ABC):
 
     def column(self, context: Index) -> Self:
         """The moments of one context per study, as a belief on `... x K x 1`."""
-        at = (*self.rows, context)
-        moments = {name: getattr(self, name).movedim(-1, len(self.rows)) for name in self._updated}
-        other = self._copy({name: x[at][..., None] for name, x in moments.items()})
+        at = torch.as_tensor(context, device=self.mean.device)[..., None, None]
+        at = at.expand(*self.mean.shape[:-1], 1)
+        other = self._copy({name: getattr(self, name).gather(-1, at) for name in self._updated})
         other._column = context
         return other
 

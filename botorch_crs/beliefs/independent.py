@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, at_pairs, views
+from botorch_crs._utils.batching import Index, at_pairs, flat_index, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.belief import Belief, one_hot
@@ -28,8 +28,12 @@ class IndependentBelief(Belief):
     def replace(self, arm: Index, context: Index, *moments: Any) -> None:
         """Overwrite a pair's mean, variance, count and noise with those its model computed."""
         grids = views(self.mean, self.variance, self.count, self.noise)
+        flat = flat_index((*self.rows, arm, context), self.mean.shape)
         for grid, moment in zip(grids, moments, strict=True):
-            grid[(*self.rows, arm, context)] = moment
+            if self.rows:
+                grid.put_(flat, moment)
+            else:
+                grid[arm, context] = moment
         self.changes.append((arm, context))
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:

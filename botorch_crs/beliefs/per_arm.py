@@ -76,6 +76,13 @@ class PerArmBelief(Belief):
         arms = self.covariance.flatten(0, -3), *(x.flatten(0, -2) for x in per_arm)
         return in_chunks(of_arms, *arms, numbers_each=16 * arms[0][0].numel())[0].view_as(self.mean)
 
+    def variance_removed(self, weights: Tensor) -> Tensor:
+        arms = self.covariance.flatten(0, -3), weights.reshape(-1, weights.shape[-1], 1)
+        (sums,) = in_chunks(
+            lambda c, w: (c.square() @ w,), *arms, numbers_each=8 * arms[0][0].numel()
+        )
+        return sums.view_as(weights) * self._inverse_sample_sd().square()
+
     def _current_root(self) -> Tensor:
         """Roots of the covariances, redone only for the arms sampled since the last draw."""
         changes = self.changes[self._rooted_changes :]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import UpdatedInPlace, batch_rows
+from botorch_crs._utils.batching import UpdatedInPlace, batch_rows, flat_index
 from botorch_crs.observations.observation import Observation
 
 
@@ -46,18 +46,17 @@ class Moments(NamedTuple):
         difference = other.mean - self.mean
         step = difference / (n + m)
         between = difference * step * n * m
-        cubes = step * (between * (n - m) + 3 * (n * other.squares - m * self.squares))
-        fourths = between * (n * n - n * m + m * m) + 6 * (
-            n * n * other.squares + m * m * self.squares
-        )
-        fourths = step * (step * fourths + 4 * (n * other.cubes - m * self.cubes))
-        return Moments(
-            n + m,
-            self.mean + step * m,
-            self.squares + other.squares + between,
-            self.cubes + other.cubes + cubes,
-            self.fourths + other.fourths + fourths,
-        )
+        cubes = step * (between * (n - m) - 3 * m * self.squares)
+        fourths = between * (n * (n - m) + m * m) + 6 * m * m * self.squares
+        fourths = step * (step * fourths - 4 * m * self.cubes)
+        squares = self.squares + between
+        if m > 1:  # One sample has no deviations of its own.
+            squares = squares + other.squares
+            cubes = cubes + other.cubes + 3 * step * n * other.squares
+            own = step * n * (6 * step * n * other.squares + 4 * other.cubes)
+            fourths = fourths + other.fourths + own
+        mean = self.mean + step * m
+        return Moments(n + m, mean, squares, self.cubes + cubes, self.fourths + fourths)
 
 
 class Statistics(UpdatedInPlace):
@@ -97,8 +96,9 @@ class Statistics(UpdatedInPlace):
     def at(self, arm: Any, context: Any) -> Moments:
         """Of one pair in each study."""
         if self.rows:
-            return Moments(*self._table[(*self.rows, arm, context)].unbind(-1))
-        return Moments(*self._table[arm, context].tolist())
+            entries = self._table.flatten(0, -2).index_select(0, self._flat(arm, context))
+            return Moments(*entries.T.contiguous().view(-1, *self.rows[0].shape))
+        return Moments(*self._single()[arm, context].tolist())
 
     def add(self, observation: Observation) -> Moments:
         """Record an observation, and return its own moments."""
@@ -124,8 +124,15 @@ class Statistics(UpdatedInPlace):
 
     def _put(self, arm: Any, context: Any, moments: Moments) -> None:
         if self.rows:
-            self._table[(*self.rows, arm, context)] = torch.stack(moments, -1)
-        elif self._table.is_cpu:
-            self._table.numpy()[arm, context] = moments
+            entries = torch.stack(moments).flatten(1).T
+            self._table.flatten(0, -2).index_copy_(0, self._flat(arm, context), entries)
         else:
-            self._table[arm, context] = self._table.new_tensor(moments)
+            on_cpu = self._table.is_cpu
+            self._single()[arm, context] = moments if on_cpu else self._table.new_tensor(moments)
+
+    def _flat(self, arm: Tensor, context: Tensor) -> Tensor:
+        return flat_index((*self.rows, arm, context), self._table.shape[:-1]).flatten()
+
+    def _single(self) -> Any:
+        """The table of a single study, as `views` would give it."""
+        return self._table.numpy() if self._table.is_cpu else self._table

@@ -59,6 +59,9 @@ class ComparisonRule(ChoiceRule):
     @torch.inference_mode()
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
         least, arm, context = _tightest(*self._chooser.cache(self._safe_step, belief))
+        low, high = (x.item() for x in least.aminmax())
+        if low >= TIE and high < math.inf:
+            return self._chooser.pair(arm, context)
         # Only the tied studies are redone, because a large batch nearly always has one.
         if (tied := least[..., 0] < TIE).any():
             redone = _tightest(*self._safe_step(belief.take(tied), ration_ties=True))

@@ -74,7 +74,7 @@ class Chooser:
         return self.or_evenly(belief, top > NO_GAIN, arms.squeeze(-2).gather(-1, context), context)
 
     def evenly(self, belief: Belief) -> Tensor:
-        """ScoreFunction that prefer the least sampled pair in a context that matters."""
+        """Scores that prefer the least sampled pair in a context that matters."""
         return masked(-belief.count, self.excluded)
 
     def or_evenly(
