@@ -35,7 +35,7 @@ def by_hand(problem: problems.Problem, each: int, delta: float) -> dict[str, flo
 def savings() -> None:
     cases = {
         "Restocking": (problems.Restocking(), 1.0, (2, 4, 8)),
-        "Inventory": (problems.Inventory(), 0.0, (1, 2, 4)),
+        "Inventory": (problems.Inventory(), 0.0, (1, 2)),
         "Staffing": (problems.Staffing(), 0.0, (2, 5, 10)),
     }
     rows = []

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -31,13 +32,18 @@ def test_a_space_too_large_to_hold_is_refused():
 def test_the_documented_limits_are_the_true_ones():
     page = (Path(__file__).parents[1] / "docs" / "performance.md").read_text("utf-8")
     rows = re.findall(
-        r'^\| `"([\w-]+)"` \| ([\d,]+) \| ([\d,]+) \| ([\d,]+) \|', page, re.MULTILINE
+        r'^\| `"([\w-]+)"`([a-z, ]*) \| ([\d,]+) \| ([\d,]+) \| ([\d,]+) \|', page, re.MULTILINE
     )
     assert {row[0] for row in rows} == set(MODELS)
-    for name, *largest in rows:
+    for name, variant, *largest in rows:
         for arms, text in zip((10, 100, 1000), largest, strict=True):
             contexts = int(text.replace(",", ""))
+            spaces = (
+                SimpleNamespace(shape=(arms, c), has_metric="categories" not in variant)
+                for c in (contexts, contexts + 1)
+            )
             fits, beyond = (
-                8 * MODELS[name].numbers_held(arms, c) for c in (contexts, contexts + 1)
+                8 * MODELS[name].numbers_needed(space, paired="paired" in variant)
+                for space in spaces
             )
             assert fits <= MEMORY_LIMIT < beyond

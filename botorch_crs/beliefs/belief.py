@@ -136,7 +136,7 @@ class Belief(UpdatedInPlace, ABC):
         return value(*(x[..., None, None] for x in (slope, *grids)))
 
     def variance_removed(self, weights: Tensor) -> Tensor:
-        """For independent arms: what one more sample of each pair takes off Σ weights · variance."""
+        """What one more sample of each pair takes off Σ weights · variance, within its own arm."""
         return weights * self.slopes(self.variance).square()
 
     @property
