@@ -143,7 +143,7 @@ def main() -> None:
     release, quick = arguments.release.resolve(), arguments.quick
     parts = {
         "cost": partial(cost, release, *((200_000, 2) if quick else (10**6, 4))),
-        "pcs": partial(accuracy, *((2000, 6, [0.0]) if quick else (20_000, 32, [363.0, 0.0]))),
+        "pcs": partial(accuracy, *((2000, 6, [0.0]) if quick else (20_000, 32, [0.0]))),
         "step": partial(paired_step, *((300, 2) if quick else (1000, 4))),
         "memory": partial(memory, 20 if quick else 1000),
     }
