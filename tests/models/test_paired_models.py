@@ -157,3 +157,15 @@ def test_a_batch_is_its_studies_side_by_side(kind, device):
         together = rule(batch, batch.space).select(3)
         for study, model in enumerate(singles):
             assert torch.equal(together[study], rule(model, model.space).select(3))
+
+
+def test_an_arm_on_another_scale_leaves_the_others_their_smoothness(device):
+    def variance_between_the_samples(scale):
+        rng, x = np.random.default_rng(0), np.linspace(0, 1, 13)
+        model = crs.SharedGP(crs.Space(4, x).to(device), common_random_numbers=True)
+        for arm, context, _ in np.ndindex(4, 7, 2):
+            value = np.sin(3 * x[2 * context] + arm) + 0.1 * rng.normal()
+            model.observe(arm, 2 * context, value * (scale if arm == 3 else 1))
+        return numpy(model.belief.variance[:3, 1::2]).mean()
+
+    assert variance_between_the_samples(1000) < 10 * variance_between_the_samples(1)

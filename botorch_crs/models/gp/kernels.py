@@ -91,15 +91,11 @@ class Nugget(Factor):
         return self.bump.forward(self.grid, points)[index]
 
 
-class Resemblance(Factor):
-    """A given matrix between the points of the grid: the parameters just before the last.
+class Table(Factor):
+    """A given matrix between the points of the grid, whose entries are its `own` parameters.
 
     Its one feature is a point's index over N − 1.
     """
-
-    def __init__(self, grid: Tensor) -> None:
-        super().__init__(grid)
-        self.own = slice(-1 - len(grid) ** 2, -1)
 
     def module(self, parameters: Tensor) -> Kernel:
         return _TableKernel(parameters[self.own].view(len(self.grid), -1))

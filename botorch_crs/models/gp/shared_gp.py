@@ -18,6 +18,7 @@ from botorch_crs.models.gp.category_prior import CategoryPrior, Hierarchy
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
 from botorch_crs.models.gp.shared_prior import SharedPrior
 from botorch_crs.models.grid_model import Hyperparameters
+from botorch_crs.models.noise import arm_moments
 from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space
 
@@ -131,13 +132,10 @@ class SharedGP(GaussianProcessModel):
     def _start(self) -> Hyperparameters:
         start = super()._start()
         if self.streams is not None:
-            noise = self._paired_noise(self.streams)
-            shape = (noise / noise.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]).mean(-3)
-            # What all arms have in common is left to the context effect.
-            for arms in (-1, -2):
-                shape = shape - shape.mean(arms, keepdim=True)
-            resemblance = shape.reshape(-1, self.num_outputs**2)
-            start["parameters"] = self._prior.with_resemblance(start["parameters"], resemblance)
+            arms, contexts = self.space.shape
+            noise = self._paired_noise(self.streams).reshape(-1, contexts, arms, arms)
+            variances = arm_moments(self.statistics)[1].reshape(-1, arms)
+            start["parameters"] = self._prior.paired_guess(start["parameters"], noise, variances)
         return start
 
     def _posterior(

@@ -1,7 +1,8 @@
 """The prior of `SharedGP`, and its fit.
 
 Parameters are the logs of the terms' variances, of the lengthscales, and of the noise. Under
-pairing, the arms' resemblance comes before the last, and is not fitted.
+pairing, two `K x K` tables come before the last, and are not fitted: the arms' resemblance, and
+their scales.
 """
 
 from collections.abc import Sequence
@@ -11,13 +12,14 @@ import torch
 from torch import Tensor
 
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize
-from botorch_crs.models.gp.kernels import Constant, Factor, Matern, Nugget, Resemblance
+from botorch_crs.models.gp.kernels import Constant, Factor, Matern, Nugget, Table
 from botorch_crs.models.gp.prior import Data, Differentiate, Prior, Term
 from botorch_crs.space import Space
 
 _ROUGH = 3e-4  # The share of a term that makes arms differ at random, unless the data ask for more.
 # The standard deviations of the parameters' normal priors.
 _VARIANCE_SD, _LENGTHSCALE_SD, _NOISE_SD = 3.0, 1.0, 2.0
+_USUAL_RATIO = 16.0  # An arm's variance may be this many times the median one by chance.
 _OWN_PAIR_SD = 2.0  # Firmer, since without replicates that term cannot be told from noise.
 
 
@@ -27,6 +29,7 @@ class SharedPrior(Prior):
     Args:
         paired: Add effects in which the arms differ in the way that their noise does. Arms
             that are near in fact move together, and often the user has not said which those are.
+            And let an arm's own effects grow with its outcomes' variance, where that is unusual.
     """
 
     def __init__(self, space: Space, paired: bool) -> None:
@@ -37,7 +40,8 @@ class SharedPrior(Prior):
         self._smooth: list[Factor] = []
         self._cautious = paired and smooth_contexts
 
-        any_arm, own_arm = Constant(self.arm_grid), Nugget(self.arm_grid[:, :1], [0])
+        any_arm, indices = Constant(self.arm_grid), self.arm_grid[:, :1]
+        own_arm, alike = Table(indices) if paired else Nugget(indices, [0]), Table(indices)
         any_context, own_context = Constant(self.context_grid), self.own_context
         own_pair = 0.1 if not smooth_contexts else _ROUGH if smooth_arms else 0.003
         shares = {  # Of the outcomes' variance, before any fit.
@@ -56,22 +60,36 @@ class SharedPrior(Prior):
             shares[Term(self._matern(*arms), any_context)] = 0.3
             shares[Term(self._matern(*arms), interacting)] = 0.03
         if paired:
-            alike = Resemblance(self.arm_grid[:, :1])
             shares[Term(alike, any_context)] = shares[Term(alike, interacting)] = 0.1
         self.terms, self._shares = list(shares), index.new_tensor(list(shares.values()))
         self._size = len(shares)
         for factor in self._smooth:
             factor.own = slice(self._size, self._size + len(factor.start))
             self._size += len(factor.start)
+        if paired:
+            middle, entries = self._size + len(index) ** 2, len(index) ** 2
+            alike.own, own_arm.own = slice(self._size, middle), slice(middle, middle + entries)
 
     def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
         variances = (outcome_variance[:, None] * self._shares).log()
         lengthscales = [factor.start.expand(len(variances), -1) for factor in self._smooth]
         return torch.cat([variances, *lengthscales, log_noise[:, None]], -1)
 
-    def with_resemblance(self, parameters: Tensor, resemblance: Tensor) -> Tensor:
-        """The fitted parameters, with the `B x K²` entries for the `Resemblance` put in."""
-        return torch.cat([parameters[:, : self._size], resemblance, parameters[:, -1:]], -1)
+    def with_tables(self, parameters: Tensor, tables: Tensor) -> Tensor:
+        """The fitted parameters, with the `B x 2K²` entries of the tables put in."""
+        return torch.cat([parameters[:, : self._size], tables, parameters[:, -1:]], -1)
+
+    def paired_guess(self, guess: Tensor, noise: Tensor, arm_variances: Tensor) -> Tensor:
+        """`guess` with the tables, from `B x C x K x K` noise and `B x K` variances of outcomes."""
+        resemblance = (noise / noise.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]).mean(-3)
+        # What all arms have in common is left to the context effect.
+        for arms in (-1, -2):
+            resemblance = resemblance - resemblance.mean(arms, keepdim=True)
+        ratios = arm_variances / arm_variances.median(-1, keepdim=True).values
+        scales = 1 + (ratios - _USUAL_RATIO).clamp_min(0)
+        guess = self.with_tables(guess, torch.cat([resemblance, scales.diag_embed()], 1).flatten(1))
+        guess[:, : len(self.terms)] -= scales.mean(-1, keepdim=True).log()
+        return guess
 
     def variances(self, parameters: Tensor) -> Tensor:
         return parameters[:, : len(self.terms)].exp()
@@ -116,13 +134,13 @@ class SharedPrior(Prior):
         return likelihood_in_chunks(self, parameters, data, numbers)
 
     def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
-        resemblance = guess[:, self._size : -1]
-        guess, start = (self.with_resemblance(x, resemblance[:, :0]) for x in (guess, start))
+        tables = guess[:, self._size : -1]
+        guess, start = (self.with_tables(x, tables[:, :0]) for x in (guess, start))
         scale, terms = torch.full_like(guess[0], _LENGTHSCALE_SD), len(self.terms)
         scale[:terms], scale[2], scale[-1] = _VARIANCE_SD, _OWN_PAIR_SD, _NOISE_SD
 
         def likelihood(parameters: Tensor, active: Any) -> tuple[Tensor, ...]:
-            parameters = self.with_resemblance(parameters, resemblance[active])
+            parameters = self.with_tables(parameters, tables[active])
             return self.likelihood(parameters, Data(*(x[active] for x in data)))
 
         def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -141,7 +159,7 @@ class SharedPrior(Prior):
             # often far too small: the model is then sure of an average. So each gets one sd more.
             information = likelihood(fitted, slice(None))[2].diagonal(dim1=-2, dim2=-1)[:, :terms]
             fitted[:, :terms] += (information.clamp_min(0) + _VARIANCE_SD**-2).rsqrt().log1p()
-        return self.with_resemblance(fitted, resemblance)
+        return self.with_tables(fitted, tables)
 
     def _matern(self, grid: Tensor, columns: list[int]) -> Factor:
         self._smooth.append(Matern(grid, columns))
