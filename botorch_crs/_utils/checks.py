@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import inspect
 import math
 import numbers
 import re
@@ -32,6 +33,14 @@ _BRIEF.maxstring = _BRIEF.maxother = 80
 def brief(value: Any) -> str:
     """A `repr` that is short enough for an error message."""
     return _BRIEF.repr(value)
+
+
+def warn(message: str) -> None:
+    """Point at the user's line, however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch_crs."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def is_number(value: Any) -> bool:

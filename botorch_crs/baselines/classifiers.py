@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import as_floats, as_option, brief
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space.selection import Policy
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.space import Space, axes_of, columns_of
 
 _SPREADS: dict[str, Callable[..., Floats]] = {"range": np.ptp, "std": np.std}
 
@@ -45,7 +45,8 @@ class _DesignPolicy(Policy):
         self._origin, self._units = read_scale(scale, space)
 
     def _scaled(self, points: Tensor) -> Floats:
-        return (points.cpu().numpy() - self._origin) / self._units
+        features = points.cpu().numpy()
+        return columns_of(self.space).one_hot((features - self._origin) / self._units, features)
 
     def _choose(self, points: Tensor) -> Tensor:
         feasible = self._feasible_at(points).cpu().numpy()

@@ -8,6 +8,7 @@ from botorch_crs.baselines.designs import factorial_design
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space import Space
 from botorch_crs.space.selection import Policy
+from botorch_crs.space.space import columns_of
 
 _MOST_FEATURES_FOR_CORNERS = 16
 
@@ -19,10 +20,10 @@ class Regression:
     """
 
     def __init__(self, space: Space) -> None:
-        if not space.has_metric:
+        if not space.has_metric or columns_of(space).categorical:
             raise ValueError(
-                "The space's contexts are categories, and a linear model needs numbers; give "
-                "numeric contexts, or use IZ or KN."
+                "The space's contexts are categories, or have some, and a linear model needs "
+                "numbers; give numeric contexts, or use IZ or KN."
             )
         design = space.features.cpu().numpy()
         self.size, width = design.shape

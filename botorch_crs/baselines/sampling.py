@@ -19,6 +19,7 @@ from botorch_crs._utils.workers import Task, Workers
 from botorch_crs.baselines.generators import generator_for
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
+from botorch_crs.space.space import with_arm_columns
 
 Answer = TypeVar("Answer")
 Floats = NDArray[np.float64]
@@ -92,6 +93,7 @@ class Record:
             self.space.context_frame(contexts.tolist()),
             {"arm": label_column(self.space.arms, arms.tolist()), "value": np.nan},
         )
+        table = with_arm_columns(table, self.space, arms.tolist())
         rows = table.loc[table.index.repeat(self.counts[arms, contexts])].reset_index(drop=True)
         return rows.assign(value=np.concatenate([[], *(self.values(*pair) for pair in pairs)]))
 

@@ -12,9 +12,10 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, replicate
-from botorch_crs.benchmark.scoring import Scores, concatenate, score, summarize
+from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate, score, summarize
 from botorch_crs.benchmark.world import World
 from botorch_crs.problems import Problem
+from botorch_crs.space.queries import Features
 
 
 def compare(
@@ -54,7 +55,10 @@ def compare(
         if isinstance(method, Procedure):
             direction = arguments.get("direction", problem.direction)
             delta = arguments.get("delta", problem.delta)
-            runs = [_run(method, problem, seed, n, direction, delta) for n in range(replications)]
+            fresh = FreshContexts.of(problem, problem.space.device)
+            runs = [
+                _run(method, problem, fresh, seed, n, direction, delta) for n in range(replications)
+            ]
             frame = pd.DataFrame([summarize(concatenate(runs), problem.space.weights)])
         else:
             own = method if isinstance(method, Mapping) else {"acquisition": method}
@@ -94,7 +98,13 @@ def _label(method: Any) -> str:
 
 
 def _run(
-    procedure: Procedure, problem: Problem, seed: int, number: int, direction: str, delta: float
+    procedure: Procedure,
+    problem: Problem,
+    fresh: FreshContexts | None,
+    seed: int,
+    number: int,
+    direction: str,
+    delta: float,
 ) -> Scores:
     """One replication of a baseline."""
     space, paired = problem.space, procedure.common_random_numbers
@@ -109,4 +119,6 @@ def _run(
         simulate, space, direction=direction, seed=0, vectorized=True, progress=False
     )
     scores = score(problem, world.instances.means, found.best_index[None], direction, delta)
+    if fresh is not None:
+        scores |= fresh.score(found.policy.indices(Features(fresh.points))[None], direction, delta)
     return scores | {"samples": found.counts.sum()[None]}

@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import is_maximizing
 from botorch_crs.problems import Problem
+from botorch_crs.space.population import Population
+from botorch_crs.study.coverage import member_features, population_of
+
+_SEED_OF_FRESH_CONTEXTS = 2**40
 
 Scores = dict[str, Tensor]
 """Measurements with a row per replication: `right` is `R x C`, and the others are `R`."""
@@ -15,13 +20,61 @@ Scores = dict[str, Tensor]
 
 def score(problem: Problem, means: Tensor, best: Tensor, direction: str, delta: float) -> Scores:
     """Where the arms `best` (`R x C`) are right, and their regret, for true `R x K x C` means."""
-    feasible, weights = problem.space.feasible.to(means.device), problem.space.weights.to(means)
+    space = problem.space
+    right, behind = _compared(means, space.feasible.to(means.device), best, direction, delta)
+    return {"right": right, "regret": behind @ space.weights.to(means)}
+
+
+class FreshContexts(NamedTuple):
+    """n members of a problem's population, on which no method has been run.
+
+    Attributes:
+        points, weights: Their `n x d` features, and `n` weights that sum to 1.
+        means, feasible: `K x n`.
+    """
+
+    points: Tensor
+    weights: Tensor
+    means: Tensor
+    feasible: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, device: torch.device) -> "FreshContexts | None":
+        """The same for every method and seed. None if the problem does not know its population."""
+        space = problem.space
+        if not problem.knows_its_population:
+            return None
+        population, covariates = (
+            population_of(space, "Scoring"),
+            getattr(problem, "covariates", None),
+        )
+        if isinstance(covariates, list):  # Then they need not be those that a study judges by.
+            population = Population.of_distribution(covariates, _SEED_OF_FRESH_CONTEXTS)
+        members = population.table.iloc[: population.judged].set_axis(space.feature_names, axis=1)
+        points = member_features(space, population)[: population.judged]
+        weights = points.new_tensor(population.weights[: population.judged])
+        given = members if space.has_metric else members.iloc[:, 0].tolist()
+        parts = points, weights, problem.mean_at(given), space.feasible[:, space.locate(points)[0]]
+        return cls(*(part.to(device) for part in parts))
+
+    def score(self, best: Tensor, direction: str, delta: float) -> Scores:
+        """The share of the population for which the arms `best` (`R x n`) are right, and regret."""
+        means = self.means.expand(len(best), -1, -1)
+        right, behind = _compared(means, self.feasible, best, direction, delta)
+        wrong = (~right).to(behind) @ self.weights
+        return {"pcs_population": 1 - wrong, "regret_population": behind @ self.weights}
+
+
+def _compared(
+    means: Tensor, feasible: Tensor, best: Tensor, direction: str, delta: float
+) -> tuple[Tensor, Tensor]:
+    """Whether `best` is right in each context, and how far behind it is."""
     merit = (means if is_maximizing(direction) else -means).masked_fill(~feasible, -math.inf)
     top = merit.amax(-2)
     behind = top - merit.gather(-2, best[:, None])[:, 0]
     # The margin keeps rounding from breaking a tie, or from excusing a gap of exactly delta.
     margin = 1e-13 * means.where(feasible, 0.0).abs().amax(-2) + 1e-9 * delta
-    return {"right": behind <= (delta - margin).maximum(margin), "regret": behind @ weights}
+    return behind <= (delta - margin).maximum(margin), behind
 
 
 def summarize(scores: Mapping[str, Tensor], weights: Tensor) -> dict[str, float]:

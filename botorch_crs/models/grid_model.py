@@ -26,6 +26,7 @@ Hyperparameters = dict[str, Tensor]
 
 _GROWTH_BETWEEN_FITS = 1.25
 _SAMPLES_BETWEEN_BUILDS = 250
+_MOST_PACING_OUTSIDE = 1000
 _SETTLED_PER_PAIR = 250  # From this many samples per pair, estimates wait for the data to double.
 
 
@@ -36,12 +37,14 @@ class _Progress:
     Attributes:
         hyperparameters: Among them may be "awaited_arms", `... x K`: arms that had too few data
             for the fit, and whose next sample brings on another.
+        carried: Whether they were fitted before the contexts outside the space changed.
         belief: None when it must be built again.
         built_at: The version of the statistics from which the belief was built.
         next_fit, expires_at: The counts of samples at which a fit is due, and a new belief.
     """
 
     hyperparameters: Hyperparameters = field(default_factory=dict)
+    carried: bool = False
     belief: Belief | None = None
     next_fit: int = 0
     built_at: int = 0
@@ -62,7 +65,9 @@ class GridModel(Model):
         batch_shape: The shape of a batch of separate studies.
 
     Attributes:
-        statistics: Count, mean and squared deviations per pair.
+        statistics: Count, mean and squared deviations per pair. Any contexts outside the space
+            follow its own.
+        has_kernel: Whether it predicts at, and learns from, contexts outside the space.
         automatic_rule: The name of the rule that `acquisition="auto"` stands for.
         nearly_gaussian: Whether rules may treat the belief as normal, with its means, variances
             and noise. If not, only those that need nothing but draws or counts can be used.
@@ -71,7 +76,9 @@ class GridModel(Model):
     automatic_rule: ClassVar[str] = "doubt-reduction"
     nearly_gaussian: ClassVar[bool] = True
     can_pair: ClassVar[bool] = False
+    has_kernel = False
     streams: Streams | None = None
+    samples_outside = 0
     _if_too_large: ClassVar[str] = 'model="independent", or fewer arms or contexts'
 
     def __init__(
@@ -121,6 +128,16 @@ class GridModel(Model):
         return self.statistics.count.shape[:-2]
 
     @property
+    def count(self) -> Tensor:
+        """The samples of the space's pairs, `... x K x C` float64."""
+        return self.statistics.count[..., : len(self.space.contexts)]
+
+    @property
+    def samples_inside(self) -> int:
+        """Their sum, in each study."""
+        return self.statistics.total - self.samples_outside
+
+    @property
     def initial_per_pair(self) -> int:
         """The samples of each pair that the model needs before a rule can use it."""
         return 0
@@ -140,8 +157,10 @@ class GridModel(Model):
         """The posterior on the grid, after a refit if one is due."""
         progress = self._progress
         if progress.belief is None:
-            total = self.statistics.total
-            if total >= progress.next_fit:
+            if progress.carried:
+                progress.hyperparameters = self._start() | progress.hyperparameters
+                progress.carried = False
+            if self.statistics.total >= progress.next_fit:
                 self._refit()
             self._rebuild()
         assert progress.belief is not None
@@ -227,6 +246,7 @@ class GridModel(Model):
             "hyperparameters": {name: x.tolist() for name, x in progress.hyperparameters.items()},
             "built_at": progress.built_at,
             "next_fit": progress.next_fit,
+            **({"carried": True} if progress.carried else {}),
         }
 
     def restore(self, checkpoint: dict[str, Any], observations: Sequence[Observation]) -> None:
@@ -237,6 +257,14 @@ class GridModel(Model):
             for name, values in checkpoint["hyperparameters"].items()
         }
         progress.next_fit = checkpoint["next_fit"]
+        if checkpoint.get("carried"):
+            fitted = progress.hyperparameters
+            progress.next_fit *= "awaited_arms" not in fitted
+            # The others have an entry per context, and need no fit.
+            progress.hyperparameters = {x: fitted[x] for x in fitted.keys() & {"parameters"}}
+            progress.carried = bool(progress.hyperparameters)
+            self._store_all(observations)
+            return
         self._store_all(observations[:built_at])
         if progress.hyperparameters or progress.next_fit:  # Some models have no hyperparameters.
             self._rebuild()
@@ -307,7 +335,12 @@ class GridModel(Model):
 
     @property
     def _settled(self) -> bool:
-        return self.statistics.total >= _SETTLED_PER_PAIR * math.prod(self.space.shape)
+        return self.samples_inside >= _SETTLED_PER_PAIR * math.prod(self.space.shape)
+
+    @property
+    def _paced_total(self) -> int:
+        """The samples by which fits are paced. A long history must not hold them up."""
+        return self.samples_inside + min(self.samples_outside, _MOST_PACING_OUTSIDE)
 
     def _refit(self) -> None:
         progress, total = self._progress, self.statistics.total
@@ -326,7 +359,8 @@ class GridModel(Model):
                 )
         if self.refit_every is None:
             growth = 2 if self._settled else _GROWTH_BETWEEN_FITS
-            progress.next_fit = max(total + 1, math.ceil(total * growth))
+            paced = self._paced_total
+            progress.next_fit = total + max(1, math.ceil(paced * growth) - paced)
         else:
             progress.next_fit = total + self.refit_every
 
@@ -335,6 +369,6 @@ class GridModel(Model):
         progress, total = self._progress, self.statistics.total
         progress.belief = self._build(progress.hyperparameters)
         progress.built_at = self.statistics.version
-        share = total if self._settled else total // 8
+        share = self._paced_total if self._settled else self._paced_total // 8
         samples = max(_SAMPLES_BETWEEN_BUILDS, math.prod(self.space.shape), share)
         progress.expires_at = min(progress.next_fit, total + samples)

@@ -36,6 +36,6 @@ class IndependentModel(GridModel):
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         belief, (nearest, matches) = self.belief, self.space.locate(points)
         # Nothing is known away from the grid: the nearest context's arm is a guess.
-        return belief.mean[:, nearest], belief.second_moments[..., nearest].where(
+        return belief.mean[..., nearest], belief.second_moments[..., nearest].where(
             matches, torch.nan
         )

@@ -4,9 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-ASKED, TOLD, ADDED = KINDS = ("asked", "told", "added")
+ASKED, TOLD, ADDED = "asked", "told", "added"
 """A trial is asked and later told, or it was run elsewhere and is added with its outcome."""
 
+DISCARDED, EXTENDED = EDITS = ("discarded", "extended")
+"""A finished trial may be taken back, and the space may grow. Then all must be derived anew."""
+
+KINDS = (ASKED, TOLD, ADDED, *EDITS)
 PENDING, COMPLETE, FAILED = "pending", "complete", "failed"
 
 
@@ -14,15 +18,16 @@ class Event(NamedTuple):
     """One thing that happened to a trial, with all that is known of the trial by then.
 
     Attributes:
-        kind: One of `KINDS`.
+        kind: One of `KINDS`. An extension concerns no trial, and has nothing but `details`.
         number: The trial's. Trials are numbered from 0, as they are asked or added.
-        arm, context: Their positions in the space.
+        arm, context: Their positions in the space. The j-th context outside it is −1 − j.
         seed: The simulator's. None for an added trial whose seed is not known.
         values: The outcomes, with NaN for a run that failed. Empty while the trial is pending.
         message: Why it failed, or some of its replications did.
         stream: The number of the first trial with the same random numbers. None without pairing.
         size: Its replications.
         label: JSON for what an added trial was paired by, if anything.
+        details: JSON for a context outside the space, or for what an extension adds.
     """
 
     kind: str
@@ -35,6 +40,12 @@ class Event(NamedTuple):
     stream: int | None = None
     size: int = 1
     label: str | None = None
+    details: str | None = None
+
+    @classmethod
+    def extension(cls, details: str) -> "Event":
+        """The event of a space that grows."""
+        return cls(EXTENDED, -1, -1, -1, None, details=details)
 
     @property
     def failed(self) -> int:
@@ -43,9 +54,9 @@ class Event(NamedTuple):
 
     @property
     def state(self) -> str:
-        """Whether the trial is pending, failed (it has no value but NaN) or complete."""
-        if self.kind == ASKED:
-            return PENDING
+        """Whether the trial is pending, discarded, failed (no value but NaN) or complete."""
+        if self.kind in (ASKED, DISCARDED):
+            return PENDING if self.kind == ASKED else DISCARDED
         return FAILED if all(map(math.isnan, self.values)) else COMPLETE
 
 
@@ -55,19 +66,28 @@ class Log:
     Attributes:
         events: The log itself. The other attributes are indexes of it.
         trials: The latest event of each trial, by number.
-        finished: The told and the added events, in order.
+        asked: The numbers of the trials that the study asked for.
+        finished: The told and the added events, in order, but for those that were discarded.
         pending: The `(arm, context, size)` of each trial that is not yet told, by number.
         replications: Those of all trials.
-        done, failed: How many of those are not pending, and how many have failed.
+        done, failed, discarded: How many of those are not pending, have failed, and were discarded.
         seeds_added: How many added trials came with a seed.
+        outside: The `details` of each context outside the space.
+        extensions: The `details` of each extension.
+        extended_at: The count of replications at the last one.
+        edits: How many of the events are `EDITS`.
     """
 
     def __init__(self, events: Sequence[Event] = ()) -> None:
         self.events: list[Event] = []
         self.trials: list[Event] = []
+        self.asked: set[int] = set()
         self.finished: list[Event] = []
         self.pending: dict[int, tuple[int, int, int]] = {}
         self.replications = self.done = self.failed = self.seeds_added = 0
+        self.discarded = self.extended_at = self.edits = 0
+        self.outside: list[str] = []
+        self.extensions: list[str] = []
         self.extend(events)
 
     def __len__(self) -> int:
@@ -76,7 +96,13 @@ class Log:
     def extend(self, events: Sequence[Event]) -> None:
         """Append all of these events or none. An interrupt can only leave the indexes behind."""
         self.events.extend(events)
+        discarded = self.discarded
         for event in events:
+            if event.kind in EDITS:
+                self._edit(event)
+                continue
+            if event.details is not None and event.context == -1 - len(self.outside):
+                self.outside.append(event.details)
             if event.kind == TOLD:
                 self.trials[event.number] = event
                 del self.pending[event.number]
@@ -84,13 +110,31 @@ class Log:
                 self.trials.append(event)
                 self.replications += event.size
             if event.kind == ASKED:
+                self.asked.add(event.number)
                 self.pending[event.number] = event.arm, event.context, event.size
             else:
                 self.finished.append(event)
                 self.done += event.size
                 self.failed += event.failed
                 self.seeds_added += event.kind == ADDED and event.seed is not None
+        if self.discarded > discarded:
+            self.finished = [x for x in self.finished if self.trials[x.number].kind != DISCARDED]
+
+    @property
+    def pending_inside(self) -> list[tuple[int, int, int]]:
+        """The values of `pending` whose context is in the space."""
+        return [trial for trial in self.pending.values() if trial[1] >= 0]
 
     def reindex(self) -> None:
         """Derive the indexes anew from the events, and put them in place in one step."""
         vars(self).update(vars(Log(self.events)))
+
+    def _edit(self, event: Event) -> None:
+        self.edits += 1
+        if event.kind == DISCARDED:
+            trial = self.trials[event.number]
+            self.trials[event.number] = trial._replace(kind=DISCARDED)
+            self.failed, self.discarded = self.failed - trial.failed, self.discarded + trial.size
+        else:
+            self.extensions.append(event.details or "")
+            self.extended_at = self.replications

@@ -10,7 +10,8 @@ class Observation(NamedTuple):
     """n replications of one pair.
 
     Attributes:
-        arm, context: Their positions in the space.
+        arm, context: Their positions in the space. A context outside it is negative until a GP
+            has placed it after those.
         values: A tuple of floats, in which NaN is a replication that failed; at least one did not.
             For a batch of studies, an `n x ...` tensor without NaN.
         stream: What the replications share with those of other arms in this context, the i-th with

@@ -3,12 +3,19 @@
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from botorch import test_functions
+from scipy import stats
+from torch import Tensor
 
-from botorch_crs._utils.checks import as_integer
+from botorch_crs._utils.checks import as_flag, as_integer
 from botorch_crs.problems.table import TableProblem
-from botorch_crs.space.distributions import read_bounds
+from botorch_crs.space.distributions import read_bounds, sobol_points
+from botorch_crs.space.population import Population
+from botorch_crs.space.space import axes_of, with_population
+
+_NOISE_SD = 3.0
 
 
 class FunctionProblem(TableProblem):
@@ -20,6 +27,7 @@ class FunctionProblem(TableProblem):
         weights: The contexts' weights.
         arm_features: Whether the space gives the arms their coordinate, for `SharedGP`.
         seed: Draws the contexts. 0 gives the published ones.
+        continuous: Make the whole cube the space's population, and the contexts Sobol points of it.
     """
 
     _shape: ClassVar[tuple[int, int]]
@@ -29,7 +37,13 @@ class FunctionProblem(TableProblem):
     _initial: ClassVar[int | None] = None
 
     def __init__(
-        self, *, domain: Any = None, weights: Any = None, arm_features: bool = True, seed: int = 0
+        self,
+        *,
+        domain: Any = None,
+        weights: Any = None,
+        arm_features: bool = True,
+        seed: int = 0,
+        continuous: bool = False,
     ) -> None:
         box = torch.tensor(
             read_bounds(self._domain if domain is None else domain, "domain"), device="cpu"
@@ -41,18 +55,39 @@ class FunctionProblem(TableProblem):
         with torch.device("cpu"):
             positions = torch.linspace(0, 1, arms, dtype=torch.float64)
             contexts = torch.rand(size, width - 1, generator=generator, dtype=torch.float64)
-            unit = torch.cat(
-                [positions.view(-1, 1, 1).expand(-1, size, 1), contexts.expand(arms, -1, -1)], -1
-            )
-            function = type(self)._function()
-        function.bounds = box  # BoTorch refuses points outside a function's usual domain.
-        means = self._scale * function.evaluate_true(box[0].lerp(box[1], unit))
+            self._evaluated, self._box, self._positions = type(self)._function(), box, positions
+        self._evaluated.bounds = box  # BoTorch refuses points outside a function's usual domain.
+        if as_flag("continuous", continuous):
+            self.covariates = [stats.uniform(0, 1)] * (width - 1)
+            contexts = contexts.new_tensor(sobol_points(self.covariates, size, seed))
+        means = self._means(contexts)
         given = contexts[:, 0] if width == 2 else contexts
         super().__init__(
-            means, 3.0, given, weights, arm_features=positions if arm_features else None
+            means, _NOISE_SD, given, weights, arm_features=positions if arm_features else None
         )
+        if continuous:
+            population = Population.of_distribution(self.covariates, seed)
+            self.space = with_population(self.space, population)
         # With no `initial`, a GP takes 2(d + 1) random contexts per arm, as the paper does.
         self.settings = {} if self._initial is None else {"initial": self._initial}
+
+    def mean_at(self, contexts: Any) -> Tensor:
+        """The true means at n contexts of the unit cube, `K x n`."""
+        return self._means(self.space.features_of(contexts).cpu()).to(self.space.device)
+
+    def simulate(
+        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
+    ) -> Any:
+        """One outcome, or an array of `size`, at any context of the unit cube."""
+        if axes_of(self.space)[1].exact(context) is not None:
+            return super().simulate(arm, context, rng, size)
+        mean = self.mean_at(context)[self.space.arm_index(arm)].item()
+        return mean + _NOISE_SD * rng.standard_normal(size)
+
+    def _means(self, contexts: Tensor) -> Tensor:
+        arms = self._positions.view(-1, 1, 1).expand(-1, len(contexts), 1)
+        unit = torch.cat([arms, contexts.expand(len(arms), -1, -1)], -1)
+        return self._scale * self._evaluated.evaluate_true(self._box[0].lerp(self._box[1], unit))
 
 
 class Branin(FunctionProblem):

@@ -12,7 +12,8 @@ from botorch_crs._utils.checks import as_floats
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import latin_hypercube_design
 from botorch_crs.problems.problem import Instances, Problem
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.population import Population
+from botorch_crs.space.space import Space, axes_of, with_population
 
 _PRICES, _COSTS = (10.0, 15.0), (6.0, 7.0)
 _ORDERS = [(a, b) for a in (100, 200, 300, 400) for b in (150, 300, 450) if a + b <= 600]
@@ -32,7 +33,7 @@ class Inventory(Problem):
         contexts: `n x 2` last demands. By default, a fixed Latin hypercube of 20.
 
     Attributes:
-        covariates: The contexts' distribution.
+        covariates: The contexts' distribution, which is the space's population.
 
     Example:
         >>> problem = Inventory([[150.0, 150.0], [220.0, 290.0]])
@@ -48,6 +49,7 @@ class Inventory(Problem):
         if not space.has_metric or space.features.shape[1] != 2:
             raise ValueError("contexts does not hold two demands per row; give n x 2 numbers.")
         means, variances = _moments(space.features)
+        space = with_population(space, Population.of_distribution(self.covariates, seed=0))
         super().__init__(space, None, means, delta=363.0)
         self.noise_variance = variances
 

@@ -12,7 +12,8 @@ from botorch_crs._utils.checks import as_floats, as_integer, as_option
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import factorial_design
 from botorch_crs.problems.problem import Instances, Problem
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.population import Population
+from botorch_crs.space.space import Space, axes_of, with_population
 
 
 class _Variation(NamedTuple):
@@ -52,6 +53,7 @@ class Linear(Problem):
     Attributes:
         coefficients: Each arm's intercept and slopes, `K x (1 + d)`.
         covariates: The contexts' distribution; for "normal-covariates", a large sample of it.
+            It is the space's population.
 
     Example:
         >>> Linear("two-arms").mean_at([[0.0, 0.5, 1.0]]).tolist()
@@ -79,6 +81,11 @@ class Linear(Problem):
         if variation == "normal-covariates":
             self.covariates = _truncated_normal_sample(width, rng)
 
+        if isinstance(self.covariates, list):
+            population = Population.of_distribution(self.covariates, seed=0)
+        else:
+            population = Population.of_sample(self.covariates)
+        self.space = with_population(self.space, population)
         super().__init__(self.space, None, self.mean_at(self.space.features), delta=1.0)
         self._arm_sd = noise_sd
         self.noise_variance = torch.stack(

@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_bounded, as_outcome, brief, is_maximizing
-from botorch_crs.space.space import Space, check_space
+from botorch_crs._utils.checks import as_bounded, as_floats, as_outcome, brief, is_maximizing
+from botorch_crs.space import labels
+from botorch_crs.space.axis import fresh
+from botorch_crs.space.queries import read_table
+from botorch_crs.space.space import Space, axes_of, check_space, layout_of
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Problem:
     Args:
         space: The arms and contexts.
         simulate: `simulate(arm, context, rng) -> float`. Subclasses define the method instead.
-        means: The true means, `K x C`.
+        means: The true means, `K x C`; or `means(arm, context) -> float`, if they are known
+            anywhere. `benchmark.replicate` then also scores on the space's population.
         direction: "maximize" or "minimize".
         delta: An arm less than this far behind the best counts as right.
 
@@ -40,6 +44,8 @@ class Problem:
         settings: The `Study` arguments of the published experiment, such as `initial`.
             `benchmark.replicate` uses them unless it is given others.
     """
+
+    _mean: Callable[[Any, Any], Any] | None = None
 
     def __init__(
         self,
@@ -56,6 +62,8 @@ class Problem:
                 f"simulate={brief(simulate)} is not callable; give simulate(arm, context, rng)."
             )
         self._simulate = simulate
+        self._mean = means if callable(means) else None
+        means = self.mean_at(space.contexts) if callable(means) else means
         self.means = space.read_grid("means", means, signed=True)
         self.direction = "maximize" if is_maximizing(direction) else "minimize"
         self.delta = as_bounded("delta", delta, allow_low=True)
@@ -66,6 +74,24 @@ class Problem:
         """One noisy outcome of an arm in a context."""
         assert self._simulate is not None
         return self._simulate(arm, context, rng)
+
+    def mean_at(self, contexts: Any) -> Tensor:
+        """The true means at n contexts, `K x n`, if they are known there."""
+        space, axis = self.space, axes_of(self.space)[1]
+        if self._mean is None:
+            return self.means[:, [space.context_index(x) for x in labels.items_of(contexts)]]
+        if space.has_metric:
+            rows = read_table("contexts", contexts, axis).itertuples(index=False, name=None)
+            contexts = list(map(axis.item_like, rows))
+        arms = map(space.arm_at, range(len(space.arms)))
+        table = [[self._mean(arm, fresh(context)) for context in contexts] for arm in arms]
+        return torch.as_tensor(as_floats("means", table), device=space.device)
+
+    @property
+    def knows_its_population(self) -> bool:
+        """Whether the space has a population, and `mean_at` reaches all of it."""
+        anywhere = self._mean is not None or type(self).mean_at is not Problem.mean_at
+        return layout_of(self.space).population is not None and anywhere
 
     def instances(self, keys: Tensor) -> Instances:
         """The truth of R replications, one for each of the `R` integer keys."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_crs._utils.checks import brief, is_number, names_of
-from botorch_crs.space.axis import Axis
+from botorch_crs.space.axis import Axis, is_default
 from botorch_crs.space.labels import pick, plain
 
 _SHUFFLED = -0.25
@@ -83,11 +83,11 @@ def _is_named(index: pd.Index, axis: Axis) -> bool:
 
 def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
     """Which of a table's rows belongs to each of the axis's labels, and the evidence for that."""
-    own = None if axis.index is None or _is_default(axis.index) else axis.index
+    own = None if axis.index is None or is_default(axis.index) else axis.index
     by_index, in_order = _by_index(index, axis.index), list(range(len(index)))
     if own is not None and index.equals(own) and index.names == own.names:
         return in_order, 0.5 if axis.counted else 1
-    if _is_default(index):
+    if is_default(index):
         if own is None or by_index in (None, in_order):
             return in_order, 0
         raise _ambiguous(name, index, axis, "positions")
@@ -115,12 +115,6 @@ def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
         f"each: unknown are {brief(unknown)}, and missing are {brief(lacking)}. Correct them, or "
         "give a plain array to have it read by position."
     )
-
-
-def _is_default(index: pd.Index) -> bool:
-    """Whether pandas made the index up. It also stores evenly spaced labels as a range."""
-    unnamed_range = isinstance(index, pd.RangeIndex) and index.name is None
-    return unnamed_range and index.equals(pd.RangeIndex(len(index)))
 
 
 def _position(label: Any, axis: Axis) -> int:

@@ -21,7 +21,7 @@ class Axis:
     """Labels in order, each of which may be a row of features.
 
     Args:
-        kind: "arm" or "context".
+        kind: "arm", "context", or the "level" of a column.
         given: What `labels.as_collection` returned.
 
     Attributes:
@@ -41,7 +41,7 @@ class Axis:
         if self.counted and given.index is not None and set(given.index) != set(self.items):
             self.index = given.index if len(given.index) == len(given) else None
         self.columns = self.names = list(given.columns) if isinstance(given, pd.DataFrame) else None
-        self.shown: list[Any] = [kind]
+        self.shown: list[Any] = self.columns or [kind]
         rows = self.items
         if isinstance(given, pd.MultiIndex) and None not in given.names:
             self.names = list(given.names)
@@ -62,7 +62,58 @@ class Axis:
     @property
     def namings(self) -> list[list[Any]]:
         """The lists of names by which a row's features may be given."""
-        return [self.names, self.shown] if self.names else [self.shown]
+        namings = [self.names, self.shown] if self.names else [self.shown]
+        return [*namings, [self.kind]] if self.shows_whole else namings
+
+    @cached_property
+    def shows_whole(self) -> bool:
+        """Whether tables also have each row as a tuple, as they did in release 0.1."""
+        several = len(self.columns or ()) > 1 and self.kind not in self.shown
+        return several and not labels.are_numeric(self.labels)
+
+    def extended(self, items: list[Any]) -> "Axis":
+        """With further items. A Series among them gives its name to the index."""
+        other, size = self.tail(0, len(self)), len(self)
+        for position, item in enumerate(items, size):
+            if isinstance(item, pd.Series) and (item.name is None or is_default(self.index)):
+                item = item.rename(position)
+            other.items.append(item)
+            other.labels.append(plain(item))
+            other._enter(position, other.labels[-1])
+        if is_default(self.index):
+            other.index = pd.RangeIndex(len(other))
+        elif self.index is not None:
+            names = [getattr(x, "name", j) for j, x in enumerate(other.items[size:], size)]
+            other.index = self.index.append(pd.Index(names))
+            if other.index.nlevels == self.index.nlevels:
+                other.index = other.index.set_names(self.index.names)
+        return other
+
+    def tail(self, start: int, stop: int | None = None) -> "Axis":
+        """The labels from position `start` on."""
+        other, part = object.__new__(Axis), slice(start, stop)
+        for name in ("kind", "counted", "columns", "names", "shown"):
+            setattr(other, name, getattr(self, name))
+        other.items, other.labels = self.items[part], self.labels[part]
+        other.index = None if self.index is None else self.index[part]
+        if is_default(self.index):
+            other.index = pd.RangeIndex(len(other))
+        other._positions = {key_of(label): position for position, label in enumerate(other.labels)}
+        return other
+
+    def item_like(self, cells: tuple[Any, ...], name: Any = None) -> Any:
+        """A row of cells in the form of the items, which is what a simulator expects."""
+        first = self.items[0]
+        if isinstance(first, pd.Series):
+            row = pd.Series(cells, self.names or first.index, object, name)
+            return row if first.dtype == object else row.infer_objects()
+        if isinstance(first, Tensor):
+            return first.double().new_tensor(cells)
+        if isinstance(first, np.ndarray):
+            return np.array(cells)
+        if isinstance(first, list | tuple):
+            return getattr(first, "_make", list if isinstance(first, list) else tuple)(cells)
+        return cells[0]
 
     def by_name(self, name: str, value: Any) -> Any:
         """Named features in this axis's order: a tuple for a row, a DataFrame for a DataFrame.
@@ -189,6 +240,13 @@ class Axis:
             if isinstance(self._keys[position], str):  # An enum's value is not what it prints.
                 spellings[self._keys[position]].add(position)
         return dict(spellings)
+
+
+def is_default(index: pd.Index | None) -> bool:
+    """Whether pandas made the index up. It also stores evenly spaced labels as a range."""
+    if not isinstance(index, pd.RangeIndex):
+        return False
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
 def fresh(item: Any) -> Any:

@@ -31,6 +31,28 @@ class Count:
         return iter(range(self.size))
 
 
+class Row(tuple[Any, ...]):
+    """A row of a table of arms: a tuple whose cells can also be read by their columns' names."""
+
+    _fields: Sequence[Any] = ()
+
+    @classmethod
+    def of(cls, cells: Iterable[Any], names: Sequence[Any]) -> "Row":
+        row = cls(cells)
+        row._fields = names
+        return row
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) and key not in self._fields:
+            raise KeyError(key)
+        return super().__getitem__(self._fields.index(key) if isinstance(key, str) else key)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._fields:
+            raise AttributeError(name)
+        return self[name]
+
+
 def plain(label: Any) -> Any:
     """The Python form of a label: scalars unwrapped, rows as tuples."""
     if type(label) in (float, int, str):
@@ -43,7 +65,7 @@ def plain(label: Any) -> Any:
         return tuple(map(plain, label)) if label.ndim else plain(label[()])
     if isinstance(label, Tensor | np.ndarray | np.generic | pd.Series):
         label = label.tolist()
-    if type(label) in (list, tuple):
+    if type(label) in (list, tuple, Row):
         return tuple(plain(part) for part in label)
     return label
 
@@ -119,9 +141,17 @@ def items_of(collection: Any) -> list[Any]:
     return list(collection)
 
 
+def take(collection: Any, rows: Any) -> Any:
+    """The items at some positions, in a container of the same kind."""
+    if isinstance(collection, pd.DataFrame | pd.Series):
+        return collection.iloc[rows]
+    return collection[rows] if hasattr(collection, "shape") else [collection[row] for row in rows]
+
+
 def pick(row: Any, names: Iterable[Any]) -> tuple[Any, ...]:
     """The named parts of a Series, dict, record or named tuple."""
-    return tuple(getattr(row, name) if isinstance(row, tuple) else row[name] for name in names)
+    fields = getattr(row, "_fields", None) if isinstance(row, tuple) else None
+    return tuple(row[fields.index(name) if fields else name] for name in names)
 
 
 def shared_names(rows: Sequence[Any]) -> list[Any] | None:

@@ -1,16 +1,50 @@
 """Reading the contexts that a policy is asked about: one or many, as rows or as columns."""
 
 from collections.abc import Mapping, Sized
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, names_of
+from botorch_crs._utils.checks import as_floats, brief, names_of
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
+
+
+class Features(NamedTuple):
+    """Contexts that are `n x d` features already, for the package's own calls of a policy."""
+
+    points: Tensor
+
+
+def read_table(name: str, contexts: Any, axis: Axis) -> pd.DataFrame:
+    """One context or many as a table, with the axis's columns in their order."""
+    width, rows = len(axis.shown), _in_rows(name, contexts, axis, numeric=True)
+    if isinstance(rows, pd.DataFrame) and rows.shape[1] == width:
+        return rows.set_axis(axis.names or axis.shown, axis=1)
+    if isinstance(rows, pd.DataFrame) and rows.shape[1] == 1 and axis.shows_whole:
+        rows = rows.iloc[:, 0]
+    index = rows.index if isinstance(rows, pd.Series) else None
+    if width == 1 and isinstance(getattr(rows, "dtype", None), pd.CategoricalDtype):
+        return pd.Series(rows).to_frame(axis.shown[0])
+    if isinstance(rows, str) or not np.iterable(rows):
+        rows = [rows]
+    rows = [labels.plain(axis.by_name(name, row)) for row in labels.items_of(rows)]
+    if len(rows) == width > 1 and not any(isinstance(row, tuple) for row in rows):
+        rows, index = [tuple(rows)], None
+    for position, row in enumerate(rows):
+        if len(labels.cells_of(row)) != width:
+            raise ValueError(
+                f"{name}[{position}]={brief(row)} does not fit; give a cell for each of the "
+                f"columns {axis.names or axis.shown}."
+            )
+    cells = np.empty((len(rows), width), dtype=object)
+    for position, row in enumerate(rows):
+        for column, cell in enumerate(labels.cells_of(row)):
+            cells[position, column] = cell
+    return pd.DataFrame(cells, index, axis.names or axis.shown, dtype=object)
 
 
 def read_points(name: str, contexts: Any, axis: Axis) -> NDArray[np.float64]:

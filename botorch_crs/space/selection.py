@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.space import Space, axes_of, with_arm_columns
 
 
 def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
@@ -83,14 +83,21 @@ class Selection:
         """A row per context: its arm and mean, the runner-up and how far behind it is."""
         contexts = axes_of(self.space)[1]
         index = None if contexts.counted else contexts.index
-        return join_columns(self.space.context_frame(), self._columns(), index)
+        table = join_columns(self.space.context_frame(), self._columns(), index)
+        return with_arm_columns(table, self.space, self.best_index.tolist())
 
     def __repr__(self) -> str:
-        table = self.to_frame().to_string(index=False, max_rows=40, float_format="{:.4g}".format)
+        table = self._shown().to_string(index=False, max_rows=40, float_format="{:.4g}".format)
         return f"{self._headline()}\n{table}"
 
     def _repr_html_(self) -> str:
-        return html_table(self._headline(), self.to_frame())
+        return html_table(self._headline(), self._shown())
+
+    def _shown(self) -> pd.DataFrame:
+        """The table, without the tuples that repeat its other columns."""
+        arms, contexts = axes_of(self.space)
+        repeated = ["context"] * contexts.shows_whole + ["arm"] * (arms.columns is not None)
+        return self.to_frame().drop(columns=repeated)
 
     def _headline(self) -> str:
         return f"Selection from {int(self.counts.sum()):,} samples."

@@ -10,20 +10,30 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, as_grid, brief, names_of
+from botorch_crs._utils.checks import as_floats, as_grid, as_integer, brief, names_of, warn
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.space import labels
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.axis import Axis, fresh
+from botorch_crs.space.columns import Column, Columns
 from botorch_crs.space.distributions import (
     bounded_features,
     read_bounds,
     sobol_points,
     uniform_marginals,
 )
+from botorch_crs.space.layout import (
+    Layout,
+    arm_coordinates,
+    as_table,
+    context_columns,
+    have_metric,
+    table_of,
+)
 from botorch_crs.space.matching import rounding
-from botorch_crs.space.queries import read_categories, read_points
+from botorch_crs.space.population import Members, Population, member_weights
+from botorch_crs.space.queries import Features, read_categories, read_points, read_table
 
 
 class Space:
@@ -31,9 +41,11 @@ class Space:
 
     Args:
         arms: The arms' labels, or K for `range(K)`. A label that is a row becomes a tuple;
-            dicts and dataclasses stay as they are.
-        contexts: Numbers (length C or `C x d`; list, array, tensor or DataFrame), which have a
-            metric. Strings, or C for `range(C)`, are categories.
+            dicts and dataclasses stay as they are. The rows of a DataFrame can also be read by
+            name, and its columns are the arms' features.
+        contexts: Numbers (length C or `C x d`), or a DataFrame of numbers, booleans, text, pandas
+            categoricals, dates and durations. These have a metric. A single column of labels
+            without an order, or C for `range(C)`, are categories.
         weights: How much each context matters, C values. They are normalised to sum to 1.
         feasible: `K x C` booleans: which arms may be used in which context.
         arm_features: Coordinates of the arms (length K or `K x e`), which `SharedGP` uses.
@@ -44,7 +56,8 @@ class Space:
     Attributes:
         arms: The K labels.
         contexts: The C contexts as they were given. A DataFrame's rows are Series.
-        features: `C x d` float64. For categories, the one feature is the category's index.
+        features: `C x d` float64. A date is its days since 1970, a duration its seconds, and a
+            level its index. For categories, the one feature is the category's index.
         has_metric: False if the contexts are categories.
         weights: `C` float64.
         feasible: `K x C` booleans.
@@ -64,9 +77,7 @@ class Space:
         *,
         arm_features: Any = None,
     ) -> None:
-        tensors = [x for x in (contexts, weights, feasible, arm_features) if isinstance(x, Tensor)]
-        device = tensors[0].device if tensors else torch.device("cpu")
-
+        device = _device(contexts, weights, feasible, arm_features)
         if getattr(contexts, "ndim", 1) > 2:
             raise ValueError(
                 f"contexts has shape {tuple(contexts.shape)}; give C values, or C x d."
@@ -74,30 +85,11 @@ class Space:
         arms = labels.as_collection("arms", arms, arm_features)
         contexts = labels.as_collection("contexts", contexts, weights)
         _check_size(len(arms), len(contexts))
-        self._arms, self._contexts = Axis("arm", arms), Axis("context", contexts)
-        self.arms: list[Any] = self._arms.labels
-        self.contexts: list[Any] = self._contexts.items
-
-        known, columns = self._contexts.labels, self._contexts.columns
-        self.has_metric = not self._contexts.counted and labels.are_numeric(known)
-        points = labels.read_features("contexts", known if self.has_metric else range(len(known)))
-        if len(np.unique(points, axis=0)) < len(points):
-            raise ValueError("contexts has duplicates once read as float64; shift or rescale them.")
-        if columns is not None and (self.has_metric or len(columns) == 1):
-            self._contexts.shown = columns
-        elif points.shape[1] > 1:
-            self._contexts.shown = [f"context_{j}" for j in range(points.shape[1])]
-
-        self.features = torch.tensor(points, device=device)
-        self._spans = torch.tensor(np.ptp(points, axis=0), device=device)
-        self._rounding = torch.tensor(rounding(points), device=device)
-        self.weights = torch.as_tensor(self._read_weights(weights), device=device)
-        self.feasible = torch.as_tensor(self._read_feasible(feasible), device=device)
-        self.arm_features: Tensor | None = None
-        if arm_features is not None:
-            self.arm_features = torch.as_tensor(
-                self._read_arm_features(arm_features), device=device
-            )
+        context_axis, columns = context_columns(contexts)
+        layout = _arm_layout(arms, arm_features)._replace(columns=columns)
+        self._build(
+            Axis("arm", arms), context_axis, weights, feasible, arm_features, layout, device
+        )
 
     @classmethod
     def from_arms_by_context(cls, arms: Mapping[Any, Iterable[Any]], weights: Any = None) -> Self:
@@ -132,7 +124,8 @@ class Space:
         """A space whose contexts are `size` Sobol points of a continuous or discrete distribution.
 
         Each point weighs `1 / size`; points that coincide become one context with their total
-        weight. With one feature the contexts are numbers, otherwise arrays.
+        weight. With one feature the contexts are numbers, otherwise arrays. The distribution is the
+        space's population.
 
         Args:
             distribution: A SciPy distribution, a list of them (one per independent feature), or
@@ -145,7 +138,54 @@ class Space:
         contexts = points[:, 0] if points.shape[1] == 1 else points
         space = cls(arms, contexts, weights=repeats, arm_features=arm_features)
         space._contexts.names = names_of(distribution)
-        return space
+        return with_population(space, Population.of_distribution(distribution, int(seed)))
+
+    @classmethod
+    def from_population(
+        cls,
+        arms: Any,
+        contexts: Any,
+        size: int = 64,
+        weights: Any = None,
+        seed: int = 0,
+        *,
+        arm_features: Any = None,
+    ) -> Self:
+        """A space for the cases that the policy will meet, of which `size` start the design.
+
+        The cases are divided into `size` cells of similar ones. A random case stands for each
+        cell, and has its weight. A single column of categories keeps them all. The space keeps a
+        stratified sample of 2,048 cases, for `Result.pcs_population`, and so does a study's file.
+
+        Args:
+            contexts: A DataFrame or an array with a row per case. Rows may repeat.
+            weights: How much each case matters.
+
+        Example:
+            >>> customers = pd.DataFrame({"plan": ["basic", "plus"] * 50, "age": range(100)})
+            >>> Space.from_population(["mail", "call"], customers, size=8).shape
+            (2, 8)
+        """
+        arms, size = labels.as_collection("arms", arms, arm_features), as_size("size", size)
+        given, table = as_table("contexts", contexts)
+        columns, rng = (
+            Columns.of("contexts", table),
+            np.random.default_rng(as_integer("seed", seed)),
+        )
+        members = Members(table, columns, member_weights(weights, table))
+        _warn_of_identifiers(table, columns, size)
+        cells = members.divide(size if have_metric(columns) else len(table))
+        rows, shares = members.draw(cells, rng)
+        rows, shares = np.sort(rows), shares[np.argsort(rows)]
+        layout = _arm_layout(arms, arm_features)._replace(weight_total=len(rows))
+        if have_metric(columns):
+            layout = layout._replace(columns=columns, population=Population.of_table(members, rng))
+        else:
+            layout = layout._replace(population=Population(table.iloc[rows], shares, len(rows)))
+        axes = Axis("arm", arms), Axis("context", labels.take(given, rows))
+        return assemble(
+            *axes, shares, None, arm_features, layout, _device(given, arm_features), cls
+        )
 
     @classmethod
     def from_bounds(
@@ -207,7 +247,8 @@ class Space:
 
     def arm_at(self, index: int) -> Any:
         """The arm's label, copied if a simulator could change it."""
-        return fresh(self.arms[index])
+        names = self._arms.columns
+        return fresh(self.arms[index]) if names is None else labels.Row.of(self.arms[index], names)
 
     def context_at(self, index: int) -> Any:
         """The context as it was given, copied if a simulator could change it."""
@@ -223,36 +264,31 @@ class Space:
 
     def features_of(self, contexts: Any, name: str = "contexts") -> Tensor:
         """`n x d` features of n contexts, or of one. Only categories must be in the space."""
-        if not self.has_metric:
+        columns = self._layout.columns
+        if isinstance(contexts, Features):
+            return contexts.points
+        if columns is None:
             return self.features[read_categories(name, contexts, self._contexts)]
-        return torch.as_tensor(read_points(name, contexts, self._contexts), device=self.device)
+        if columns.are_numbers and not isinstance(contexts, pd.DataFrame):
+            return torch.as_tensor(read_points(name, contexts, self._contexts), device=self.device)
+        cells = columns.read(name, read_table(name, contexts, self._contexts))
+        columns.warn_of_new_levels(name, self.feature_names, cells)
+        return torch.as_tensor(cells.features, device=self.device)
 
     def locate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """For `n x d` features: the nearest context's index, and whether it is that context."""
         points = points.detach().to(self.features)
-        unit, origin = torch.where(self._spans > 0, self._spans, 1.0), self.features[0]
-        known, exact = (self.features - origin) / unit, "donot_use_mm_for_euclid_dist"
-        nearest = torch.cat(
-            [
-                torch.cdist((block - origin) / unit, known, compute_mode=exact).argmin(-1)
-                for block in points.split(max(1, 2**22 // len(known)))
-            ]
-        )
+        blocks = points.split(max(1, 2**22 // len(self.features)))
+        nearest = torch.cat([distances(self, block, self.features).argmin(-1) for block in blocks])
         return nearest, ((points - self.features[nearest]).abs() <= self._rounding[nearest]).all(-1)
 
     def context_frame(self, indices: Sequence[int] | None = None) -> pd.DataFrame:
-        """The contexts at `indices` (by default all), under `feature_names`."""
+        """The contexts at `indices` (by default all), under `feature_names`.
+
+        A table that is not all numbers also has the column `context`, with each row as a tuple.
+        """
         rows = range(len(self.contexts)) if indices is None else indices
-        names, known = self.feature_names, self._contexts.labels
-        if not (self.has_metric or self._contexts.columns == names):
-            return pd.DataFrame({names[0]: labels.label_column(known, rows)})
-        columns = zip(*map(labels.cells_of, known), strict=True)
-        return pd.DataFrame(
-            {
-                name: pd.Series(column).take(list(rows)).reset_index(drop=True)
-                for name, column in zip(names, columns, strict=True)
-            }
-        )
+        return frame_of(self, self._contexts.labels, rows)
 
     def __repr__(self) -> str:
         kind = f"{self.features.shape[1]} feature(s)" if self.has_metric else "categories"
@@ -269,10 +305,56 @@ class Space:
             + (", …" if own.sum() > 20 else "")
             for own in self.feasible.T.cpu().numpy()
         ]
-        table = join_columns(self.context_frame(), {"weight": self.weights, "feasible arms": arms})
+        contexts = self.context_frame().iloc[:, : len(self.feature_names)]
+        table = join_columns(contexts, {"weight": self.weights, "feasible arms": arms})
         return html_table(
             f"Space of {len(self.arms):,} arms and {len(self.contexts):,} contexts.", table
         )
+
+    def _build(
+        self,
+        arms: Axis,
+        contexts: Axis,
+        weights: Any,
+        feasible: Any,
+        arm_features: Any,
+        layout: Layout,
+        device: torch.device,
+    ) -> None:
+        _check_size(len(arms), len(contexts))
+        self._arms, self._contexts, columns = arms, contexts, layout.columns
+        self.arms: list[Any] = arms.labels
+        self.contexts: list[Any] = contexts.items
+        self.has_metric = columns is not None
+        if columns is None or columns.are_numbers:
+            known = range(len(contexts)) if columns is None else contexts.labels
+            points = labels.read_features("contexts", known)
+        else:
+            points = columns.read("contexts", table_of(contexts)).features
+        if len(np.unique(points, axis=0)) < len(points):
+            raise ValueError("contexts has duplicates once read as float64; shift or rescale them.")
+        if contexts.columns is None and points.shape[1] > 1:
+            contexts.shown = [f"context_{j}" for j in range(points.shape[1])]
+
+        self.features = torch.tensor(points, device=device)
+        low, high = (columns or Columns()).warp(self.features).aminmax(dim=0)
+        self._spans = (high - low).where(high > low, 1.0)
+        self._rounding = torch.tensor(rounding(points), device=device)
+        given = self._read_weights(weights)
+        total = given.sum()
+        self._layout = layout._replace(weight_total=layout.weight_total or float(total))
+        # Weights that are normalised already keep their bits, so a stored space is the same space.
+        self.weights = torch.as_tensor(
+            given if abs(total - 1) < 1e-14 else given / total, device=device
+        )
+        self.feasible = torch.as_tensor(self._read_feasible(feasible), device=device)
+        if layout.arm_columns is not None:
+            arm_features = arm_coordinates(arms, layout.arm_columns)
+        self.arm_features: Tensor | None = None
+        if arm_features is not None:
+            self.arm_features = torch.as_tensor(
+                self._read_arm_features(arm_features), device=device
+            )
 
     def _read_weights(self, weights: Any) -> NDArray[np.float64]:
         size, weights = len(self.contexts), aligned("weights", weights, self._contexts)
@@ -284,8 +366,7 @@ class Space:
                 f"weights={brief(array.tolist())} cannot be normalised; give finite weights, none "
                 "negative and at least one positive."
             )
-        # Weights that are normalised already keep their bits, so a stored space is the same space.
-        return array if abs(array.sum() - 1) < 1e-14 else array / array.sum()
+        return array
 
     def _read_feasible(self, feasible: Any) -> NDArray[np.bool_]:
         feasible = self.aligned(feasible, "feasible")
@@ -325,6 +406,74 @@ def axes_of(space: Space) -> tuple[Axis, Axis]:
     return space._arms, space._contexts
 
 
+def layout_of(space: Space) -> Layout:
+    """What the space made of its arms and contexts."""
+    return space._layout
+
+
+def columns_of(space: Space) -> Columns:
+    """The columns of `space.features`. The index of a category counts as a number."""
+    return space._layout.columns or Columns([Column()])
+
+
+def assemble(
+    arms: Axis,
+    contexts: Axis,
+    weights: Any,
+    feasible: Any,
+    arm_features: Any,
+    layout: Layout,
+    device: torch.device,
+    kind: Any = Space,
+) -> Any:
+    """A space whose layout is given, and not inferred."""
+    space = kind.__new__(kind)
+    space._build(arms, contexts, weights, feasible, arm_features, layout, device)
+    return space
+
+
+def with_population(space: Any, population: Population) -> Any:
+    """The space, with a population."""
+    other = copy.copy(space)
+    other._layout = space._layout._replace(population=population)
+    return other
+
+
+def distances(space: Space, points: Tensor, others: Tensor) -> Tensor:
+    """Between n and m features, `n x m`. A column's range counts 1, and so does another level."""
+    columns, exact = columns_of(space), "donot_use_mm_for_euclid_dist"
+    levels, weights = columns.categorical, 1 / space._spans
+    weights[levels] = 0
+    origin = columns.warp(space.features[0])
+    left, right = ((columns.warp(x) - origin) * weights for x in (points, others))
+    apart = torch.cdist(left, right, compute_mode=exact)
+    if not levels:
+        return apart
+    return (apart.square() + torch.cdist(points[:, levels], others[:, levels], p=0)).sqrt()
+
+
+def frame_of(space: Space, known: Sequence[Any], rows: Sequence[int]) -> pd.DataFrame:
+    """`Space.context_frame` of the labels at `rows` among any that are `known`."""
+    axis, names = space._contexts, space.feature_names
+    if not (space.has_metric or axis.columns):
+        return pd.DataFrame({names[0]: labels.label_column(known, rows)})
+    if not known:
+        return frame_of(space, axis.labels, [])
+    table = table_of(axis, known).take(list(rows)).reset_index(drop=True).set_axis(names, axis=1)
+    return table.assign(context=labels.label_column(known, rows)) if axis.shows_whole else table
+
+
+def with_arm_columns(table: pd.DataFrame, space: Space, arms: Sequence[int]) -> pd.DataFrame:
+    """Follow the column `arm` by those of a table of arms. A name that is taken gets `arm_`."""
+    if space._arms.columns is not None:
+        columns = table_of(space._arms).take(list(arms)).set_axis(table.index).items()
+        for place, (name, cells) in enumerate(columns, list(table).index("arm") + 1):
+            while name in table:
+                name = f"arm_{name}"
+            table.insert(place, name, cells.array)
+    return table
+
+
 def without_pairs(
     space: Space, pairs: Collection[tuple[int, int]], *, keep_last: bool = False
 ) -> Space:
@@ -344,6 +493,34 @@ def without_pairs(
         weights = weights if weights.any() else served.to(weights)
         narrowed.feasible, narrowed.weights = feasible, weights / weights.sum()
     return narrowed
+
+
+def only_context(space: Space, context: int, arms: Tensor) -> Space:
+    """The space in which only some `arms` (`K` booleans) of one context are feasible."""
+    narrowed, own = (
+        copy.copy(space),
+        torch.arange(len(space.contexts), device=space.device) == context,
+    )
+    narrowed.feasible, narrowed.weights = arms[:, None] & own, own.to(space.weights)
+    return narrowed
+
+
+def _device(*arguments: Any) -> torch.device:
+    return next((x.device for x in arguments if isinstance(x, Tensor)), torch.device("cpu"))
+
+
+def _arm_layout(arms: Any, arm_features: Any) -> Layout:
+    are_features = isinstance(arms, pd.DataFrame) and arm_features is None
+    return Layout(None, Columns.of("arms", arms) if are_features else None)
+
+
+def _warn_of_identifiers(table: pd.DataFrame, columns: Columns, size: int) -> None:
+    for j in columns.categorical if len(columns) > 1 else ():
+        if len(columns[j].levels) == len(table) > size:
+            warn(
+                f"Column {table.columns[j]!r} of contexts has another level in every row, so "
+                "nothing can be learned from it. If it names the cases, make it the index."
+            )
 
 
 def _check_size(arms: int, contexts: int) -> None:

@@ -48,6 +48,8 @@ class Failures:
         for event in events:
             pair = event.arm, event.context
             self.in_blocks |= event.size > 1
+            if event.context < 0:  # Outside the space, there is no pair to set aside.
+                continue
             failed = 0 if event.kind == ADDED else event.failed
             if failed:
                 self.counts[pair] += failed

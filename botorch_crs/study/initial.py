@@ -42,6 +42,7 @@ class InitialDesign:
         self._planned: Any = None  # A single study's samples that are left, by flat pair index.
         self._early: Counter[int] = Counter()  # Those taken before their turn, in a block.
         self._contexts = 1
+        self._outside: Tensor | int = 0
         self._first_pass = False  # Whether the plan is of first tries, or makes up for failures.
 
     def plan(
@@ -51,8 +52,12 @@ class InitialDesign:
         pending: Iterable[tuple[Index, ...]],
         failures: Mapping[tuple[int, int], int],
     ) -> int:
-        """Order what `count` (`K x C`, the same in every study) lacks, and say how much it is."""
-        count = count.clone()
+        """Order what `count` (`K x C`, the same in every study) lacks, and say how much it is.
+
+        Any further columns are contexts outside the space, whose samples count for their arm.
+        """
+        self._outside = count[:, feasible.shape[-1] :].sum(-1)
+        count = count[:, : feasible.shape[-1]].clone()
         for arm, context, *size in pending:
             count[arm, context] += size[0] if size else 1
         tried = count.clone()
@@ -108,7 +113,8 @@ class InitialDesign:
             lacking = (self._per_pair - count) * feasible
             return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
 
-        arm = _round_by_round(tried.sum(-1), (self._per_arm - count.sum(-1)) * feasible.any(-1))
+        lacking = (self._per_arm - count.sum(-1) - self._outside) * feasible.any(-1)
+        arm = _round_by_round(tried.sum(-1), lacking)
         if not len(arm):
             return arm.expand(*keys.shape, 0)
         pairs = torch.arange(arms * contexts, device=count.device)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from botorch_crs._utils.batching import Index
 from botorch_crs._utils.checks import as_bounded, as_flag, is_maximizing
@@ -14,7 +15,7 @@ from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.observations.observation import Observation
-from botorch_crs.space.space import Space, without_pairs
+from botorch_crs.space.space import Space, only_context, without_pairs
 from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign, Sizer
 
@@ -41,6 +42,7 @@ class Loop:
 
     Attributes:
         factories: The classes that `model` and `acquisition` stand for, with their options.
+        initial_sizes: The initial design's samples per pair, and per arm.
         set_aside: The pairs that are no longer sampled.
     """
 
@@ -63,6 +65,14 @@ class Loop:
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._failures: Mapping[tuple[int, int], int] = {}
         self.paired = as_flag("common_random_numbers", common_random_numbers)
+        self.noise_variance = noise_variance
+        self._options: dict[str, Any] = {
+            "seed": seed,
+            "direction": direction,
+            "initial": initial,
+            "delta": delta,
+            "common_random_numbers": self.paired,
+        }
         self._model_options = {
             "noise_variance": noise_variance,
             "maximize": is_maximizing(direction),
@@ -81,9 +91,11 @@ class Loop:
         if initial is not None:
             most = _LARGEST_DESIGN // int(space.feasible.sum())
             sizes = as_size("initial", initial, 0, max(2, most)), 0
+        self.initial_sizes = sizes
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
         keys = derive(derive(seed, Purpose.DESIGN), numbers)
         self._design = InitialDesign(*sizes, self.model.initial_replicates, self.paired, keys)
+        self._outside = 0  # How many of the observations are outside the space.
         self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint: tuple[Any, dict[str, Any]] = None, {}
 
@@ -91,7 +103,8 @@ class Loop:
         """How many samples of the initial design are neither taken nor pending."""
         if self._design.left is not None:
             return self._design.left
-        count = self.model.statistics.count.view(-1, *self.space.shape)[0]
+        count = self.model.statistics.count
+        count = count.view(-1, *count.shape[-2:])[0]
         if self.model.batch_shape:
             pending = [(arm.flatten()[0], context.flatten()[0]) for arm, context in pending]
         return self._design.plan(count, self._sampled_space.feasible, pending, self._failures)
@@ -121,7 +134,7 @@ class Loop:
     def add(self, observations: Sequence[Observation]) -> None:
         """Record observations that `next_pair` did not give."""
         self.model.record_all(observations)
-        self._design.left = self._expected = None
+        self.replan()
 
     def note_failures(
         self, counts: Mapping[tuple[int, int], int], set_aside: frozenset[tuple[int, int]]
@@ -150,7 +163,8 @@ class Loop:
         Only the parts that differ from `since` are given.
         """
         if (key := self.model.checkpoint_key) != self._model_checkpoint[0]:
-            self._model_checkpoint = key, self.model.checkpoint()
+            outside = {"outside": self._outside} if self._outside else {}
+            self._model_checkpoint = key, self.model.checkpoint() | outside
         changed = {}
         if (state := self._model_checkpoint[1]) != since.get("model"):
             changed["model"] = state
@@ -158,26 +172,53 @@ class Loop:
             changed["acquisition"] = state
         return changed
 
-    def restore(self, checkpoints: Checkpoints, observations: Sequence[Observation]) -> None:
-        """Start again from `checkpoints` and the observations in the order told."""
-        model = self._new_model()
-        if "model" in checkpoints:
-            model.restore(checkpoints["model"], observations)
+    def restore(
+        self,
+        checkpoints: Checkpoints,
+        observations: Sequence[Observation],
+        points: Tensor | None = None,
+    ) -> None:
+        """Start again from `checkpoints` and the observations in the order told.
+
+        Args:
+            points: The features of the contexts outside the space.
+        """
+        model: Any = self._new_model()
+        self._outside = sum(observation.context < 0 for observation in observations)
+        if self._outside:
+            observations = model.place(points, observations)
+        if state := checkpoints.get("model"):
+            changed = state.get("outside", 0) != self._outside
+            model.restore(state | {"carried": True} if changed else state, observations)
         else:
             model.record_all(observations)
         self.model, self._model_checkpoint = model, (None, {})
         self._failures, self.set_aside, self._sampled_space = {}, frozenset(), self.space
         self.restore_rule(checkpoints.get("acquisition"))
-        self._design.left = self._expected = None
+        self.replan()
 
     def restore_rule(self, checkpoint: dict[str, Any] | None = None) -> None:
         """Make the rule anew, for the pairs that are still sampled."""
-        factory, space = self.factories["acquisition"], self._sampled_space
-        self.rule: Rule = registry.build(
-            factory, self.model, space, delta=self.delta, seed=self._rule_seed
-        )
+        self.rule = self._new_rule(self._sampled_space)
         if checkpoint:
             self.rule.restore(checkpoint)
+
+    def rule_for(self, context: int, arms: Tensor) -> Rule:
+        """A new rule that may sample only one context, and there only the `arms` (`K` booleans)."""
+        return self._new_rule(only_context(self.space, context, arms))
+
+    def replan(self) -> None:
+        """Take note of pending trials that `next_trial` did not give."""
+        self._design.left = self._expected = None
+
+    def resized(self, space: Space, noise_variance: Any) -> "Loop":
+        """A new loop with the same options, on a space that has grown."""
+        options = self._options | self.factories | {"noise_variance": noise_variance}
+        return Loop(space, **options)
+
+    def _new_rule(self, space: Space) -> Rule:
+        options = {"delta": self.delta, "seed": self._rule_seed}
+        return registry.build(self.factories["acquisition"], self.model, space, **options)
 
     def _new_model(self) -> GridModel:
         return registry.build(self.factories["model"], self.space, **self._model_options)

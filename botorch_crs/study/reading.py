@@ -10,26 +10,31 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, as_outcome, as_samples, brief
+from botorch_crs._utils.checks import as_floats, as_integer, as_outcome, as_samples, brief
+from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.space.labels import is_missing, key_of, plain
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.queries import read_table
+from botorch_crs.space.space import Space, axes_of, columns_of
+from botorch_crs.study.outside import describe_contexts
 from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
 
 PAIRED_STUDY = "a Study with common_random_numbers=True"
+MOST_DISCARDED = 10**7
 
 
 class Reading(NamedTuple):
     """A trial that was run elsewhere.
 
     Attributes:
-        arm, context: Their positions in the space.
+        arm, context: Their positions in the space. A context outside it is negative.
         values: NaN for a blank, or a run that failed.
         seed: That of a row of a `trials_frame`; otherwise None. `read_csv` turns a column with
             blanks into floats, which keep some 15 of a seed's 19 digits. Such a seed stays a float
             here: compare it by `math.isclose(seed, other, rel_tol=1e-14)`, and an int by `==`.
         label: JSON for the label of its stream, if it has one.
         row: The frame's index label, for errors. None without a frame.
+        details: JSON for a context outside the space.
     """
 
     arm: int
@@ -38,6 +43,7 @@ class Reading(NamedTuple):
     seed: int | float | None = None
     label: str | None = None
     row: Any = None
+    details: str | None = None
 
 
 def read_value(model: GridModel, value: Any, name: str = "value") -> float:
@@ -94,13 +100,41 @@ def label_key(text: str) -> Hashable:
 def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:
     """One outcome of a pair, or a sequence of them."""
     space = model.space
-    pair = check_feasible(space, space.arm_index(arm), space.context_index(context))
+    position, details = read_context(model, context)
+    pair = check_feasible(space, space.arm_index(arm), position)
     values = as_samples("value", value)
     if values.squeeze().ndim > 1:
         raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
     check_pairing(model, stream)
     rows = zip(values.ravel().tolist(), _labels(stream, values.size), strict=True)
-    return [Reading(*pair, (read_value(model, x),), label=label) for x, label in rows]
+    return [
+        Reading(*pair, (read_value(model, x),), label=label, details=details) for x, label in rows
+    ]
+
+
+def read_context(model: GridModel, context: Any) -> tuple[int, str | None]:
+    """A context's position in the space; or for one outside it, −1 and its JSON."""
+    space = model.space
+    try:
+        return space.context_index(context), None
+    except ValueError as error:
+        if not model.has_kernel:
+            raise ValueError(f"{error} {outside_remedy(model)}") from None
+        if isinstance(context, str) and columns_of(space).are_numbers:
+            raise
+    table = read_table("context", context, axes_of(space)[1])
+    if len(table) != 1:
+        raise ValueError(f"context={brief(context)} holds {len(table)} contexts; give one.")
+    details = describe_contexts(space, "context", table)[0]
+    point = space.features.new_tensor(columns_of(space).read("context", table).features)
+    nearest, matches = space.locate(point)
+    return (int(nearest), None) if matches else (-1, details)
+
+
+def outside_remedy(model: GridModel) -> str:
+    """What to do about a context that a model without a kernel cannot take."""
+    kernel = ', or use model="gp" or "shared"' if model.space.has_metric else ""
+    return f"If it is a new one, `extend` the study first{kernel}."
 
 
 def check_pairing(model: GridModel, stream: Any) -> None:
@@ -112,7 +146,7 @@ def check_pairing(model: GridModel, stream: Any) -> None:
 
 
 def check_feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
-    if not space.feasible[arm, context]:
+    if context >= 0 and not space.feasible[arm, context]:
         raise ValueError(
             f"arm={brief(space.arms[arm])} is not feasible in context="
             f"{brief(axes_of(space)[1].labels[context])}; leave the observation out, or allow the "
@@ -139,3 +173,13 @@ def _labels(stream: Any, count: int) -> list[str | None]:
             "each value."
         )
     return list(map(read_label, labels))
+
+
+def read_numbers(trials: Any) -> list[int]:
+    """The distinct numbers of one trial or many, each given as itself or as its number."""
+    if hasattr(trials, "number") or not np.iterable(trials):
+        trials = trials["number"] if isinstance(trials, pd.DataFrame) else [trials]
+    given = trials.tolist() if isinstance(trials, Tensor) else trials
+    limited = list(itertools.islice(given, MOST_DISCARDED + 1))
+    as_size("len(numbers)", len(limited), 0, MOST_DISCARDED)
+    return list(dict.fromkeys(as_integer("numbers", getattr(x, "number", x)) for x in limited))

@@ -12,10 +12,12 @@ import pandas as pd
 from botorch_crs._utils.checks import brief, is_number
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
+from botorch_crs.observations.log import DISCARDED, PENDING
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.labels import cells_of, is_missing, nearest_label
 from botorch_crs.space.matching import parse
-from botorch_crs.space.space import axes_of
+from botorch_crs.space.space import axes_of, columns_of
+from botorch_crs.study.outside import describe_contexts
 from botorch_crs.study.reading import (
     PAIRED_STUDY,
     Reading,
@@ -37,22 +39,25 @@ def read_frame(
     frame = frame.dropna(how="all")  # Spreadsheets leave empty rows.
     of_trials = {"number", "state", "seed"} <= {*frame.columns, *frame.index.names}
     if of_trials:
-        frame = frame[frame["state"] != "pending"]
-    arm_cells, values = _column(frame, "arm", arm), _column(frame, "value", value)
+        frame = frame[~frame["state"].isin([PENDING, DISCARDED])]
+    arm_cells, values = _arm_cells(frame, arms, arm), _column(frame, "value", value)
     names = _context_columns(frame, contexts, context, of_trials)
     features = [_column(frame, "context", name) for name in names]
     context_cells = features[0] if len(features) == 1 else list(zip(*features, strict=True))
     seeds = list(map(_known, frame["seed"].tolist() if of_trials else [None] * len(frame)))
     own = set(frame.columns.drop(names, errors="ignore")) if of_trials else set()
     labels = _label_cells(model, frame, stream, own, seeds)
-    found = _match(frame, arms, arm_cells), _match(frame, contexts, context_cells)
+    outside = _outside(model, frame, names, features) if model.has_kernel else {}
+    inside = [j for j in range(len(frame)) if j not in outside]
+    matched = _match(frame.iloc[inside], contexts, [context_cells[j] for j in inside])
+    found = _match(frame, arms, arm_cells), dict(zip(inside, matched, strict=True))
 
     readings, feasible = [], model.space.feasible.cpu().numpy()
     for j, (row, seed) in enumerate(zip(frame.index, seeds, strict=True)):
         try:
             pair = (
                 arms.only(arm_cells[j], found[0][j]),
-                contexts.only(context_cells[j], found[1][j]),
+                -1 if j in outside else contexts.only(context_cells[j], found[1][j]),
             )
             if not feasible[pair]:
                 check_feasible(model.space, *pair)
@@ -60,8 +65,38 @@ def read_frame(
             label = None if labels[j] is None else read_label(labels[j])
         except (TypeError, ValueError) as error:
             raise type(error)(f"Row {row!r} of frame: {error}") from None
-        readings.append(Reading(*pair, (outcome,), seed, label, row))
+        readings.append(Reading(*pair, (outcome,), seed, label, row, outside.get(j)))
     return _whole_trials(frame, readings) if "replication" in own else readings
+
+
+def _arm_cells(frame: pd.DataFrame, arms: Axis, given: Any) -> list[Any]:
+    """From one column, or from those of a table of arms."""
+    if arms.columns and isinstance(given, str) and given == "arm" and given not in frame:
+        given = arms.columns
+    if not isinstance(given, list | pd.Index):
+        return _column(frame, "arm", given)
+    names = arms.names if set(given) == set(arms.names or ()) else given
+    return list(zip(*(_column(frame, "arm", name) for name in names or ()), strict=True))
+
+
+def _outside(
+    model: GridModel, frame: pd.DataFrame, names: list[Any], features: list[list[Any]]
+) -> dict[int, str]:
+    """JSON for the context of each row that is outside the space, by the row's position."""
+    space, columns = model.space, columns_of(model.space)
+    if len(features) != len(columns):  # Whole rows in one column, which can only be looked up.
+        return {}
+    table = pd.DataFrame({j: pd.Series(cells) for j, cells in enumerate(features)})
+    table = table.set_axis(names, axis=1).set_axis(frame.index)
+    try:
+        points = columns.read("frame", table).features
+    except ValueError:
+        # What a CSV file made of a context may still be looked up.
+        if all(map(axes_of(space)[1].candidates, zip(*features, strict=True))):
+            return {}
+        raise
+    rows = (~space.locate(space.features.new_tensor(points))[1]).nonzero()[:, 0].tolist()
+    return dict(zip(rows, describe_contexts(space, "frame", table.iloc[rows]), strict=True))
 
 
 def _label_cells(
@@ -104,14 +139,15 @@ def _whole_trials(frame: pd.DataFrame, rows: list[Reading]) -> list[Reading]:
     numbers = _column(frame, "number", "number")
     for row, number, cell in zip(rows, numbers, frame["replication"].tolist(), strict=True):
         place = as_size(f"Row {row.row!r} of frame: replication", _known(cell) or 0, 0)
-        trial = number, row.arm, row.context, row.seed
+        trial = number, row.arm, row.context, row.details, row.seed
         copies[trial, place] += 1  # Frames that were joined may each hold the trial.
         trials.setdefault((trial, copies[trial, place]), (row, {}))[1][place] = row.values[0]
-        stream = row.context, row.seed, row.label
+        stream = row.context, row.details, row.seed, row.label
         sizes[stream] = max(sizes[stream], place + 1)
 
     def whole(first: Reading, values: dict[int, float]) -> Reading:
-        size = sizes[first.context, first.seed, first.label] if first.seed else max(values) + 1
+        stream = first.context, first.details, first.seed, first.label
+        size = sizes[stream] if first.seed else max(values) + 1
         return first._replace(values=tuple(values.get(i, math.nan) for i in range(size)))
 
     return [whole(*trial) for trial in trials.values()]
@@ -173,7 +209,8 @@ def _context_columns(frame: pd.DataFrame, axis: Axis, given: Any, of_trials: boo
         forms = [x for x in (f"context_{name}",) if x not in taken] + [name, str(name)]
         return next((form for form in forms if form in present), name)
 
-    options = [list(map(column, own)) for own in axis.namings[:: -1 if of_trials else 1]]
+    namings = [axis.shown, *axis.namings] if of_trials else axis.namings
+    options = [list(map(column, own)) for own in namings]
     return next((names for names in options if set(names) <= present), axis.shown)
 
 

@@ -9,7 +9,7 @@ from botorch_crs._utils.checks import as_option, brief
 from botorch_crs._utils.limits import MEMORY_LIMIT
 from botorch_crs.acquisition import Rule
 from botorch_crs.models import GridModel
-from botorch_crs.space import Space
+from botorch_crs.space.space import Space, columns_of
 
 MODELS: dict[str, type[GridModel]] = {
     "gp": models.PerArmGP,
@@ -38,10 +38,11 @@ _KINDS: dict[str, tuple[Mapping[str, type], type]] = {
 
 def resolve_model(model: Any, space: Space, paired: bool = False) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
-    automatic = "gp" if space.has_metric else "independent"
-    if paired:
-        fits = 8 * models.SharedGP.numbers_needed(space, paired=True) <= MEMORY_LIMIT
-        automatic = "shared" if fits else "independent"
+    automatic = "shared" if paired else "gp" if space.has_metric else "independent"
+    too_large = 8 * MODELS[automatic].numbers_needed(space, paired=paired) > MEMORY_LIMIT
+    # Mere numbers that are too many for a GP are refused, since the user may count on having one.
+    if too_large and (paired or not columns_of(space).are_numbers):
+        automatic = "independent"
     factory: Any = _resolve("model", model, automatic)
     if "common_random_numbers" in factory.keywords:
         raise ValueError("model sets `common_random_numbers`; give that to the study instead.")

@@ -1,9 +1,7 @@
 """Noticing that added data hold samples that a study has already."""
 
-import inspect
 import math
 import struct
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
@@ -11,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from botorch_crs.observations.log import Event, Log
+from botorch_crs._utils.checks import warn
+from botorch_crs.observations.log import DISCARDED, Event, Log
 from botorch_crs.study.reading import Reading, label_key
 
 Key = tuple[int, int, float]
@@ -66,11 +65,11 @@ class KnownSamples:
         for verdict, found in verdicts.items():
             count, row = sum(len(reading.values) for reading in found), found[0].row
             which = "value(s)" if row is None else f"row(s), from row {row!r} on,"
-            _warn(f"{count:,} {which} have {verdict}")
+            warn(f"{count:,} {which} have {verdict}")
         unseeded = [reading for reading in new if reading.seed is None]
         keys = _keys_of(unseeded)
         if keys and self._look_repeated(log, keys, all(reading.label for reading in unseeded)):
-            _warn(
+            warn(
                 f"The {len(keys):,} value(s) added from trial {len(log.trials)} on look like a "
                 "repeat: the same pairs have the same values already. They were added, so if they "
                 "are the same samples, these now count twice and the study will be too sure."
@@ -94,6 +93,7 @@ class KnownSamples:
             # Arms that share a seed must agree on it to the last digit.
             reading = reading._replace(seed=alike[0].seed if alike else seed)
             twins = [twin for twin in alike if (twin.arm, twin.context) == reading[:2]]
+            twins = [twin for twin in twins if getattr(twin, "kind", None) != DISCARDED]
             known = [twin.values for twin in twins if twin.values]
             if twins and _adds_nothing(reading.values, known):
                 verdicts[_LEFT_OUT].append(reading)
@@ -137,7 +137,7 @@ class KnownSamples:
         for trial in log.trials[self._trials_seen :]:
             if trial.seed is not None:
                 self._seeds.add(trial.seed, trial.number)
-            if trial.label is not None:
+            if trial.label is not None and trial.kind != DISCARDED:
                 self._labelled[_place(trial)].update(value for _, _, value in _keys_of([trial]))
         self._trials_seen = len(log.trials)
 
@@ -238,11 +238,3 @@ def _is_simple_fraction(value: float) -> bool:
         return True
     nearest = float(Fraction(value).limit_denominator(1000))
     return any(math.isclose(value, x, rel_tol=1e-11) for x in (nearest, float(np.float32(nearest))))
-
-
-def _warn(message: str) -> None:
-    """Point at the user's line, however deep in the package this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch_crs."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)

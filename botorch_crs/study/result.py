@@ -1,24 +1,23 @@
 """A study's selection, with how sure it is."""
 
+import math
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
-import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs._utils.frames import join_columns
-from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.models.pairing import variance_cut
-from botorch_crs.space.labels import label_column, plain
-from botorch_crs.space.queries import index_of
-from botorch_crs.space.selection import Policy, Selection, best_arms
-from botorch_crs.space.space import axes_of
+from botorch_crs.space.labels import plain
+from botorch_crs.space.selection import Selection, best_arms
+from botorch_crs.space.space import layout_of
+from botorch_crs.study.coverage import pcs_population
 from botorch_crs.study.failures import Failures
+from botorch_crs.study.policy import PosteriorPolicy
 
 _REASONS = {
     "budget": "the budget is spent",
@@ -28,54 +27,6 @@ _REASONS = {
     "failures": "stopped because every trial fails",
 }
 _LEAST_USEFUL_CUT, _LEAST_GOOD_CUT, _LARGEST_CUT_SHOWN = 1.25, 2.0, 1000
-
-
-class PosteriorPolicy(Policy):
-    """The selected arm in a context of the space, and the arm of best posterior mean elsewhere."""
-
-    def __init__(self, model: GridModel, confidence: Confidence) -> None:
-        super().__init__(confidence.space)
-        self._model, self._confidence = model, confidence
-
-    def to_frame(self, contexts: Any) -> pd.DataFrame:
-        """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
-
-        The table keeps the index of a DataFrame or Series of contexts.
-
-        A model without a kernel knows nothing between its contexts. There it gives the nearest
-        one's arm and mean, and a `pcs` of NaN.
-        """
-        space, points = self.space, self.space.features_of(contexts)
-        nearest, matches = space.locate(points)
-        mean, second = self._model.predict(points)
-        arms, feasible = self._best(points, mean), self._feasible_at(points)
-        pcs = chance_right(mean, second.nan_to_num(), arms, feasible, self._confidence.delta)
-        pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
-        where = space.context_frame(nearest.tolist())
-        if space.has_metric:
-            where = pd.DataFrame(points.cpu().numpy(), columns=space.feature_names)
-        columns = {
-            "arm": label_column(space.arms, arms.tolist()),
-            "mean": self._model.sign * mean.gather(0, arms[None])[0],
-            "pcs": self._confidence.each[nearest].where(matches, pcs),
-        }
-        return join_columns(
-            where, columns, index_of(contexts, axes_of(space)[1], numeric=space.has_metric)
-        )
-
-    def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
-        """Every arm's posterior mean and variance at n contexts, both `K x n`."""
-        mean, second = self._model.predict(self.space.features_of(contexts))
-        return self._model.sign * mean, second.diagonal().T if second.ndim == 3 else second
-
-    def _choose(self, points: Tensor) -> Tensor:
-        return self._best(points, self._model.predict(points)[0])
-
-    def _best(self, points: Tensor, mean: Tensor) -> Tensor:
-        nearest, matches = self.space.locate(points)
-        return self._confidence.best[nearest].where(
-            matches, best_arms(mean, self._feasible_at(points))
-        )
 
 
 class Result(Selection):
@@ -89,7 +40,7 @@ class Result(Selection):
         best_index: Their indices, `C`.
         mean, variance: The posterior of the means, `K x C`, in the user's units and sign. Entries
             of infeasible pairs mean nothing.
-        counts: The observations, `K x C` integers.
+        counts: The observations in the space, `K x C` integers.
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
             their confidence too.
         stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout", "callback" or
@@ -104,7 +55,7 @@ class Result(Selection):
         self, model: GridModel, confidence: Confidence, failures: Failures, stop_reason: str | None
     ) -> None:
         belief, policy = confidence.belief, PosteriorPolicy(model, confidence)
-        mean, counts = model.sign * belief.mean, model.statistics.count.long()
+        mean, counts = model.sign * belief.mean, model.count.long()
         super().__init__(
             confidence.space, confidence.best, mean, counts, policy, maximize=model.maximize
         )
@@ -114,7 +65,7 @@ class Result(Selection):
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
         self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
         self._failed, self._unit = failures.total, "replication" if failures.in_blocks else "trial"
-        self._confidence = confidence
+        self._confidence, self._outside = confidence, model.samples_outside
 
     @property
     def pcs(self) -> Tensor:
@@ -135,6 +86,15 @@ class Result(Selection):
     def pcs_mean(self) -> float:
         """The weighted average of `pcs`."""
         return self._confidence.mean.item()
+
+    @cached_property
+    def pcs_population(self) -> float:
+        """The probability that the policy is right for a random member of the space's population.
+
+        It is the average of `policy.to_frame(members).pcs` over a stratified sample of 1,024
+        members, or over all if there are at most 2,048. It is NaN for a model without a kernel.
+        """
+        return pcs_population(self.policy).item()
 
     @property
     def expected_regret(self) -> float:
@@ -159,10 +119,13 @@ class Result(Selection):
 
     def _headline(self) -> str:
         reason = f" ({_REASONS[self.stop_reason]})" if self.stop_reason else ""
+        outside = f", and {self._outside:,} outside the space" if self._outside else ""
+        has_population = layout_of(self.space).population and not math.isnan(self.pcs_population)
+        population = f", population {self.pcs_population:.3f}" if has_population else ""
         return (
-            f"Result of {int(self.counts.sum()):,} samples{reason}. Posterior PCS: mean "
-            f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}."
-            f"{self._pairing_note()}{self._failure_note()}"
+            f"Result of {int(self.counts.sum()):,} samples{outside}{reason}. Posterior PCS: mean "
+            f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}"
+            f"{population}.{self._pairing_note()}{self._failure_note()}"
         )
 
     def _pairing_note(self) -> str:

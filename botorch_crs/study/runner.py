@@ -16,9 +16,10 @@ from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import WorkerDied, Workers
+from botorch_crs.study import coverage
 from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.state import State
-from botorch_crs.study.stopping import Target, read_budget
+from botorch_crs.study.stopping import Target, next_look, read_budget
 from botorch_crs.study.trials import Trial, shown
 
 Simulator = Callable[..., Any]
@@ -68,6 +69,7 @@ class Run:
         budget: int,
         vectorized: bool,
         target: Target | None,
+        for_population: bool,
         batch_size: int,
         catch: Any,
         timeout: float | None,
@@ -75,6 +77,7 @@ class Run:
     ) -> None:
         self._study, self._state, self._log = study, state, state.log
         self._target, self._vectorized = target, as_flag("vectorized", vectorized)
+        self._for_population = for_population
         self._simulator = simulate, self._vectorized, _read_catch(catch)
         self._batch_size = as_size("batch_size", batch_size)
         self._deadline = math.inf
@@ -111,7 +114,7 @@ class Run:
             self.stop_reason = "failures"
 
     def _check_budget(self) -> None:
-        left = self._state.loop.initial_left(self._log.pending.values())
+        left = self._state.loop.initial_left(self._log.pending_inside)
         # Failures are left out, so that a budget which was accepted is accepted on resuming.
         needed = self._log.replications - self._log.failed + left
         if left and self._budget < needed:
@@ -173,7 +176,7 @@ class Run:
             self._salvage([(trial, outcome) for (trial, _), outcome in workers.answers()])
 
     def _next_trial(self, new_samples: int | None, running: int = 0) -> Trial | None:
-        """The trial to start now, if any. Arguments are as for `_is_sure`."""
+        """The trial to start now, if any. `new_samples` is as for `_since`."""
         with self._state.lock:
             while not self.stop_reason:
                 no_room = not self._waiting and self._log.replications >= self._budget
@@ -188,6 +191,8 @@ class Run:
                     self.stop_reason = "timeout"
                 else:
                     if not self._waiting:
+                        if self._for_population:
+                            cover_population(self._state, self._since(new_samples))
                         size = None if self._vectorized else 1
                         self._waiting += self._state.ask(self._batch_size, size, self._budget)
                     # Another writer may have taken the rest of the budget, or told this trial.
@@ -216,10 +221,11 @@ class Run:
 
     def _keep_apart(self, trial: Trial, values: tuple[float, ...]) -> None:
         """Another caller has told the trial meanwhile. No outcome is lost, or counted twice."""
-        told = self._log.trials[trial.number].values
+        event = self._log.trials[trial.number]
+        told = event.values
         new = tuple(x for x, y in zip(values, told, strict=True) if not (math.isnan(x) or x == y))
         if new:
-            self._state.add([Reading(trial.arm_index, trial.context_index, new)])
+            self._state.add([Reading(event.arm, event.context, new, details=event.details)])
         fate = "was added as a further observation" if new else "adds nothing"
         warnings.warn(
             f"Trial {trial.number} was told by another caller while `optimize` ran it. Its outcome "
@@ -235,21 +241,39 @@ class Run:
                 self._state.tell(trial.number, self._read(trial, outcome), outcome[1])
 
     def _samples(self) -> int:
-        return self._state.loop.model.statistics.total
+        return self._state.loop.model.samples_inside
+
+    def _since(self, new_samples: int | None) -> int:
+        """The count of samples at the last chance to stop, since when `new_samples` have come.
+
+        None means that this chance was a batch ago, even if that was before the run was resumed.
+        """
+        if new_samples is None:
+            new_samples = sum(trial.size for trial in self._log.finished[-self._batch_size :])
+        return self._samples() - new_samples
 
     def _is_sure(self, new_samples: int | None, budget_spent: bool = False) -> bool:
-        """`new_samples` have come since the last chance to stop. None means that this chance was a
-        batch ago, even if that was before the run was resumed."""
         assert self._target is not None
         with self._state.lock:
-            loop, pending = self._state.loop, self._log.pending.values()
-            if new_samples is None:
-                batch = self._log.finished[-self._batch_size :]
-                new_samples = sum(trial.size for trial in batch)
-            since = self._samples() - new_samples
+            loop, since, pending = (
+                self._state.loop,
+                self._since(new_samples),
+                self._log.pending_inside,
+            )
             return bool(
                 self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
             )
+
+
+def cover_population(state: State, since: int) -> None:
+    """Add contexts for the population's sake, if it is time: at a look, once the samples have grown
+    enough since the last addition. `since` is the count of samples at the last call."""
+    loop, log = state.loop, state.log
+    samples, room = loop.model.samples_inside, coverage.room_for_contexts(loop.model)
+    at_last = max(log.extended_at - loop.model.samples_outside, len(loop.space.contexts))
+    due = next_look(since) <= samples and samples >= coverage.GROWTH_BETWEEN_ADDITIONS * at_last
+    if due and room > 0 and not loop.initial_left(log.pending_inside):
+        state.extend(coverage.with_doubtful_members)
 
 
 def _check_arguments(simulate: Simulator, vectorized: bool) -> None:

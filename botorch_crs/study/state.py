@@ -1,21 +1,28 @@
 """Keeping a study's log, its model and its file in step."""
 
 import copy
+import json
 import math
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 from botorch_crs._utils.seeds import Purpose, derive
-from botorch_crs.observations.log import ADDED, ASKED, TOLD, Event, Log
+from botorch_crs.observations.log import ADDED, ASKED, DISCARDED, EDITS, TOLD, Event, Log
 from botorch_crs.observations.observation import Observation
+from botorch_crs.space import Space
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import Checkpoints, Loop
+from botorch_crs.study.one_context import choose_arm
+from botorch_crs.study.outside import Outside
 from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.repeats import KnownSamples
+from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.file import Change, StudyFile
+from botorch_crs.study.storage.values import to_text
 from botorch_crs.study.stream_index import StreamIndex
 from botorch_crs.study.trials import Trial
 
@@ -32,24 +39,39 @@ class State:
         lock: Hold it to read any other attribute.
         checkpoints: Those of the latest `ask`.
         file: None for a study in memory.
+        first_space: The space before any extension.
+        originals: The space at some stage of its growth, for the labels that the log cannot hold.
     """
 
     def __init__(self, loop: Loop, seed: int) -> None:
         self.lock = threading.RLock()
-        self.loop, self.log = loop, Log()
+        self.log = Log()
         self.checkpoints: Checkpoints = {}
         self.file: StudyFile | None = None
-        self.failures = Failures(loop.space)
+        self.failures, self._outside = Failures(loop.space), Outside(loop.space)
+        self.first_space = self.originals = loop.space
+        self._extended: tuple[Loop, int] = loop, 0  # The loop, and how many extensions it has.
         self._known, self._streams = KnownSamples(), StreamIndex(loop.paired)
         self._trial_key = derive(seed, Purpose.TRIALS)
         self._in_step = True  # False while the loop may be ahead of the log, or behind it.
+
+    @property
+    def loop(self) -> Loop:
+        """The model and the rule, on the space as it is now."""
+        return self._extended[0]
+
+    @property
+    def outside(self) -> Outside:
+        """The contexts outside the space."""
+        return self._outside.follow(self.log)
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickle reads this after the lock is released, so it must be a copy. A copied study does
         # not write to the original's file.
         with self.lock:
             state = vars(self) | {"lock": None, "file": None, "_known": KnownSamples()}
-            ready = {id(self.loop.space): self.loop.space, id(self.log): Log(self.log.events)}
+            spaces = self.loop.space, self.first_space, self.originals
+            ready = {id(space): space for space in spaces} | {id(self.log): Log(self.log.events)}
             return copy.deepcopy(state, ready)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -65,7 +87,7 @@ class State:
         def plan() -> Change:
             self._in_step = False
             first, total = len(self.log.trials), self.log.replications
-            pending, events = list(self.log.pending.values()), []
+            pending, events = self.log.pending_inside, []
 
             def size_of(arm: int, context: int, planned: int) -> int:
                 average, room = total // math.prod(self.loop.space.shape), budget - total
@@ -79,7 +101,28 @@ class State:
                 total += trial[2]
             return events, self.loop.checkpoints(self.checkpoints) if events else {}
 
-        return [Trial._of(self.loop.space, event) for event in self._change(plan)]
+        return self._trials(self._change(plan))
+
+    def ask_at(self, count: int, size: int, context: int, details: str | None) -> list[Trial]:
+        """Open `count` trials in one context, which is as `read_context` gives it."""
+
+        def plan() -> Change:
+            self._in_step, index = False, context
+            where: Any = context
+            if details is not None:
+                index, where = self.outside.indices([details])[0], self._outside.point(details)
+            pending, events = list(self.log.pending.values()), []
+            for number in range(len(self.log.trials), len(self.log.trials) + count):
+                here = [(arm, own) for arm, place, own in pending if place == index < 0]
+                inside = [trial for trial in pending if trial[1] >= 0]
+                pending.append(
+                    trial := (choose_arm(self.loop, number, where, inside, here), index, size)
+                )
+                events.append(self._streams.ask(*trial, self.seed_for)._replace(details=details))
+            self.loop.replan()
+            return events, self.loop.checkpoints(self.checkpoints)
+
+        return self._trials(self._change(plan))
 
     def tell(self, number: int, values: tuple[float, ...], message: str | None = None) -> bool:
         """Close a trial. If it is not pending, nothing changes and this returns False."""
@@ -93,12 +136,53 @@ class State:
         """Record observations that were made elsewhere, but for those that are here already."""
 
         def plan() -> Change:
-            new, awaited = self._known.sift(self.log, readings)
+            new, awaited = self._known.sift(self.log, self._numbered(readings))
+            new = self._numbered(new)  # Those left out must leave no gap in the numbers.
             self._in_step = False
             told = [self._told(number, values) for number, values in awaited.items()]
             return told + [self._streams.add(each, _reason(each.values)) for each in new], {}
 
         self._change(plan)
+
+    def discard(self, numbers: Sequence[int]) -> None:
+        """Take finished trials out of the model."""
+
+        def plan() -> Change:
+            for number in numbers:
+                if number >= len(self.log.trials) or number in self.log.pending:
+                    fault = (
+                        "is pending; tell it first"
+                        if number in self.log.pending
+                        else "is no trial's"
+                    )
+                    raise ValueError(
+                        f"numbers has {number}, which {fault}. Take them from the column `number` "
+                        "of `trials_frame`."
+                    )
+            trials = (self.log.trials[number] for number in numbers)
+            kept = (trial for trial in trials if trial.kind != DISCARDED)
+            return [x._replace(kind=DISCARDED, values=(), message="Discarded.") for x in kept], {}
+
+        self._change(plan)
+
+    def extend(self, grow: Callable[[Loop], tuple[Space, Any] | None]) -> None:
+        """Go on with the space and the known noise that `grow` gives, if it gives any."""
+
+        def plan() -> Change:
+            if (grown := grow(self.loop)) is None:
+                return [], {}
+            self.loop.resized(*grown)  # The model and the rule refuse what does not suit them.
+            growth = spaces.describe_growth(self.loop.space, grown[0])
+            if grown[1] != self.loop.noise_variance:
+                growth["noise_variance"] = grown[1]
+            self.originals = grown[0]
+            return [Event.extension(to_text(growth))], {}
+
+        originals, edits = self.originals, self.log.edits
+        try:
+            self._change(plan)
+        finally:
+            self.originals = self.originals if self.log.edits > edits else originals
 
     def seed_for(self, number: int) -> int:
         """The seed of a new stream with this number. It is never one that added data had."""
@@ -110,7 +194,7 @@ class State:
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
         with self.lock:
-            return [Trial._of(self.loop.space, self.log.trials[n]) for n in self.log.pending]
+            return self._trials([self.log.trials[number] for number in self.log.pending])
 
     def catch_up(self) -> None:
         """Take what other writers have appended to the file, and write nothing."""
@@ -131,7 +215,7 @@ class State:
         values = [value for event in events for value in event.values]
         read_outcomes(self.loop.model, values, len(values), "A stored value")
         self._append(events, checkpoints)
-        if "model" in checkpoints:
+        if "model" in checkpoints or _reshape_the_model(events):
             self._repair()
             return
         if "acquisition" in checkpoints:
@@ -150,7 +234,9 @@ class State:
                 else:
                     events, changed = self.file.append(self.log, self.follow, plan)
                 self._append(events, changed)
-                if events and events[0].kind != ASKED:
+                if _reshape_the_model(events):
+                    self._repair()
+                elif events and events[0].kind != ASKED:
                     self._learn(events)
                 self._in_step = True
             except BaseException as error:
@@ -165,13 +251,24 @@ class State:
     def _append(self, events: list[Event], changed: Checkpoints) -> None:
         """The log and the checkpoints change together, or not at all."""
         self._in_step, length = False, len(self.log.events)
+        # What was fitted before an edit may rest on wrong data, or be of the wrong shape.
+        kept = {} if any(event.kind in EDITS for event in events) else self.checkpoints
+        checkpoints = kept | changed
         try:
             self.log.extend(events)
-            self.checkpoints.update(changed)
+            self.checkpoints = checkpoints
         except BaseException:
             if len(self.log.events) > length:
-                self.checkpoints.update(changed)
+                self.checkpoints = checkpoints
             raise
+
+    def _trials(self, events: Sequence[Event]) -> list[Trial]:
+        return [Trial._of(self.loop.space, self._outside, event) for event in events]
+
+    def _numbered(self, readings: Sequence[Reading]) -> list[Reading]:
+        """The readings, with an index for each context outside the space."""
+        indices = iter(self.outside.indices([x.details for x in readings if x.details is not None]))
+        return [x if x.details is None else x._replace(context=next(indices)) for x in readings]
 
     def _learn(self, events: list[Event]) -> None:
         """Give the loop the outcomes that this study has just recorded."""
@@ -202,16 +299,34 @@ class State:
         if self._in_step:
             return
         self.log.reindex()
-        self._streams = StreamIndex(self.loop.paired)
-        observations = self._observations(self.log.finished)
+        self._grow()
+        self._known, self._streams = KnownSamples(), StreamIndex(self.loop.paired)
+        data = self._observations(self.log.finished), self.outside.features
         try:
-            self.loop.restore(self.checkpoints, observations)
+            self.loop.restore(self.checkpoints, *data)
         except Exception:
             self.checkpoints = {}  # They are a cache, and these do not fit today's model or rule.
-            self.loop.restore({}, observations)
+            self.loop.restore({}, *data)
         self.failures = Failures(self.loop.space)
         self._note_failures(self.log.finished)
         self._in_step = True
+
+    def _grow(self) -> None:
+        """Make a loop for the space that the log's extensions have led to."""
+        loop, applied = self._extended
+        if applied == len(self.log.extensions):
+            return
+        stage = spaces.describe_space(loop.space) | {"noise_variance": loop.noise_variance}
+        stage = reduce(spaces.after_growth, map(json.loads, self.log.extensions[applied:]), stage)
+        larger = max(self.originals, loop.space, key=lambda space: sum(space.shape))
+        space = spaces.read_space(stage, larger, loop.space.device).to(loop.space.device)
+        loop = loop.resized(space, stage["noise_variance"])
+        self._outside, self._extended = Outside(space), (loop, len(self.log.extensions))
+
+
+def _reshape_the_model(events: list[Event]) -> bool:
+    """Whether there is an edit, or an outcome at a context that the model may have no place for."""
+    return any(x.kind in EDITS or (x.context < 0 and x.kind != ASKED) for x in events)
 
 
 def _reason(values: tuple[float, ...], message: str | None = None) -> str | None:

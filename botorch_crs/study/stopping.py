@@ -10,8 +10,11 @@ from torch import Tensor
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.pcs import MEASURES
+from botorch_crs.study.coverage import pcs_population
 from botorch_crs.study.loop import MOST_SAMPLES, Loop, Pending
+from botorch_crs.study.policy import PosteriorPolicy
 
+POPULATION = "population"
 _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
 _LEAST_REPLICATES = 50
@@ -27,6 +30,11 @@ def read_budget(budget: Any, *, may_end_early: bool) -> int:
     return as_size("budget", budget, most=_LARGEST_BUDGET if may_end_early else MOST_SAMPLES)
 
 
+def read_measure(measure: Any) -> str:
+    """The argument `pcs_measure`."""
+    return as_option("pcs_measure", measure, (*MEASURES, POPULATION))
+
+
 def next_look(samples: int) -> int:
     """The first count of samples after this one at which to look."""
     return _LOOKS[bisect.bisect_right(_LOOKS, samples)]
@@ -37,7 +45,7 @@ class Target:
 
     def __init__(self, target_pcs: Any, measure: Any) -> None:
         self.probability = as_bounded("target_pcs", target_pcs, 0, 1)
-        self.measure = as_option("pcs_measure", measure, MEASURES)
+        self.measure = read_measure(measure)
 
     def reached(
         self,
@@ -55,23 +63,24 @@ class Target:
         error that is allowed, and only once there are enough replicates to judge the noise by.
 
         Args:
-            since: The count of samples at the last chance to stop.
+            since: The count of samples inside the space at the last chance to stop.
             pending: The trials under way.
             among: Which studies of a batch are still running.
         """
-        statistics = loop.model.statistics
-        due = budget_spent or next_look(since) <= statistics.total
-        if not due or not statistics.total or loop.initial_left(pending):
+        due = budget_spent or next_look(since) <= loop.model.samples_inside
+        if not due or not loop.model.statistics.total or loop.initial_left(pending):
             return None
         needed = self.probability if budget_spent else (1 + self.probability) / 2
-        replicates = (statistics.count - 1).clamp_min(0).sum((-2, -1))
+        replicates = (loop.model.count - 1).clamp_min(0).sum((-2, -1))
         ready = replicates >= _LEAST_REPLICATES
         if budget_spent or loop.model.noise_variance is not None:
             ready = torch.ones_like(ready)
         ready = ready if among is None else ready & among
         if not ready.any():
             return ready
-        _, confidence = loop.confidence()
+        model, confidence = loop.confidence()
+        if self.measure == POPULATION:
+            return ready & (pcs_population(PosteriorPolicy(model, confidence)) >= needed)
         if self.measure != "joint":
             return ready & (getattr(confidence, self.measure) >= needed)
         return ready & confidence.joint_reaches(needed, ready)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 
-from botorch_crs.observations.log import ADDED, ASKED, COMPLETE, Event, Log
+from botorch_crs.observations.log import ADDED, ASKED, COMPLETE, DISCARDED, Event, Log
 from botorch_crs.observations.observation import Observation
 from botorch_crs.study.reading import Reading, label_key
 
@@ -31,32 +31,37 @@ class StreamIndex:
         self._passed: Counter[tuple[int, int, int | None]] = Counter()  # Of those, per arm.
         self._starts: dict[int, int] = {}  # The replications on the context's earlier own streams.
         self._seeds_run: set[tuple[int, int, int | None]] = set()
-        # An arm's i-th trial under a name is on that name's i-th stream.
+        # A trial under a name is on the first of that name's streams which its arm lacks.
         self._named: defaultdict[Hashable, list[int]] = defaultdict(list)
-        self._uses: Counter[tuple[int, Hashable]] = Counter()
+        self._uses: Counter[tuple[int, Hashable]] = (
+            Counter()
+        )  # Of those, how many it is known to have.
+        self._joined: set[tuple[int, int]] = set()
 
     def follow(self, log: Log) -> None:
         """Take note of the trials that are new in the log."""
         for trial in log.trials[self._trials :]:
-            self._note(trial)
+            self._note(trial, asked=trial.number in log.asked)
 
     def ask(self, arm: int, context: int, size: int, new_seed: Callable[[int], int]) -> Event:
         """The next trial: on the first stream of this size that the arm lacks, or on a new one."""
         number, opener = self._trials, self._first_lacking(arm, context, size)
         stream, seed = (opener.number, opener.seed) if opener else (number, new_seed(number))
         trial = Event(ASKED, number, arm, context, seed, size=size)
-        return self._note(trial._replace(stream=stream) if self.paired else trial)
+        return self._note(trial._replace(stream=stream) if self.paired else trial, asked=True)
 
     def add(self, reading: Reading, message: str | None) -> Event:
         """The next trial, which was run elsewhere."""
-        arm, context, values, seed, label, _ = reading
+        arm, context, values, seed, label, _, details = reading
         assert not isinstance(seed, float)
         trial = Event(ADDED, self._trials, arm, context, seed, values, message, size=len(values))
-        trial = trial._replace(label=label)
+        trial = trial._replace(label=label, details=details)
         if self.paired and (name := _name(trial)):
             streams, used = self._named[name], self._uses[arm, name]
+            while used < len(streams) and (arm, streams[used]) in self._joined:
+                self._uses[arm, name] = used = used + 1
             trial = trial._replace(stream=streams[used] if used < len(streams) else trial.number)
-        return self._note(trial)
+        return self._note(trial, asked=False)
 
     def growing_size(self, arm: int, context: int, planned: int, average: int, room: int) -> int:
         """The size of a pair's next trial in a vectorized run.
@@ -77,13 +82,17 @@ class StreamIndex:
     def observations(self, events: Iterable[Event]) -> list[Observation]:
         """What a model is told of the complete trials among these, in order."""
         return [
-            Observation(event.arm, event.context, event.values, self._for_model(event.stream))
+            Observation(event.arm, event.context, event.values, self._for_model(event))
             for event in events
             if event.state == COMPLETE
         ]
 
-    def _for_model(self, stream: int | None) -> int | tuple[int] | None:
-        return None if stream is None else self._starts.get(stream, (stream,))
+    def _for_model(self, trial: Event) -> int | tuple[int] | None:
+        if trial.stream is None:
+            return None
+        # Contexts outside the space may be merged, so their streams go by name.
+        own = trial.context >= 0 and trial.stream in self._starts
+        return self._starts[trial.stream] if own else (trial.stream,)
 
     def _first_lacking(self, arm: int, context: int, size: int | None) -> Event | None:
         if not self.paired:
@@ -95,17 +104,18 @@ class StreamIndex:
             self._passed[key] += 1
         return None
 
-    def _note(self, trial: Event) -> Event:
+    def _note(self, trial: Event, *, asked: bool) -> Event:
         arm, context = trial.arm, trial.context
         self._trials += 1
         self._replications[arm, context] += trial.size
         if trial.stream is None:
             return trial
         self._seeds_run.add((arm, context, trial.seed))
-        self._uses[arm, (name := _name(trial))] += 1
+        if trial.kind != DISCARDED:  # A corrected value may take its place.
+            self._joined.add((arm, trial.stream))
         if trial.stream == trial.number:
-            self._named[name].append(trial.number)
-            if trial.kind != ADDED:
+            self._named[_name(trial)].append(trial.number)
+            if asked:
                 own = self._own[context, None]
                 self._starts[trial.number] = (
                     self._starts[own[-1].number] + own[-1].size if own else 0

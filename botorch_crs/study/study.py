@@ -17,16 +17,18 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.models import GridModel
-from botorch_crs.observations.log import FAILED
+from botorch_crs.observations.log import DISCARDED, EXTENDED, FAILED
+from botorch_crs.space.growth import grown, grown_noise
 from botorch_crs.space.space import Space, check_space
 from botorch_crs.study import registry
+from botorch_crs.study.coverage import check_reach
 from botorch_crs.study.loop import PARTS, Loop
-from botorch_crs.study.reading import read_outcomes, read_values
+from botorch_crs.study.reading import read_context, read_numbers, read_outcomes, read_values
 from botorch_crs.study.reading_frames import read_frame
 from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run, Simulator
 from botorch_crs.study.state import State
-from botorch_crs.study.stopping import Target
+from botorch_crs.study.stopping import POPULATION, Target, read_measure
 from botorch_crs.study.storage import Settings, StudyFile, database, read_path
 from botorch_crs.study.trials import Trial, shown, trials_frame
 
@@ -81,14 +83,14 @@ class Study:
         storage: PathLike | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        self.space = check_space(space) if device is None else check_space(space).to(device)
+        space = check_space(space) if device is None else check_space(space).to(device)
         self.seed = read_seed(seed)
         path = None if storage is None else read_path("storage", storage)
         if noise_variance is not None:
-            grid = self.space.read_grid("noise_variance", noise_variance)
+            grid = space.read_grid("noise_variance", noise_variance)
             noise_variance = grid[0, 0].item() if is_number(noise_variance) else grid.tolist()
         loop = Loop(
-            self.space,
+            space,
             seed=self.seed,
             model=model,
             acquisition=acquisition,
@@ -152,8 +154,10 @@ class Study:
             registry.check(part, "auto" if given[part] is None else given[part])
         torch.empty(0, device=device)
         try:
-            stored.settings.require(path, given)
+            extensions = [x.details or "" for x in stored.events if x.kind == EXTENDED]
+            stored.settings.require(path, given, extensions)
             study = cls(**stored.settings.arguments(given, device), device=device)
+            study._state.originals = space or study.space
             automatic = stored.settings["automatic"]
             study._options["automatic"] = [part for part in automatic if given[part] is None]
             file = study._state.file = StudyFile(path, stored.head, study._settings())
@@ -190,6 +194,11 @@ class Study:
                 state.file = file
 
     @property
+    def space(self) -> Space:
+        """The arms and contexts, with those that were added since the start."""
+        return self._loop.space
+
+    @property
     def storage(self) -> Path | None:
         """The file that gets each change. None for a study in memory, as any copy of a study is."""
         return None if self._state.file is None else self._state.file.path
@@ -215,16 +224,25 @@ class Study:
             return self._loop.model.fork()
 
     @overload
-    def ask(self, *, size: int = 1) -> Trial: ...
+    def ask(self, *, context: Any = None, size: int = 1) -> Trial: ...
     @overload
-    def ask(self, n: int, *, size: int = 1) -> list[Trial]: ...
-    def ask(self, n: int | None = None, *, size: int = 1) -> Trial | list[Trial]:
+    def ask(self, n: int, *, context: Any = None, size: int = 1) -> list[Trial]: ...
+    def ask(
+        self, n: int | None = None, *, context: Any = None, size: int = 1
+    ) -> Trial | list[Trial]:
         """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view.
 
         Args:
+            context: Choose only the arm: the one that the rule would sample if this context were
+                the only one. That serves learning, while `result().policy` gives the best guess.
+                With a kernel, the context may be outside the space.
             size: The replications of each trial, at most 10⁶. Only trials of one size are paired.
         """
-        trials = self._state.ask(1 if n is None else as_size("n", n), as_size("size", size))
+        sizes = 1 if n is None else as_size("n", n), as_size("size", size)
+        if context is None:
+            trials = self._state.ask(*sizes)
+        else:
+            trials = self._state.ask_at(*sizes, *read_context(self._loop.model, context))
         return trials[0] if n is None else trials
 
     def tell(self, trial: Trial | int, value: Any, *, message: str | None = None) -> None:
@@ -244,11 +262,13 @@ class Study:
                     f"trial={number} was never asked for: this study has {len(log.trials)} trials. "
                     "Use `add` for an observation made elsewhere."
                 )
-            if isinstance(trial, Trial) and trial[3:6] != log.trials[number][2:5]:
+            own = log.trials[number]
+            index = own.context if own.context >= 0 else None
+            if isinstance(trial, Trial) and trial[3:6] != (own.arm, index, own.seed):
                 raise ValueError(
                     f"trial={number} comes from another study; tell that one, or use `add`."
                 )
-            values = read_outcomes(self._loop.model, value, log.trials[number].size, "value")
+            values = read_outcomes(self._loop.model, value, own.size, "value")
             if message is not None and not any(map(math.isnan, values)):
                 raise ValueError(
                     f"message={brief(message)} is for a trial that failed; leave it out, or give "
@@ -257,7 +277,7 @@ class Study:
             if not self._state.tell(number, values, None if message is None else str(message)):
                 told = log.trials[number]
                 how = f"with the value {brief(shown(told.values))}"
-                how = "as failed" if told.state == FAILED else how
+                how = {FAILED: "as failed", DISCARDED: "and discarded"}.get(told.state, how)
                 raise ValueError(
                     f"trial={number} was already told, {how}; use `add` for a further observation."
                 )
@@ -269,6 +289,8 @@ class Study:
         of earlier ones are recorded with a warning.
 
         Args:
+            context: One of the space, or any other if the model has a kernel. One far outside, or
+                with a new level, gives a warning.
             stream: With `common_random_numbers`: a label, such as a seed, a day or a question, or a
                 list with one per value. Observations of one context with one label are paired, and
                 a blank pairs nothing. An arm should have one value per label. A value that it has
@@ -287,18 +309,65 @@ class Study:
     ) -> None:
         """Record a row per observation. If any row is wrong, none is recorded.
 
-        The pending rows of another study's `trials_frame` are no observations, and are left out.
-        So, with a warning, are its rows that have the pair, seed and value of a trial here. Its
-        trials keep their sizes and their pairing, and no new stream gets one of its seeds.
-        Otherwise each row is as for `add`.
+        The pending and discarded rows of another study's `trials_frame` are left out. So, with a
+        warning, are its rows that have the pair, seed and value of a trial here. Its trials keep
+        their sizes and their pairing, and no new stream gets one of its seeds. Otherwise each row
+        is as for `add`.
 
         Args:
-            arm, value: The names of those columns.
+            arm, value: The names of those columns. For a table of arms, `arm` may be a list, and
+                is that table's columns if there is none called "arm".
             context: The name of the context's column, or a list with one per feature. By default,
                 the names that `trials_frame` uses.
             stream: The name of a column of labels, as for `add`.
         """
         self._state.add(read_frame(self._loop.model, frame, arm, context, value, stream))
+
+    def discard(self, numbers: Any) -> None:
+        """Take observations out of the model, which is then fitted anew.
+
+        They stay in the record as "discarded", and still count toward a budget.
+
+        Args:
+            numbers: A finished trial or its number, several of them, or rows of `trials_frame`.
+        """
+        self._state.discard(read_numbers(numbers))
+
+    def extend(
+        self,
+        arms: Any = None,
+        contexts: Any = None,
+        *,
+        weights: Any = None,
+        feasible: Any = None,
+        arm_features: Any = None,
+        noise_variance: Any = None,
+    ) -> None:
+        """Add arms or contexts after those of the space. All trials stay, pending ones too.
+
+        Earlier observations at a new context become its own. The model stays of the same kind.
+
+        Args:
+            arms, contexts: The new ones, given as for `Space`. A table may have new levels.
+            weights: Those of the new contexts, in the units in which the first were given; or those
+                of all contexts. By default, a new context has the average weight.
+            feasible, noise_variance: One value for all new pairs; a table of the new arms, or of
+                the new contexts; or the whole table. A study with a table of noise needs it.
+            arm_features: Those of the new arms, if the others have any.
+
+        Example:
+            >>> study = Study(Space(["a", "b"], [1.0, 2.0], weights=[3, 1]), seed=0)
+            >>> study.extend(arms=["c"], contexts=[4.0], weights=[4])
+            >>> study.space.shape, study.space.weights.tolist()
+            ((3, 3), [0.375, 0.125, 0.5])
+        """
+
+        def grow(loop: Loop) -> tuple[Space, Any]:
+            tables = {"weights": weights, "feasible": feasible, "arm_features": arm_features}
+            space = grown(loop.space, arms, contexts, **tables)
+            return space, grown_noise(space, loop.noise_variance, noise_variance)
+
+        self._state.extend(grow)
 
     def optimize(
         self,
@@ -333,7 +402,9 @@ class Study:
                 is checked whenever the samples have grown by 5%, and for safety a run stops early
                 only at half the error that this allows, and with unknown noise not before 50
                 samples have been replicates.
-            pcs_measure: Which probability that is: "joint", "worst" or "mean".
+            pcs_measure: Which probability that is: "joint", "worst", "mean" or "population". With
+                the last, target or not, the study also adds members of the population as contexts,
+                where the policy is least sure, and weighs each context by the members nearest it.
             batch_size: Trials asked for at a time, at most 10⁶.
             n_jobs: Local processes to simulate in, at most 1,024; −1 is one per core. A free one
                 gets the next trial at once. With `executor`: the trials under way, at most 10⁶, and
@@ -347,6 +418,8 @@ class Study:
             progress: Show a progress bar. By default, on a terminal.
         """
         workers = choose_workers(n_jobs, executor)
+        if for_population := read_measure(pcs_measure) == POPULATION:
+            check_reach(self._loop.model)
         run = Run(
             self,
             self._state,
@@ -354,6 +427,7 @@ class Study:
             budget=budget,
             vectorized=vectorized,
             target=None if target_pcs is None else Target(target_pcs, pcs_measure),
+            for_population=for_population,
             batch_size=batch_size,
             catch=catch,
             timeout=timeout,
@@ -404,16 +478,17 @@ class Study:
 
     def trials_frame(self) -> pd.DataFrame:
         """A row per replication: the trial's `number`, `arm`, the context, `value`, `state`
-        ("pending", "complete" or "failed"), the two indices, `seed` (missing for added data that
-        had none) and a failure's `message`.
+        ("pending", "complete", "failed" or "discarded"), the two indices (`context_index` is
+        missing outside the space), `seed` (missing for added data that had none) and a failure's
+        `message`.
 
         A paired study also has `stream`, the number of the first trial with the same random
         numbers, and `stream_label` if added data had labels. If any trial has several
         replications, `replication` is the position in the trial.
         """
         with self._state.lock:
-            trials = list(self._state.log.trials)
-        return trials_frame(self.space, trials, self._loop.paired)
+            known = self.space, self._state.outside.rows, list(self._state.log.trials)
+        return trials_frame(*known, self._loop.paired)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_run": None}
@@ -438,13 +513,14 @@ class Study:
                 "acquisition": type(self._loop.rule).__name__,
                 "direction": self.direction,
                 **({"common_random_numbers": True} if self._loop.paired else {}),
-                "complete": log.done - log.failed,
+                "complete": log.done - log.failed - log.discarded,
                 "pending": log.replications - log.done,
                 "failed": log.failed,
+                **({"discarded": log.discarded} if log.discarded else {}),
             }
 
     def _settings(self) -> Settings:
-        return Settings.describe(self.space, self._loop.factories, self._options)
+        return Settings.describe(self._state.first_space, self._loop.factories, self._options)
 
     def _result(self, selection: str, stop_reason: str | None) -> Result:
         with self._state.lock:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from botorch_crs._utils.frames import join_columns
 from botorch_crs.observations.log import COMPLETE, FAILED, Event
-from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
+from botorch_crs.space.space import Space, axes_of, frame_of, with_arm_columns
+from botorch_crs.study.outside import Outside
 from botorch_crs.study.reading import label_of
 
 
@@ -20,7 +21,7 @@ class _Fields(NamedTuple):
     arm: Any
     context: Any
     arm_index: int
-    context_index: int
+    context_index: int  # Or None, but only after `ask(context=)`.
     seed: int
     value: float | tuple[float, ...] | None = None
 
@@ -31,7 +32,7 @@ class Trial(_Fields):
     Attributes:
         number: Its position in the study, from 0.
         arm, context: As the user gave them.
-        arm_index, context_index: Their positions in the space.
+        arm_index, context_index: Their positions in the space. None for a context outside it.
         seed: For the simulator's generator, below 2⁶³. It follows from the study's seed and
             `stream`, and no stream is opened with a seed that added data had.
         value: The outcome, in the trial that a callback gets; otherwise None. A tuple if `size` is
@@ -39,10 +40,12 @@ class Trial(_Fields):
     """
 
     @classmethod
-    def _of(cls, space: Space, event: Event) -> Self:
+    def _of(cls, space: Space, outside: Outside, event: Event) -> Self:
         number, arm, context, seed = event[1:5]
         assert seed is not None
-        trial = cls(number, space.arms[arm], space.context_at(context), arm, context, seed)
+        index: Any = context if event.details is None else None
+        given = space.context_at(context) if event.details is None else outside.item(event.details)
+        trial = cls(number, space.arm_at(arm), given, arm, index, seed)
         vars(trial).update(stream=event.stream, size=event.size)
         return trial
 
@@ -80,8 +83,10 @@ def shown(values: tuple[float, ...]) -> float | tuple[float, ...]:
     return values if len(values) > 1 else values[0]
 
 
-def trials_frame(space: Space, trials: Sequence[Event], paired: bool) -> pd.DataFrame:
-    """A row per replication, from the latest event of each trial."""
+def trials_frame(
+    space: Space, outside: Sequence[tuple[Any, ...]], trials: Sequence[Event], paired: bool
+) -> pd.DataFrame:
+    """A row per replication, from the latest event of each trial and the rows of `Outside`."""
     arms, contexts = [trial.arm for trial in trials], [trial.context for trial in trials]
     sizes = np.array([trial.size for trial in trials], dtype=np.int64)
     columns = {
@@ -101,7 +106,12 @@ def trials_frame(space: Space, trials: Sequence[Event], paired: bool) -> pd.Data
         columns["stream_label"] = pd.Series(labels, dtype=object)
     if (sizes > 1).any():
         columns["replication"] = 0
-    frame = join_columns(space.context_frame(contexts), columns)
+    known = axes_of(space)[1].labels
+    if outside:
+        columns["context_index"] = pd.array([c if c >= 0 else None for c in contexts], "Int64")
+        contexts = [c if c >= 0 else len(known) - 1 - c for c in contexts]
+        known = [*known, *outside]
+    frame = with_arm_columns(join_columns(frame_of(space, known, contexts), columns), space, arms)
 
     frame = frame.take(np.arange(len(trials)).repeat(sizes)).reset_index(drop=True)
     values = (trial.values or [math.nan] * trial.size for trial in trials)
@@ -110,4 +120,5 @@ def trials_frame(space: Space, trials: Sequence[Event], paired: bool) -> pd.Data
         frame["replication"] = np.arange(len(frame)) - (sizes.cumsum() - sizes).repeat(sizes)
         frame.loc[frame["value"].isna() & (frame["state"] == COMPLETE), "state"] = FAILED
         frame.loc[frame["state"] == COMPLETE, "message"] = ""
-    return frame[["number", "arm", *frame.columns.drop(["number", "arm"])]]
+    first = list(frame.columns[frame.columns.get_loc("number") : frame.columns.get_loc("value")])
+    return frame[[*first, *frame.columns.drop(first)]]

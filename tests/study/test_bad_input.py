@@ -105,7 +105,7 @@ def test_a_gp_on_categories_names_what_to_use():
         (lambda s: s.optimize(simulate, 50, batch_size=10**9), "batch_size=.*at most"),
         (lambda s: s.optimize(simulate, 50, n_jobs=10**6), "n_jobs=.*at most 1,024"),
         (lambda s: s.add("lrage", 0.5, 1.0), "Unknown arm 'lrage'.*nearest is 'large'"),
-        (lambda s: s.add("small", 1.4, 1.0), r"Unknown context 1\.4.*nearest is 1\.5"),
+        (lambda s: s.add("small", np.nan, 1.0), "nan in column 'context'.*fill it in"),
         (lambda s: s.add("small", "1.5", 1.0), "Unknown context '1.5'"),
         (lambda s: s.add("small", [0.5, 1.5], 1.0), "context"),
         (lambda s: s.add("small", 2.5, 1.0), "not feasible"),

@@ -28,6 +28,24 @@ class Rows(NamedTuple):
         longest = max(1, int(seen.sum(-1).max()))
         return cls(index[:, :longest], seen[:, :longest].to(count))
 
+    def after_grid(self, arms: int, inside: int, sites: int) -> Tensor:
+        """The positions of the pairs on the first `inside` contexts, then those of the other rows,
+        and then any as padding; `B x N'`."""
+        position = torch.arange(arms * sites, device=self.position.device)
+        if inside == sites:
+            return position.expand(len(self.position), -1)
+        rank = 2 * (position % sites < inside).expand(len(self.position), -1)
+        rank, order = rank.scatter_reduce(
+            1, self.position, torch.ones_like(self.position), "amax"
+        ).sort(descending=True, stable=True)
+        return order[:, : int(rank.count_nonzero(1).max())]
+
+    def among(self, pairs: Tensor, size: int) -> "Rows":
+        """The same rows, by their place among `B x N'` pairs of a grid of `size`."""
+        places = torch.arange(pairs.shape[-1], device=pairs.device).expand_as(pairs)
+        place = pairs.new_zeros(len(pairs), size).scatter_(1, pairs, places)
+        return Rows(place.gather(1, self.position), self.seen)
+
     def pick(self, grid: Tensor) -> Tensor:
         """`B x n` of `B x N` entries, or `B x n x A` of `B x N x A`; 0 in the padding."""
         position, seen = (x.view(*x.shape, *[1] * (grid.ndim - 2)) for x in self)

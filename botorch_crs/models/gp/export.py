@@ -5,10 +5,27 @@ from typing import Any
 import gpytorch
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import ChainedInputTransform, Normalize, Standardize
+from botorch.models.transforms.input import InputTransform
 from botorch.settings import validate_input_scaling
 from gpytorch.kernels import Kernel
 from torch import Tensor
+
+from botorch_crs.models.gp.prior import Prior
+from botorch_crs.space.columns import warped
+
+
+class LogScale(InputTransform):
+    """asinh(x / scale) in the columns that have a scale. Unlike `Log10`, it takes any number."""
+
+    transform_on_train = transform_on_eval = transform_on_fantasize = True
+
+    def __init__(self, scales: dict[int, float]) -> None:
+        super().__init__()
+        self.scales = scales
+
+    def transform(self, X: Tensor) -> Tensor:
+        return warped(X, self.scales)
 
 
 def single_task_gp(
@@ -17,20 +34,23 @@ def single_task_gp(
     noise: Tensor,
     count: Tensor,
     kernel: Kernel,
-    box: Tensor,
+    prior: Prior,
     centre: Tensor,
     variance: Tensor,
 ) -> SingleTaskGP:
     """A `SingleTaskGP` with a row per sampled pair, standardised by `centre` and `variance`.
 
     Args:
-        inputs: `n x d`, in the user's units. `box` maps them to the kernel's.
+        inputs: `n x d`, in the user's units. `prior` maps them to the kernel's.
         means, noise, count: Each pair's mean, the variance of one sample, and their number; `n`.
         kernel: In units of `variance`.
     """
     if not len(inputs):  # BoTorch needs a row. This one carries no information.
-        inputs, means, noise = box[:1], centre[None], variance[None]
+        inputs, means, noise = prior.box[:1], centre[None], variance[None]
         count = torch.full_like(noise, 1e-20)
+    to_unit: Any = Normalize(inputs.shape[-1], bounds=prior.box, min_range=0.0)
+    if prior.log_scales:
+        to_unit = ChainedInputTransform(logs=LogScale(prior.log_scales), normalize=to_unit)
     exact: Any = gpytorch.settings.min_fixed_noise(double_value=0.0)
     with exact, validate_input_scaling(False):
         transform = Standardize(m=1, min_stdv=0.0)
@@ -41,7 +61,7 @@ def single_task_gp(
             ((means - centre) / variance.sqrt())[:, None],
             (noise / count / variance)[:, None],
             covar_module=kernel,
-            input_transform=Normalize(inputs.shape[-1], bounds=box, min_range=0.0),
+            input_transform=to_unit,
             outcome_transform=None,
         )
     # Attached afterwards, because the constructor would learn it from the rows.

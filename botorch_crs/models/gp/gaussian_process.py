@@ -1,6 +1,8 @@
 """The one GP under `PerArmGP` and `SharedGP`. They differ in their `Prior`."""
 
+import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -13,6 +15,7 @@ from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
 from botorch_crs.models.gp.condition import Rows, condition, safe_factor
 from botorch_crs.models.gp.export import single_task_gp
+from botorch_crs.models.gp.history import find_sites
 from botorch_crs.models.gp.noise_profile import NoiseProfile
 from botorch_crs.models.gp.nugget import excess_variance
 from botorch_crs.models.gp.prior import Data, Prior
@@ -20,6 +23,8 @@ from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.noise import arm_moments, fit_noise_prior
 from botorch_crs.models.paired_means import paired_means
 from botorch_crs.models.pairing import noise_covariance
+from botorch_crs.observations.observation import Observation
+from botorch_crs.observations.statistics import Statistics
 from botorch_crs.observations.streams import Streams
 
 _NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
@@ -30,12 +35,17 @@ class GaussianProcessModel(GridModel):
 
     A GP's prior mean is the `centre` of its outcomes. Its covariance is that of the `Prior`, plus
     `excess_variance` at noisy pairs, plus a constant with the `outcome_variance`.
+
+    Its statistics and its prior are on the *sites*: the space's contexts, and then those outside it
+    that have data. Its belief is on the space alone.
     """
 
     noise_per_pair: bool
     nugget = True
     _prior: Prior
     _noise_at: tuple[int, Tensor] | None = None
+    _built_noise: Tensor
+    _sites_with_outside: Tensor | None = None
     _exported_at: tuple[Belief, int] | None = None
 
     @property
@@ -44,11 +54,40 @@ class GaussianProcessModel(GridModel):
         contexts, width = self.space.features.shape
         return min(2 * (width + 1), 2 * contexts)
 
+    @property
+    def has_kernel(self) -> bool:  # type: ignore[override]
+        return self.space.has_metric
+
+    @property
+    @abstractmethod
+    def most_quick_contexts(self) -> int:
+        """The contexts up to which a step takes only milliseconds."""
+
+    def place(self, points: Tensor, observations: Sequence[Observation]) -> list[Observation]:
+        """Make room in a new model for observations outside the space, and give them their sites.
+
+        Args:
+            points: `n x d` features. An observation with the context −1 − j is at the j-th.
+        """
+        pairs = {(arm, context) for arm, context, _, _ in observations if context < 0}
+        used = sorted({context for _, context in pairs})
+        own = points[[-1 - context for context in used]]
+        self._sites_with_outside, index = find_sites(
+            self.space, own, *self._room_outside(len(pairs))
+        )
+        shape, site = (self.num_outputs, len(self._sites)), dict(zip(used, index, strict=True))
+        self.statistics, self._prior = Statistics(shape, self.space.device), self._new_prior()
+        self.streams = self.streams and Streams(shape, self.space.device)
+        placed = [x._replace(context=site[x.context]) if x.context < 0 else x for x in observations]
+        outside = (x.values for x in placed if x.context >= len(self.space.contexts))
+        self.samples_outside = sum(not math.isnan(value) for values in outside for value in values)
+        return placed
+
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         belief, fitted, prior = self.belief, self._progress.hyperparameters, self._prior
         nearest, matches = self.space.locate(points)
         if matches.all():
-            return belief.mean[:, nearest], belief.second_moments[..., nearest]
+            return belief.mean[..., nearest], belief.second_moments[..., nearest]
         parameters, level = prior.per_gp(fitted["parameters"]), fitted["outcome_variance"]
         (rows, factor, whitened, excess), grid = self._factorized(), prior.context_grid
 
@@ -65,12 +104,12 @@ class GaussianProcessModel(GridModel):
             variance = covariance.diagonal(dim1=1, dim2=2).mT
             variance.add_(excess.unflatten(1, (-1, len(grid))) @ fading).clamp_min_(0)
             shape = *belief.second_moments.shape[:-1], len(unit)
-            return mean.view(self.num_outputs, len(unit)), covariance.reshape(shape)
+            return mean.view(*belief.mean.shape[:-1], len(unit)), covariance.reshape(shape)
 
-        numbers = 4 * factor.shape[-1] * self.num_outputs
+        numbers = 4 * factor.shape[-1] * belief.mean[..., 0].numel() + grid.numel()
         mean, second = in_chunks(at, points.T, numbers_each=numbers, dim=-1)
         return (
-            belief.mean[:, nearest].where(matches, mean),
+            belief.mean[..., nearest].where(matches, mean),
             belief.second_moments[..., nearest].where(matches, second),
         )
 
@@ -81,6 +120,25 @@ class GaussianProcessModel(GridModel):
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         self._export()
         return super().state_dict(*args, **kwargs)
+
+    @property
+    def _sites(self) -> Tensor:
+        return self.space.features if self._sites_with_outside is None else self._sites_with_outside
+
+    @property
+    def _known_noise(self) -> Tensor | None:
+        """`noise_variance` on the sites, of which each has that of the nearest context."""
+        if self.noise_variance is None or self._sites_with_outside is None:
+            return self.noise_variance
+        return self.noise_variance[:, self.space.locate(self._sites)[0]]
+
+    @abstractmethod
+    def _new_prior(self) -> Any:
+        """The `Prior` on the sites."""
+
+    @abstractmethod
+    def _room_outside(self, pairs: int) -> tuple[int, int]:
+        """`most_exact` and `cells` for `find_sites`, with this many pairs outside the space."""
 
     @abstractmethod
     def _as_belief(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> Belief:
@@ -138,11 +196,12 @@ class GaussianProcessModel(GridModel):
         else:
             noise = self._paired_noise(self.streams)
             marginal = noise.diagonal(dim1=-2, dim2=-1).mT
-        grids = count.clone(), marginal.reshape(count.shape).clone()
+        self._built_noise, inside = noise, len(self.space.contexts)
+        grids = (x[..., :inside].clone() for x in (count, marginal.reshape(count.shape)))
         belief: Any = self._posterior(hyperparameters, noise, *grids)
-        return (
-            belief if self.streams is None else belief.paired(noise, self.streams.position.clone())
-        )
+        if self.streams is None:
+            return belief
+        return belief.paired(noise[..., :inside, :, :], self.streams.position[..., :inside].clone())
 
     def _posterior(
         self, fitted: Hyperparameters, noise: Tensor, count: Tensor, marginal: Tensor
@@ -150,23 +209,35 @@ class GaussianProcessModel(GridModel):
         rows, residual, of_means = self._observed(fitted, noise)
         excess, grid = self._excess(noise), self._prior.context_grid
 
+        arms, inside = len(self._prior.arm_grid), len(self.space.contexts)
+        pairs, size = rows.after_grid(arms, inside, len(grid)), arms * inside
+
         def posterior(*chunk: Tensor) -> tuple[Tensor, Tensor]:
-            parameters, level, excess, of_means, residual, position, seen = chunk
-            every_pair = torch.arange(excess.shape[-1], device=count.device).expand_as(excess)
-            prior = self._prior_covariance(parameters, level, excess, every_pair, grid).flatten(2)
+            parameters, level, excess, of_means, residual, pairs, position, seen = chunk
+            prior = self._prior_covariance(parameters, level, excess, pairs, grid).flatten(2)
             rows = Rows(position, seen)
-            return condition(prior, rows.noise_matrix(of_means, len(grid)), residual, rows)
+            noise = rows.noise_matrix(of_means, len(grid))
+            if len(grid) == inside:
+                return condition(prior, noise, residual, rows)
+            shift, covariance = condition(
+                Rows(pairs, seen).columns(prior),
+                noise,
+                residual,
+                rows.among(pairs, arms * len(grid)),
+            )
+            return shift[:, :size], covariance[:, :size, :size].contiguous()
 
         parameters = self._prior.per_gp(fitted["parameters"])
-        gps = parameters, fitted["outcome_variance"], excess, of_means, residual, *rows
-        shift, covariance = in_chunks(posterior, *gps, numbers_each=7 * excess.shape[-1] ** 2)
+        gps = parameters, fitted["outcome_variance"], excess, of_means, residual, pairs, *rows
+        numbers = 7 * pairs.shape[-1] * excess.shape[-1]
+        shift, covariance = in_chunks(posterior, *gps, numbers_each=numbers)
         mean = (fitted["centre"][:, None] + shift).view(count.shape)
         return self._as_belief(mean, covariance, count, marginal)
 
     def _factorized(self) -> tuple[Rows, Tensor, Tensor, Tensor]:
         """For predictions: the rows, the Cholesky factor L of their covariance, L⁻¹ times their
         residuals, and the `_excess`."""
-        noise, fitted = self._noise_of(self.belief), self._progress.hyperparameters
+        noise, fitted = self._noise, self._progress.hyperparameters
         (rows, residual, of_means), excess = self._observed(fitted, noise), self._excess(noise)
         parameters, grid = self._prior.per_gp(fitted["parameters"]), self._prior.context_grid
         prior = self._prior_covariance(
@@ -182,7 +253,7 @@ class GaussianProcessModel(GridModel):
         self, parameters: Tensor, level: Tensor, excess: Tensor, position: Tensor, points: Tensor
     ) -> Tensor:
         """`Prior.covariance`, with the constant and the excess."""
-        prior, contexts = self._prior, len(self.space.contexts)
+        prior, contexts = self._prior, len(self._sites)
         covariance = prior.covariance(parameters, position, points).add_(level[:, None, None, None])
         near = prior.own_context.matrix(parameters, position % contexts, points)
         own_arm = (position // contexts)[..., None, None].expand(-1, -1, 1, len(points))
@@ -205,24 +276,26 @@ class GaussianProcessModel(GridModel):
 
     def _uncorrelated(self, variance: Tensor) -> Tensor:
         """`B x N` variances as covariances with the A arms of each pair's context."""
-        arms, contexts = len(self._prior.arm_grid), len(self.space.contexts)
+        arms, contexts = len(self._prior.arm_grid), len(self._sites)
         arm = torch.arange(arms * contexts, device=variance.device) // contexts
         return variance[..., None].where(one_hot(arm, arms), 0.0)
 
-    def _noise_of(self, belief: Any) -> Tensor:
-        """The noise as the methods here take it: a grid, or under pairing `noise_covariance`."""
-        return belief.noise if self.streams is None else belief.noise_covariance
+    @property
+    def _noise(self) -> Tensor:
+        """The belief's noise on the sites: `B x N`, or under pairing `noise_covariance`."""
+        _ = self.belief  # Building it sets the noise.
+        return self._built_noise
 
     def _paired_noise(self, streams: Streams) -> Tensor:
         statistics = self.statistics
         if self._noise_at is None or self._noise_at[0] != statistics.version:
-            noise = noise_covariance(streams, statistics, self.sign, self.noise_variance)
+            noise = noise_covariance(streams, statistics, self.sign, self._known_noise)
             self._noise_at = statistics.version, noise
         return self._noise_at[1]
 
     def _profile(self, hyperparameters: Hyperparameters) -> NoiseProfile:
-        if self.noise_variance is not None:
-            return NoiseProfile.known_to_be(self._per_gp(self.noise_variance))
+        if (known := self._known_noise) is not None:
+            return NoiseProfile.known_to_be(self._per_gp(known))
         prior = hyperparameters["noise_strength"], hyperparameters["noise_level"]
         return NoiseProfile.learned(self.statistics, *prior, self.noise_per_pair, self._per_gp)
 
@@ -236,7 +309,7 @@ class GaussianProcessModel(GridModel):
 
     def _per_gp(self, grid: Tensor) -> Tensor:
         """A `... x K x C` grid as `B x N`."""
-        return grid.reshape(-1, len(self._prior.arm_grid) * len(self.space.contexts))
+        return grid.reshape(-1, len(self._prior.arm_grid) * len(self._sites))
 
     def _refuse_batch(self) -> None:
         if self.statistics.rows:
@@ -263,21 +336,16 @@ class GaussianProcessModel(GridModel):
         if self._exported_at == (self.belief, len(self.belief.changes)):
             return
         belief, fitted, prior = self.belief, self._progress.hyperparameters, self._prior
-        shape, gps = (-1, len(prior.arm_grid), len(self.space.contexts)), []
-        grids = (
-            self.statistics.mean,
-            belief.noise,
-            self.statistics.count,
-            self._excess(self._noise_of(belief)),
-        )
+        shape, gps = (-1, len(prior.arm_grid), len(self._sites)), []
+        grids = self.statistics.mean, self._noise, self.statistics.count, self._excess(self._noise)
         with torch.device(self.space.device):
             for gp, parameters in enumerate(prior.per_gp(fitted["parameters"])):
                 mean, noise, count, excess = (grid.reshape(shape)[gp] for grid in grids)
                 centre, variance = self.sign * fitted["centre"][gp], fitted["outcome_variance"][gp]
                 arms, contexts = seen = count.nonzero(as_tuple=True)
-                inputs = prior.inputs(arms, self.space.features[contexts])
+                inputs = prior.inputs(arms, self._sites[contexts])
                 kernel = prior.module(parameters, variance, excess)
                 rows = inputs, mean[seen], noise[seen], count[seen]
-                gps.append(single_task_gp(*rows, kernel, prior.box, centre, variance))
+                gps.append(single_task_gp(*rows, kernel, prior, centre, variance))
             self._modules.update(self._as_modules(gps))
         self._exported_at = belief, len(belief.changes)

@@ -1,5 +1,7 @@
 """An independent GP over the contexts for each arm."""
 
+import copy
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +15,11 @@ from torch.nn import Module, ModuleList
 
 from botorch_crs.beliefs import Belief, PerArmBelief
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
+from botorch_crs.models.gp.history import MOST_EXACT
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
 from botorch_crs.space import Space
+
+_CELLS = 400
 
 
 class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
@@ -30,7 +35,8 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     Args:
         space: The arms, and contexts with a metric.
         noise_variance: σ², a scalar or `K x C`. None learns it.
-        kernel: κ: any GPyTorch kernel, of which each arm gets a copy. None is Matérn 5/2.
+        kernel: κ: any GPyTorch kernel, of which each arm gets a copy. None is Matérn 5/2,
+            which on categorical columns is joined by a kernel on their levels.
         nugget: False sets η to 0, as in the paper.
         noise_per_pair: False learns one σ² per arm, as in the paper.
         share_hyperparameters: Let the arms' hyperparameters inform each other through a common
@@ -73,12 +79,21 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         self.nugget = nugget
         self.noise_per_pair = noise_per_pair
         self.share_hyperparameters = share_hyperparameters
-        group = len(space.arms) if share_hyperparameters else 1
-        self._prior = PerArmPrior(space.features, kernel, nugget, group)
+        # In a tuple, so that the user's kernel does not become a part of this module.
+        self._prior_options = (
+            copy.deepcopy(kernel),
+            nugget,
+            len(space.arms) if share_hyperparameters else 1,
+        )
+        self._prior = self._new_prior()
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
         return (4 * arms + 12) * contexts**2 + 60 * arms * contexts
+
+    @property
+    def most_quick_contexts(self) -> int:
+        return math.isqrt(2**20 // self.num_outputs)
 
     @property
     def models(self) -> ModuleList:  # type: ignore[override]
@@ -117,6 +132,12 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         scales = torch.cat([gp.outcome_transform.stdvs[0] for gp in gps])
         noise = self.belief.noise[arms].T[nearest] / scales.square()
         return ModelListGP(*gps).posterior(X, None, noise, posterior_transform)
+
+    def _new_prior(self) -> PerArmPrior:
+        return PerArmPrior(self.space, self._sites, *self._prior_options)
+
+    def _room_outside(self, pairs: int) -> tuple[int, int]:
+        return MOST_EXACT, _CELLS
 
     def _as_belief(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> Belief:
         return PerArmBelief(mean, covariance.view(*mean.shape, -1), count, noise)

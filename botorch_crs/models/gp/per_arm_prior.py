@@ -12,8 +12,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize
-from botorch_crs.models.gp.kernels import Constant, Matern, UserKernel
+from botorch_crs.models.gp.kernels import Constant, UserKernel
 from botorch_crs.models.gp.prior import Data, Differentiate, Prior, Term
+from botorch_crs.space import Space
 
 # Each is for a kernel parameter, the output scale, the nugget and the noise.
 _ARM_SCALES = (0.3, 0.6, 0.7, 0.4)  # How far the arms scatter around their centre.
@@ -28,16 +29,18 @@ class PerArmPrior(Prior):
     of G arms that inform each other, and each group's centre last.
 
     Args:
-        kernel: κ. None is Matérn 5/2.
+        kernel: κ. None is `context_kernel`.
         nugget: False holds η at a mere jitter.
         group: G.
     """
 
-    def __init__(self, features: Tensor, kernel: Kernel | None, nugget: bool, group: int) -> None:
-        super().__init__(features.new_zeros(1, 0), features)
-        grid, arm = self.context_grid, Constant(self.arm_grid)
+    def __init__(
+        self, space: Space, sites: Tensor, kernel: Kernel | None, nugget: bool, group: int
+    ) -> None:
+        super().__init__(sites.new_zeros(1, 0), space, sites)
+        arm = Constant(self.arm_grid)
         self._kernel = (
-            Matern(grid, self.context_columns) if kernel is None else UserKernel(grid, kernel)
+            self.context_kernel() if kernel is None else UserKernel(self.context_grid, kernel)
         )
         self.terms = [Term(arm, self._kernel), Term(arm, self.own_context)]
         self._nugget, self._group = nugget, group

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from botorch_crs.models.gp.condition import Rows
 from botorch_crs.models.gp.kernels import Factor, Nugget, scaled
+from botorch_crs.models.gp.mixed_kernel import context_kernel
 from botorch_crs.models.gp.nugget import ExcessKernel
+from botorch_crs.space.space import Space, columns_of
 
 Differentiate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """Maps W (`B x n x n`) and α (`B x n`) to tr(W ∂A/∂θ) and (∂A/∂θ) α for each parameter θ."""
@@ -54,21 +56,27 @@ class Prior(ABC):
 
     Args:
         arm_inputs: What the kernels know of the arms, `A x e`. With one arm, e is 0.
-        features: The contexts, `C x d`.
+        space: Its contexts span the unit cube.
+        sites: The features of the C contexts: the space's, and then any others that have data.
 
     Attributes:
-        box: The `2 x (e + d)` bounds that map `inputs` onto the unit cube, where the kernels act.
+        box: The `2 x (e + d)` bounds that map `inputs`, once `warped` by `log_scales`, onto the
+            unit cube, where the kernels act.
         arm_grid, context_grid: The arms and contexts in that cube.
     """
 
     terms: list[Term]
 
-    def __init__(self, arm_inputs: Tensor, features: Tensor) -> None:
-        self._arm_inputs = arm_inputs
-        self._boxes = _unit_box(arm_inputs), _unit_box(features)
+    def __init__(self, arm_inputs: Tensor, space: Space, sites: Tensor) -> None:
+        self._arm_inputs, self._columns = arm_inputs, columns_of(space)
+        shift = arm_inputs.shape[-1]
+        self.log_scales = {shift + j: scale for j, scale in self._columns.log_scales.items()}
+        own, every = self._columns.warp(space.features), self._columns.warp(sites)
+        varies = (own != own[0]).any(0)
+        self._boxes = _unit_box(arm_inputs), _unit_box(own).where(varies, _unit_box(every))
         self.box = torch.cat(self._boxes, -1)
         self.arm_grid = _to_unit(arm_inputs, self._boxes[0])
-        self.context_grid = self.to_unit(features)
+        self.context_grid = self.to_unit(sites)
         columns = list(range(self.box.shape[-1]))
         self.context_columns = columns[arm_inputs.shape[-1] :]
         self.own_context = Nugget(self.context_grid, self.context_columns)
@@ -136,7 +144,11 @@ class Prior(ABC):
 
     def to_unit(self, points: Tensor) -> Tensor:
         """Context features in the unit cube."""
-        return _to_unit(points, self._boxes[1])
+        return _to_unit(self._columns.warp(points), self._boxes[1])
+
+    def context_kernel(self) -> Factor:
+        """A new default kernel on the contexts."""
+        return context_kernel(self.context_grid, self.context_columns, self._columns.categorical)
 
 
 def _unit_box(points: Tensor) -> Tensor:

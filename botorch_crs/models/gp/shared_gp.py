@@ -16,11 +16,15 @@ from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.beliefs.paired import PairedHierarchicalBelief, PairedJointBelief
 from botorch_crs.models.gp.category_prior import CategoryPrior, Hierarchy
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
+from botorch_crs.models.gp.history import MOST_EXACT
 from botorch_crs.models.gp.shared_prior import SharedPrior
 from botorch_crs.models.grid_model import Hyperparameters
 from botorch_crs.models.noise import arm_moments
 from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space
+from botorch_crs.space.columns import warped
+
+_QUICK_PAIRS, _MOST_EXACT_ROWS, _MOST_PAIRS = 1200, 3000, 7000
 
 
 class SharedGP(GaussianProcessModel):
@@ -71,9 +75,7 @@ class SharedGP(GaussianProcessModel):
         )
         self.noise_per_pair = noise_per_pair
         self._keep_streams(common_random_numbers)
-        self._prior = (SharedPrior if space.has_metric else CategoryPrior)(
-            space, common_random_numbers
-        )
+        self._prior = self._new_prior()
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -90,6 +92,10 @@ class SharedGP(GaussianProcessModel):
     def initial_replicates(self) -> int:
         # Without a metric, only replicates tell noise from interaction.
         return 1 if self.space.has_metric or self.noise_variance is not None else 2
+
+    @property
+    def most_quick_contexts(self) -> int:
+        return _QUICK_PAIRS // self.num_outputs
 
     @property
     def gp(self) -> SingleTaskGP:
@@ -109,6 +115,16 @@ class SharedGP(GaussianProcessModel):
         moments = self._moments_anywhere if self.space.has_metric else self._moments_on_grid
         return gaussian_posterior(self.space, moments, self.belief.noise, X, *options)
 
+    def _new_prior(self) -> SharedPrior:
+        kind = SharedPrior if self.space.has_metric else CategoryPrior
+        return kind(self.space, self._sites, self.streams is not None)
+
+    def _room_outside(self, pairs: int) -> tuple[int, int]:
+        arms, contexts = self.space.shape
+        room = max(1, _MOST_PAIRS // arms - contexts)
+        exact = min(MOST_EXACT, room) if pairs <= _MOST_EXACT_ROWS else 0
+        return exact, min(room, max(8, _QUICK_PAIRS // arms))
+
     def _moments_on_grid(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         belief: Any = self.belief
         contexts = grid_indices(self.space, points)
@@ -117,12 +133,13 @@ class SharedGP(GaussianProcessModel):
     def _moments_anywhere(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         """Through the GPyTorch kernel, so that gradients pass."""
         prior, (rows, factor, whitened, excess) = self._prior, self._factorized()
-        fitted, contexts = self._progress.hyperparameters, len(self.space.contexts)
+        fitted, contexts = self._progress.hyperparameters, len(self._sites)
         variance, position = fitted["outcome_variance"][0], rows.position[0]
         with torch.device(self.space.device):
             kernel = prior.module(fitted["parameters"][0], variance, excess.view(-1, contexts))
-        known = prior.inputs(position // contexts, self.space.features[position % contexts])
-        known, new = (normalize(x, prior.box) for x in (known, prior.inputs(arms, points)))
+        known = prior.inputs(position // contexts, self._sites[position % contexts])
+        inputs = known, prior.inputs(arms, points)
+        known, new = (normalize(warped(x, prior.log_scales), prior.box) for x in inputs)
         cross = variance * kernel(new.flatten(0, -2), known).to_dense() * rows.seen
         cross = torch.linalg.solve_triangular(factor[0], cross.T, upper=False).T
         cross = cross.unflatten(0, arms.shape)
@@ -132,7 +149,7 @@ class SharedGP(GaussianProcessModel):
     def _start(self) -> Hyperparameters:
         start = super()._start()
         if self.streams is not None:
-            arms, contexts = self.space.shape
+            arms, contexts = self.statistics.count.shape[-2:]
             noise = self._paired_noise(self.streams).reshape(-1, contexts, arms, arms)
             variances = arm_moments(self.statistics)[1].reshape(-1, arms)
             start["parameters"] = self._prior.paired_guess(start["parameters"], noise, variances)

@@ -32,10 +32,10 @@ class SharedPrior(Prior):
             And let an arm's own effects grow with its outcomes' variance, where that is unusual.
     """
 
-    def __init__(self, space: Space, paired: bool) -> None:
+    def __init__(self, space: Space, sites: Tensor, paired: bool) -> None:
         index = torch.arange(len(space.arms), device=space.device).to(space.features)[:, None]
         arm_features = index[:, :0] if space.arm_features is None else space.arm_features
-        super().__init__(torch.cat([index, arm_features], -1), space.features)
+        super().__init__(torch.cat([index, arm_features], -1), space, sites)
         smooth_arms, smooth_contexts = space.arm_features is not None, space.has_metric
         self._smooth: list[Factor] = []
         self._cautious = paired and smooth_contexts
@@ -51,14 +51,15 @@ class SharedPrior(Prior):
         }
         interacting: Factor = own_context
         if smooth_contexts:
-            contexts = self.context_grid, self.context_columns
-            interacting = self._matern(*contexts)
-            shares[Term(any_arm, self._matern(*contexts))] = 0.3
+            interacting, common = self.context_kernel(), self.context_kernel()
+            self._smooth += [interacting, common]
+            shares[Term(any_arm, common)] = 0.3
             shares[Term(own_arm, interacting)] = _ROUGH if smooth_arms else 0.1
         if smooth_arms:
             arms = self.arm_grid[:, 1:], list(range(1, self.arm_grid.shape[-1]))
-            shares[Term(self._matern(*arms), any_context)] = 0.3
-            shares[Term(self._matern(*arms), interacting)] = 0.03
+            self._smooth += [Matern(*arms), Matern(*arms)]
+            shares[Term(self._smooth[-2], any_context)] = 0.3
+            shares[Term(self._smooth[-1], interacting)] = 0.03
         if paired:
             shares[Term(alike, any_context)] = shares[Term(alike, interacting)] = 0.1
         self.terms, self._shares = list(shares), index.new_tensor(list(shares.values()))
@@ -160,10 +161,6 @@ class SharedPrior(Prior):
             information = likelihood(fitted, slice(None))[2].diagonal(dim1=-2, dim2=-1)[:, :terms]
             fitted[:, :terms] += (information.clamp_min(0) + _VARIANCE_SD**-2).rsqrt().log1p()
         return self.with_tables(fitted, tables)
-
-    def _matern(self, grid: Tensor, columns: list[int]) -> Factor:
-        self._smooth.append(Matern(grid, columns))
-        return self._smooth[-1]
 
 
 def factor_matrices(

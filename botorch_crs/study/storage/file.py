@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from botorch_crs.observations.log import ASKED, Event, Log
+from botorch_crs.observations.log import ASKED, DISCARDED, Event, Log
 from botorch_crs.study.loop import PARTS, Checkpoints
 from botorch_crs.study.storage import database, format_1, format_2
 from botorch_crs.study.storage.database import Damaged, TooNew, select
@@ -83,18 +83,12 @@ class StudyFile:
             stored = cls.read(path)
         except ValueError:
             return False
-        trials = Log(stored.events).trials
-        # Compared as text, because NaN differs from itself.
+        earlier = Log(stored.events)
         return (
             stored.settings == settings
-            and len(trials) <= len(log.trials)
-            and all(
-                repr(old)
-                == repr(
-                    new._replace(kind=ASKED, values=(), message=None) if old.kind == ASKED else new
-                )
-                for old, new in zip(trials, log.trials, strict=False)
-            )
+            and earlier.extensions == log.extensions[: len(earlier.extensions)]
+            and len(earlier.trials) <= len(log.trials)
+            and all(map(_leads_to, earlier.trials, log.trials))
         )
 
     def holds(self, log: Log) -> bool:
@@ -172,6 +166,15 @@ class StudyFile:
             f"{self.path} no longer holds this study's trials: another writer has replaced it. "
             "Nothing was recorded. `save` this study elsewhere, or go on with Study.load(path)."
         )
+
+
+def _leads_to(old: Event, new: Event) -> bool:
+    """Whether `new` is the same trial, at the same or a later stage."""
+    if old.kind == ASKED:
+        new = new._replace(kind=ASKED, values=(), message=None)
+    elif new.kind == DISCARDED:
+        new = new._replace(kind=old.kind)
+    return repr(old) == repr(new)  # As text, because NaN differs from itself.
 
 
 def _version(connection: sqlite3.Connection, path: Path) -> int:

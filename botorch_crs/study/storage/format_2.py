@@ -7,7 +7,7 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from botorch_crs.observations.log import ASKED, KINDS, Event
+from botorch_crs.observations.log import ASKED, DISCARDED, EDITS, EXTENDED, KINDS, Event
 from botorch_crs.study.storage.database import Damaged, TooNew, select
 from botorch_crs.study.storage.values import to_text
 
@@ -21,7 +21,6 @@ _SCHEMA = (
     "stream INTEGER, size INTEGER, details TEXT, checksum BLOB NOT NULL)",
     "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, layout INTEGER NOT NULL, "
     "owner TEXT NOT NULL, state TEXT NOT NULL, position INTEGER NOT NULL, checksum BLOB NOT NULL)",
-    # The view is part of each file, so it already reads the reserved kinds.
     """CREATE VIEW trials AS
     SELECT number, arm_index, context_index, seed,
         CASE WHEN kind IN ('told', 'added') THEN finished - 1 END AS told,
@@ -119,6 +118,8 @@ def append(
     length, checksum = rows[-1][0], rows[-1][-1]
     connection.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
     connection.execute("UPDATE head SET length = ?, checksum = ?", (length, checksum))
+    if any(event.kind in EDITS for event in events):
+        connection.execute("DELETE FROM checkpoints")
     for checkpoint in checkpoints:
         row = (*checkpoint, length)
         connection.execute(
@@ -130,32 +131,40 @@ def _event(kind: str, *columns: Any) -> Event:
     number, arm, context, seed, value, message, stream, size, details = columns
     if kind not in KINDS:
         raise TooNew(f"an event of the kind {kind!r}")
-    label = None
-    if details is not None:
-        if json.loads(details).keys() != {"stream"}:
-            raise TooNew(f"a trial with the details {details}")
-        label = to_text(json.loads(details)["stream"])
-    cells = [] if kind == ASKED else [value] if size is None else json.loads(value)
+    if kind == EXTENDED:
+        return Event.extension(details)
+    parts = {key: to_text(part) for key, part in json.loads(details).items()} if details else {}
+    if parts.keys() - {"stream", "context"}:
+        raise TooNew(f"a trial with the details {details}")
+    cells = [] if kind in (ASKED, DISCARDED) else [value] if size is None else json.loads(value)
     values = tuple(math.nan if cell is None else cell for cell in cells)
-    return Event(kind, number, arm, context, seed, values, message, stream, size or 1, label)
+    known = values, message, stream, size or 1, parts.get("stream"), parts.get("context")
+    return Event(kind, number, arm, context, seed, *known)
 
 
 def _rows(head: Head, events: Iterable[Event]) -> list[tuple[Any, ...]]:
     rows, checksum = [], head.checksum
     for position, event in enumerate(events, head.length + 1):
-        cells = [None if math.isnan(value) else value for value in event.values] or [None]
-        row = (
-            position,
-            *event[:5],
-            _to_json(cells) if len(cells) > 1 else cells[0],
-            event.message,
-            event.stream,
-            event.size if event.size > 1 else None,
-            None if event.label is None else f'{{"stream":{event.label}}}',
-        )
+        row = (position, *_columns(event))
         checksum = _checksum(checksum, row)
         rows.append((*row, checksum))
     return rows
+
+
+def _columns(event: Event) -> tuple[Any, ...]:
+    if event.kind == EXTENDED:
+        return event.kind, *[None] * 8, event.details
+    cells = [None if math.isnan(value) else value for value in event.values] or [None]
+    parts = {"stream": event.label, "context": event.details}
+    details = ",".join(f'"{key}":{text}' for key, text in parts.items() if text is not None)
+    return (
+        *event[:5],
+        _to_json(cells) if len(cells) > 1 else cells[0],
+        event.message,
+        event.stream,
+        event.size if event.size > 1 else None,
+        f"{{{details}}}" if details else None,
+    )
 
 
 def _checksum(previous: bytes, row: Sequence[Any]) -> bytes:

@@ -158,8 +158,7 @@ def test_the_checksums_are_the_documented_ones(new):
 @pytest.mark.parametrize(
     "change",
     [
-        "INSERT INTO log (kind, number, checksum) VALUES ('discarded', 3, '')",
-        "INSERT INTO log (kind, details, checksum) VALUES ('extended', '{}', '')",
+        "INSERT INTO log (kind, number, checksum) VALUES ('weighted', 3, '')",
         """UPDATE log SET details = '{"weight":2}' WHERE position = 1""",
         "INSERT INTO settings VALUES ('a later setting', 'true')",
     ],

@@ -1,0 +1,182 @@
+"""Running a chunk of replications as one batch, and scoring it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.checks import as_flag, as_option
+from botorch_crs._utils.limits import MEMORY_LIMIT
+from botorch_crs.benchmark.scoring import FreshContexts, Scores, score, summarize
+from botorch_crs.benchmark.world import World
+from botorch_crs.observations.observation import Observation
+from botorch_crs.problems import Problem
+from botorch_crs.space.queries import Features
+from botorch_crs.study.coverage import pcs_population
+from botorch_crs.study.loop import Loop
+from botorch_crs.study.policy import PosteriorPolicy
+from botorch_crs.study.registry import resolve_model
+from botorch_crs.study.stopping import Target, next_look
+
+_CHUNK_BYTES = 2**29
+# Replications are split into up to 16 chunks, for workers to share. But a chunk is not made smaller
+# than 64 MB, or 32 replications of a Python simulator, because that would slow a serial run down.
+_CHUNKS_WANTED, _EFFICIENT_CHUNK_BYTES, _EFFICIENT_SIMULATED_CHUNK = 16, 2**26, 32
+_BYTES_PER_DRAW = 64
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The checked arguments of `replicate`."""
+
+    problem: Problem
+    fresh: FreshContexts | None
+    arguments: dict[str, Any]
+    budget: int
+    checkpoints: list[int]
+    seed: int
+    device: torch.device
+    claims: bool
+    target: Target | None
+    samples_per_step: int
+
+    @property
+    def paired(self) -> bool:
+        """Whether the arms of a context share their random numbers."""
+        return as_flag("common_random_numbers", self.arguments.get("common_random_numbers", False))
+
+    def run(self, replications: range, bar: Any = None) -> list[Scores]:
+        """The scores of some replications at each checkpoint."""
+        world = World(self.problem, self.seed, replications, self.device, self.paired)
+        loop = self._loop(world, replications)
+        self._check_design(loop)
+        statistics, results = loop.model.statistics, []
+        # A run that stops keeps its scores of that moment, though it goes on with the batch.
+        stopped = torch.zeros(len(replications), dtype=torch.bool, device=self.device)
+        kept: Scores = {}
+        for checkpoint in self.checkpoints:
+            while (before := statistics.total) < checkpoint and not (kept and stopped.all()):
+                until = min(checkpoint, next_look(before)) if self.target else checkpoint
+                self._step(world, loop, until - before)
+                if bar is not None:
+                    bar.update((statistics.total - before) * len(replications))
+                if self.target:
+                    spent = statistics.total == self.budget
+                    sure = self.target.reached(
+                        loop, since=before, budget_spent=spent, among=~stopped
+                    )
+                    if sure is not None and sure.any():
+                        kept = _keep(stopped, kept, self._score(world.instances.means, loop))
+                        stopped = stopped | sure
+            scores = _keep(stopped, kept, self._score(world.instances.means, loop))
+            results.append(scores | {"stopped": stopped} if self.target else scores)
+        return results
+
+    def chunk_size(self, replications: int) -> int:
+        """The default. It must not depend on the workers, or the table would."""
+        each = self._bytes_per_study()
+        efficient = _EFFICIENT_CHUNK_BYTES // each
+        if type(self.problem).outcomes is Problem.outcomes:
+            efficient = _EFFICIENT_SIMULATED_CHUNK
+        elif self.device.type != "cpu":
+            efficient = replications
+        chunks = min(_CHUNKS_WANTED, max(1, replications // max(1, efficient)))
+        return max(1, min(math.ceil(replications / chunks), _CHUNK_BYTES // each))
+
+    def check_memory(self, replications: int, chunk: int) -> None:
+        """Refuse sizes that take too much memory. The model checks that of a single study."""
+        draws = min(self.samples_per_step, self.budget)
+        scores = len(self.checkpoints) * (len(self.problem.space.contexts) + 32)
+        needs = {
+            f"chunk_size={chunk:,}": (chunk - 1) * self._bytes_per_study(),
+            f"samples_per_step={draws:,} in chunks of {chunk:,}": chunk * draws * _BYTES_PER_DRAW,
+            f"replications={replications:,} at these checkpoints": replications * scores,
+        }
+        for what, size in needs.items():
+            if size > MEMORY_LIMIT:
+                raise ValueError(
+                    f"{what} would take about {size / 2**30:,.1f} GB of memory, and the limit is "
+                    f"{MEMORY_LIMIT // 2**30} GB; give a smaller number."
+                )
+
+    def summarize(self, scores: Scores) -> dict[str, float]:
+        """One row of the table."""
+        weights = self.problem.space.weights
+        row = summarize(scores, weights)
+        if self.target:
+            right = {name: values[scores["stopped"]] for name, values in scores.items()}
+            among = summarize(right, weights) if scores["stopped"].any() else {}
+            for suffix in ("", "_se"):
+                row[f"stopped_right{suffix}"] = among.get(
+                    f"pcs_{self.target.measure}{suffix}", torch.nan
+                )
+        return row
+
+    def _check_design(self, loop: Loop) -> None:
+        if (needed := loop.initial_left()) > self.checkpoints[0]:
+            raise ValueError(
+                f"The budget or first checkpoint, {self.checkpoints[0]}, is below the initial "
+                f"design of {needed} samples; raise it, or lower `initial`."
+            )
+
+    def _bytes_per_study(self) -> int:
+        space = self.problem.space
+        model: Any = resolve_model(self.arguments.get("model", "auto"), space, self.paired).func
+        streams = self.paired * 4 * self.budget * len(space.arms)
+        return 8 * (model.numbers_needed(space, paired=self.paired) + streams)
+
+    def _step(self, world: World, loop: Loop, most: int) -> None:
+        """One decision in each replication, and at most `most` samples of its pair."""
+        statistics = loop.model.statistics
+        size = 1 if loop.initial_left() else min(self.samples_per_step, most)
+        arm, context = loop.next_pair(statistics.total)
+        outcomes = world.sample((statistics.rows[0], arm, context), size)
+        if not outcomes.sum().isfinite():
+            raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
+        loop.observe(Observation(arm, context, outcomes, loop.model.next_stream(arm, context)))
+
+    def _loop(self, world: World, replications: range) -> Loop:
+        arguments = self._with_known_noise(world.instances.noise_variance)
+        space = self.problem.space.to(self.device)
+        return Loop(space, seed=self.seed, replications=replications, **arguments)
+
+    def _with_known_noise(self, true_noise: Tensor | None) -> dict[str, Any]:
+        """The study's arguments, with the true noise in place of "known"."""
+        if not isinstance(noise := self.arguments.get("noise_variance"), str):
+            return dict(self.arguments)
+        as_option("noise_variance", noise, ["known"])
+        if true_noise is None:
+            raise ValueError(
+                f'noise_variance="known", but {type(self.problem).__name__} does not know its '
+                "noise; leave the argument out, or give numbers."
+            )
+        return self.arguments | {"noise_variance": true_noise}
+
+    def _score(self, truth: Tensor, loop: Loop) -> Scores:
+        """For true `R x K x C` means. A single study counts as a batch of one."""
+        (model, confidence), (runs, _, contexts) = loop.confidence(), truth.shape
+        terms, policy = (
+            (self.arguments["direction"], loop.delta),
+            PosteriorPolicy(model, confidence),
+        )
+        scores = score(self.problem, truth, confidence.best.view(runs, -1)[:, :contexts], *terms)
+        if self.claims:
+            each = confidence.each.view(runs, -1)[:, :contexts]
+            scores["claimed_pcs_mean"] = each @ self.problem.space.weights.to(each)
+        if self.fresh is not None:
+            best = policy.indices(Features(self.fresh.points))
+            scores |= self.fresh.score(best.view(runs, -1), *terms)
+        if self.fresh is not None and self.claims:
+            scores["claimed_pcs_population"] = pcs_population(policy).view(runs)
+        if self.target:
+            scores["used"] = torch.full_like(scores["regret"], model.statistics.total)
+        return scores
+
+
+def _keep(stopped: Tensor, kept: Scores, current: Scores) -> Scores:
+    """The `kept` scores of the runs that have stopped, and the `current` ones of the rest."""
+    for name, values in kept.items():
+        current[name][stopped] = values[stopped]
+    return current

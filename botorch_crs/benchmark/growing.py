@@ -1,0 +1,63 @@
+"""Replications that sample for a population. Each grows its own space, so none shares a batch."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_crs._utils.checks import as_outcome
+from botorch_crs._utils.seeds import Purpose, derive
+from botorch_crs.benchmark.experiment import Experiment
+from botorch_crs.benchmark.scoring import Scores, concatenate
+from botorch_crs.study.coverage import check_reach
+from botorch_crs.study.loop import Loop
+from botorch_crs.study.runner import cover_population
+from botorch_crs.study.state import State
+from botorch_crs.study.stopping import next_look
+
+
+class GrowingExperiment(Experiment):
+    """Runs each replication as `Study.optimize(pcs_measure="population")` would."""
+
+    def run(self, replications: range, bar: Any = None) -> list[Scores]:
+        runs = [self._run_one(number, bar) for number in replications]
+        return [concatenate(list(scores)) for scores in zip(*runs, strict=True)]
+
+    def chunk_size(self, replications: int) -> int:
+        return 1
+
+    def _run_one(self, number: int, bar: Any) -> list[Scores]:
+        problem, seed = self.problem, derive(derive(self.seed, Purpose.NOISE), number)
+        arguments = self._with_known_noise(problem.noise_variance)
+        if (noise := arguments.get("noise_variance")) is not None:
+            arguments["noise_variance"] = problem.space.read_grid("noise_variance", noise).tolist()
+        state = State(Loop(problem.space.to(self.device), seed=seed, **arguments), seed)
+        check_reach(state.loop.model)
+        self._check_design(state.loop)
+        results, stopped, before = [], False, 0
+        for checkpoint in self.checkpoints:
+            while not stopped and state.log.done < checkpoint:
+                cover_population(state, since=before)
+                before = state.log.done
+                self._sample(state, min(checkpoint, next_look(before)) - before)
+                if self.target:
+                    spent = state.log.done == self.budget
+                    stopped = bool(
+                        self.target.reached(state.loop, since=before, budget_spent=spent)
+                    )
+            scores = self._score(problem.means[None].to(self.device), state.loop)
+            flag = {"stopped": torch.tensor([stopped], device=self.device)} if self.target else {}
+            results.append(scores | flag)
+        if bar is not None:
+            bar.update(self.checkpoints[-1])
+        return results
+
+    def _sample(self, state: State, most: int) -> None:
+        """One decision, and at most `most` samples of its pair."""
+        [trial] = state.ask(1, 1 if state.loop.initial_left() else min(self.samples_per_step, most))
+        rng = np.random.default_rng(trial.seed)
+        outcomes = (self.problem.simulate(trial.arm, trial.context, rng) for _ in range(trial.size))
+        values = tuple(as_outcome("simulate's value", outcome) for outcome in outcomes)
+        if np.isnan(values).any():
+            raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
+        state.tell(trial.number, values)

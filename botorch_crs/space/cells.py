@@ -1,0 +1,63 @@
+"""Dividing many contexts into a few cells of similar ones."""
+
+import heapq
+import itertools
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from botorch_crs.space.columns import Columns
+
+_LEVEL_WEIGHT = 2.0  # Another level is as far off as two typical values of a numeric column are.
+
+
+def divide(
+    columns: Columns, points: NDArray[np.float64], weights: NDArray[np.float64], size: int
+) -> list[NDArray[np.int64]]:
+    """The rows in each of at most `size` cells, for `n x d` features and n positive weights.
+
+    The cell and column with the largest weighted sum of squared deviations are split at their mean,
+    again and again. Levels are split first, until they take half of the cells.
+    """
+    points = columns.warp(torch.as_tensor(points, device="cpu")).numpy()
+    spread, is_level = points.std(axis=0), np.isin(range(len(columns)), columns.categorical)
+    points = np.where(is_level, points, (points - points[0]) / np.where(spread > 0, spread, 1))
+    cells, tie_breaker = [np.arange(len(points))], itertools.count()
+
+    def entry(rows: NDArray[np.int64], among: NDArray[np.bool_]) -> tuple[Any, ...]:
+        scatter = _scatter(points[rows], weights[rows], is_level) * among
+        return -scatter.max(), next(tie_breaker), scatter.argmax(), rows
+
+    for among, most in ((is_level, size // 2), (np.ones_like(is_level), size)):
+        queue = sorted(entry(rows, among) for rows in cells)
+        while len(queue) < most and queue[0][0] < 0:
+            _, _, column, rows = heapq.heappop(queue)
+            first = _first_half(points[rows, column], weights[rows], is_level[column])
+            for part in (rows[first], rows[~first]):
+                heapq.heappush(queue, entry(part, among))
+        cells = [rows for *_, rows in queue]
+    return sorted(cells, key=lambda rows: rows[0])
+
+
+def _scatter(points: Any, weights: Any, is_level: Any) -> NDArray[np.float64]:
+    total = weights.sum()
+    scatter = weights @ (points - weights @ points / total) ** 2
+    for column in np.flatnonzero(is_level):
+        shares = _level_weights(points[:, column], weights)[1] / total
+        scatter[column] = _LEVEL_WEIGHT * total * (1 - shares @ shares)
+    return scatter * (np.ptp(points, axis=0) > 0)
+
+
+def _level_weights(codes: Any, weights: Any) -> tuple[Any, Any]:
+    level = np.unique(codes, return_inverse=True)[1]
+    return level, np.bincount(level, weights)
+
+
+def _first_half(values: Any, weights: Any, is_level: bool) -> NDArray[np.bool_]:
+    if is_level:  # The levels go to the halves in turn, from the commonest on.
+        level, totals = _level_weights(values, weights)
+        return np.argsort(np.argsort(-totals, kind="stable"))[level] % 2 == 0
+    middle = np.clip(weights @ values / weights.sum(), values.min(), values.max())
+    return values < middle if middle > values.min() else values <= middle

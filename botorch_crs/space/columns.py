@@ -1,0 +1,281 @@
+"""The columns of a table of contexts or arms: their kinds, and their cells as numbers."""
+
+import math
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_crs._utils.checks import brief, is_number, warn
+from botorch_crs.space.axis import Axis
+from botorch_crs.space.labels import is_missing, key_of, nearest_label, plain
+from botorch_crs.space.matching import parse
+
+NUMBER, LOG, DATE, ZONED_DATE, DURATION = "number", "log", "date", "zoned date", "duration"
+ORDERED, LEVELS = "ordered", "levels"
+
+_REMEDIES = {
+    NUMBER: "a finite number",
+    LOG: "a finite number",
+    DATE: "a date without a time zone",
+    ZONED_DATE: "a date with a time zone",
+    DURATION: "a duration",
+}
+_LEAST_RATIO_FOR_LOGS, _MOST_RATIO, _LOW_MEDIAN = 100, 1e100, 0.2
+
+
+@dataclass(frozen=True)
+class Column:
+    """How one column's cells become a feature.
+
+    A date is its days since 1970, a duration its seconds, and a level its position in `levels`.
+
+    Attributes:
+        scale: For the kind "log": the kernels see asinh(x / scale). Well above `scale` that is a
+            logarithm, and it still has a value at 0 and below.
+    """
+
+    kind: str = NUMBER
+    levels: tuple[Any, ...] = ()
+    scale: float = 0.0
+
+    def read(self, cell: Any) -> tuple[Any, float]:
+        """A cell, which may have been through a CSV file, as the column has it; and its feature."""
+        if is_missing(cell) or (isinstance(cell, str) and not cell.strip()):
+            return self._level(cell, required=True)
+        if self.kind in (ORDERED, LEVELS):
+            return self._level(plain(cell))
+        value = parse(cell) if isinstance(cell, str) else plain(cell)
+        if _kind_of(value) != (NUMBER if self.kind == LOG else self.kind):
+            raise ValueError(f"is not {_REMEDIES[self.kind]}; correct it")
+        if self.kind == DURATION:
+            return value, value.total_seconds()
+        if self.kind in (NUMBER, LOG):
+            return value, float(value)
+        moment = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
+        return value, moment.timestamp() / 86_400
+
+    def knows(self, cell: Any) -> bool:
+        """False for a level that is not among `levels`."""
+        return not self.levels or self._axis.exact(cell) is not None
+
+    def _level(self, cell: Any, *, required: bool = False) -> tuple[Any, float]:
+        found = []
+        if self.levels:
+            exact = self._axis.exact(cell)
+            found = self._axis.candidates(cell) if exact is None else [exact]
+        if len(found) == 1:
+            return self.levels[found[0]], found[0]
+        if found:
+            options = brief([self.levels[position] for position in found])
+            raise ValueError(f"may be any of {options}; read a CSV file with dtype=str")
+        if required:
+            raise ValueError("is NaN or missing; fill it in, or remove the row")
+        if self.kind == ORDERED:
+            return cell, (len(self.levels) - 1) / 2
+        # Kernels only ask whether two codes are equal, so any code of the level's own will do.
+        return cell, -1.0 - zlib.crc32(ascii(key_of(cell)).encode())
+
+    @cached_property
+    def _axis(self) -> Axis:
+        return Axis("level", self.levels)
+
+
+class Cells(NamedTuple):
+    """A table that was read: a list of cells per column, and `n x d` features."""
+
+    columns: list[list[Any]]
+    features: NDArray[np.float64]
+
+    @property
+    def rows(self) -> list[tuple[Any, ...]]:
+        """The n rows."""
+        return list(zip(*self.columns, strict=True))
+
+
+class Columns(tuple[Column, ...]):
+    """The d columns of a table."""
+
+    @classmethod
+    def of(cls, name: str, table: pd.DataFrame) -> "Columns":
+        """From a table's types and values. A number that was mistyped as text is refused."""
+        return cls(_infer(name, label, cells) for label, cells in table.items())
+
+    @classmethod
+    def of_numbers(cls, points: NDArray[np.float64]) -> "Columns":
+        """From `n x d` numbers."""
+        return cls(map(_numeric, points.T))
+
+    @property
+    def are_numbers(self) -> bool:
+        """Whether the features are the cells themselves."""
+        return all(column.kind in (NUMBER, LOG) for column in self)
+
+    @cached_property
+    def categorical(self) -> list[int]:
+        """The positions of the columns whose levels have no order."""
+        return [position for position, column in enumerate(self) if column.kind == LEVELS]
+
+    @cached_property
+    def log_scales(self) -> dict[int, float]:
+        """The `scale` of each column of the kind "log", by position."""
+        return {j: column.scale for j, column in enumerate(self) if column.kind == LOG}
+
+    def read(self, name: str, table: pd.DataFrame) -> Cells:
+        """The cells and features of a table with these columns. An error names the faulty cell."""
+        columns, features = [], np.empty(table.shape)
+        for j, (column, (label, cells)) in enumerate(zip(self, table.items(), strict=True)):
+            own, features[:, j] = _read_column(column, name, label, cells)
+            columns.append(own)
+        return Cells(columns, features)
+
+    def warn_of_new_levels(self, name: str, names: Sequence[Any], cells: Cells) -> None:
+        """Name the nearest known level, so that a typo shows."""
+        for column, label, own in zip(self, names, cells.columns, strict=True):
+            distinct = {key_of(cell): cell for cell in own}.values() if column.levels else ()
+            if new := [cell for cell in distinct if not column.knows(cell)]:
+                more = f", and {len(new) - 1:,} more" if len(new) > 1 else ""
+                warn(
+                    f"Column {label!r} of {name} has the level {brief(new[0])}, which the space "
+                    f"lacks{more}. The nearest known one is "
+                    f"{brief(nearest_label(new[0], column.levels))}. A new level gets only what "
+                    "the levels share."
+                )
+
+    def grown(self, name: str, table: pd.DataFrame) -> "Columns":
+        """With the levels that are new in `table`."""
+        columns = []
+        for column, (label, cells) in zip(self, table.items(), strict=True):
+            read = _read_column(column, name, label, cells)[0] if column.levels else []
+            new = _distinct(cell for cell in read if not column.knows(cell))
+            if new and column.kind == ORDERED:
+                column = _reordered(column, name, label, cells, new[0])
+            elif new:
+                column = replace(column, levels=(*column.levels, *new))
+            columns.append(column)
+        return Columns(columns)
+
+    def warp(self, points: Tensor) -> Tensor:
+        """`... x d` features with the columns of the kind "log" on that scale."""
+        return warped(points, self.log_scales)
+
+    def one_hot(self, values: NDArray[np.float64], features: NDArray[np.float64]) -> NDArray[Any]:
+        """`n x d` values, with an indicator per level in place of each categorical column."""
+        parts = [
+            features[:, [j]] == np.arange(len(column.levels))
+            if column.kind == LEVELS
+            else values[:, [j]]
+            for j, column in enumerate(self)
+        ]
+        return np.hstack(parts).astype(float)
+
+
+def warped(points: Tensor, scales: dict[int, float]) -> Tensor:
+    """`... x d` points, with asinh(x / scale) in the columns that have a scale."""
+    if not scales:
+        return points
+    parts = enumerate(points.unbind(-1))
+    return torch.stack([(x / scales[j]).asinh() if j in scales else x for j, x in parts], -1)
+
+
+def _read_column(column: Column, name: str, label: Any, cells: pd.Series) -> tuple[list[Any], Any]:
+    is_numeric = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf"
+    if is_numeric and column.kind in (NUMBER, LOG) and np.isfinite(cells).all():
+        return cells.tolist(), cells.to_numpy(float)
+    found, remembered = [], dict[Any, tuple[Any, float]]()
+    for row, cell in zip(cells.index, cells.tolist(), strict=True):
+        try:
+            key = type(cell), key_of(cell)
+            if key not in remembered:
+                remembered[key] = column.read(cell)
+        except TypeError:
+            raise _faulty(name, label, row, cell, "is no label; give text or a number") from None
+        except ValueError as error:
+            raise _faulty(name, label, row, cell, str(error)) from None
+        found.append(remembered[key])
+    return [cell for cell, _ in found], [feature for _, feature in found]
+
+
+def _faulty(name: str, label: Any, row: Any, cell: Any, complaint: str) -> ValueError:
+    return ValueError(
+        f"Row {plain(row)!r} of {name} has {brief(cell)} in column {label!r}, which {complaint}."
+    )
+
+
+def _kind_of(value: Any) -> str:
+    if is_number(value) and math.isfinite(value):
+        return NUMBER
+    if isinstance(value, date | pd.Period):
+        return DATE if getattr(value, "tzinfo", None) is None else ZONED_DATE
+    return DURATION if isinstance(value, timedelta) else LEVELS
+
+
+def _distinct(cells: Any) -> tuple[Any, ...]:
+    return tuple({key_of(cell): plain(cell) for cell in cells}.values())
+
+
+def _infer(name: str, label: Any, cells: pd.Series) -> Column:
+    if cells.isna().any():
+        _read_column(Column(), name, label, cells[cells.isna()])
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        if cells.dtype.ordered:
+            return Column(ORDERED, _distinct(cells.dtype.categories))
+        return Column(LEVELS, _distinct(cells.unique()))
+    if cells.dtype.kind in "biuf":
+        return _numeric(np.asarray(_read_column(Column(), name, label, cells)[1]))
+    if cells.dtype.kind in "Mm":
+        return Column(_kind_of(cells.iloc[0]))
+    try:
+        levels = _distinct(cells)
+    except TypeError:
+        return Column(LEVELS)  # The axis says which label cannot be hashed.
+    kinds = [_kind_of(parse(cell) if isinstance(cell, str) else cell) for cell in levels]
+    texts = [cell for cell in levels if isinstance(cell, str)]
+    usual = max(sorted(set(kinds)), key=kinds.count)
+    # Digits as text are labels, such as postal codes, unless other text among them shows that
+    # `read_csv` gave up on a column of numbers.
+    are_codes = usual == NUMBER and (
+        (len(texts) == kinds.count(NUMBER) == len(levels))
+        or any(re.fullmatch(r"0\d+", text) for text in texts)
+    )
+    if usual == LEVELS or are_codes or 2 * kinds.count(usual) <= len(kinds):
+        return Column(LEVELS, levels)
+    try:
+        features = _read_column(Column(usual), name, label, cells)[1]
+    except ValueError as error:
+        raise ValueError(f'{error} If the cells are labels, use .astype("category").') from None
+    return _numeric(np.asarray(features)) if usual == NUMBER else Column(usual)
+
+
+def _numeric(values: NDArray[np.float64]) -> Column:
+    """Positive numbers go on a log scale if they span two decades, and crowd at the low end."""
+    low, high = float(values.min()), float(values.max())
+    if low <= 0 or not _LEAST_RATIO_FOR_LOGS * low <= high <= _MOST_RATIO * low:
+        return Column()
+    middle = np.median(values)
+    plainly, in_logs = (
+        (middle - low) / (high - low),
+        np.interp(np.log(middle), np.log([low, high]), [0, 1]),
+    )
+    if plainly < _LOW_MEDIAN and abs(in_logs - 0.5) < 0.5 - plainly:
+        return Column(LOG, scale=float(low) / 2)
+    return Column()
+
+
+def _reordered(column: Column, name: str, label: Any, cells: pd.Series, new: Any) -> Column:
+    order = _distinct(cells.dtype.categories) if getattr(cells.dtype, "ordered", False) else ()
+    if tuple(filter(column.knows, order)) != column.levels:
+        raise ValueError(
+            f"Column {label!r} of {name} has the level {brief(new)}, which has no place in the "
+            f"order {brief(column.levels)}; give an ordered Categorical that has them all."
+        )
+    return replace(column, levels=order)

@@ -1,0 +1,119 @@
+"""A space with further arms and contexts. Those that it had keep their positions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from botorch_crs._utils.checks import as_floats, brief, names_of
+from botorch_crs.space import labels
+from botorch_crs.space.alignment import aligned
+from botorch_crs.space.axis import Axis
+from botorch_crs.space.columns import Columns
+from botorch_crs.space.queries import read_table
+from botorch_crs.space.space import Space, assemble, axes_of, layout_of
+
+
+def grown(
+    space: Space,
+    arms: Any = None,
+    contexts: Any = None,
+    *,
+    weights: Any = None,
+    feasible: Any = None,
+    arm_features: Any = None,
+) -> Space:
+    """The arguments are those of `Study.extend`."""
+    if arms is None and contexts is None:
+        raise ValueError("arms and contexts are both None; give some of either to add.")
+    (old_arms, old_contexts), layout = axes_of(space), layout_of(space)
+    all_arms, arm_columns = _extended(old_arms, layout.arm_columns, arms)
+    all_contexts, columns = _extended(old_contexts, layout.columns, contexts)
+    axes = all_arms, all_contexts
+
+    total = layout.weight_total or len(old_contexts)
+    old = space.weights.cpu().numpy() * total
+    weights = _joined("weights", weights, old, old.mean(), (all_contexts,), may_change=True)
+    feasible = _joined("feasible", feasible, space.feasible.cpu().numpy(), True, axes)
+    features = None if arm_columns else _arm_features(space, all_arms, arm_features)
+    if arm_columns and arm_features is not None:
+        raise ValueError("The arms' columns are their features; leave arm_features out.")
+    total = float(weights.sum())
+    layout = layout._replace(columns=columns, arm_columns=arm_columns, weight_total=total)
+    return assemble(*axes, weights, feasible, features, layout, space.device)
+
+
+def grown_noise(space: Space, old: Any, given: Any) -> Any:
+    """The `noise_variance` of a study whose space has grown to `space`: a number, lists or None."""
+    if given is None and not isinstance(old, list):
+        return old
+    if old is None or given is None:
+        remedy = "learns its noise; leave it out" if old is None else "has a table of them; give it"
+        raise ValueError(f"noise_variance={brief(given)} does not fit: this study {remedy}.")
+    joined = _joined("noise_variance", given, np.array(old), None, axes_of(space))
+    return space.read_grid("noise_variance", joined).tolist()
+
+
+def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Columns | None]:
+    name = f"{axis.kind}s"
+    if given is None:
+        return axis, columns
+    if labels.is_count(given):
+        raise TypeError(f"{name}={given} may be a count or a label; give a list of the new labels.")
+    if names_of(given) is None or axis.names is None:
+        given = labels.as_collection(name, given)
+    if columns is None and axis.columns is None:
+        return axis.extended(labels.items_of(given)), None
+    table = labels.as_collection(name, read_table(name, given, axis))
+    rows = list(table.itertuples(index=False, name=None))
+    if columns is not None:
+        columns = columns.grown(name, table)
+        rows = columns.read(name, table).rows
+    names = table.index if isinstance(given, pd.DataFrame | pd.Series) else [None] * len(rows)
+    return axis.extended(list(map(axis.item_like, rows, names))), columns
+
+
+def _joined(
+    name: str, given: Any, old: Any, fill: Any, axes: tuple[Axis, ...], *, may_change: bool = False
+) -> NDArray[np.float64]:
+    """A table over `axes`: one number, a table of what is new, or a table of everything."""
+    shape = tuple(map(len, axes))
+    sizes = old.shape or shape
+    before, whole = tuple(map(slice, sizes)), np.full(shape, np.nan)
+    whole[before] = old
+    new = [j for j, size in enumerate(sizes) if size < shape[j]]
+    given = fill if given is None else given
+    if np.ndim(given) == 0 and names_of(given) is None:
+        return np.where(np.isnan(whole), as_floats(name, given), whole)
+    part = [axis.tail(sizes[j]) if new == [j] else axis for j, axis in enumerate(axes)]
+    try:
+        table = as_floats(name, aligned(name, given, *part))
+    except ValueError:
+        table = as_floats(name, aligned(name, given, *axes))
+    if table.shape == tuple(map(len, part)) != shape:
+        return np.concatenate([old, table], new[0])
+    if table.shape != shape:
+        options = " or ".join(map(str, dict.fromkeys([tuple(map(len, part)), shape])))
+        raise ValueError(f"{name} has shape {table.shape}; give one number, or shape {options}.")
+    table = as_floats(name, aligned(name, given, *axes))
+    if not may_change and old.ndim and not np.allclose(table[before], old, rtol=1e-12, atol=0):
+        raise ValueError(f"{name} differs for pairs that the study has; leave those as they are.")
+    return table
+
+
+def _arm_features(space: Space, arms: Axis, given: Any) -> NDArray[np.float64] | None:
+    old, added = space.arm_features, len(arms) - len(space.arms)
+    if (given is None) != (old is None or not added):
+        remedy = "give them for the new arms" if given is None else "leave them out"
+        have = "have none" if old is None else "have features"
+        raise ValueError(f"arm_features={brief(given)} does not fit: the arms {have}; {remedy}.")
+    if old is None or given is None:
+        return None if old is None else old.cpu().numpy()
+    aligned_rows = aligned("arm_features", given, arms.tail(len(old)))
+    new = labels.read_features("arm_features", aligned_rows)
+    if new.shape != (added, old.shape[1]):
+        raise ValueError(
+            f"arm_features has shape {new.shape}; give {added} x {old.shape[1]}, a row per new arm."
+        )
+    return np.vstack([old.cpu().numpy(), new])

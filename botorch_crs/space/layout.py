@@ -1,0 +1,94 @@
+"""What a space makes of the containers that its arms and contexts come in."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from botorch_crs.space import labels
+from botorch_crs.space.axis import Axis
+from botorch_crs.space.columns import LEVELS, Columns
+from botorch_crs.space.population import Population
+
+
+class Layout(NamedTuple):
+    """What cannot be told from the labels alone. It stays as it is when a space is stored or grows.
+
+    Attributes:
+        columns: Those of the contexts. None makes them categories.
+        arm_columns: Those of a table of arms, if they give the arms' features.
+        weight_total: The sum of the weights as they were given, the unit of any further ones.
+    """
+
+    columns: Columns | None
+    arm_columns: Columns | None = None
+    population: Population | None = None
+    weight_total: float | None = None
+
+
+def typed_table(given: Any) -> pd.DataFrame | None:
+    """Contexts as a table, if they come with types that say more than their values do."""
+    if isinstance(given, pd.DataFrame):
+        return given
+    if isinstance(given, pd.Series | pd.Index | pd.Categorical) and (
+        isinstance(given.dtype, pd.CategoricalDtype) or given.dtype.kind in "Mm"
+    ):
+        return pd.Series(given).to_frame("context")
+    return None
+
+
+def as_table(name: str, given: Any) -> tuple[Any, pd.DataFrame]:
+    """A collection of rows, and the same as a table. Rows that are not all numbers become one."""
+    if labels.is_count(given):
+        raise TypeError(f"{name}={given} is a count; give a table, with a row per case.")
+    given = labels.as_collection(name, given)
+    table = given.to_frame("context") if isinstance(given, pd.Series) else typed_table(given)
+    if table is None and isinstance(given, np.ndarray | torch.Tensor) and given.ndim > 2:
+        raise ValueError(f"{name} has shape {tuple(given.shape)}; give n values, or n x d.")
+    if table is None:
+        table = pd.DataFrame(given.numpy(force=True) if isinstance(given, torch.Tensor) else given)
+        if table.shape[1] > 1 and any(dtype.kind not in "biuf" for dtype in table.dtypes):
+            given = table
+    if not table.shape[1]:
+        raise ValueError(f"{name} has no columns; give at least one.")
+    return given, table
+
+
+def table_of(axis: Axis, rows: Any = None) -> pd.DataFrame:
+    """The axis's labels, or some other `rows`, with a column per cell."""
+    columns = zip(*map(labels.cells_of, axis.labels if rows is None else rows), strict=True)
+    table = pd.DataFrame({j: pd.Series(list(cells)) for j, cells in enumerate(columns)})
+    return table.set_axis(axis.names or table.columns, axis=1) if len(table) else table
+
+
+def have_metric(columns: Columns) -> bool:
+    """Whether contexts with these columns can be near each other. One column of levels cannot."""
+    return len(columns) > 1 or columns[0].kind != LEVELS
+
+
+def context_columns(given: Any) -> tuple[Axis, Columns | None]:
+    """The axis of some contexts, and their columns unless they are categories."""
+    if (table := typed_table(given)) is None:
+        axis = Axis("context", given)
+        if axis.counted or not labels.are_numeric(axis.labels):
+            return axis, None
+        return axis, Columns.of_numbers(labels.read_features("contexts", axis.labels))
+    if not table.shape[1]:
+        raise ValueError("contexts has no columns; give at least one.")
+    columns, axis = Columns.of("contexts", table), Axis("context", given)
+    features = columns.read("contexts", table).features
+    # Dates that are nanoseconds apart, or spelled in two ways, can only be labels.
+    distinct = columns.are_numbers or len(np.unique(features, axis=0)) == len(features)
+    return axis, columns if distinct and have_metric(columns) else None
+
+
+def arm_coordinates(axis: Axis, columns: Columns) -> NDArray[np.float64] | None:
+    """The features of a table of arms. A column that merely names them gives none."""
+    features = columns.read("arms", table_of(axis)).features
+    warped = columns.warp(torch.as_tensor(features, device="cpu")).numpy()
+    kept = [j for j, x in enumerate(columns) if x.kind != LEVELS or len(x.levels) < len(axis)]
+    if not kept:
+        return None
+    return Columns(columns[j] for j in kept).one_hot(warped[:, kept], features[:, kept])

@@ -1,0 +1,94 @@
+"""Serving a whole population: how sure the policy is there, and which contexts to add."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.checks import brief
+from botorch_crs.models import GridModel
+from botorch_crs.space.growth import grown
+from botorch_crs.space.population import Population
+from botorch_crs.space.space import Space, columns_of, distances, layout_of
+from botorch_crs.study.loop import Loop
+from botorch_crs.study.policy import PosteriorPolicy, choose
+
+GROWTH_BETWEEN_ADDITIONS = 1.5
+_ADDED_SHARE = 0.25
+_MOST_CONTEXTS = 192
+
+
+def population_of(space: Space, who: str) -> Population:
+    """The space's population. `who` needs it."""
+    if (population := layout_of(space).population) is None:
+        raise ValueError(
+            f"{who} needs a population, and this space is only a list of contexts; make it with "
+            "Space.from_population, from_distribution or from_bounds, or use the mean PCS."
+        )
+    return population
+
+
+def member_features(space: Space, population: Population) -> Tensor:
+    """The features of a population's members, `n x d`."""
+    if not space.has_metric:
+        return space.features_of(population.table.iloc[:, 0].tolist())
+    features = columns_of(space).read("population", population.table).features
+    return torch.as_tensor(features, device=space.device)
+
+
+def check_reach(model: GridModel) -> None:
+    """Refuse to sample for a population that the model can say nothing of."""
+    space, who = model.space, 'pcs_measure="population"'
+    members = member_features(space, population_of(space, who))
+    if not (model.has_kernel or space.locate(members)[1].all()):
+        raise ValueError(
+            f"{who} needs a model that predicts between contexts, and "
+            f'{brief(type(model).__name__)} does not; use model="gp" or "shared".'
+        )
+
+
+def pcs_population(policy: PosteriorPolicy) -> Tensor:
+    """The policy's PCS, averaged over the members that the population is judged by."""
+    population = population_of(policy.space, "pcs_population")
+    points = member_features(policy.space, population)[: population.judged]
+    weights = points.new_tensor(population.weights[: population.judged])
+    return (choose(policy, points).pcs @ weights).clamp_max(1)
+
+
+def room_for_contexts(model: Any) -> int:
+    """How many contexts a study may still add. Each makes every step dearer."""
+    if not model.has_kernel:
+        return 0
+    return min(_MOST_CONTEXTS, model.most_quick_contexts) - len(model.space.contexts)
+
+
+def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
+    """The space and its known noise, with some members of which the policy is least sure, if any.
+
+    They are taken in turn by weight · (1 − PCS) · the distance to the nearest context, so that they
+    spread over the doubtful regions. Each context then weighs what the members nearest to it do.
+    """
+    space, policy = loop.space, PosteriorPolicy(*loop.confidence())
+    population, room = population_of(space, "pcs_measure"), room_for_contexts(loop.model)
+    members = member_features(space, population)
+    weights, part = members.new_tensor(population.weights), population.offered
+    offered, taken = members[part], []
+    doubt = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
+    apart = distances(space, offered, space.features).amin(-1)
+    for _ in range(min(room, math.ceil(_ADDED_SHARE * len(space.contexts)))):
+        worth, row = (doubt * apart).max(0)
+        if worth <= 0:
+            break
+        taken.append(int(row))
+        apart = apart.minimum(distances(space, offered, offered[row, None])[:, 0])
+    if not taken:
+        return None
+    nearest = distances(space, members, torch.cat([space.features, offered[taken]])).argmin(-1)
+    shares = weights.new_zeros(len(space.contexts) + len(taken)).index_add_(0, nearest, weights)
+    table = population.table.iloc[part].iloc[taken].set_axis(space.feature_names, axis=1)
+    alike, noise = space.locate(offered[taken])[0], loop.noise_variance
+    if isinstance(noise, list):
+        noise = [row + [row[context] for context in alike.tolist()] for row in noise]
+    weights = shares / shares.sum() * len(shares)
+    return grown(space, contexts=table, weights=weights, feasible=space.feasible[:, alike]), noise

@@ -1,0 +1,123 @@
+"""Contexts that are not in the space, but at which a study has trials.
+
+The j-th of them has the index −1 − j. The log holds its cells as JSON, and not its features, so it
+is read anew when the space grows, and may then turn out to be in it.
+"""
+
+import json
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.checks import brief, warn
+from botorch_crs.observations.log import Log
+from botorch_crs.space.columns import Cells
+from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
+from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
+
+_FAR = 1.0  # In ranges of a column, beyond its ends.
+
+
+def describe_contexts(space: Space, name: str, table: pd.DataFrame) -> list[str]:
+    """JSON for each row of a table of contexts. Those far from the space get a warning."""
+    columns = columns_of(space)
+    cells = columns.read(name, table)
+    texts = []
+    for column, label, own in zip(columns, table.columns, cells.columns, strict=True):
+        encoded = list(map(encode, own))
+        for cell, data in zip(own, encoded, strict=True):
+            if is_opaque(data) and not column.knows(cell):
+                raise TypeError(
+                    f"Column {label!r} of {name} has {brief(cell)}, which is neither plain data "
+                    "nor a level of the space; add it with `extend`."
+                )
+        texts.append(encoded)
+    columns.warn_of_new_levels(name, list(table.columns), cells)
+    _warn_if_far(space, name, table, cells)
+    return [to_text(row) for row in zip(*texts, strict=True)]
+
+
+class Outside:
+    """An index of a log's contexts outside the space.
+
+    Attributes:
+        rows: Their cells, in order.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self.rows: list[tuple[Any, ...]] = []
+        self._features = np.empty((0, space.features.shape[1]))
+        self._numbers: dict[Hashable, int] = {}
+
+    @property
+    def features(self) -> Tensor:
+        """`n x d`."""
+        return torch.as_tensor(self._features, device=self._space.device)
+
+    def follow(self, log: Log) -> "Outside":
+        """Take note of the contexts that are new in the log."""
+        if texts := log.outside[len(self.rows) :]:
+            cells = self._read(texts)
+            keys = reversed(list(enumerate(_keys(cells), len(self.rows))))
+            self._numbers = {key: number for number, key in keys} | self._numbers
+            self._features = np.concatenate([self._features[: len(self.rows)], cells.features])
+            self.rows = self.rows + cells.rows
+        return self
+
+    def indices(self, texts: Sequence[str]) -> list[int]:
+        """The indices of some contexts. Those that the log lacks get numbers past its own."""
+        new: dict[Hashable, int] = {}
+        return [
+            -1 - self._numbers[key]
+            if key in self._numbers
+            else -1 - len(self.rows) - new.setdefault(key, len(new))
+            for key in (_keys(self._read(texts)) if texts else ())
+        ]
+
+    def item(self, text: str) -> Any:
+        """A context in the form that the space's own have."""
+        return axes_of(self._space)[1].item_like(self._read([text]).rows[0])
+
+    def point(self, text: str) -> Tensor:
+        """A context's features, `1 x d`."""
+        return torch.as_tensor(self._read([text]).features, device=self._space.device)
+
+    def _read(self, texts: Sequence[str]) -> Cells:
+        columns, table = columns_of(self._space), {}
+        for j, cells in enumerate(zip(*json.loads(f"[{','.join(texts)}]"), strict=True)):
+            # A level that is the user's own object is known by its description.
+            levels = {to_text(encode(level)): level for level in columns[j].levels}
+            own = [levels[to_text(x)] if is_opaque(x) else decode(x) for x in cells]
+            table[j] = pd.Series(own, dtype=None if set(map(type, own)) == {float} else object)
+        return columns.read("The stored contexts", pd.DataFrame(table))
+
+
+def _keys(cells: Cells) -> list[Hashable]:
+    """Equal for contexts that differ only by the last digits, which a CSV file may change."""
+    digits = [[f"{x:.13g}" for x in column] for column in cells.features.T.tolist()]
+    return [" ".join(row) for row in zip(*digits, strict=True)]
+
+
+def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:
+    columns, population = columns_of(space), layout_of(space).population
+    known = space.features.cpu()
+    if population is not None:
+        members = columns.read("population", population.table).features
+        known = torch.cat([known, known.new_tensor(members)])
+    low, high = columns.warp(known).aminmax(dim=0)
+    reach = _FAR * (high - low).where(high > low, low.abs().clamp_min(1))
+    points = columns.warp(known.new_tensor(cells.features))
+    far = (points < low - reach) | (points > high + reach)
+    far[:, columns.categorical] = False
+    if far.any():
+        row, j = far.nonzero()[0].tolist()
+        warn(
+            f"{int(far.any(-1).sum()):,} context(s) of {name} lie far outside the space: row "
+            f"{table.index[[row]].tolist()[0]!r} has {brief(cells.columns[j][row])} in column "
+            f"{table.columns[j]!r}. Check its units; `discard` takes an observation back."
+        )

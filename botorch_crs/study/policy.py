@@ -1,0 +1,80 @@
+"""The posterior's choice at any contexts, and how sure it is there."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.frames import join_columns
+from botorch_crs.beliefs.normal_pcs import chance_right
+from botorch_crs.beliefs.pcs import Confidence
+from botorch_crs.models import GridModel
+from botorch_crs.space.labels import label_column
+from botorch_crs.space.queries import index_of, read_table
+from botorch_crs.space.selection import Policy, best_arms
+from botorch_crs.space.space import axes_of, columns_of, frame_of, with_arm_columns
+
+
+class Choice(NamedTuple):
+    """For n contexts: an arm's index, its mean in the user's sign, and its PCS; each `... x n`."""
+
+    arm: Tensor
+    mean: Tensor
+    pcs: Tensor
+
+
+class PosteriorPolicy(Policy):
+    """The selected arm in a context of the space, and the arm of best posterior mean elsewhere."""
+
+    def __init__(self, model: GridModel, confidence: Confidence) -> None:
+        super().__init__(confidence.space)
+        self._model, self._confidence = model, confidence
+
+    def to_frame(self, contexts: Any) -> pd.DataFrame:
+        """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
+
+        The table keeps the index of a DataFrame or Series of contexts.
+
+        A model without a kernel knows nothing between its contexts. There it gives the nearest
+        one's arm and mean, and a `pcs` of NaN.
+        """
+        space, points = self.space, self.space.features_of(contexts)
+        axis, choice = axes_of(space)[1], choose(self, points)
+        if not space.has_metric:
+            where = space.context_frame(space.locate(points)[0].tolist())
+        elif columns_of(space).are_numbers:
+            where = pd.DataFrame(points.cpu().numpy(), columns=space.feature_names)
+        else:
+            rows = columns_of(space).read("contexts", read_table("contexts", contexts, axis)).rows
+            where = frame_of(space, rows, range(len(rows)))
+        arms = choice.arm.tolist()
+        columns = choice._asdict() | {"arm": label_column(space.arms, arms)}
+        table = join_columns(where, columns, index_of(contexts, axis, numeric=space.has_metric))
+        return with_arm_columns(table, space, arms)
+
+    def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
+        """Every arm's posterior mean and variance at n contexts, both `K x n`."""
+        mean, second = self._model.predict(self.space.features_of(contexts))
+        return self._model.sign * mean, second.diagonal().T if second.ndim == 3 else second
+
+    def _choose(self, points: Tensor) -> Tensor:
+        return self._best(points, self._model.predict(points)[0])
+
+    def _best(self, points: Tensor, mean: Tensor) -> Tensor:
+        nearest, matches = self.space.locate(points)
+        return self._confidence.best[..., nearest].where(
+            matches, best_arms(mean, self._feasible_at(points))
+        )
+
+
+def choose(policy: PosteriorPolicy, points: Tensor) -> Choice:
+    """The choice at `n x d` features, of a single study or of each in a batch."""
+    model, confidence = policy._model, policy._confidence
+    (nearest, matches), (mean, second) = policy.space.locate(points), model.predict(points)
+    arm, feasible = policy._best(points, mean), policy._feasible_at(points)
+    pcs = chance_right(mean, second.nan_to_num(), arm, feasible, confidence.delta)
+    pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
+    if matches.any():
+        pcs = confidence.each[..., nearest].where(matches, pcs)
+    return Choice(arm, model.sign * mean.gather(-2, arm[..., None, :])[..., 0, :], pcs)

@@ -1,0 +1,187 @@
+"""A space as plain data, and back."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from botorch_crs._utils.checks import brief
+from botorch_crs.space import labels
+from botorch_crs.space.axis import Axis
+from botorch_crs.space.columns import Column, Columns
+from botorch_crs.space.layout import Layout
+from botorch_crs.space.population import Population
+from botorch_crs.space.space import Space, assemble, axes_of, layout_of
+from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, look_alike
+
+LABELS = ("arms", "contexts", "columns")
+NAMES = (*LABELS, "has_metric", "weights", "infeasible", "arm_features")
+OPTIONAL_NAMES = ("kinds", "arm_columns", "arm_kinds", "population", "weight_total")
+_LONGEST_LABEL = 10_000
+
+Description = Mapping[str, Any]
+
+
+def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
+    """JSON data by name. The `OPTIONAL_NAMES` are there only where they have something to say."""
+    (arms, contexts), layout = axes_of(space), layout_of(space)
+    plain = all(column == Column() for column in layout.columns or ())
+    optional = {
+        "kinds": None if plain else _describe_columns(layout.columns),
+        "arm_columns": _encoded(arms.columns),
+        "arm_kinds": _describe_columns(layout.arm_columns),
+        "population": _describe_population(layout.population) if population else None,
+        "weight_total": None if layout.weight_total == len(contexts) else layout.weight_total,
+    }
+    return {
+        "arms": _encoded(space.arms),
+        "contexts": _encoded(space.contexts),
+        "columns": _encoded(contexts.columns),
+        "has_metric": space.has_metric,
+        "weights": space.weights.tolist(),
+        "infeasible": (~space.feasible).nonzero().tolist(),
+        "arm_features": None if space.arm_features is None else space.arm_features.tolist(),
+    } | {name: data for name, data in optional.items() if data is not None}
+
+
+def describe_growth(old: Space, new: Space) -> dict[str, Any]:
+    """The further arms and contexts, and whatever else has changed."""
+    before, after = (describe_space(space, population=False) for space in (old, new))
+    changed = {name: after.get(name) for name in before | after}
+    changed = {name: data for name, data in changed.items() if data != before.get(name)}
+    return changed | {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
+
+
+def after_growth(description: Description, growth: Description) -> dict[str, Any]:
+    """The description of a space that has grown."""
+    joined = {name: description[name] + growth[name] for name in ("arms", "contexts")}
+    return {**description, **growth, **joined}
+
+
+def unstored_labels(description: Description) -> list[str]:
+    """The descriptions of the labels that are the user's own objects."""
+    kinds = [*(description.get("kinds") or ()), *(description.get("arm_kinds") or ())]
+    lists = [*(description[name] or () for name in LABELS), *(kind["levels"] for kind in kinds)]
+    return [label[OPAQUE] for own in lists for label in own if is_opaque(label)]
+
+
+def check_same(description: Description, space: Space) -> None:
+    """Refuse a space in which the stored indices would mean other pairs."""
+    found = describe_space(space, population=False)
+    # How a table is read may differ between releases, and the stored way is kept.
+    skipped = ["has_metric"] * bool(found["columns"] or "kinds" in found)
+    for name in (name for name in NAMES if name not in skipped):
+        stored, now = description[name], found[name]
+        if name in LABELS and stored and now and len(stored) == len(now):
+            changed = [(x, y) for x, y in zip(stored, now, strict=True) if not look_alike(x, y)]
+            stored, now = [old for old, _ in changed], [new for _, new in changed]
+        if now != stored and not (name == "arm_features" and "arm_kinds" in found):
+            raise ValueError(
+                f"space has {name}={brief(now)}, and the stored study has {brief(stored)}; "
+                "give the space that the study was made with, in the same order."
+            )
+
+
+def read_space(description: Description, given: Space | None, device: Any) -> Space:
+    """The space of a description.
+
+    Args:
+        given: That space, or the same at an earlier or later stage of its growth. Its labels are
+            used as far as they go, since it may have some that could not be stored.
+    """
+    if given is not None and describe_space(given).items() == _space_items(description):
+        return given
+    device = torch.device(device or (given.device if given else "cpu"))
+    known = layout_of(given) if given else Layout(None)
+    arms, contexts = (
+        _read_axis(description, kind, own, device)
+        for kind, own in zip(
+            ("arm", "context"), axes_of(given) if given else (None, None), strict=True
+        )
+    )
+    columns = _read_columns(description.get("kinds"), known.columns)
+    if columns is None and description["has_metric"]:
+        columns = Columns([Column()] * len(labels.cells_of(contexts.labels[0])))
+    layout = Layout(
+        columns,
+        _read_columns(description.get("arm_kinds"), known.arm_columns),
+        _read_population(description.get("population"), known.population),
+        description.get("weight_total") or len(contexts),
+    )
+    feasible = np.ones((len(arms), len(contexts)), dtype=bool)
+    for arm, context in description["infeasible"]:
+        feasible[arm, context] = False
+    tables = description["weights"], feasible, description["arm_features"]
+    return assemble(arms, contexts, *tables, layout, device)
+
+
+def _space_items(description: Description) -> Any:
+    present = [*NAMES, *(name for name in OPTIONAL_NAMES if description.get(name) is not None)]
+    return {name: description[name] for name in present}.items()
+
+
+def _encoded(items: Sequence[Any] | None) -> list[Any] | None:
+    return None if items is None else [encode(item, _LONGEST_LABEL) for item in items]
+
+
+def _decoded(data: Sequence[Any], known: Sequence[Any]) -> list[Any]:
+    return [known[j] if is_opaque(item) else decode(item) for j, item in enumerate(data)]
+
+
+def _read_axis(description: Description, kind: str, own: Axis | None, device: Any) -> Axis:
+    stored = description[f"{kind}s"]
+    items = decode(stored[len(own or ()) :])
+    items = [x.to(device) if isinstance(x, torch.Tensor) else x for x in items]
+    columns = description.get("arm_columns" if kind == "arm" else "columns")
+    if own is not None:
+        axis = own.tail(0, len(stored)).extended(items)
+        axis.columns = axis.columns if columns else None
+        return axis
+    if columns is None:
+        counted = kind == "context" and not description["has_metric"]
+        return Axis(
+            kind, labels.Count(len(items)) if counted and stored == [*range(len(items))] else items
+        )
+    index = pd.Index([getattr(row, "name", j) for j, row in enumerate(items)])
+    index = pd.RangeIndex(len(index)) if list(index) == list(range(len(index))) else index
+    rows = [list(row) for row in items]
+    axis = Axis(kind, pd.DataFrame(rows, index, decode(columns), dtype=object))
+    axis.items = items if kind == "context" else axis.items
+    return axis
+
+
+def _describe_columns(columns: Columns | None) -> list[dict[str, Any]] | None:
+    if columns is None:
+        return None
+    return [{"kind": x.kind, "levels": _encoded(x.levels), "scale": x.scale} for x in columns]
+
+
+def _read_columns(data: Any, known: Columns | None) -> Columns | None:
+    if data is None:
+        return None
+    levels = [column.levels for column in known] if known else [()] * len(data)
+    return Columns(
+        Column(own["kind"], tuple(_decoded(own["levels"], spare)), own["scale"])
+        for own, spare in zip(data, levels, strict=True)
+    )
+
+
+def _describe_population(population: Population | None) -> dict[str, Any] | None:
+    if population is None:
+        return None
+    return {
+        "cells": [_encoded(cells.tolist()) for _, cells in population.table.items()],
+        "weights": population.weights.tolist(),
+        "judged": population.judged,
+    }
+
+
+def _read_population(data: Any, known: Population | None) -> Population | None:
+    if data is None or _describe_population(known) == data:
+        return known if data else None
+    if any(is_opaque(cell) for cells in data["cells"] for cell in cells):
+        raise ValueError("space lacks the study's population; give the one that it was made with.")
+    table = pd.DataFrame({j: pd.Series(decode(cells)) for j, cells in enumerate(data["cells"])})
+    return Population(table, np.array(data["weights"]), data["judged"])
