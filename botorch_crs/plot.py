@@ -4,6 +4,7 @@ They need the `plot` extra.
 """
 
 from collections.abc import Mapping
+from datetime import timedelta
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,13 @@ import torch
 from botorch_crs._utils.checks import as_integer, as_option, brief, import_extra
 from botorch_crs.beliefs.pcs import MEASURES
 from botorch_crs.space import Space
+from botorch_crs.space.columns import DATE, DURATION, LOG, ZONED_DATE, Column
 from botorch_crs.space.labels import plain
+from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Selection
+from botorch_crs.space.space import columns_of
 from botorch_crs.study import Result, Study
+from botorch_crs.study.stopping import POPULATION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,10 +42,10 @@ def pcs(
 
     Args:
         frames: A frame of `benchmark.replicate` or `benchmark.compare`, or several by label.
-        measure: "joint", "worst" or "mean".
+        measure: "joint", "worst", "mean" or "population".
         log_error: Show 1 − PCS on a log scale, where an exponential rate is a straight line.
     """
-    column = f"pcs_{as_option('measure', measure, MEASURES)}"
+    column = f"pcs_{as_option('measure', measure, (*MEASURES, POPULATION))}"
     if isinstance(frames, pd.DataFrame):
         frames = (
             dict(list(frames.groupby("method", sort=False))) if "method" in frames else {"": frames}
@@ -81,14 +86,16 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
     colours = _matplotlib("").colormaps["Blues"].with_extremes(bad="0.82")
     # Counts span orders of magnitude, and may be 0.
     scale = _matplotlib(".colors").PowerNorm(0.5, vmin=0, vmax=max(1, counts.max()))
-    image = ax.imshow(counts, cmap=colours, norm=scale, origin="lower", aspect="auto")
+    image = ax.imshow(
+        counts, cmap=colours, norm=scale, origin="lower", aspect="auto", interpolation="nearest"
+    )
     ax.figure.colorbar(image, ax=ax, label="Samples", pad=0.02)
     size = min(30, 6000 / max(space.shape) ** 1.5)
     best = result.best_index.cpu().numpy()[order]
     ax.scatter(range(len(order)), best, s=size, color="tab:orange", edgecolor="white", lw=0.6)
     contexts = [_text(plain(space.contexts[index])) for index in order]
     for axis, labels in ((ax.xaxis, contexts), (ax.yaxis, [*map(_text, space.arms)])):
-        stride = -(-len(labels) // _MOST_TICKS)
+        stride = -(-len(labels) // (_MOST_TICKS if len(labels) <= 2 * _MOST_TICKS else 10))
         axis.set_ticks(range(0, len(labels), stride), labels[::stride])
     if sum(map(len, contexts[:_MOST_TICKS])) > 40:
         for label in ax.get_xticklabels():
@@ -107,12 +114,14 @@ def posterior(
 ) -> "Axes":
     """Each arm's posterior mean over one context feature, with bands of two standard deviations.
 
-    Dots mark the contexts in which an arm was sampled. For categories there are error bars instead.
+    Dots mark the contexts in which an arm was sampled. For categories, or a column of levels,
+    there are error bars instead.
 
     Args:
         feature: The feature's position or name.
         arms: The labels of the arms to show. By default, all.
-        at: A context that fixes the other features. By default, their weighted mean.
+        at: A context that fixes the other features. By default, their weighted mean, or their
+            commonest level.
     """
     result = _selection(result)
     if not isinstance(result, Result):
@@ -122,11 +131,12 @@ def posterior(
     space = result.space
     shown = range(len(space.arms)) if arms is None else [space.arm_index(arm) for arm in arms]
     axis, points = _feature_index(space, feature), space.features
+    continuous = space.has_metric and not columns_of(space)[axis].levels
     if space.has_metric:
         line = torch.cat([_span(space, axis, 200), points[:, axis]]).unique()
         points = _others(space, at).repeat(len(line), 1)
         points[:, axis] = line
-    mean, variance = result.policy.posterior(points if space.has_metric else space.contexts)
+    mean, variance = result.policy.posterior(Features(points))
     nearest, on_grid = space.locate(points)
     curves = mean.where(space.feasible[:, nearest], torch.nan).cpu().numpy()
     band = 2 * variance.sqrt().cpu().numpy()
@@ -134,19 +144,20 @@ def posterior(
     x, ax, colours, lines = points[:, axis].cpu().numpy(), _axes(ax), _arm_colours(space), []
     for turn, arm in enumerate(shown):
         y, colour = curves[arm], colours[arm]
-        if space.has_metric and np.isfinite(band[arm]).all():
+        if continuous and np.isfinite(band[arm]).all():
             lines += ax.plot(x, y, color=colour, marker="o", markersize=3, markevery=sampled[arm])
             ax.fill_between(x, y - band[arm], y + band[arm], color=colour, alpha=0.15, lw=0)
         else:
             known = np.isfinite(band[arm])
-            dodge = 0 if space.has_metric else 0.7 * ((turn + 0.5) / len(shown) - 0.5)
+            dodge = 0 if continuous else 0.7 * ((turn + 0.5) / len(shown) - 0.5)
             bars = ax.errorbar(
                 x[known] + dodge, y[known], band[arm, known], fmt="o", ms=3, color=colour
             )
             lines.append(bars[0])
     if not space.has_metric:
         ax.set_xticks(x, [_text(plain(context)) for context in space.contexts])
-    ax.set(xlabel=_text(space.feature_names[axis]), ylabel="Posterior mean")
+    _label(ax, "x", space, axis)
+    ax.set(ylabel="Posterior mean")
     _arm_legend(ax, lines, [space.arms[arm] for arm in shown])
     return ax
 
@@ -158,33 +169,32 @@ def policy_map(
 
     Args:
         features: The two features' positions or names.
-        at: A context that fixes the other features. By default, their weighted mean.
+        at: A context that fixes the other features. By default, their weighted mean, or their
+            commonest level.
     """
     result = _selection(result)
     space = result.space
     if not space.has_metric or space.features.shape[-1] < 2:
-        raise ValueError("policy_map needs contexts with two numeric features; use plot.posterior.")
+        raise ValueError("policy_map needs contexts with two features; use plot.posterior.")
     axes = [_feature_index(space, feature) for feature in features]
     if len(set(axes)) != 2 or len(axes) != 2:
         raise ValueError(f"features={brief(features)} is not valid; give two different features.")
     x, y = (_span(space, axis, 160, margin=0.04) for axis in axes)
     points = _others(space, at).repeat(len(x) * len(y), 1)
     points[:, axes] = torch.cartesian_prod(x, y)
-    chosen = result.policy.indices(points).view(len(x), len(y)).T.cpu().numpy()
+    chosen = result.policy.indices(Features(points)).view(len(x), len(y)).T.cpu().numpy()
     ax, colours = _axes(ax), _arm_colours(space)
-    extent = (x[0].item(), x[-1].item(), y[0].item(), y[-1].item())
-    ax.imshow(
-        colours[chosen],
-        extent=extent,
-        origin="lower",
-        aspect="auto",
-        alpha=0.6,
-        interpolation="nearest",
-    )
+    if all(columns_of(space)[axis] == Column() for axis in axes):
+        extent = (x[0].item(), x[-1].item(), y[0].item(), y[-1].item())
+        style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        ax.imshow(colours[chosen], extent=extent, alpha=0.6, **style)
+    else:  # An image cannot follow a log axis.
+        ax.pcolormesh(*(side.cpu().numpy() for side in (x, y)), colours[chosen] * [1, 1, 1, 0.6])
     best = result.best_index.cpu().numpy()
     known = space.features[:, axes].cpu().numpy()
     ax.scatter(known[:, 0], known[:, 1], s=22, c=colours[best], edgecolor="black", lw=0.6)
-    ax.set(xlabel=_text(space.feature_names[axes[0]]), ylabel=_text(space.feature_names[axes[1]]))
+    for side, axis in zip("xy", axes, strict=True):
+        _label(ax, side, space, axis)
     used = np.union1d(chosen, best)
     patches = [_matplotlib(".patches").Patch(color=colours[arm], alpha=0.6) for arm in used]
     _arm_legend(ax, patches, [space.arms[arm] for arm in used])
@@ -213,6 +223,8 @@ def _text(label: Any) -> str:
     """A label as literal text: matplotlib would read what lies between dollar signs as TeX."""
     if isinstance(label, tuple):
         return f"({', '.join(map(_text, label))})"
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
     return f"{label:.4g}" if isinstance(label, float) else str(label).replace("$", r"\$")
 
 
@@ -245,11 +257,41 @@ def _feature_index(space: Space, feature: Any) -> int:
     return int(feature)
 
 
+def _label(ax: "Axes", side: str, space: Space, feature: int) -> None:
+    """Show a feature on the "x" or the "y" axis as the user's column has it."""
+    column, axis = columns_of(space)[feature], getattr(ax, f"{side}axis")
+    axis.set_label_text(_text(space.feature_names[feature]))
+    if column.levels:
+        stride = -(-len(column.levels) // _MOST_TICKS)
+        axis.set_ticks(range(0, len(column.levels), stride), [*map(_text, column.levels[::stride])])
+    elif column.kind == LOG and (space.features[:, feature] > 0).all():
+        ax.set(**{f"{side}scale": "log"})
+    elif column.kind == DURATION:
+        axis.set_major_formatter(lambda seconds, _: str(timedelta(seconds=round(seconds))))
+    elif column.kind in (DATE, ZONED_DATE):
+        dates = _matplotlib(".dates")
+        axis.set_major_locator(locator := dates.AutoDateLocator())
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
 def _span(space: Space, axis: int, size: int, margin: float = 0.0) -> torch.Tensor:
-    low, high = (bound.item() for bound in space.features[:, axis].aminmax())
+    column, values = columns_of(space)[axis], space.features[:, axis]
+    if column.levels:
+        return values.new_tensor(range(len(column.levels)))
+    in_logs = column.kind == LOG and bool((values > 0).all())
+    low, high = (x.item() for x in (values.log() if in_logs else values).aminmax())
     extra = margin * (high - low or 1.0)
-    return torch.linspace(low - extra, high + extra, size, dtype=torch.float64, device=space.device)
+    line = torch.linspace(low - extra, high + extra, size, dtype=torch.float64, device=space.device)
+    return line.exp() if in_logs else line
 
 
 def _others(space: Space, at: Any) -> torch.Tensor:
-    return (space.weights @ space.features)[None] if at is None else space.features_of(at, "at")[:1]
+    if at is not None:
+        return space.features_of(at, "at")[:1]
+    middle = space.weights @ space.features
+    for j, (column, values) in enumerate(zip(columns_of(space), space.features.T, strict=True)):
+        if column.levels:
+            middle[j] = values.long().bincount(space.weights).argmax()
+        elif column.kind == LOG and (values > 0).all():
+            middle[j] = (space.weights @ values.log()).exp()
+    return middle[None]

@@ -56,3 +56,26 @@ def test_a_missing_extra_is_named(result, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r'pip install "\.\[plot\]"'):
         crs.plot.allocation(result)
+
+
+@pytest.fixture(scope="module")
+def mixed_result():
+    rows = [(region, spend) for region in ("$north", "south") for spend in (1, 10, 100, 1000)]
+    study = crs.Study(crs.Space(2, pd.DataFrame(rows, columns=["region", "spend"])), seed=0)
+    return study.optimize(
+        lambda k, c, rng: k * (c.region == "south") - k / 2 + rng.normal(0, 0.01), 40
+    )
+
+
+def test_a_column_of_levels_gets_error_bars_under_its_labels(mixed_result, ax):
+    crs.plot.posterior(mixed_result, "region", at=("south", 10), ax=ax)
+    assert [label.get_text() for label in ax.get_xticklabels()] == [r"\$north", "south"]
+    np.testing.assert_allclose(ax.containers[1][0].get_ydata(), numpy(mixed_result.mean)[1, [1, 5]])
+
+
+def test_a_policy_map_follows_levels_and_decades(mixed_result, ax):
+    colours = (
+        crs.plot.policy_map(mixed_result, ("spend", "region"), ax=ax).collections[0].get_array()
+    )
+    assert (ax.get_xscale(), ax.get_xlabel(), ax.get_ylabel()) == ("log", "spend", "region")
+    assert (colours == colours[:, :1]).all() and (colours[0, 0] != colours[1, 0]).any()

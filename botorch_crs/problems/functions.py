@@ -69,7 +69,7 @@ class FunctionProblem(TableProblem):
             population = Population.of_distribution(self.covariates, seed)
             self.space = with_population(self.space, population)
         # With no `initial`, a GP takes 2(d + 1) random contexts per arm, as the paper does.
-        self.settings = {} if self._initial is None else {"initial": self._initial}
+        self.settings = {} if self._initial is None or continuous else {"initial": self._initial}
 
     def mean_at(self, contexts: Any) -> Tensor:
         """The true means at n contexts of the unit cube, `K x n`."""

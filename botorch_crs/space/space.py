@@ -293,10 +293,10 @@ class Space:
     def __repr__(self) -> str:
         kind = f"{self.features.shape[1]} feature(s)" if self.has_metric else "categories"
         excluded = int((~self.feasible).sum())
+        shown = self._contexts.columns if self._contexts.shows_whole else self._contexts.labels
         return (
             f"Space({len(self.arms)} arms {brief(self.arms)}, {len(self.contexts)} contexts "
-            f"{brief(self._contexts.labels)}, {kind}"
-            + (f", {excluded} infeasible pair(s))" if excluded else ")")
+            f"{brief(shown)}, {kind}" + (f", {excluded} infeasible pair(s))" if excluded else ")")
         )
 
     def _repr_html_(self) -> str:

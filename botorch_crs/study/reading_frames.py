@@ -23,6 +23,7 @@ from botorch_crs.study.reading import (
     Reading,
     check_feasible,
     check_pairing,
+    outside_remedy,
     read_label,
     read_value,
 )
@@ -64,7 +65,9 @@ def read_frame(
             outcome = read_value(model, _number(values[j]))
             label = None if labels[j] is None else read_label(labels[j])
         except (TypeError, ValueError) as error:
-            raise type(error)(f"Row {row!r} of frame: {error}") from None
+            unknown = j not in outside and len(found[0][j]) == 1 and not found[1][j]
+            remedy = f" {outside_remedy(model)}" if unknown and not model.has_kernel else ""
+            raise type(error)(f"Row {row!r} of frame: {error}{remedy}") from None
         readings.append(Reading(*pair, (outcome,), seed, label, row, outside.get(j)))
     return _whole_trials(frame, readings) if "replication" in own else readings
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize
 from botorch_crs.models.gp.kernels import Constant, UserKernel
 from botorch_crs.models.gp.prior import Data, Differentiate, Prior, Term
-from botorch_crs.space import Space
+from botorch_crs.space.space import Space, layout_of
 
 # Each is for a kernel parameter, the output scale, the nugget and the noise.
 _ARM_SCALES = (0.3, 0.6, 0.7, 0.4)  # How far the arms scatter around their centre.
@@ -22,6 +22,9 @@ _CENTRE_SCALES = (1.0, 1.5, 2.5, 2.0)  # How far the centre may be from its gues
 _BOUNDS_BELOW, _BOUNDS_ABOVE = (5.0, 14.0, 13.0, 40.0), (5.0, 10.0, 12.0, 14.0)
 _TAIL_DEGREES = 4.0
 _NUGGET, _JITTER = 1e-2, 1e-10
+# The data seldom tell a small nugget from none. In a population, every member that was not sampled
+# would keep its doubt, so there the guess is lower.
+_POPULATION_NUGGET = 1e-4
 
 
 class PerArmPrior(Prior):
@@ -44,9 +47,11 @@ class PerArmPrior(Prior):
         )
         self.terms = [Term(arm, self._kernel), Term(arm, self.own_context)]
         self._nugget, self._group = nugget, group
+        share = _NUGGET if layout_of(space).population is None else _POPULATION_NUGGET
+        self._log_nugget = math.log(share if nugget else _JITTER)
 
     def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
-        log_nugget = torch.full_like(log_noise, math.log(_NUGGET if self._nugget else _JITTER))
+        log_nugget = torch.full_like(log_noise, self._log_nugget)
         variances = torch.stack([outcome_variance.log(), log_nugget, log_noise], -1)
         arms = torch.cat([self._kernel.start.expand(len(variances), -1), variances], -1)
         arms = arms.unflatten(0, (-1, self._group))
