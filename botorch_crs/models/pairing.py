@@ -19,6 +19,7 @@ _OWN_SHARE = 0.1  # Of a residual's variance, this much is taken to be shared wi
 _LEAST_UNSHARED = 1e-9  # Of 1 − ρ², which keeps the covariance invertible.
 _VAGUE_STREAMS = 2.0  # The weight of a rough guess of a scale, beside the data's own.
 _USUAL_STREAMS = 2.0  # The weight of a pair's usual noise in the least that its residual may have.
+_MANY_CONTEXTS = 30
 _LEAST_SCATTER = 0.01  # The variance of Fisher's z between two pairs of arms.
 
 
@@ -122,11 +123,15 @@ def _pooled_correlation(streams: Streams, scale: Tensor) -> Tensor:
     """The correlation between the arms over all contexts, `R x K x K`, shrunk toward its average.
 
     It comes from the differences between successive rows of a context, in which the means cancel
-    whichever arms ran them.
+    whichever arms ran them. If many contexts have one row each, it comes from the steps between
+    them, so that all of the outcomes' variation, and all of their differences', counts as noise.
     """
     contexts, order = streams.contexts.sort(stable=True)
     values = (streams.values / streams.by_row(scale).sqrt()).take_along_dim(order[..., None], 1)
-    steps = values.diff(dim=1).masked_fill_(contexts.diff()[..., None] != 0, torch.nan)
+    steps, across = values.diff(dim=1), contexts.diff()[..., None] != 0
+    taken = steps.isfinite().any(-1, keepdim=True)
+    within, between = ((taken & part).sum(1, keepdim=True) for part in (~across, across))
+    steps.masked_fill_(across & ((within > 0) | (between < _MANY_CONTEXTS)), torch.nan)
     ran, steps = steps.isfinite().to(steps), steps.nan_to_num()
     count, products, squares = ran.mT @ ran, steps.mT @ steps, steps.square().mT @ ran
     norm = (squares * squares.mT).sqrt()

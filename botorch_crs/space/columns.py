@@ -3,7 +3,6 @@
 import math
 import re
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from functools import cached_property
@@ -23,6 +22,8 @@ from botorch_crs.space.matching import parse
 NUMBER, LOG, DATE, ZONED_DATE, DURATION = "number", "log", "date", "zoned date", "duration"
 ORDERED, LEVELS = "ordered", "levels"
 
+_PERIOD = re.compile(r"\d{4}(-(0[1-9]|1[0-2])|Q[1-4])")
+_MOST_COUNTS_AS_LEVELS = 12
 _REMEDIES = {
     NUMBER: "a finite number",
     LOG: "a finite number",
@@ -55,6 +56,8 @@ class Column:
         if self.kind in (ORDERED, LEVELS):
             return self._level(plain(cell))
         value = parse(cell) if isinstance(cell, str) else plain(cell)
+        if self.kind == DATE and isinstance(value, str) and _PERIOD.fullmatch(value):
+            value = pd.Period(value)
         if _kind_of(value) != (NUMBER if self.kind == LOG else self.kind):
             raise ValueError(f"is not {_REMEDIES[self.kind]}; correct it")
         if self.kind == DURATION:
@@ -138,9 +141,14 @@ class Columns(tuple[Column, ...]):
             columns.append(own)
         return Cells(columns, features)
 
-    def warn_of_new_levels(self, name: str, names: Sequence[Any], cells: Cells) -> None:
-        """Name the nearest known level, so that a typo shows."""
-        for column, label, own in zip(self, names, cells.columns, strict=True):
+    def warn_of_new_levels(self, name: str, table: pd.DataFrame, cells: Cells) -> None:
+        """Name the nearest known level, so that a typo shows. `cells` are those of `table`."""
+        for column, (label, given), own in zip(self, table.items(), cells.columns, strict=True):
+            for row in np.flatnonzero(given.isna())[:1]:
+                warn(
+                    f"Row {plain(table.index[row])!r} of {name} has a blank in column {label!r}. "
+                    f"Blanks are taken for {brief(own[row])}, which `read_csv` reads as missing."
+                )
             distinct = {key_of(cell): cell for cell in own}.values() if column.levels else ()
             if new := [cell for cell in distinct if not column.knows(cell)]:
                 more = f", and {len(new) - 1:,} more" if len(new) > 1 else ""
@@ -252,7 +260,13 @@ def _infer(name: str, label: Any, cells: pd.Series) -> Column:
     try:
         features = _read_column(Column(usual), name, label, cells)[1]
     except ValueError as error:
-        raise ValueError(f'{error} If the cells are labels, use .astype("category").') from None
+        message = f'{error} If the cells are labels, use .astype("category").'
+        # "1", "2" and "3+" are more likely levels than a typo. Among arms, so is any text.
+        few_counts = len(texts) == len(levels) <= _MOST_COUNTS_AS_LEVELS and usual == NUMBER
+        if name != "arms" and not (few_counts and not any("." in text for text in texts)):
+            raise ValueError(message) from None
+        warn(f"{message} They are taken as such.")
+        return Column(LEVELS, levels)
     return _numeric(np.asarray(features)) if usual == NUMBER else Column(usual)
 
 

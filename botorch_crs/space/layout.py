@@ -1,5 +1,6 @@
 """What a space makes of the containers that its arms and contexts come in."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,8 @@ def as_table(name: str, given: Any) -> tuple[Any, pd.DataFrame]:
     """A collection of rows, and the same as a table. Rows that are not all numbers become one."""
     if labels.is_count(given):
         raise TypeError(f"{name}={given} is a count; give a table, with a row per case.")
+    if isinstance(given, Mapping | pd.MultiIndex):
+        given = pd.DataFrame(given) if isinstance(given, Mapping) else given.to_frame()
     given = labels.as_collection(name, given)
     table = given.to_frame("context") if isinstance(given, pd.Series) else typed_table(given)
     if table is None and isinstance(given, np.ndarray | torch.Tensor) and given.ndim > 2:

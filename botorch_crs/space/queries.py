@@ -69,12 +69,19 @@ def read_categories(name: str, contexts: Any, axis: Axis) -> list[int]:
     rows = _in_rows(name, contexts, axis, numeric=False)
     is_label = isinstance(rows, tuple) and axis.exact(rows) is not None
     if isinstance(rows, pd.DataFrame):
-        rows = list(rows.itertuples(index=False, name=None))
-    elif is_label or isinstance(rows, str | Mapping) or not np.iterable(rows):
+        return [_position_of_row(row, axis) for row in rows.itertuples(index=False, name=None)]
+    if is_label or isinstance(rows, str | Mapping) or not np.iterable(rows):
         rows = [rows]
     elif not isinstance(rows, list | np.ndarray | Tensor | pd.Series | pd.Index):
         rows = [] if isinstance(rows, Sized) and not rows else labels.as_collection(name, rows)
     return [axis.position(row) for row in labels.items_of(rows)]
+
+
+def _position_of_row(row: tuple[Any, ...], axis: Axis) -> int:
+    """A table may have been through a CSV file."""
+    blank = any(map(labels.is_missing, row))
+    found = [] if blank or axis.exact(row) is not None else axis.candidates(row)
+    return axis.only(row, found) if found else axis.position(row)
 
 
 def index_of(contexts: Any, axis: Axis, *, numeric: bool) -> pd.Index | None:

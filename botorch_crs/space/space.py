@@ -172,12 +172,13 @@ class Space:
             Columns.of("contexts", table),
             np.random.default_rng(as_integer("seed", seed)),
         )
-        members = Members(table, columns, member_weights(weights, table))
+        weights = member_weights(weights, table)
+        members = Members(table, columns, weights)
         _warn_of_identifiers(table, columns, size)
         cells = members.divide(size if have_metric(columns) else len(table))
         rows, shares = members.draw(cells, rng)
         rows, shares = np.sort(rows), shares[np.argsort(rows)]
-        layout = _arm_layout(arms, arm_features)._replace(weight_total=len(rows))
+        layout = _arm_layout(arms, arm_features)._replace(weight_total=float(weights.sum()))
         if have_metric(columns):
             layout = layout._replace(columns=columns, population=Population.of_table(members, rng))
         else:
@@ -271,8 +272,8 @@ class Space:
             return self.features[read_categories(name, contexts, self._contexts)]
         if columns.are_numbers and not isinstance(contexts, pd.DataFrame):
             return torch.as_tensor(read_points(name, contexts, self._contexts), device=self.device)
-        cells = columns.read(name, read_table(name, contexts, self._contexts))
-        columns.warn_of_new_levels(name, self.feature_names, cells)
+        cells = columns.read(name, table := read_table(name, contexts, self._contexts))
+        columns.warn_of_new_levels(name, table, cells)
         return torch.as_tensor(cells.features, device=self.device)
 
     def locate(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -90,5 +90,5 @@ def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
     alike, noise = space.locate(offered[taken])[0], loop.noise_variance
     if isinstance(noise, list):
         noise = [row + [row[context] for context in alike.tolist()] for row in noise]
-    weights = shares / shares.sum() * len(shares)
+    weights = shares / shares.sum() * layout_of(space).weight_total
     return grown(space, contexts=table, weights=weights, feasible=space.feasible[:, alike]), noise

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief, warn
-from botorch_crs.observations.log import Log
-from botorch_crs.space.columns import Cells
+from botorch_crs.observations.log import DISCARDED, Log
+from botorch_crs.space.columns import ORDERED, Cells
 from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
-from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
+from botorch_crs.study.storage.spaces import decode_cell, encode_cell
+from botorch_crs.study.storage.values import encode, is_opaque, to_text
 
 _FAR = 1.0  # In ranges of a column, beyond its ends.
 
@@ -28,15 +29,14 @@ def describe_contexts(space: Space, name: str, table: pd.DataFrame) -> list[str]
     cells = columns.read(name, table)
     texts = []
     for column, label, own in zip(columns, table.columns, cells.columns, strict=True):
-        encoded = list(map(encode, own))
-        for cell, data in zip(own, encoded, strict=True):
-            if is_opaque(data) and not column.knows(cell):
-                raise TypeError(
-                    f"Column {label!r} of {name} has {brief(cell)}, which is neither plain data "
-                    "nor a level of the space; add it with `extend`."
+        for cell in own if column.levels else ():
+            if (column.kind == ORDERED or is_opaque(encode(cell))) and not column.knows(cell):
+                raise ValueError(
+                    f"Column {label!r} of {name} has {brief(cell)}, which is not among the levels "
+                    f"{brief(column.levels)}; correct it, or add it with `extend`."
                 )
-        texts.append(encoded)
-    columns.warn_of_new_levels(name, list(table.columns), cells)
+        texts.append([encode_cell(column, cell) for cell in own])
+    columns.warn_of_new_levels(name, table, cells)
     _warn_if_far(space, name, table, cells)
     return [to_text(row) for row in zip(*texts, strict=True)]
 
@@ -90,11 +90,25 @@ class Outside:
     def _read(self, texts: Sequence[str]) -> Cells:
         columns, table = columns_of(self._space), {}
         for j, cells in enumerate(zip(*json.loads(f"[{','.join(texts)}]"), strict=True)):
-            # A level that is the user's own object is known by its description.
-            levels = {to_text(encode(level)): level for level in columns[j].levels}
-            own = [levels[to_text(x)] if is_opaque(x) else decode(x) for x in cells]
+            own = [decode_cell(columns[j], data) for data in cells]
             table[j] = pd.Series(own, dtype=None if set(map(type, own)) == {float} else object)
         return columns.read("The stored contexts", pd.DataFrame(table))
+
+
+def check_trials_fit(log: Log, space: Space) -> None:
+    """Refuse a grown space that rules out a pair at which there is a trial already."""
+    nearest, inside = space.locate(Outside(space).follow(log).features)
+    ruled_out = (inside & ~space.feasible[:, nearest]).cpu().numpy()
+    for trial in log.trials if ruled_out.any() else ():
+        if (
+            trial.context < 0
+            and ruled_out[trial.arm, -1 - trial.context]
+            and trial.state != DISCARDED
+        ):
+            raise ValueError(
+                f"feasible rules out the pair of trial {trial.number}; allow it, or `discard` "
+                "that trial once it is told."
+            )
 
 
 def _keys(cells: Cells) -> list[Hashable]:

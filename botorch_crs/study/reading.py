@@ -1,9 +1,11 @@
 """Reading observations that were made elsewhere. Nothing is recorded until all are checked."""
 
+import functools
 import itertools
 import json
 import math
 from collections.abc import Hashable
+from datetime import date
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from botorch_crs._utils.checks import as_floats, as_integer, as_outcome, as_samp
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.space.labels import is_missing, key_of, plain
+from botorch_crs.space.matching import parse
 from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space, axes_of, columns_of
 from botorch_crs.study.outside import describe_contexts
@@ -92,9 +95,13 @@ def label_of(text: str) -> Any:
     return decode(json.loads(text))
 
 
+@functools.lru_cache(maxsize=2**12)
 def label_key(text: str) -> Hashable:
-    """Equal for equal labels, such as 7 and the 7.0 that a column with blanks makes of it."""
-    return key_of(label_of(text))
+    """Equal for equal labels, such as 7 and the 7.0 that a column with blanks makes of it, or a
+    date and its text."""
+    label = label_of(text)
+    day = parse(label) if isinstance(label, str) else label
+    return pd.Timestamp(day) if isinstance(day, date) else key_of(label)
 
 
 def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:

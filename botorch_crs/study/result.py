@@ -26,6 +26,7 @@ _REASONS = {
     "callback": "a callback stopped it",
     "failures": "stopped because every trial fails",
 }
+_ENOUGH_OUTSIDE = 30  # Samples per arm, which speak for the noise in the space too.
 _LEAST_USEFUL_CUT, _LEAST_GOOD_CUT, _LARGEST_CUT_SHOWN = 1.25, 2.0, 1000
 
 
@@ -133,8 +134,9 @@ class Result(Selection):
         belief, best = self._confidence.belief, self.best_index
         if not isinstance(belief, PairedBelief):
             return ""
-        rivals = self.space.feasible.scatter(0, best[None], False) & (self.counts > 1)
-        sampled = rivals.any(0) & (self.counts.gather(0, best[None])[0] > 1)
+        known = (self.counts > 1) | (self._outside >= _ENOUGH_OUTSIDE * len(self.counts))
+        rivals = self.space.feasible.scatter(0, best[None], False) & known
+        sampled = rivals.any(0) & known.gather(0, best[None])[0]
         if not sampled.any():
             return " There are too few samples to tell whether pairing helps."
         cuts = variance_cut(belief.noise_covariance, best, best_arms(belief.mean, rivals))

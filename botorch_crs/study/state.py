@@ -17,7 +17,7 @@ from botorch_crs.space import Space
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import Checkpoints, Loop
 from botorch_crs.study.one_context import choose_arm
-from botorch_crs.study.outside import Outside
+from botorch_crs.study.outside import Outside, check_trials_fit
 from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.repeats import KnownSamples
 from botorch_crs.study.storage import spaces
@@ -172,6 +172,7 @@ class State:
             if (grown := grow(self.loop)) is None:
                 return [], {}
             self.loop.resized(*grown)  # The model and the rule refuse what does not suit them.
+            check_trials_fit(self.log, grown[0])
             growth = spaces.describe_growth(self.loop.space, grown[0])
             if grown[1] != self.loop.noise_variance:
                 growth["noise_variance"] = grown[1]

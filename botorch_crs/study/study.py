@@ -242,7 +242,7 @@ class Study:
         if context is None:
             trials = self._state.ask(*sizes)
         else:
-            trials = self._state.ask_at(*sizes, *read_context(self._loop.model, context))
+            trials = self._state.ask_at(*sizes, *read_context(self._current_model(), context))
         return trials[0] if n is None else trials
 
     def tell(self, trial: Trial | int, value: Any, *, message: str | None = None) -> None:
@@ -297,7 +297,7 @@ class Study:
                 there already is left out; any other is taken as independent of the first, and
                 paired with the other arms' second. Both give a warning.
         """
-        self._state.add(read_values(self._loop.model, arm, context, value, stream))
+        self._state.add(read_values(self._current_model(), arm, context, value, stream))
 
     def add_frame(
         self,
@@ -321,7 +321,7 @@ class Study:
                 the names that `trials_frame` uses.
             stream: The name of a column of labels, as for `add`.
         """
-        self._state.add(read_frame(self._loop.model, frame, arm, context, value, stream))
+        self._state.add(read_frame(self._current_model(), frame, arm, context, value, stream))
 
     def discard(self, numbers: Any) -> None:
         """Take observations out of the model, which is then fitted anew.
@@ -502,6 +502,11 @@ class Study:
     @property
     def _loop(self) -> Loop:
         return self._state.loop
+
+    def _current_model(self) -> GridModel:
+        """Labels must be read against the space as other writers have extended it."""
+        self._state.catch_up()
+        return self._loop.model
 
     def _facts(self) -> dict[str, Any]:
         with self._state.lock:

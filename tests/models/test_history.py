@@ -90,9 +90,10 @@ def test_a_long_history_is_merged_into_cells_and_still_gives_the_truth(options, 
     assert np.sqrt(np.mean(errors**2)) < 0.05
 
 
-def test_history_that_was_paired_elsewhere_is_paired_outside_the_space_too():
+@pytest.mark.parametrize("distinct", [8, 40])
+def test_history_that_was_paired_elsewhere_is_paired_outside_the_space_too(distinct):
     rng = np.random.default_rng(2)
-    days = pd.DataFrame({"context": np.tile(rng.random(8), 5), "day": range(40)})
+    days = pd.DataFrame({"context": np.resize(rng.random(distinct), 40), "day": range(40)})
     days["weather"] = 5 * rng.normal(size=40)
     history = pd.concat([days.assign(arm=arm) for arm in (0, 1)])
     history["value"] = history.weather + 0.2 * history.arm + 0.02 * rng.normal(size=80)

@@ -165,7 +165,7 @@ def test_an_arm_on_another_scale_leaves_the_others_their_smoothness(device):
         model = crs.SharedGP(crs.Space(4, x).to(device), common_random_numbers=True)
         for arm, context, _ in np.ndindex(4, 7, 2):
             value = np.sin(3 * x[2 * context] + arm) + 0.1 * rng.normal()
-            model.observe(arm, 2 * context, value * (scale if arm == 3 else 1))
+            model.observe(arm, 2 * context, (value - 5) * scale if arm == 3 else value)
         return numpy(model.belief.variance[:3, 1::2]).mean()
 
     assert variance_between_the_samples(1000) < 10 * variance_between_the_samples(1)

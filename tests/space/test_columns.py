@@ -225,3 +225,23 @@ def test_levels_that_are_the_users_objects_come_back_with_the_space(tmp_path):
         crs.Study.load(study.storage)
     loaded = crs.Study.load(study.storage, space=crs.Space(2, contexts))
     assert loaded.trials_frame().context.tolist() == [(Colour.BLUE, 1.5)]
+
+
+def test_a_few_counts_with_text_among_them_are_levels_with_a_warning():
+    with pytest.warns(UserWarning, match=r"Row 3 .*'4\+' in column 'children'.*taken as such"):
+        space = crs.Space(2, pd.DataFrame({"children": ["1", "2", "3", "4+"]}))
+    assert not space.has_metric
+
+
+def test_a_blank_is_taken_for_a_level_only_with_a_warning():
+    study = crs.Study(crs.Space(2, pd.DataFrame({"region": ["NA", "EU"], "rate": [0.1, 0.2]})))
+    with pytest.warns(UserWarning, match="blank in column 'region'.*taken for 'NA'"):
+        study.add(0, (None, 0.15), 1.0)
+
+
+@pytest.mark.parametrize(
+    "cells", [pd.period_range("2024-01", periods=2, freq="M"), ["1", "2"], list(Colour)]
+)
+def test_a_policy_takes_its_own_table_back_from_csv(cells):
+    space = crs.Space(2, contexts := pd.DataFrame({"when": cells}))
+    assert torch.equal(space.features_of(through_csv(contexts)), space.features)

@@ -250,3 +250,58 @@ def test_in_a_given_context_the_samples_go_to_the_close_arms(rule, context):
     assert counts[3] == 0 and (
         counts[2] == 12 if rule == "equal" else counts[2] < min(8, *counts[:2])
     )
+
+
+class Anonymous:
+    pass
+
+
+def test_levels_that_print_alike_stay_apart_and_the_first_space_is_enough_to_load(tmp_path):
+    levels = [Anonymous() for _ in range(3)]
+    first = crs.Space(2, pd.DataFrame({"kind": levels, "x": [0.1, 0.2, 0.3]}))
+    study = crs.Study(first, storage=tmp_path / "run.db")
+    study.add(0, (levels[0], 0.25), 1.0)
+    study.extend(contexts=[(levels[1], 0.15)])
+    loaded = crs.Study.load(study.storage, space=first)
+    assert loaded.trials_frame().kind[0] is levels[0] and loaded.space.contexts[3].kind is levels[1]
+
+
+def test_an_ordered_level_without_a_place_is_not_recorded_as_another():
+    def tiers(*names):
+        return pd.DataFrame({"tier": pd.Categorical(names, names, ordered=True), "x": 0.1})
+
+    study = crs.Study(crs.Space(2, tiers("low", "mid", "high")))
+    with pytest.raises(ValueError, match=r"'top', which is not among the levels.*extend"):
+        study.add(0, ("top", 0.1), 1.0)
+    with pytest.raises(ValueError, match="no place in the order"):
+        study.extend(contexts=[("top", 0.1)])
+    study.extend(contexts=tiers("none", "low", "mid", "high")[:1])
+    assert study.space.features[:, 0].tolist() == [1, 2, 3, 0]
+
+
+def test_a_writer_reads_labels_against_what_another_has_added(tmp_path):
+    study = crs.Study(crs.Space([Design("a")], ["u"]), storage=tmp_path / "run.db")
+    other = crs.Study.load(study.storage, space=study.space)
+    study.extend(arms=["c"], contexts=["w"])
+    other.add("c", "w", 1.0)
+    assert other.ask(context="w").context_index == 1
+    study.extend(arms=[Design("d")])
+    with pytest.raises(ValueError, match=r"extended by the labels.*Design\(d\).*load"):
+        other.ask()
+
+
+def test_an_extension_cannot_rule_out_a_pair_that_has_a_trial():
+    study = crs.Study(crs.Space(2, CONTEXTS))
+    study.add(0, 0.7, 1.0)
+    with pytest.raises(ValueError, match="rules out the pair of trial 0"):
+        study.extend(contexts=[0.7], feasible=[[0], [1]])
+    study.discard(0)
+    study.extend(contexts=[0.7], feasible=[[0], [1]])
+    assert {trial.arm for trial in study.ask(3, context=0.7)} == {1}
+
+
+def test_a_date_and_its_text_name_one_stream():
+    study = crs.Study(crs.Space(2, CONTEXTS), common_random_numbers=True)
+    study.add(0, 0.1, 1.0, stream=pd.Timestamp("2024-01-01"))
+    study.add(1, 0.1, 2.0, stream="2024-01-01")
+    assert study.trials_frame().stream.tolist() == [0, 0]

@@ -151,8 +151,8 @@ class SharedGP(GaussianProcessModel):
         if self.streams is not None:
             arms, contexts = self.statistics.count.shape[-2:]
             noise = self._paired_noise(self.streams).reshape(-1, contexts, arms, arms)
-            variances = arm_moments(self.statistics)[1].reshape(-1, arms)
-            start["parameters"] = self._prior.paired_guess(start["parameters"], noise, variances)
+            moments = (x.reshape(-1, arms) for x in arm_moments(self.statistics))
+            start["parameters"] = self._prior.paired_guess(start["parameters"], noise, *moments)
         return start
 
     def _posterior(

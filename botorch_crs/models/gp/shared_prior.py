@@ -29,7 +29,7 @@ class SharedPrior(Prior):
     Args:
         paired: Add effects in which the arms differ in the way that their noise does. Arms
             that are near in fact move together, and often the user has not said which those are.
-            And let an arm's own effects grow with its outcomes' variance, where that is unusual.
+            And let an arm that is far from the others have its own effects on its own scale.
     """
 
     def __init__(self, space: Space, sites: Tensor, paired: bool) -> None:
@@ -80,14 +80,18 @@ class SharedPrior(Prior):
         """The fitted parameters, with the `B x 2K²` entries of the tables put in."""
         return torch.cat([parameters[:, : self._size], tables, parameters[:, -1:]], -1)
 
-    def paired_guess(self, guess: Tensor, noise: Tensor, arm_variances: Tensor) -> Tensor:
-        """`guess` with the tables, from `B x C x K x K` noise and `B x K` variances of outcomes."""
+    def paired_guess(
+        self, guess: Tensor, noise: Tensor, centres: Tensor, variances: Tensor
+    ) -> Tensor:
+        """`guess` with the tables, from `B x C x K x K` noise and the `B x K` `arm_moments`."""
         resemblance = (noise / noise.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]).mean(-3)
         # What all arms have in common is left to the context effect.
         for arms in (-1, -2):
             resemblance = resemblance - resemblance.mean(arms, keepdim=True)
-        ratios = arm_variances / arm_variances.median(-1, keepdim=True).values
-        scales = 1 + (ratios - _USUAL_RATIO).clamp_min(0)
+        ratios = variances / variances.median(-1, keepdim=True).values
+        # An arm that contends anywhere is left alone: so wide a prior could make it win by chance.
+        apart = (centres - centres.median(-1, keepdim=True).values).square() > 4 * variances
+        scales = 1 + (ratios - _USUAL_RATIO).clamp_min(0) * apart
         guess = self.with_tables(guess, torch.cat([resemblance, scales.diag_embed()], 1).flatten(1))
         guess[:, : len(self.terms)] -= scales.mean(-1, keepdim=True).log()
         return guess

@@ -20,6 +20,7 @@ LABELS = ("arms", "contexts", "columns")
 NAMES = (*LABELS, "has_metric", "weights", "infeasible", "arm_features")
 OPTIONAL_NAMES = ("kinds", "arm_columns", "arm_kinds", "population", "weight_total")
 _LONGEST_LABEL = 10_000
+_CELLS = "cells"
 
 Description = Mapping[str, Any]
 
@@ -51,7 +52,32 @@ def describe_growth(old: Space, new: Space) -> dict[str, Any]:
     before, after = (describe_space(space, population=False) for space in (old, new))
     changed = {name: after.get(name) for name in before | after}
     changed = {name: data for name, data in changed.items() if data != before.get(name)}
-    return changed | {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
+    changed |= {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
+    if (columns := layout_of(new).columns) is not None:
+        # The space's own levels are enough to make these rows again.
+        rows = zip(changed["contexts"], axes_of(new)[1].labels[len(old.contexts) :], strict=True)
+        changed["contexts"] = [
+            {_CELLS: list(map(encode_cell, columns, labels.cells_of(row)))}
+            if is_opaque(data)
+            else data
+            for data, row in rows
+        ]
+    return changed
+
+
+def encode_cell(column: Column, cell: Any) -> Any:
+    """JSON data for a cell. A level that is the user's own object also has its position."""
+    data = encode(cell)
+    return data | {"level": column.read(cell)[1]} if is_opaque(data) else data
+
+
+def decode_cell(column: Column, data: Any) -> Any:
+    """The cell of `encode_cell`."""
+    if not is_opaque(data):
+        return decode(data)
+    # An ordered column's positions may have moved since, so a description goes first if it tells.
+    alike = [level for level in column.levels if encode(level) == {OPAQUE: data[OPAQUE]}]
+    return alike[0] if len(alike) == 1 else column.levels[data["level"]]
 
 
 def after_growth(description: Description, growth: Description) -> dict[str, Any]:
@@ -75,7 +101,8 @@ def check_same(description: Description, space: Space) -> None:
     for name in (name for name in NAMES if name not in skipped):
         stored, now = description[name], found[name]
         if name in LABELS and stored and now and len(stored) == len(now):
-            changed = [(x, y) for x, y in zip(stored, now, strict=True) if not look_alike(x, y)]
+            pairs = zip(stored, now, strict=True)
+            changed = [(x, y) for x, y in pairs if not (_has_cells(x) or look_alike(x, y))]
             stored, now = [old for old, _ in changed], [new for _, new in changed]
         if now != stored and not (name == "arm_features" and "arm_kinds" in found):
             raise ValueError(
@@ -95,13 +122,10 @@ def read_space(description: Description, given: Space | None, device: Any) -> Sp
         return given
     device = torch.device(device or (given.device if given else "cpu"))
     known = layout_of(given) if given else Layout(None)
-    arms, contexts = (
-        _read_axis(description, kind, own, device)
-        for kind, own in zip(
-            ("arm", "context"), axes_of(given) if given else (None, None), strict=True
-        )
-    )
     columns = _read_columns(description.get("kinds"), known.columns)
+    own_arms, own_contexts = axes_of(given) if given else (None, None)
+    arms = _read_axis(description, "arm", own_arms, None, device)
+    contexts = _read_axis(description, "context", own_contexts, columns, device)
     if columns is None and description["has_metric"]:
         columns = Columns([Column()] * len(labels.cells_of(contexts.labels[0])))
     layout = Layout(
@@ -126,14 +150,29 @@ def _encoded(items: Sequence[Any] | None) -> list[Any] | None:
     return None if items is None else [encode(item, _LONGEST_LABEL) for item in items]
 
 
+def _has_cells(data: Any) -> bool:
+    return isinstance(data, dict) and _CELLS in data
+
+
 def _decoded(data: Sequence[Any], known: Sequence[Any]) -> list[Any]:
+    if lacking := [item[OPAQUE] for item in data[len(known) :] if is_opaque(item)]:
+        raise ValueError(
+            f"The stored study was extended by the labels {brief(lacking)}, which only its space "
+            "has; go on with Study.load(path, space=...), given the extended space."
+        )
     return [known[j] if is_opaque(item) else decode(item) for j, item in enumerate(data)]
 
 
-def _read_axis(description: Description, kind: str, own: Axis | None, device: Any) -> Axis:
-    stored = description[f"{kind}s"]
-    items = decode(stored[len(own or ()) :])
-    items = [x.to(device) if isinstance(x, torch.Tensor) else x for x in items]
+def _read_axis(
+    description: Description, kind: str, own: Axis | None, kinds: Columns | None, device: Any
+) -> Axis:
+    stored, items = description[f"{kind}s"], []
+    for data in stored[len(own or ()) :]:
+        if own is not None and _has_cells(data):
+            item = own.item_like(tuple(map(decode_cell, kinds or (), data[_CELLS])))
+        else:
+            [item] = _decoded([data], [])
+        items.append(item.to(device) if isinstance(item, torch.Tensor) else item)
     columns = description.get("arm_columns" if kind == "arm" else "columns")
     if own is not None:
         axis = own.tail(0, len(stored)).extended(items)
