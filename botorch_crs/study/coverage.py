@@ -15,7 +15,8 @@ from botorch_crs.study.loop import Loop
 from botorch_crs.study.policy import PosteriorPolicy, choose
 
 GROWTH_BETWEEN_ADDITIONS = 1.5
-_ADDED_SHARE = 0.25
+_ADDED_SHARE = 0.5
+_LEAST_EXCESS = 1.3  # Of the population's chance of an error over that of the space's contexts.
 _MOST_CONTEXTS = 192
 
 
@@ -66,10 +67,14 @@ def room_for_contexts(model: Any) -> int:
 def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
     """The space and its known noise, with some members of which the policy is least sure, if any.
 
-    They are taken in turn by weight · (1 − PCS) · the distance to the nearest context, so that they
+    None are added while the space's own contexts are about as doubtful as the population. Otherwise
+    they are taken in turn by weight · (1 − PCS) · the distance to the nearest context, so that they
     spread over the doubtful regions. Each context then weighs what the members nearest to it do.
     """
-    space, policy = loop.space, PosteriorPolicy(*loop.confidence())
+    space, (model, confidence) = loop.space, loop.confidence()
+    policy = PosteriorPolicy(model, confidence)
+    if 1 - pcs_population(policy) < _LEAST_EXCESS * (1 - confidence.mean):
+        return None
     population, room = population_of(space, "pcs_measure"), room_for_contexts(loop.model)
     members = member_features(space, population)
     weights, part = members.new_tensor(population.weights), population.offered

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.limits import as_size
-from botorch_crs.beliefs.pcs import MEASURES
+from botorch_crs.beliefs.pcs import MEASURES, Confidence
 from botorch_crs.study.coverage import pcs_population
 from botorch_crs.study.loop import MOST_SAMPLES, Loop, Pending
 from botorch_crs.study.policy import PosteriorPolicy
@@ -62,6 +62,9 @@ class Target:
         when their errors flatter it. So until the budget is spent, a run stops only at half the
         error that is allowed, and only once there are enough replicates to judge the noise by.
 
+        Over a population, one error can make most members wrong at once, by just over delta. So
+        there the target itself must also hold at half of delta.
+
         Args:
             since: The count of samples inside the space at the last chance to stop.
             pending: The trials under way.
@@ -71,8 +74,7 @@ class Target:
         if not due or not loop.model.statistics.total or loop.initial_left(pending):
             return None
         needed = self.probability if budget_spent else (1 + self.probability) / 2
-        replicates = (loop.model.count - 1).clamp_min(0).sum((-2, -1))
-        ready = replicates >= _LEAST_REPLICATES
+        ready = self._replicates(loop) >= _LEAST_REPLICATES
         if budget_spent or loop.model.noise_variance is not None:
             ready = torch.ones_like(ready)
         ready = ready if among is None else ready & among
@@ -80,7 +82,20 @@ class Target:
             return ready
         model, confidence = loop.confidence()
         if self.measure == POPULATION:
-            return ready & (pcs_population(PosteriorPolicy(model, confidence)) >= needed)
+            ready &= pcs_population(PosteriorPolicy(model, confidence)) >= needed
+            if budget_spent or not (loop.delta and ready.any()):
+                return ready
+            strict = Confidence(confidence.belief, confidence.space, loop.delta / 2)
+            return ready & (pcs_population(PosteriorPolicy(model, strict)) >= self.probability)
         if self.measure != "joint":
             return ready & (getattr(confidence, self.measure) >= needed)
         return ready & confidence.joint_reaches(needed, ready)
+
+    def _replicates(self, loop: Loop) -> Tensor:
+        """The samples beyond those that went into the means."""
+        count = loop.model.count
+        spent = count.sign()
+        if self.measure == POPULATION:  # Few pairs are sampled twice, but near ones stand in.
+            belief = loop.model.fork().belief
+            spent = (count * belief.variance / belief.noise).nan_to_num(1.0).minimum(spent)
+        return (count - spent).sum((-2, -1))
