@@ -2,10 +2,11 @@
 
 import numpy as np
 import torch
+from scipy import stats
 
 from benchmarks.experiments import SEED, beside_claim, cell, measure, run_parts
 from benchmarks.report import markdown, publish, with_error
-from botorch_crs import baselines, problems
+from botorch_crs import Space, baselines, problems
 from botorch_crs._utils.seeds import derive
 from botorch_crs.benchmark.scoring import concatenate, score, summarize
 from botorch_crs.benchmark.world import World
@@ -98,6 +99,25 @@ def stopping() -> None:
     publish(PAGE, "pairing-stopping", markdown(rows))
 
 
+def newsvendor() -> None:
+    """The README's example, in which several gaps are just over delta."""
+    levels, shape = [60, 80, 100, 120, 140], 10
+
+    def simulate(stock: int, forecast: int, rng: np.random.Generator) -> float:
+        return 2 * min(stock, rng.gamma(shape, forecast / shape)) - stock
+
+    def mean(stock: int, forecast: int) -> float:
+        demand = stats.gamma(shape, scale=forecast / shape)
+        return 2 * (demand.expect(ub=stock) + stock * demand.sf(stock)) - stock
+
+    problem = problems.Problem(Space(levels, levels), simulate, mean, delta=2.0)
+    frame = measure(problem, [2000], RUNS, target_pcs=0.95, common_random_numbers=True)
+    used, right = cell(frame, 2000, "used", 0), cell(frame, 2000, "stopped_right")
+    publish(
+        PAGE, "newsvendor", f"  It stops at {used} samples, and is then right in {right} of runs."
+    )
+
+
 def unrelated() -> None:
     """Paired runs get 15% more samples."""
     cases = {kind: Unrelated(kind) for kind in problems.Stress.KINDS}
@@ -115,7 +135,7 @@ def unrelated() -> None:
     publish(PAGE, "pairing-unrelated", markdown(rows))
 
 
-PARTS = {"savings": savings, "stopping": stopping, "unrelated": unrelated}
+PARTS = {"savings": savings, "stopping": stopping, "newsvendor": newsvendor, "unrelated": unrelated}
 
 if __name__ == "__main__":
     run_parts(__doc__, PARTS)

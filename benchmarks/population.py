@@ -10,7 +10,7 @@ from benchmarks.report import markdown, publish
 from botorch_crs import baselines, benchmark, problems
 from botorch_crs.space.distributions import sobol_points
 
-PAGE, RUNS, START, DENSE = "evidence.md", 60, 32, 128
+PAGE, RUNS, START, DENSE = "evidence.md", 60, 16, 64
 TRUTH = "pcs_population"
 
 
@@ -26,10 +26,10 @@ def with_claim(frame: pd.DataFrame, samples: int) -> str:
 
 # A problem, its budgets, and its options. Each δ is the problem's own, unless one is given.
 GROWING = {
-    "linear": (problems.Linear, (2000, 6000), {"samples_per_step": 20}),
-    "inventory": (problems.Inventory, (100, 400), {"delta": 0.0}),
-    "branin": (problems.Branin, (300, 800), {}),
-    "hartmann": (problems.Hartmann, (300, 800), {}),
+    "linear": (problems.Linear, (2000, 6000), {"samples_per_step": 40}),
+    "inventory": (problems.Inventory, (400, 1600), {"delta": 0.0, "samples_per_step": 4}),
+    "branin": (problems.Branin, (400, 1600), {"samples_per_step": 4}),
+    "hartmann": (problems.Hartmann, (400, 1600), {"samples_per_step": 4}),
 }
 
 
@@ -65,7 +65,7 @@ def stop_row(problem: problems.Problem, cap: int, **options: Any) -> dict[str, s
 def stopping() -> None:
     rows = [
         {"Problem": kind.__name__, "δ": delta}
-        | stop_row(on_sobol_points(kind, START), 4000, delta=delta)
+        | stop_row(on_sobol_points(kind, START), 4000, delta=delta, samples_per_step=4)
         for kind, delta in ((problems.Branin, 0.5), (problems.Hartmann, 3.0))
     ]
     publish(PAGE, "population-stopping", markdown(rows))
@@ -73,7 +73,7 @@ def stopping() -> None:
 
 def beside_guarantees(name: str) -> None:
     """Each method has its own design and its own rule to stop."""
-    kind, n0, cap, step = (problems.Linear, 50, 40_000, 20)
+    kind, n0, cap, step = (problems.Linear, 50, 40_000, 40)
     theirs = kind()
     if name == "inventory":
         kind, n0, cap, step = problems.Inventory, 9, 4000, 1
