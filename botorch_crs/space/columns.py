@@ -23,7 +23,6 @@ NUMBER, LOG, DATE, ZONED_DATE, DURATION = "number", "log", "date", "zoned date",
 ORDERED, LEVELS = "ordered", "levels"
 
 _PERIOD = re.compile(r"\d{4}(-(0[1-9]|1[0-2])|Q[1-4])")
-_MOST_COUNTS_AS_LEVELS = 12
 _REMEDIES = {
     NUMBER: "a finite number",
     LOG: "a finite number",
@@ -31,7 +30,6 @@ _REMEDIES = {
     ZONED_DATE: "a date with a time zone",
     DURATION: "a duration",
 }
-_LEAST_RATIO_FOR_LOGS, _MOST_RATIO, _LOW_MEDIAN = 100, 1e100, 0.2
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class Column:
         value = parse(cell) if isinstance(cell, str) else plain(cell)
         if self.kind == DATE and isinstance(value, str) and _PERIOD.fullmatch(value):
             value = pd.Period(value)
-        if _kind_of(value) != (NUMBER if self.kind == LOG else self.kind):
+        if kind_of(value) != (NUMBER if self.kind == LOG else self.kind):
             raise ValueError(f"is not {_REMEDIES[self.kind]}; correct it")
         if self.kind == DURATION:
             return value, value.total_seconds()
@@ -108,16 +106,6 @@ class Cells(NamedTuple):
 class Columns(tuple[Column, ...]):
     """The d columns of a table."""
 
-    @classmethod
-    def of(cls, name: str, table: pd.DataFrame) -> "Columns":
-        """From a table's types and values. A number that was mistyped as text is refused."""
-        return cls(_infer(name, label, cells) for label, cells in table.items())
-
-    @classmethod
-    def of_numbers(cls, points: NDArray[np.float64]) -> "Columns":
-        """From `n x d` numbers."""
-        return cls(map(_numeric, points.T))
-
     @property
     def are_numbers(self) -> bool:
         """Whether the features are the cells themselves."""
@@ -137,7 +125,7 @@ class Columns(tuple[Column, ...]):
         """The cells and features of a table with these columns. An error names the faulty cell."""
         columns, features = [], np.empty(table.shape)
         for j, (column, (label, cells)) in enumerate(zip(self, table.items(), strict=True)):
-            own, features[:, j] = _read_column(column, name, label, cells)
+            own, features[:, j] = read_column(column, name, label, cells)
             columns.append(own)
         return Cells(columns, features)
 
@@ -149,8 +137,8 @@ class Columns(tuple[Column, ...]):
                     f"Row {plain(table.index[row])!r} of {name} has a blank in column {label!r}. "
                     f"Blanks are taken for {brief(own[row])}, which `read_csv` reads as missing."
                 )
-            distinct = {key_of(cell): cell for cell in own}.values() if column.levels else ()
-            if new := [cell for cell in distinct if not column.knows(cell)]:
+            levels = distinct(own) if column.levels else ()
+            if new := [cell for cell in levels if not column.knows(cell)]:
                 more = f", and {len(new) - 1:,} more" if len(new) > 1 else ""
                 warn(
                     f"Column {label!r} of {name} has the level {brief(new[0])}, which the space "
@@ -163,8 +151,8 @@ class Columns(tuple[Column, ...]):
         """With the levels that are new in `table`."""
         columns = []
         for column, (label, cells) in zip(self, table.items(), strict=True):
-            read = _read_column(column, name, label, cells)[0] if column.levels else []
-            new = _distinct(cell for cell in read if not column.knows(cell))
+            read = read_column(column, name, label, cells)[0] if column.levels else []
+            new = distinct(cell for cell in read if not column.knows(cell))
             if new and column.kind == ORDERED:
                 column = _reordered(column, name, label, cells, new[0])
             elif new:
@@ -195,7 +183,8 @@ def warped(points: Tensor, scales: dict[int, float]) -> Tensor:
     return torch.stack([(x / scales[j]).asinh() if j in scales else x for j, x in parts], -1)
 
 
-def _read_column(column: Column, name: str, label: Any, cells: pd.Series) -> tuple[list[Any], Any]:
+def read_column(column: Column, name: str, label: Any, cells: pd.Series) -> tuple[list[Any], Any]:
+    """`Column.read` of each cell of the column `label` of the argument `name`."""
     is_numeric = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf"
     if is_numeric and column.kind in (NUMBER, LOG) and np.isfinite(cells).all():
         return cells.tolist(), cells.to_numpy(float)
@@ -219,7 +208,8 @@ def _faulty(name: str, label: Any, row: Any, cell: Any, complaint: str) -> Value
     )
 
 
-def _kind_of(value: Any) -> str:
+def kind_of(value: Any) -> str:
+    """The kind of column that a value belongs in."""
     if is_number(value) and math.isfinite(value):
         return NUMBER
     if isinstance(value, date | pd.Period):
@@ -227,66 +217,13 @@ def _kind_of(value: Any) -> str:
     return DURATION if isinstance(value, timedelta) else LEVELS
 
 
-def _distinct(cells: Any) -> tuple[Any, ...]:
+def distinct(cells: Any) -> tuple[Any, ...]:
+    """Each level once, in order of appearance."""
     return tuple({key_of(cell): plain(cell) for cell in cells}.values())
 
 
-def _infer(name: str, label: Any, cells: pd.Series) -> Column:
-    if cells.isna().any():
-        _read_column(Column(), name, label, cells[cells.isna()])
-    if isinstance(cells.dtype, pd.CategoricalDtype):
-        if cells.dtype.ordered:
-            return Column(ORDERED, _distinct(cells.dtype.categories))
-        return Column(LEVELS, _distinct(cells.unique()))
-    if cells.dtype.kind in "biuf":
-        return _numeric(np.asarray(_read_column(Column(), name, label, cells)[1]))
-    if cells.dtype.kind in "Mm":
-        return Column(_kind_of(cells.iloc[0]))
-    try:
-        levels = _distinct(cells)
-    except TypeError:
-        return Column(LEVELS)  # The axis says which label cannot be hashed.
-    kinds = [_kind_of(parse(cell) if isinstance(cell, str) else cell) for cell in levels]
-    texts = [cell for cell in levels if isinstance(cell, str)]
-    usual = max(sorted(set(kinds)), key=kinds.count)
-    # Digits as text are labels, such as postal codes, unless other text among them shows that
-    # `read_csv` gave up on a column of numbers.
-    are_codes = usual == NUMBER and (
-        (len(texts) == kinds.count(NUMBER) == len(levels))
-        or any(re.fullmatch(r"0\d+", text) for text in texts)
-    )
-    if usual == LEVELS or are_codes or 2 * kinds.count(usual) <= len(kinds):
-        return Column(LEVELS, levels)
-    try:
-        features = _read_column(Column(usual), name, label, cells)[1]
-    except ValueError as error:
-        message = f'{error} If the cells are labels, use .astype("category").'
-        # "1", "2" and "3+" are more likely levels than a typo. Among arms, so is any text.
-        few_counts = len(texts) == len(levels) <= _MOST_COUNTS_AS_LEVELS and usual == NUMBER
-        if name != "arms" and not (few_counts and not any("." in text for text in texts)):
-            raise ValueError(message) from None
-        warn(f"{message} They are taken as such.")
-        return Column(LEVELS, levels)
-    return _numeric(np.asarray(features)) if usual == NUMBER else Column(usual)
-
-
-def _numeric(values: NDArray[np.float64]) -> Column:
-    """Positive numbers go on a log scale if they span two decades, and crowd at the low end."""
-    low, high = float(values.min()), float(values.max())
-    if low <= 0 or not _LEAST_RATIO_FOR_LOGS * low <= high <= _MOST_RATIO * low:
-        return Column()
-    middle = np.median(values)
-    plainly, in_logs = (
-        (middle - low) / (high - low),
-        np.interp(np.log(middle), np.log([low, high]), [0, 1]),
-    )
-    if plainly < _LOW_MEDIAN and abs(in_logs - 0.5) < 0.5 - plainly:
-        return Column(LOG, scale=float(low) / 2)
-    return Column()
-
-
 def _reordered(column: Column, name: str, label: Any, cells: pd.Series, new: Any) -> Column:
-    order = _distinct(cells.dtype.categories) if getattr(cells.dtype, "ordered", False) else ()
+    order = distinct(cells.dtype.categories) if getattr(cells.dtype, "ordered", False) else ()
     if tuple(filter(column.knows, order)) != column.levels:
         raise ValueError(
             f"Column {label!r} of {name} has the level {brief(new)}, which has no place in the "

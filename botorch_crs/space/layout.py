@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import LEVELS, Columns
+from botorch_crs.space.inference import infer_columns, numeric_columns
 from botorch_crs.space.population import Population
 
 
@@ -77,10 +78,10 @@ def context_columns(given: Any) -> tuple[Axis, Columns | None]:
         axis = Axis("context", given)
         if axis.counted or not labels.are_numeric(axis.labels):
             return axis, None
-        return axis, Columns.of_numbers(labels.read_features("contexts", axis.labels))
+        return axis, numeric_columns(labels.read_features("contexts", axis.labels))
     if not table.shape[1]:
         raise ValueError("contexts has no columns; give at least one.")
-    columns, axis = Columns.of("contexts", table), Axis("context", given)
+    columns, axis = infer_columns("contexts", table), Axis("context", given)
     features = columns.read("contexts", table).features
     # Dates that are nanoseconds apart, or spelled in two ways, can only be labels.
     distinct = columns.are_numbers or len(np.unique(features, axis=0)) == len(features)

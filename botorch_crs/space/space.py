@@ -23,6 +23,7 @@ from botorch_crs.space.distributions import (
     sobol_points,
     uniform_marginals,
 )
+from botorch_crs.space.inference import infer_columns
 from botorch_crs.space.layout import (
     Layout,
     arm_coordinates,
@@ -169,7 +170,7 @@ class Space:
         arms, size = labels.as_collection("arms", arms, arm_features), as_size("size", size)
         given, table = as_table("contexts", contexts)
         columns, rng = (
-            Columns.of("contexts", table),
+            infer_columns("contexts", table),
             np.random.default_rng(as_integer("seed", seed)),
         )
         weights = member_weights(weights, table)
@@ -512,7 +513,7 @@ def _device(*arguments: Any) -> torch.device:
 
 def _arm_layout(arms: Any, arm_features: Any) -> Layout:
     are_features = isinstance(arms, pd.DataFrame) and arm_features is None
-    return Layout(None, Columns.of("arms", arms) if are_features else None)
+    return Layout(None, infer_columns("arms", arms) if are_features else None)
 
 
 def _warn_of_identifiers(table: pd.DataFrame, columns: Columns, size: int) -> None:

@@ -245,3 +245,21 @@ def test_a_blank_is_taken_for_a_level_only_with_a_warning():
 def test_a_policy_takes_its_own_table_back_from_csv(cells):
     space = crs.Space(2, contexts := pd.DataFrame({"when": cells}))
     assert torch.equal(space.features_of(through_csv(contexts)), space.features)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["north", "North "], "two levels"),
+        (["Z\u00fcrich", "Zu\u0308rich"], "two levels"),
+        (["05/01/2024", "17/02/2024"], "looks like dates"),
+        (["5 Jan 2024", "17 Feb 2024"], "looks like dates"),
+        (["0,5", "1,25"], "looks like numbers"),
+        (["0.5", "1.25"], "looks like numbers"),
+    ],
+)
+def test_text_that_may_be_something_else_gets_a_warning_unless_it_is_categorical(cells, message):
+    with pytest.warns(UserWarning, match=f"Column 'x' .*{message}") as caught:
+        crs.Space(2, pd.DataFrame({"x": cells}))
+        crs.Space(2, pd.DataFrame({"x": cells}, dtype="category"))
+    assert len(caught) == 1

@@ -1,0 +1,115 @@
+"""Telling the kind of a column from its type and its cells."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from botorch_crs._utils.checks import brief, warn
+from botorch_crs.space.columns import (
+    LEVELS,
+    LOG,
+    NUMBER,
+    ORDERED,
+    Column,
+    Columns,
+    distinct,
+    kind_of,
+    read_column,
+)
+from botorch_crs.space.matching import parse
+
+_LEAST_RATIO_FOR_LOGS, _MOST_RATIO, _LOW_MEDIAN = 100, 1e100, 0.2
+_MOST_COUNTS_AS_LEVELS = 12
+_LOOKS_LIKE = {
+    "dates": re.compile(
+        r"\d{1,4}([./-])\d{1,2}\1\d{1,4}( .*)?|(\d{1,2}\W)?\w{3,9}\W(\d{1,2},? )?(19|20)\d\d"
+    ),
+    "numbers": re.compile(r"[$€£]?-?\d[\d.,]*[.,]\d+ ?[%€]?|[$€£]\d+|\d+ ?[%€]"),
+}
+
+
+def infer_columns(name: str, table: pd.DataFrame) -> Columns:
+    """The columns of the argument `name`. A number that was mistyped as text is refused."""
+    return Columns(_infer(name, label, cells) for label, cells in table.items())
+
+
+def numeric_columns(points: NDArray[np.float64]) -> Columns:
+    """The columns of `n x d` numbers."""
+    return Columns(map(_numeric, points.T))
+
+
+def _infer(name: str, label: Any, cells: pd.Series) -> Column:
+    if cells.isna().any():
+        read_column(Column(), name, label, cells[cells.isna()])
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        if cells.dtype.ordered:
+            return Column(ORDERED, distinct(cells.dtype.categories))
+        return Column(LEVELS, distinct(cells.unique()))
+    if cells.dtype.kind in "biuf":
+        return _numeric(np.asarray(read_column(Column(), name, label, cells)[1]))
+    if cells.dtype.kind in "Mm":
+        return Column(kind_of(cells.iloc[0]))
+    try:
+        levels = distinct(cells)
+    except TypeError:
+        return Column(LEVELS)  # The axis says which label cannot be hashed.
+    kinds = [kind_of(parse(cell) if isinstance(cell, str) else cell) for cell in levels]
+    texts = [cell for cell in levels if isinstance(cell, str)]
+    usual = max(sorted(set(kinds)), key=kinds.count)
+    # Digits as text are labels, such as postal codes, unless other text among them shows that
+    # `read_csv` gave up on a column of numbers.
+    are_codes = usual == NUMBER and (
+        (len(texts) == kinds.count(NUMBER) == len(levels))
+        or any(re.fullmatch(r"0\d+", text) for text in texts)
+    )
+    if usual == LEVELS or are_codes or 2 * kinds.count(usual) <= len(kinds):
+        _warn_of_text(name, label, texts)
+        return Column(LEVELS, levels)
+    try:
+        features = read_column(Column(usual), name, label, cells)[1]
+    except ValueError as error:
+        message = f'{error} If the cells are labels, use .astype("category").'
+        # "1", "2" and "3+" are more likely levels than a typo. Among arms, so is any text.
+        few_counts = len(texts) == len(levels) <= _MOST_COUNTS_AS_LEVELS and usual == NUMBER
+        if name != "arms" and not (few_counts and not any("." in text for text in texts)):
+            raise ValueError(message) from None
+        warn(f"{message} They are taken as such.")
+        return Column(LEVELS, levels)
+    return _numeric(np.asarray(features)) if usual == NUMBER else Column(usual)
+
+
+def _numeric(values: NDArray[np.float64]) -> Column:
+    """Positive numbers go on a log scale if they span two decades, and crowd at the low end."""
+    low, high = float(values.min()), float(values.max())
+    if low <= 0 or not _LEAST_RATIO_FOR_LOGS * low <= high <= _MOST_RATIO * low:
+        return Column()
+    middle = np.median(values)
+    plainly, in_logs = (
+        (middle - low) / (high - low),
+        np.interp(np.log(middle), np.log([low, high]), [0, 1]),
+    )
+    if plainly < _LOW_MEDIAN and abs(in_logs - 0.5) < 0.5 - plainly:
+        return Column(LOG, scale=float(low) / 2)
+    return Column()
+
+
+def _warn_of_text(name: str, label: Any, texts: list[str]) -> None:
+    """Levels may be what is left of something else."""
+    found, remedy = f"Column {label!r} of {name}", 'If that is right, use .astype("category").'
+    for what, pattern in _LOOKS_LIKE.items():
+        if texts and 2 * sum(map(bool, map(pattern.fullmatch, texts))) > len(texts):
+            warn(
+                f"{found} has text that looks like {what}, such as {brief(texts[0])}, and is read "
+                f"as unordered levels. {remedy} Otherwise convert it."
+            )
+            return
+    spellings: dict[str, str] = {}
+    for text in texts:
+        essence = re.sub(r"[\s\x00]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())
+        if (first := spellings.setdefault(essence, text)) != text:
+            warn(f"{found} has {first!a} and {text!a}, which count as two levels. {remedy}")
+            return
