@@ -19,7 +19,8 @@ from botorch_crs._utils.workers import Task, Workers
 from botorch_crs.baselines.generators import generator_for
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import with_arm_columns
+from botorch_crs.space.space import axes_of
+from botorch_crs.space.tables import with_arm_columns
 
 Answer = TypeVar("Answer")
 Floats = NDArray[np.float64]
@@ -93,7 +94,7 @@ class Record:
             self.space.context_frame(contexts.tolist()),
             {"arm": label_column(self.space.arms, arms.tolist()), "value": np.nan},
         )
-        table = with_arm_columns(table, self.space, arms.tolist())
+        table = with_arm_columns(table, axes_of(self.space)[0], arms.tolist())
         rows = table.loc[table.index.repeat(self.counts[arms, contexts])].reset_index(drop=True)
         return rows.assign(value=np.concatenate([[], *(self.values(*pair) for pair in pairs)]))
 

@@ -164,6 +164,18 @@ class Columns(tuple[Column, ...]):
         """`... x d` features with the columns of the kind "log" on that scale."""
         return warped(points, self.log_scales)
 
+    def distances(self, points: Tensor, others: Tensor, known: Tensor) -> Tensor:
+        """Between n and m features, `n x m`. The range of a column among the `known` features
+        counts 1, and so does another level."""
+        levels, (low, high) = self.categorical, self.warp(known).aminmax(dim=0)
+        scale = (high - low).where(high > low, 1.0).reciprocal()
+        scale[levels] = 0
+        left, right = ((self.warp(x) - low) * scale for x in (points, others))
+        apart = torch.cdist(left, right, compute_mode="donot_use_mm_for_euclid_dist")
+        if not levels:
+            return apart
+        return (apart.square() + torch.cdist(points[:, levels], others[:, levels], p=0)).sqrt()
+
     def one_hot(self, values: NDArray[np.float64], features: NDArray[np.float64]) -> NDArray[Any]:
         """`n x d` values, with an indicator per level in place of each categorical column."""
         parts = [

@@ -8,11 +8,13 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from botorch_crs._utils.checks import warn
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import LEVELS, Columns
 from botorch_crs.space.inference import infer_columns, numeric_columns
-from botorch_crs.space.population import Population
+from botorch_crs.space.population import Members, Population, member_weights
+from botorch_crs.space.tables import table_of
 
 
 class Layout(NamedTuple):
@@ -60,13 +62,6 @@ def as_table(name: str, given: Any) -> tuple[Any, pd.DataFrame]:
     return given, table
 
 
-def table_of(axis: Axis, rows: Any = None) -> pd.DataFrame:
-    """The axis's labels, or some other `rows`, with a column per cell."""
-    columns = zip(*map(labels.cells_of, axis.labels if rows is None else rows), strict=True)
-    table = pd.DataFrame({j: pd.Series(list(cells)) for j, cells in enumerate(columns)})
-    return table.set_axis(axis.names or table.columns, axis=1) if len(table) else table
-
-
 def have_metric(columns: Columns) -> bool:
     """Whether contexts with these columns can be near each other. One column of levels cannot."""
     return len(columns) > 1 or columns[0].kind != LEVELS
@@ -88,6 +83,30 @@ def context_columns(given: Any) -> tuple[Axis, Columns | None]:
     return axis, columns if distinct and have_metric(columns) else None
 
 
+def population_design(
+    contexts: Any, size: int, weights: Any, seed: int
+) -> tuple[Any, NDArray[np.float64], Layout]:
+    """For `Space.from_population`: the contexts of the design, their weights, and the layout."""
+    given, table = as_table("contexts", contexts)
+    columns, rng = infer_columns("contexts", table), np.random.default_rng(seed)
+    weights = member_weights(weights, table)
+    members = Members(table, columns, weights)
+    _warn_of_identifiers(table, columns, size)
+    rows, shares = members.draw(members.divide(size if have_metric(columns) else len(table)), rng)
+    rows, shares = np.sort(rows), shares[np.argsort(rows)]
+    if have_metric(columns):
+        layout = Layout(columns, population=Population.of_table(members, rng))
+    else:
+        layout = Layout(None, population=Population(table.iloc[rows], shares, len(rows)))
+    return labels.take(given, rows), shares, layout._replace(weight_total=float(weights.sum()))
+
+
+def arm_columns(arms: Any, arm_features: Any) -> Columns | None:
+    """The columns of a table of arms, unless other features are given."""
+    are_features = isinstance(arms, pd.DataFrame) and arm_features is None
+    return infer_columns("arms", arms) if are_features else None
+
+
 def arm_coordinates(axis: Axis, columns: Columns) -> NDArray[np.float64] | None:
     """The features of a table of arms. A column that merely names them gives none."""
     features = columns.read("arms", table_of(axis)).features
@@ -96,3 +115,12 @@ def arm_coordinates(axis: Axis, columns: Columns) -> NDArray[np.float64] | None:
     if not kept:
         return None
     return Columns(columns[j] for j in kept).one_hot(warped[:, kept], features[:, kept])
+
+
+def _warn_of_identifiers(table: pd.DataFrame, columns: Columns, size: int) -> None:
+    for j in columns.categorical if len(columns) > 1 else ():
+        if len(columns[j].levels) == len(table) > size:
+            warn(
+                f"Column {table.columns[j]!r} of contexts has another level in every row, so "
+                "nothing can be learned from it. If it names the cases, make it the index."
+            )

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space, axes_of, with_arm_columns
+from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.tables import with_arm_columns
 
 
 def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
@@ -84,7 +85,7 @@ class Selection:
         contexts = axes_of(self.space)[1]
         index = None if contexts.counted else contexts.index
         table = join_columns(self.space.context_frame(), self._columns(), index)
-        return with_arm_columns(table, self.space, self.best_index.tolist())
+        return with_arm_columns(table, axes_of(self.space)[0], self.best_index.tolist())
 
     def __repr__(self) -> str:
         table = self._shown().to_string(index=False, max_rows=40, float_format="{:.4g}".format)

@@ -1,7 +1,7 @@
 """The grid of arms and contexts: users' labels on one side, indices and tensors on the other."""
 
 import copy
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, as_grid, as_integer, brief, names_of, warn
+from botorch_crs._utils.checks import as_floats, as_grid, as_integer, brief, names_of
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.space import labels
@@ -23,18 +23,17 @@ from botorch_crs.space.distributions import (
     sobol_points,
     uniform_marginals,
 )
-from botorch_crs.space.inference import infer_columns
 from botorch_crs.space.layout import (
     Layout,
+    arm_columns,
     arm_coordinates,
-    as_table,
     context_columns,
-    have_metric,
-    table_of,
+    population_design,
 )
 from botorch_crs.space.matching import rounding
-from botorch_crs.space.population import Members, Population, member_weights
+from botorch_crs.space.population import Population
 from botorch_crs.space.queries import Features, read_categories, read_points, read_table
+from botorch_crs.space.tables import context_table, table_of
 
 
 class Space:
@@ -87,7 +86,7 @@ class Space:
         contexts = labels.as_collection("contexts", contexts, weights)
         _check_size(len(arms), len(contexts))
         context_axis, columns = context_columns(contexts)
-        layout = _arm_layout(arms, arm_features)._replace(columns=columns)
+        layout = Layout(columns, arm_columns(arms, arm_features))
         self._build(
             Axis("arm", arms), context_axis, weights, feasible, arm_features, layout, device
         )
@@ -168,26 +167,12 @@ class Space:
             (2, 8)
         """
         arms, size = labels.as_collection("arms", arms, arm_features), as_size("size", size)
-        given, table = as_table("contexts", contexts)
-        columns, rng = (
-            infer_columns("contexts", table),
-            np.random.default_rng(as_integer("seed", seed)),
+        design, shares, layout = population_design(
+            contexts, size, weights, as_integer("seed", seed)
         )
-        weights = member_weights(weights, table)
-        members = Members(table, columns, weights)
-        _warn_of_identifiers(table, columns, size)
-        cells = members.divide(size if have_metric(columns) else len(table))
-        rows, shares = members.draw(cells, rng)
-        rows, shares = np.sort(rows), shares[np.argsort(rows)]
-        layout = _arm_layout(arms, arm_features)._replace(weight_total=float(weights.sum()))
-        if have_metric(columns):
-            layout = layout._replace(columns=columns, population=Population.of_table(members, rng))
-        else:
-            layout = layout._replace(population=Population(table.iloc[rows], shares, len(rows)))
-        axes = Axis("arm", arms), Axis("context", labels.take(given, rows))
-        return assemble(
-            *axes, shares, None, arm_features, layout, _device(given, arm_features), cls
-        )
+        layout = layout._replace(arm_columns=arm_columns(arms, arm_features))
+        axes, device = (Axis("arm", arms), Axis("context", design)), _device(design, arm_features)
+        return assemble(*axes, shares, None, arm_features, layout, device, cls)
 
     @classmethod
     def from_bounds(
@@ -281,7 +266,10 @@ class Space:
         """For `n x d` features: the nearest context's index, and whether it is that context."""
         points = points.detach().to(self.features)
         blocks = points.split(max(1, 2**22 // len(self.features)))
-        nearest = torch.cat([distances(self, block, self.features).argmin(-1) for block in blocks])
+        apart = (
+            columns_of(self).distances(block, self.features, self.features) for block in blocks
+        )
+        nearest = torch.cat([distances.argmin(-1) for distances in apart])
         return nearest, ((points - self.features[nearest]).abs() <= self._rounding[nearest]).all(-1)
 
     def context_frame(self, indices: Sequence[int] | None = None) -> pd.DataFrame:
@@ -290,7 +278,9 @@ class Space:
         A table that is not all numbers also has the column `context`, with each row as a tuple.
         """
         rows = range(len(self.contexts)) if indices is None else indices
-        return frame_of(self, self._contexts.labels, rows)
+        return context_table(
+            self._contexts, self._contexts.labels, rows, has_metric=self.has_metric
+        )
 
     def __repr__(self) -> str:
         kind = f"{self.features.shape[1]} feature(s)" if self.has_metric else "categories"
@@ -339,8 +329,6 @@ class Space:
             contexts.shown = [f"context_{j}" for j in range(points.shape[1])]
 
         self.features = torch.tensor(points, device=device)
-        low, high = (columns or Columns()).warp(self.features).aminmax(dim=0)
-        self._spans = (high - low).where(high > low, 1.0)
         self._rounding = torch.tensor(rounding(points), device=device)
         given = self._read_weights(weights)
         total = given.sum()
@@ -441,88 +429,8 @@ def with_population(space: Any, population: Population) -> Any:
     return other
 
 
-def distances(space: Space, points: Tensor, others: Tensor) -> Tensor:
-    """Between n and m features, `n x m`. A column's range counts 1, and so does another level."""
-    columns, exact = columns_of(space), "donot_use_mm_for_euclid_dist"
-    levels, weights = columns.categorical, 1 / space._spans
-    weights[levels] = 0
-    origin = columns.warp(space.features[0])
-    left, right = ((columns.warp(x) - origin) * weights for x in (points, others))
-    apart = torch.cdist(left, right, compute_mode=exact)
-    if not levels:
-        return apart
-    return (apart.square() + torch.cdist(points[:, levels], others[:, levels], p=0)).sqrt()
-
-
-def frame_of(space: Space, known: Sequence[Any], rows: Sequence[int]) -> pd.DataFrame:
-    """`Space.context_frame` of the labels at `rows` among any that are `known`."""
-    axis, names = space._contexts, space.feature_names
-    if not (space.has_metric or axis.columns):
-        return pd.DataFrame({names[0]: labels.label_column(known, rows)})
-    if not known:
-        return frame_of(space, axis.labels, [])
-    table = table_of(axis, known).take(list(rows)).reset_index(drop=True).set_axis(names, axis=1)
-    return table.assign(context=labels.label_column(known, rows)) if axis.shows_whole else table
-
-
-def with_arm_columns(table: pd.DataFrame, space: Space, arms: Sequence[int]) -> pd.DataFrame:
-    """Follow the column `arm` by those of a table of arms. A name that is taken gets `arm_`."""
-    if space._arms.columns is not None:
-        columns = table_of(space._arms).take(list(arms)).set_axis(table.index).items()
-        for place, (name, cells) in enumerate(columns, list(table).index("arm") + 1):
-            while name in table:
-                name = f"arm_{name}"
-            table.insert(place, name, cells.array)
-    return table
-
-
-def without_pairs(
-    space: Space, pairs: Collection[tuple[int, int]], *, keep_last: bool = False
-) -> Space:
-    """The space with some `(arm_index, context_index)` made infeasible.
-
-    A context that loses every arm gets weight 0. With `keep_last` it stays as it was instead.
-    """
-    if not pairs:
-        return space
-    narrowed, feasible = copy.copy(space), space.feasible.clone()
-    feasible[tuple(torch.tensor(list(pairs), device=space.device).T)] = False
-    served = feasible.any(0)
-    if keep_last:
-        narrowed.feasible = feasible.where(served, space.feasible)
-    else:
-        weights = space.weights * served
-        weights = weights if weights.any() else served.to(weights)
-        narrowed.feasible, narrowed.weights = feasible, weights / weights.sum()
-    return narrowed
-
-
-def only_context(space: Space, context: int, arms: Tensor) -> Space:
-    """The space in which only some `arms` (`K` booleans) of one context are feasible."""
-    narrowed, own = (
-        copy.copy(space),
-        torch.arange(len(space.contexts), device=space.device) == context,
-    )
-    narrowed.feasible, narrowed.weights = arms[:, None] & own, own.to(space.weights)
-    return narrowed
-
-
 def _device(*arguments: Any) -> torch.device:
     return next((x.device for x in arguments if isinstance(x, Tensor)), torch.device("cpu"))
-
-
-def _arm_layout(arms: Any, arm_features: Any) -> Layout:
-    are_features = isinstance(arms, pd.DataFrame) and arm_features is None
-    return Layout(None, infer_columns("arms", arms) if are_features else None)
-
-
-def _warn_of_identifiers(table: pd.DataFrame, columns: Columns, size: int) -> None:
-    for j in columns.categorical if len(columns) > 1 else ():
-        if len(columns[j].levels) == len(table) > size:
-            warn(
-                f"Column {table.columns[j]!r} of contexts has another level in every row, so "
-                "nothing can be learned from it. If it names the cases, make it the index."
-            )
 
 
 def _check_size(arms: int, contexts: int) -> None:

@@ -10,7 +10,7 @@ from botorch_crs._utils.checks import brief
 from botorch_crs.models import GridModel
 from botorch_crs.space.growth import grown
 from botorch_crs.space.population import Population
-from botorch_crs.space.space import Space, columns_of, distances, layout_of
+from botorch_crs.space.space import Space, columns_of, layout_of
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.policy import PosteriorPolicy, choose
 
@@ -75,25 +75,33 @@ def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
     policy = PosteriorPolicy(model, confidence)
     if 1 - pcs_population(policy) < _LEAST_EXCESS * (1 - confidence.mean):
         return None
-    population, room = population_of(space, "pcs_measure"), room_for_contexts(loop.model)
-    members = member_features(space, population)
-    weights, part = members.new_tensor(population.weights), population.offered
-    offered, taken = members[part], []
+    population = population_of(space, "pcs_measure")
+    members, part = member_features(space, population), population.offered
+    weights, offered = members.new_tensor(population.weights), members[part]
     doubt = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
-    apart = distances(space, offered, space.features).amin(-1)
-    for _ in range(min(room, math.ceil(_ADDED_SHARE * len(space.contexts)))):
-        worth, row = (doubt * apart).max(0)
-        if worth <= 0:
-            break
-        taken.append(int(row))
-        apart = apart.minimum(distances(space, offered, offered[row, None])[:, 0])
-    if not taken:
+    size = min(room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
+    if not (taken := _spread_over(space, offered, doubt, size)):
         return None
-    nearest = distances(space, members, torch.cat([space.features, offered[taken]])).argmin(-1)
-    shares = weights.new_zeros(len(space.contexts) + len(taken)).index_add_(0, nearest, weights)
+
+    contexts = torch.cat([space.features, offered[taken]])
+    nearest = columns_of(space).distances(members, contexts, space.features).argmin(-1)
+    shares = weights.new_zeros(len(contexts)).index_add_(0, nearest, weights / weights.sum())
     table = population.table.iloc[part].iloc[taken].set_axis(space.feature_names, axis=1)
     alike, noise = space.locate(offered[taken])[0], loop.noise_variance
     if isinstance(noise, list):
         noise = [row + [row[context] for context in alike.tolist()] for row in noise]
-    weights = shares / shares.sum() * layout_of(space).weight_total
+    weights = shares * (layout_of(space).weight_total or 1.0)
     return grown(space, contexts=table, weights=weights, feasible=space.feasible[:, alike]), noise
+
+
+def _spread_over(space: Space, points: Tensor, doubt: Tensor, size: int) -> list[int]:
+    """Up to `size` of the points, each of the largest doubt times distance from all before it."""
+    distances, taken = columns_of(space).distances, []
+    apart = distances(points, space.features, space.features).amin(-1)
+    for _ in range(size):
+        worth, row = (doubt * apart).max(0)
+        if worth <= 0:
+            break
+        taken.append(int(row))
+        apart = apart.minimum(distances(points, points[row, None], space.features)[:, 0])
+    return taken

@@ -15,7 +15,8 @@ from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.observations.observation import Observation
-from botorch_crs.space.space import Space, only_context, without_pairs
+from botorch_crs.space.narrowing import only_context, without_pairs
+from botorch_crs.space.space import Space
 from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign, Sizer
 

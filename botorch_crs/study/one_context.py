@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
-from botorch_crs.space.space import without_pairs
+from botorch_crs.space.narrowing import without_pairs
 from botorch_crs.study.loop import Loop, Pending
 
 

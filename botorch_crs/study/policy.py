@@ -13,7 +13,8 @@ from botorch_crs.models import GridModel
 from botorch_crs.space.labels import label_column
 from botorch_crs.space.queries import index_of, read_table
 from botorch_crs.space.selection import Policy, best_arms
-from botorch_crs.space.space import axes_of, columns_of, frame_of, with_arm_columns
+from botorch_crs.space.space import axes_of, columns_of
+from botorch_crs.space.tables import context_table, with_arm_columns
 
 
 class Choice(NamedTuple):
@@ -47,11 +48,11 @@ class PosteriorPolicy(Policy):
             where = pd.DataFrame(points.cpu().numpy(), columns=space.feature_names)
         else:
             rows = columns_of(space).read("contexts", read_table("contexts", contexts, axis)).rows
-            where = frame_of(space, rows, range(len(rows)))
+            where = context_table(axis, rows, range(len(rows)), has_metric=True)
         arms = choice.arm.tolist()
         columns = choice._asdict() | {"arm": label_column(space.arms, arms)}
         table = join_columns(where, columns, index_of(contexts, axis, numeric=space.has_metric))
-        return with_arm_columns(table, space, arms)
+        return with_arm_columns(table, axes_of(space)[0], arms)
 
     def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
         """Every arm's posterior mean and variance at n contexts, both `K x n`."""

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self, overload
 
@@ -505,7 +506,8 @@ class Study:
 
     def _current_model(self) -> GridModel:
         """Labels must be read against the space as other writers have extended it."""
-        self._state.catch_up()
+        with suppress(OSError):  # The write that follows says what is wrong with the file.
+            self._state.catch_up()
         return self._loop.model
 
     def _facts(self) -> dict[str, Any]:

@@ -11,7 +11,8 @@ import pandas as pd
 from botorch_crs._utils.frames import join_columns
 from botorch_crs.observations.log import COMPLETE, FAILED, Event
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space, axes_of, frame_of, with_arm_columns
+from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
 from botorch_crs.study.reading import label_of
 
@@ -106,12 +107,14 @@ def trials_frame(
         columns["stream_label"] = pd.Series(labels, dtype=object)
     if (sizes > 1).any():
         columns["replication"] = 0
-    known = axes_of(space)[1].labels
+    arm_axis, axis = axes_of(space)
+    known = axis.labels
     if outside:
         columns["context_index"] = pd.array([c if c >= 0 else None for c in contexts], "Int64")
         contexts = [c if c >= 0 else len(known) - 1 - c for c in contexts]
         known = [*known, *outside]
-    frame = with_arm_columns(join_columns(frame_of(space, known, contexts), columns), space, arms)
+    where = context_table(axis, known, contexts, has_metric=space.has_metric)
+    frame = with_arm_columns(join_columns(where, columns), arm_axis, arms)
 
     frame = frame.take(np.arange(len(trials)).repeat(sizes)).reset_index(drop=True)
     values = (trial.values or [math.nan] * trial.size for trial in trials)

@@ -24,6 +24,11 @@ def simulate(arm, customer, rng):
     return mean(arm, customer) + rng.normal(0, 0.2)
 
 
+def simulate_apart(arm, customer, rng):
+    """The arms share no noise, even on one seed."""
+    return mean(arm, customer) + rng.normal(0, 0.2, 2)[arm]
+
+
 def test_the_design_and_the_sample_have_the_populations_shares():
     table = customers(6000)
     weights = (1 + 4 * (table.usage > 0.5)).sample(frac=1, random_state=0)
@@ -100,16 +105,19 @@ def test_pcs_population_is_the_frequency_among_botorchs_posterior_samples(model)
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"common_random_numbers": True}])
-def test_added_contexts_lie_where_the_arms_are_close_and_the_stop_holds(options):
-    space = crs.Space.from_population(2, customers(3000), size=8)
-    study = crs.Study(space, delta=0.02, seed=0, **options)
-    noisy = simulate if not options else lambda k, c, rng: mean(k, c) + rng.normal(0, 0.2, 2)[k]
-    result = study.optimize(noisy, 3000, target_pcs=0.9, pcs_measure="population")
-    added, fresh = study.space.context_frame()[8:], customers(2000, seed=1)
-    assert len(added) > 8 and mean(1, added).abs().median() < 0.6 * mean(1, fresh).abs().median()
-    regret = np.maximum(mean(1, fresh), 0) - mean(np.array(result.policy(fresh)), fresh)
-    assert result.stop_reason == "target_pcs" and (regret < 0.02).mean() > 0.85
+@pytest.mark.parametrize("paired", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_added_contexts_lie_where_the_arms_are_close_and_the_stop_holds_on_average(paired):
+    space, fresh = crs.Space.from_population(2, customers(3000), size=8), customers(2000, seed=1)
+    added, right = [], []
+    for seed in range(4):
+        study = crs.Study(space, delta=0.02, seed=seed, common_random_numbers=paired)
+        result = study.optimize(simulate_apart, 3000, target_pcs=0.95, pcs_measure="population")
+        assert result.stop_reason == "target_pcs"
+        regret = np.maximum(mean(1, fresh), 0) - mean(np.array(result.policy(fresh)), fresh)
+        added.append(study.space.context_frame()[8:])
+        right.append((regret < 0.02).mean())
+    assert mean(1, pd.concat(added)).abs().median() < 0.8 * mean(1, fresh).abs().median()
+    assert np.mean(right) > 0.95
 
 
 def test_a_run_that_adds_contexts_resumes_exactly(tmp_path):

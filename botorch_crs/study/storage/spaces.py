@@ -50,8 +50,8 @@ def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
 def describe_growth(old: Space, new: Space) -> dict[str, Any]:
     """The further arms and contexts, and whatever else has changed."""
     before, after = (describe_space(space, population=False) for space in (old, new))
-    changed = {name: after.get(name) for name in before | after}
-    changed = {name: data for name, data in changed.items() if data != before.get(name)}
+    names = (name for name in before | after if after.get(name) != before.get(name))
+    changed: dict[str, Any] = {name: after.get(name) for name in names}
     changed |= {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
     if (columns := layout_of(new).columns) is not None:
         # The space's own levels are enough to make these rows again.
