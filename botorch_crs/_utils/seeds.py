@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     TRIALS = 2  # The simulator's seeds, with a child per trial number.
     INSTANCES = 3  # In a benchmark, the true means, with a child per replication.
     NOISE = 4  # In a benchmark, the outcomes: by replication, then pair, then sample of that pair.
+    VALIDATION = 5  # The contexts that check a policy, and a child per call of the simulator.
 
 
 def read_seed(seed: Any) -> int:

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import brief
 from botorch_crs.models import GridModel
 from botorch_crs.space.growth import grown
+from botorch_crs.space.members import member_features
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space, columns_of, layout_of
 from botorch_crs.study.loop import Loop
@@ -28,14 +29,6 @@ def population_of(space: Space, who: str) -> Population:
             "Space.from_population, from_distribution or from_bounds, or use the mean PCS."
         )
     return population
-
-
-def member_features(space: Space, population: Population) -> Tensor:
-    """The features of a population's members, `n x d`."""
-    if not space.has_metric:
-        return space.features_of(population.table.iloc[:, 0].tolist())
-    features = columns_of(space).read("population", population.table).features
-    return torch.as_tensor(features, device=space.device)
 
 
 def check_reach(model: GridModel) -> None:

@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.frames import join_columns
+from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.space.labels import label_column
+from botorch_crs.space.members import members_of
 from botorch_crs.space.queries import index_of, read_table
 from botorch_crs.space.selection import Policy, best_arms
 from botorch_crs.space.space import axes_of, columns_of
 from botorch_crs.space.tables import context_table, with_arm_columns
+from botorch_crs.study.tree_policy import TreePolicy
+
+_MOST_DEPTH = 12
 
 
 class Choice(NamedTuple):
@@ -58,6 +63,18 @@ class PosteriorPolicy(Policy):
         """Every arm's posterior mean and variance at n contexts, both `K x n`."""
         mean, second = self._model.predict(self.space.features_of(contexts))
         return self._model.sign * mean, second.diagonal().T if second.ndim == 3 else second
+
+    def rules(self, max_depth: int = 3) -> TreePolicy:
+        """A tree of at most `max_depth` questions that loses little against this policy.
+
+        It prints as if-then rules, is called as a policy is, and has the `expected_loss` that its
+        simplicity costs, in the outcome's units. It needs the extra `rules`.
+        """
+        max_depth, members = (
+            as_size("max_depth", max_depth, most=_MOST_DEPTH),
+            members_of(self.space),
+        )
+        return TreePolicy(self, members, self._model.predict(members.points)[0], max_depth)
 
     def _choose(self, points: Tensor) -> Tensor:
         return self._best(points, self._model.predict(points)[0])

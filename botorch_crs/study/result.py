@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import as_bounded, as_flag, brief
+from botorch_crs._utils.limits import as_size
+from botorch_crs._utils.seeds import read_seed
 from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
@@ -18,6 +20,8 @@ from botorch_crs.space.space import layout_of
 from botorch_crs.study.coverage import pcs_population
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.policy import PosteriorPolicy
+from botorch_crs.study.simulator import Simulator, attempt, check_simulator
+from botorch_crs.study.validation import validate
 
 _REASONS = {
     "budget": "the budget is spent",
@@ -43,7 +47,7 @@ class Result(Selection):
             of infeasible pairs mean nothing.
         counts: The observations in the space, `K x C` integers.
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
-            their confidence too.
+            their confidence too. `policy.rules()` is a small tree to read.
         stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout", "callback" or
             "failures". None for `Study.result()`.
         set_aside: The `(arm, context)` of each pair that always failed. Such a pair is selected
@@ -114,6 +118,43 @@ class Result(Selection):
         """A row per context: its arm and mean, the runner-up and how far behind it is, the samples
         taken, and the PCS."""
         return super().to_frame()
+
+    def validate(
+        self,
+        simulate: Simulator,
+        samples: int,
+        *,
+        alpha: float = 0.05,
+        vectorized: bool = False,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Check the policy by new simulations, with intervals that rest on no prior.
+
+        Contexts are drawn from the space's population, or without one from its own by their
+        weights. In each, every arm runs on the same seed, so this takes up to K · `samples` runs.
+
+        Args:
+            simulate, vectorized: As for `Study.optimize`.
+            samples: How many contexts to draw, from 10 to 10⁷.
+            alpha: Each interval misses with about this probability, or less.
+            seed: Fixes the draws. They are never those of a study, even one with this seed.
+
+        Returns:
+            The mean outcome's `value`, `low` and `high`: for "policy", for each arm in all
+            contexts, and for the policy's "gain" over the best such arm, which is positive if it is
+            better. If that is about 0, contexts do not matter (Remark 2 of Shen, Hong and Zhang,
+            2017). An arm that is not feasible everywhere has NaN.
+        """
+        check_simulator(simulate, vectorized := as_flag("vectorized", vectorized))
+        return validate(
+            self.policy,
+            lambda *trial: attempt(simulate, vectorized, (), *trial)[0],
+            as_size("samples", samples, 10, 10**7),
+            maximize=self._maximize,
+            alpha=as_bounded("alpha", alpha, 0, 1),
+            seed=read_seed(seed),
+            in_blocks=vectorized,
+        )
 
     def _columns(self) -> dict[str, Any]:
         return {**super()._columns(), "pcs": self.pcs}

@@ -1,6 +1,5 @@
 """Running a study's trials with a simulator, in this process or on workers."""
 
-import inspect
 import math
 import time
 import warnings
@@ -18,39 +17,12 @@ from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import WorkerDied, Workers
 from botorch_crs.study import coverage
 from botorch_crs.study.reading import Reading, read_outcomes
+from botorch_crs.study.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, next_look, read_budget
 from botorch_crs.study.trials import Trial, shown
 
-Simulator = Callable[..., Any]
-"""`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`."""
-
-Catch = tuple[type[Exception], ...]
-Outcome = tuple[Any, str | None]
-"""What a simulator returned, or NaN and the message of its error."""
-
 _LEAST_GRACE = 2.0  # Seconds.
-
-
-def attempt(
-    simulate: Simulator,
-    vectorized: bool,
-    catch: Catch,
-    arm: Any,
-    context: Any,
-    size: int,
-    seed: Any,
-) -> Outcome:
-    """Run a trial from its seed or generator. A worker can do so without importing this package."""
-    rng, outputs, message = np.random.default_rng(seed), [], None
-    arguments = (arm, context, rng, size) if vectorized else (arm, context, rng)
-    for _ in range(1 if vectorized else size):
-        try:
-            outputs.append(simulate(*arguments))
-        except catch as error:
-            outputs.append(math.nan)
-            message = f"{type(error).__name__}: {error}"
-    return outputs if len(outputs) > 1 else outputs[0], message
 
 
 class Run:
@@ -78,17 +50,16 @@ class Run:
         self._study, self._state, self._log = study, state, state.log
         self._target, self._vectorized = target, as_flag("vectorized", vectorized)
         self._for_population = for_population
-        self._simulator = simulate, self._vectorized, _read_catch(catch)
+        self._simulator = simulate, self._vectorized, read_catch(catch)
         self._batch_size = as_size("batch_size", batch_size)
         self._deadline = math.inf
         if timeout is not None and timeout != math.inf:
             self._deadline = time.monotonic() + as_bounded("timeout", timeout, allow_low=True)
         self._callbacks = [callbacks] if callable(callbacks) else list(callbacks)
-        named = [("simulate", simulate), *(("callbacks", each) for each in self._callbacks)]
-        for name, function in named:
-            if not callable(function):
-                raise TypeError(f"{name}={brief(function)} is not callable; give a function.")
-        _check_arguments(simulate, self._vectorized)
+        for callback in self._callbacks:
+            if not callable(callback):
+                raise TypeError(f"callbacks={brief(callback)} is not callable; give a function.")
+        check_simulator(simulate, self._vectorized)
         may_end_early = bool(target or timeout is not None or self._callbacks)
         self._budget = read_budget(budget, may_end_early=may_end_early)
         self._waiting: deque[Trial] = deque()
@@ -274,28 +245,3 @@ def cover_population(state: State, since: int) -> None:
     due = next_look(since) <= samples and samples >= coverage.GROWTH_BETWEEN_ADDITIONS * at_last
     if due and room > 0 and not loop.initial_left(log.pending_inside):
         state.extend(coverage.with_doubtful_members)
-
-
-def _check_arguments(simulate: Simulator, vectorized: bool) -> None:
-    arguments = ["arm", "context", "rng", "size"][: 3 + vectorized]
-    try:
-        signature = inspect.signature(simulate, follow_wrapped=False)
-    except (TypeError, ValueError):  # Compiled functions may not tell.
-        return
-    try:
-        signature.bind(*arguments)
-    except TypeError as error:
-        raise TypeError(
-            f"With vectorized={vectorized}, simulate is called with ({', '.join(arguments)}), but "
-            f"it takes {signature}: {error}. Change its arguments, or `vectorized`."
-        ) from None
-
-
-def _read_catch(catch: Any) -> Catch:
-    kinds = tuple(catch) if isinstance(catch, list | tuple | set | frozenset) else (catch,)
-    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
-        raise TypeError(
-            f"catch={brief(catch)} is not usable; give subclasses of Exception, such as "
-            "catch=(ValueError,)."
-        )
-    return kinds

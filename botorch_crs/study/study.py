@@ -27,7 +27,8 @@ from botorch_crs.study.loop import PARTS, Loop
 from botorch_crs.study.reading import read_context, read_numbers, read_outcomes, read_values
 from botorch_crs.study.reading_frames import read_frame
 from botorch_crs.study.result import Result
-from botorch_crs.study.runner import Run, Simulator
+from botorch_crs.study.runner import Run
+from botorch_crs.study.simulator import Simulator
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import POPULATION, Target, read_measure
 from botorch_crs.study.storage import Settings, StudyFile, database, read_path

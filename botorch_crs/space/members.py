@@ -1,0 +1,41 @@
+"""The contexts that a policy is meant for: a space's population, or else its own contexts."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_crs.space.population import Population
+from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
+
+
+class WeightedMembers(NamedTuple):
+    """n contexts: their `n x d` features, and `n` weights that sum to 1."""
+
+    space: Space
+    points: Tensor
+    weights: Tensor
+
+    def context(self, member: int) -> Any:
+        """One of them, in the form that a simulator expects."""
+        population = layout_of(self.space).population
+        if population is None or not self.space.has_metric:
+            return self.space.context_at(int(self.space.locate(self.points[[member]])[0]))
+        cells = next(population.table.iloc[[member]].itertuples(index=False, name=None))
+        return axes_of(self.space)[1].item_like(cells)
+
+
+def members_of(space: Space) -> WeightedMembers:
+    """All that the space keeps of its population, or without one, its contexts."""
+    if (population := layout_of(space).population) is None:
+        return WeightedMembers(space, space.features, space.weights)
+    weights = space.weights.new_tensor(population.weights)
+    return WeightedMembers(space, member_features(space, population), weights / weights.sum())
+
+
+def member_features(space: Space, population: Population) -> Tensor:
+    """The features of a population's members, `n x d`."""
+    if not space.has_metric:
+        return space.features_of(population.table.iloc[:, 0].tolist())
+    features = columns_of(space).read("population", population.table).features
+    return torch.as_tensor(features, device=space.device)

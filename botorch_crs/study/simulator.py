@@ -1,0 +1,67 @@
+"""Calling a user's simulator."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from botorch_crs._utils.checks import brief
+
+Simulator = Callable[..., Any]
+"""`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`."""
+
+Catch = tuple[type[Exception], ...]
+Outcome = tuple[Any, str | None]
+"""What a simulator returned, or NaN and the message of its error."""
+
+
+def attempt(
+    simulate: Simulator,
+    vectorized: bool,
+    catch: Catch,
+    arm: Any,
+    context: Any,
+    size: int,
+    seed: Any,
+) -> Outcome:
+    """Run a trial from its seed or generator. A worker can do so without importing this package."""
+    rng, outputs, message = np.random.default_rng(seed), [], None
+    arguments = (arm, context, rng, size) if vectorized else (arm, context, rng)
+    for _ in range(1 if vectorized else size):
+        try:
+            outputs.append(simulate(*arguments))
+        except catch as error:
+            outputs.append(math.nan)
+            message = f"{type(error).__name__}: {error}"
+    return outputs if len(outputs) > 1 else outputs[0], message
+
+
+def check_simulator(simulate: Simulator, vectorized: bool) -> None:
+    """Refuse one that cannot take its arguments."""
+    if not callable(simulate):
+        raise TypeError(f"simulate={brief(simulate)} is not callable; give a function.")
+    arguments = ["arm", "context", "rng", "size"][: 3 + vectorized]
+    try:
+        signature = inspect.signature(simulate, follow_wrapped=False)
+    except (TypeError, ValueError):  # Compiled functions may not tell.
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError as error:
+        raise TypeError(
+            f"With vectorized={vectorized}, simulate is called with ({', '.join(arguments)}), but "
+            f"it takes {signature}: {error}. Change its arguments, or `vectorized`."
+        ) from None
+
+
+def read_catch(catch: Any) -> Catch:
+    """The argument `catch`."""
+    kinds = tuple(catch) if isinstance(catch, list | tuple | set | frozenset) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"catch={brief(catch)} is not usable; give subclasses of Exception, such as "
+            "catch=(ValueError,)."
+        )
+    return kinds

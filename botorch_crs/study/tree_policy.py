@@ -1,0 +1,183 @@
+"""A policy that is small enough to read: a tree, fitted to the posterior regret."""
+
+import math
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from botorch_crs._utils.checks import brief, import_extra
+from botorch_crs.space.columns import DATE, DURATION, LEVELS, ORDERED, ZONED_DATE, Column
+from botorch_crs.space.members import WeightedMembers
+from botorch_crs.space.queries import Features
+from botorch_crs.space.selection import Policy
+from botorch_crs.space.space import Space, axes_of, layout_of
+
+Floats = NDArray[np.float64]
+_MOST_INDICATORS = 16
+
+
+class Question(NamedTuple):
+    """Whether a feature is at most `limit`, or if there are `codes`, one of them."""
+
+    feature: int
+    limit: float = math.nan
+    codes: tuple[float, ...] = ()
+
+    def holds(self, points: Floats) -> NDArray[np.bool_]:
+        values = points[:, self.feature]
+        return np.isin(values, self.codes) if self.codes else values <= self.limit
+
+
+Tree = int | tuple[Question, "Tree", "Tree"]
+"""An arm's index; or a question, the tree for yes and the tree for no."""
+
+
+class TreePolicy(Policy):
+    """If-then rules in the contexts' own columns. It is called as a policy is, and prints as text.
+
+    Where a rule's arm is infeasible, the full policy chooses.
+
+    Attributes:
+        expected_loss: How far its arm's posterior mean is behind that of the full policy's arm, on
+            average over the population, or without one over the weighted contexts.
+    """
+
+    def __init__(
+        self, full: Policy, members: WeightedMembers, merit: Tensor, max_depth: int
+    ) -> None:
+        """`merit` is the `K x n` posterior means at the members, of which larger is better."""
+        super().__init__(space := full.space)
+        self._full, self._columns = full, _shown_columns(space)
+        best = merit.gather(0, full.indices(Features(members.points))[None])
+        loss, feasible = (best - merit).clamp_min(0), self._feasible_at(members.points)
+        # A rule should rather name any feasible arm than one that is not.
+        loss = loss.where(feasible, loss[feasible].max() + 1e-300)
+        self._points, self._weights, self._loss = (
+            x.cpu().numpy() for x in (members.points, members.weights, loss.T)
+        )
+        self._tree = min(self._candidates(max_depth), key=self._cost)
+        chosen = self._choose(members.points)[None]
+        self.expected_loss = ((best - merit.gather(0, chosen))[0] @ members.weights).item()
+        self._overruled = bool((chosen[0].cpu().numpy() != _arms(self._tree, self._points)).any())
+
+    def __repr__(self) -> str:
+        note = " Where its arm is infeasible, the full policy chooses." if self._overruled else ""
+        footer = f"Expected loss against the full policy: {self.expected_loss:.3g}.{note}"
+        return "\n".join([*self._lines(self._tree), footer])
+
+    def _choose(self, points: Tensor) -> Tensor:
+        arms = torch.as_tensor(_arms(self._tree, points.cpu().numpy()), device=points.device)
+        refused = ~self._feasible_at(points).gather(0, arms[None])[0]
+        if refused.any():
+            arms[refused] = self._full.indices(Features(points[refused]))
+        return arms
+
+    def _cost(self, tree: Tree) -> float:
+        return self._weights @ self._loss[np.arange(len(self._loss)), _arms(tree, self._points)]
+
+    def _candidates(self, max_depth: int) -> Iterator[Tree]:
+        """scikit-learn has no criterion for regret. So trees are grown to several stand-ins for it,
+        and each leaf then gets the arm of least regret."""
+        trees = import_extra("sklearn.tree", "rules", "policy.rules")
+        features, inputs = zip(*self._inputs(), strict=True)
+        table, loss, weights = np.column_stack(inputs), self._loss, self._weights
+        options = {"max_depth": max_depth, "random_state": 0}
+        stakes = np.sort(loss, axis=1)[:, min(1, loss.shape[1] - 1)]
+        fitted = [
+            trees.DecisionTreeClassifier(criterion=criterion, **options).fit(
+                table, loss.argmin(1), own
+            )
+            for criterion in ("gini", "entropy")
+            for own in (weights * stakes + 1e-300, weights)
+        ] + [
+            trees.DecisionTreeRegressor(**options).fit(table, loss.clip(max=cap) / cap, weights)
+            for cap in np.quantile(loss, [0.5, 0.75, 1]) + 1e-300
+        ]
+
+        def convert(tree: Any, node: int, rows: NDArray[np.int64]) -> Tree:
+            if (column := tree.feature[node]) < 0:
+                return int((weights[rows] @ loss[rows]).argmin())
+            yes = table[rows, column] <= tree.threshold[node]
+            sides = tree.children_left[node], tree.children_right[node]
+            first, second = map(convert, [tree] * 2, sides, (rows[yes], rows[~yes]))
+            if first == second:
+                return first
+            return self._question(features[column], rows[yes], rows[~yes]), first, second
+
+        return (convert(each.tree_, 0, np.arange(len(table))) for each in fitted)
+
+    def _inputs(self) -> Iterator[tuple[int, Any]]:
+        """Each feature as ranks, which survive scikit-learn's float32. Levels are ranked by their
+        best arm, so that a split can part them by it."""
+        for feature, column in enumerate(self._columns):
+            values, rank = np.unique(self._points[:, feature], return_inverse=True)
+            if column.kind != LEVELS:
+                yield feature, rank
+                continue
+            totals = np.zeros((len(values), self._loss.shape[1]))
+            np.add.at(totals, rank, self._weights[:, None] * self._loss)
+            yield feature, totals.argmin(axis=1)[rank]
+            for level in range(len(values) * (len(values) <= _MOST_INDICATORS)):
+                yield feature, rank != level
+
+    def _question(self, feature: int, yes: Any, no: Any) -> Question:
+        first, second = self._points[yes, feature], self._points[no, feature]
+        if self._columns[feature].kind == LEVELS:
+            return Question(feature, codes=tuple(np.unique(first)))
+        return Question(feature, _roundest(first.max(), second.min()))
+
+    def _lines(self, tree: Tree, indent: str = "") -> list[str]:
+        if isinstance(tree, int):
+            return [f"{indent}{brief(self.space.arms[tree])}"]
+        lines = []
+        for head, branch in ((f"if {self._text(tree[0])}:", tree[1]), ("else:", tree[2])):
+            first, *rest = self._lines(branch, indent + "    ")
+            lines += (
+                [f"{indent}{head}", first, *rest] if rest else [f"{indent}{head} {first.lstrip()}"]
+            )
+        return lines
+
+    def _text(self, question: Question) -> str:
+        column, limit = self._columns[question.feature], question.limit
+        names = self.space.feature_names
+        name = names[question.feature] if len(names) == len(self._columns) else "context"
+        if question.codes:
+            levels = [repr(column.levels[int(code)]) for code in question.codes]
+            return f"{name} is {' or '.join(levels)}"
+        if column.kind == ORDERED:
+            return f"{name} <= {column.levels[math.floor(limit)]!r}"
+        if column.kind in (DATE, ZONED_DATE):
+            moment = pd.Timestamp(limit, unit="D", tz="UTC" if column.kind == ZONED_DATE else None)
+            return f"{name} <= {moment.date() if limit % 1 == 0 and not moment.tz else moment}"
+        return (
+            f"{name} <= {timedelta(seconds=limit) if column.kind == DURATION else f'{limit:.15g}'}"
+        )
+
+
+def _shown_columns(space: Space) -> Sequence[Column]:
+    """The space's columns. Categories are the levels of one."""
+    axis = axes_of(space)[1]
+    levels = [row[0] for row in axis.labels] if len(axis.columns or ()) == 1 else axis.labels
+    return layout_of(space).columns or [Column(LEVELS, tuple(levels))]
+
+
+def _arms(tree: Tree, points: Floats) -> NDArray[np.int64]:
+    if isinstance(tree, int):
+        return np.full(len(points), tree)
+    return np.where(tree[0].holds(points), _arms(tree[1], points), _arms(tree[2], points))
+
+
+def _roundest(low: float, high: float) -> float:
+    """A number of few digits in the middle half between two; between neighbouring whole numbers,
+    the lower."""
+    if high - low == 1 and low % 1 == 0:
+        return float(low)
+    middle = float(low + high) / 2
+    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+    return next(x for x in rounded if abs(x - middle) <= (high - low) / 4)

@@ -1,0 +1,122 @@
+"""Checking a policy by simulation, with intervals that rest on no prior."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import stats
+
+from botorch_crs._utils.checks import as_floats, brief
+from botorch_crs._utils.seeds import Purpose, derive
+from botorch_crs.space.members import members_of
+from botorch_crs.space.queries import Features
+from botorch_crs.space.selection import Policy
+
+Floats = NDArray[np.float64]
+
+
+def validate(
+    policy: Policy,
+    outcomes_of: Callable[[Any, Any, int, int], Any],
+    samples: int,
+    *,
+    maximize: bool,
+    alpha: float,
+    seed: int,
+    in_blocks: bool,
+) -> pd.DataFrame:
+    """`Result.validate`.
+
+    Args:
+        outcomes_of: `(arm, context, size, seed)` to `size` outcomes.
+        in_blocks: Whether the draws of one context are simulated in one call.
+    """
+    space, key = policy.space, derive(seed, Purpose.VALIDATION)
+    members = members_of(space)
+    weights, chosen = (
+        members.weights.cpu().numpy(),
+        policy.indices(Features(members.points)).tolist(),
+    )
+    feasible = space.feasible[:, space.locate(members.points)[0]].cpu().numpy()
+    # An arm that is infeasible for some members is no alternative to the policy.
+    singles = np.flatnonzero(feasible[:, weights > 0].all(axis=1)).tolist()
+
+    drawn = np.random.default_rng(key).choice(len(weights), samples, p=weights)
+    calls = (
+        zip(*np.unique(drawn, return_counts=True), strict=True)
+        if in_blocks
+        else ((x, 1) for x in drawn)
+    )
+    blocks = []
+    for number, (member, size) in enumerate(calls):
+        found = {}
+        for arm in dict.fromkeys([chosen[member], *singles]):
+            where = space.arm_at(arm), members.context(member)
+            found[arm] = _read(outcomes_of(*where, int(size), derive(key, number)), size, where)
+        blocks.append([found[arm] for arm in (chosen[member], *singles)])
+    own, *others = np.concatenate(blocks, axis=1)
+
+    rows = np.full((len(space.arms) + 2, 3), np.nan)
+    for row, values in zip([0, *(1 + arm for arm in singles)], [own, *others], strict=True):
+        ends = (0.0, 1.0) if np.isin(values, (0, 1)).all() else (values.min(), values.max())
+        rows[row] = values.mean(), *mean_interval(values, alpha / 2, ends)
+    if singles:
+        differs = [(np.array(chosen) != arm)[weights > 0].any() for arm in singles]
+        rows[-1] = _gain(
+            (own - np.array(others)) * (1 if maximize else -1), differs, np.ptp(own), alpha
+        )
+    index = pd.Index(["policy", *space.arms, "gain"], dtype=object, tupleize_cols=False)
+    return pd.DataFrame(rows, index, ["value", "low", "high"])
+
+
+def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tuple[float, float]:
+    """Bounds on the mean, each of which fails with a probability of about `tail` at most.
+
+    They are Student's, widened on the side of the skew by Hall's (1992) transformation. Where most
+    values tie, the others may not have shown up yet. Then z² / 2 imagined values at each of the
+    `ends` join them, which for 0/1 outcomes is the interval of Agresti and Coull (1998).
+    """
+    size, counts = len(values), np.unique(values, return_counts=True)[1]
+    if len(counts) <= 3 or 2 * counts.max() > size:
+        z = stats.norm.isf(tail)
+        points, weights = np.append(values, ends), np.append(np.ones(size), [z * z / 2] * 2)
+        centre = np.average(points, weights=weights)
+        error = math.sqrt(np.average((points - centre) ** 2, weights=weights) / weights.sum())
+        return max(ends[0], centre - z * error), min(ends[1], centre + z * error)
+    deviations = (values - values.mean()) / values.std(ddof=1)
+    t, bend = stats.t.isf(tail, size - 1), np.mean(deviations**3) / (3 * math.sqrt(size))
+    plain = np.array([t, -t])
+    # The root of x + bend · x² + bend² · x³ / 3 + bend / 2 = ±t, in a form that lets bend be 0.
+    root = np.cbrt(1 + 3 * bend * (plain - bend / 2))
+    skewed = 3 * (plain - bend / 2) / (root * root + root + 1)
+    low, high = max(t, skewed[0]), min(-t, skewed[1])
+    error = values.std(ddof=1) / math.sqrt(size)
+    return values.mean() - low * error, values.mean() - high * error
+
+
+def _gain(leads: Floats, differs: list[Any], spread: float, alpha: float) -> tuple[float, ...]:
+    """The least of the policy's mean leads over the single arms, from their `k x n` samples.
+
+    The lower bound fails only if that of the truly best arm does. Any arm may spoil the upper one,
+    so there the arms share its risk.
+    """
+    lows, highs = [], []
+    for lead, may_differ in zip(leads, differs, strict=True):
+        reach = (abs(lead).max() or spread) * may_differ
+        lows.append(mean_interval(lead, alpha / 2, (-reach, reach))[0])
+        highs.append(mean_interval(lead, alpha / 2 / len(leads), (-reach, reach))[1])
+    return leads.mean(axis=1).min(), min(lows), min(highs)
+
+
+def _read(output: Any, size: int, where: tuple[Any, Any]) -> Floats:
+    values = as_floats("simulate's value", output).ravel()
+    if len(values) != size or not np.isfinite(values).all():
+        raise ValueError(
+            f"simulate gave {brief(output)} for arm {brief(where[0])} in context "
+            f"{brief(where[1])}; return {size} finite number(s). Leaving a failed run out would "
+            "bias the check, so return what a failure costs."
+        )
+    return values
