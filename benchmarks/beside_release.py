@@ -20,7 +20,7 @@ import numpy as np
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def seconds_by_case(seed: int) -> dict[str, float]:
+def seconds_by_case(seed: int, only: str) -> dict[str, float]:
     """In a child: the time of each case, with whichever package is on the path."""
     import botorch_crs as crs
 
@@ -39,6 +39,8 @@ def seconds_by_case(seed: int) -> dict[str, float]:
     study("ikg", 210)  # Warms up.
     times = {}
     for name, case in cases.items():
+        if only not in name:
+            continue
         start = time.process_time()
         case()
         times[name] = time.process_time() - start
@@ -49,14 +51,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="the root of the other checkout")
     parser.add_argument("--runs", type=int, default=4)
+    parser.add_argument("--only", default="", help="a part of the names of the cases to run")
     parser.add_argument("--child", type=int, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child is not None:
-        print(json.dumps(seconds_by_case(arguments.child)))
+        print(json.dumps(seconds_by_case(arguments.child, arguments.only)))
         return
 
     def measure(root: Path, seed: int) -> dict[str, float]:
-        command = [sys.executable, __file__, str(root), "--child", str(seed)]
+        command = [
+            sys.executable,
+            __file__,
+            str(root),
+            "--child",
+            str(seed),
+            f"--only={arguments.only}",
+        ]
         output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(root)})
         return json.loads(output)
 

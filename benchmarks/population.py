@@ -30,6 +30,9 @@ GROWING = {
     "inventory": (problems.Inventory, (400, 1600), {"delta": 0.0, "samples_per_step": 4}),
     "branin": (problems.Branin, (400, 1600), {"samples_per_step": 4}),
     "hartmann": (problems.Hartmann, (400, 1600), {"samples_per_step": 4}),
+    "inventory, long": (problems.Inventory, (6400,), {"delta": 0.0, "samples_per_step": 16}),
+    "branin, long": (problems.Branin, (6400,), {"samples_per_step": 16}),
+    "hartmann, long": (problems.Hartmann, (6400,), {"samples_per_step": 16}),
 }
 
 

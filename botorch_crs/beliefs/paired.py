@@ -50,13 +50,10 @@ class PairedBelief(CorrelatedBelief):
             position: The pair's, after these samples.
         """
         ran = ~rows.isnan()
-        first = ran[..., :1, :]
-        patterns = first if (ran == first).all() else ran.unique(dim=-2)
-        for pattern in patterns.unbind(-2):
-            if (pattern * self._only(arm)).any():  # Otherwise these replications failed.
-                alike = (ran == pattern[..., None, :]).movedim(-2, 0).flatten(1).all(1)
-                means = rows[..., alike, :].nan_to_num().mean(-2)
-                self._measure(arm, context, pattern, means, int(alike.sum()))
+        if ran.shape[-2] == 1:
+            self._measure(arm, context, ran[..., 0, :], rows[..., 0, :].nan_to_num(), 1)
+        else:
+            self._measure_by_pattern(arm, context, rows, ran)
         self._move(arm, context, position)
 
     def expect(self, arm: Index, context: Index, size: int = 1) -> None:
@@ -121,6 +118,16 @@ class PairedBelief(CorrelatedBelief):
             coefficients, context, (coefficients * means).sum(-1), 1 / (precision * size)
         )
         self.count[(*self.rows, arm, context)] += size
+
+    def _measure_by_pattern(self, arm: Index, context: Index, rows: Tensor, ran: Tensor) -> None:
+        """`_measure` the rows that the same arms `ran`, together."""
+        first = ran[..., :1, :]
+        patterns = first if (ran == first).all() else ran.unique(dim=-2)
+        for pattern in patterns.unbind(-2):
+            if (pattern * self._only(arm)).any():  # Otherwise these replications failed.
+                alike = (ran == pattern[..., None, :]).movedim(-2, 0).flatten(1).all(1)
+                means = rows[..., alike, :].nan_to_num().mean(-2)
+                self._measure(arm, context, pattern, means, int(alike.sum()))
 
     def _move(self, arm: Index, context: Index, position: Any) -> None:
         self.position[(*self.rows, arm, context)], at = position, (*self.rows, context)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import UpdatedInPlace
+from botorch_crs._utils.batching import UpdatedInPlace, views
 from botorch_crs.observations.observation import Observation
 
 
@@ -46,8 +46,7 @@ class Streams(UpdatedInPlace):
     def add(self, observation: Observation) -> Tensor:
         """Record an observation, and return its rows, `... x n x K`."""
         if self.position.ndim == 2:
-            rows = self.extend([observation])
-            return self._values[0, rows]
+            return self._values[0, self._put(observation)]
         indices: Any = observation.arm, observation.context, observation.stream
         arm, context, start = (index.reshape(-1, 1) for index in indices)
         values = observation.values.flatten(1).T
@@ -65,31 +64,10 @@ class Streams(UpdatedInPlace):
         self.position.flatten(0, -3)[study, arm, context] = start + values.shape[1]
         return self._values[study, rows].unflatten(0, self.position.shape[:-2])
 
-    def extend(self, observations: Iterable[Observation]) -> Tensor:
-        """Record observations of a single study, and return the numbers of their rows."""
-        blocks, length = [], self._length
-        values: list[float] = []
-        reached: dict[tuple[int, int], int] = {}
-        for arm, context, own, stream in observations:
-            first = (
-                length if stream is None else self._first_rows.setdefault((context, stream), length)
-            )
-            length = max(length, first + len(own))
-            blocks.append((arm, context, first - len(values), len(own)))
-            values += own
-            if isinstance(stream, int):
-                reached[arm, context] = max(stream + len(own), reached.get((arm, context), 0))
-        self._make_room(length)
-        table = self.position.new_tensor(blocks).view(-1, 4)
-        arms, contexts, offsets = table[:, :3].repeat_interleave(table[:, 3], dim=0).T
-        rows = offsets + torch.arange(len(values), device=offsets.device)
-        self._values[0, rows, arms], self._contexts[0, rows] = (
-            self._values.new_tensor(values),
-            contexts,
-        )
-        for pair, end in reached.items():
-            self.position[pair].clamp_min_(end)
-        return rows
+    def extend(self, observations: Iterable[Observation]) -> None:
+        """Record observations of a single study."""
+        for observation in observations:
+            self._put(observation)
 
     def by_context(self, rows: Tensor) -> Tensor:
         """The sums of `R x N x K` entries over the rows of each context, `R x C x K`."""
@@ -99,6 +77,20 @@ class Streams(UpdatedInPlace):
     def by_row(self, grid: Tensor) -> Tensor:
         """For `R x C x m` entries, those of each row's context, `R x N x m`."""
         return grid.gather(1, self.contexts[..., None].expand(-1, -1, grid.shape[-1]))
+
+    def _put(self, observation: Observation) -> slice:
+        """Record an observation of a single study, and return its rows."""
+        (arm, context, own, stream), first = observation, self._length
+        if stream is not None:
+            first = self._first_rows.setdefault((context, stream), first)
+        rows = slice(first, first + len(own))
+        self._make_room(max(self._length, rows.stop))
+        position, values, contexts = views(self.position, self._values, self._contexts)
+        values[0, rows, arm] = own if self._values.is_cpu else self._values.new_tensor(own)
+        contexts[0, rows] = context
+        if isinstance(stream, int):
+            position[arm, context] = max(stream + len(own), position[arm, context])
+        return rows
 
     def _make_room(self, length: int) -> None:
         self._values = _at_least(self._values, 1, length, math.nan)
