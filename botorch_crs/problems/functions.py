@@ -57,7 +57,8 @@ class FunctionProblem(TableProblem):
             contexts = torch.rand(size, width - 1, generator=generator, dtype=torch.float64)
             self._evaluated, self._box, self._positions = type(self)._function(), box, positions
         self._evaluated.bounds = box  # BoTorch refuses points outside a function's usual domain.
-        if as_flag("continuous", continuous):
+        self._continuous = as_flag("continuous", continuous)
+        if continuous:
             self.covariates = [stats.uniform(0, 1)] * (width - 1)
             contexts = contexts.new_tensor(sobol_points(self.covariates, size, seed))
         means = self._means(contexts)
@@ -78,8 +79,8 @@ class FunctionProblem(TableProblem):
     def simulate(
         self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
     ) -> Any:
-        """One outcome, or an array of `size`, at any context of the unit cube."""
-        if axes_of(self.space)[1].exact(context) is not None:
+        """One outcome, or an array of `size`; if continuous, at any context of the unit cube."""
+        if not self._continuous or axes_of(self.space)[1].exact(context) is not None:
             return super().simulate(arm, context, rng, size)
         mean = self.mean_at(context)[self.space.arm_index(arm)].item()
         return mean + _NOISE_SD * rng.standard_normal(size)
