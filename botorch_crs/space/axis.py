@@ -108,9 +108,9 @@ class Axis:
             row = pd.Series(cells, self.names or first.index, object, name)
             return row if first.dtype == object else row.infer_objects()
         if isinstance(first, Tensor):
-            return first.double().new_tensor(cells)
+            return (first if first.is_floating_point() else first.double()).new_tensor(cells)
         if isinstance(first, np.ndarray):
-            return np.array(cells)
+            return np.array(cells, first.dtype if first.dtype.kind == "f" else None)
         if isinstance(first, list | tuple):
             return getattr(first, "_make", list if isinstance(first, list) else tuple)(cells)
         return cells[0]

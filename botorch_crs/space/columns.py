@@ -135,7 +135,8 @@ class Columns(tuple[Column, ...]):
             for row in np.flatnonzero(given.isna())[:1]:
                 warn(
                     f"Row {plain(table.index[row])!r} of {name} has a blank in column {label!r}. "
-                    f"Blanks are taken for {brief(own[row])}, which `read_csv` reads as missing."
+                    f"Blanks are taken for the level {brief(own[row])}, since that is what "
+                    "`read_csv` makes of it."
                 )
             levels = distinct(own) if column.levels else ()
             if new := [cell for cell in levels if not column.knows(cell)]:

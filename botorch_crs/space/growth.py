@@ -1,5 +1,6 @@
 """A space with further arms and contexts. Those that it had keep their positions."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from botorch_crs.space import labels
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import Columns
+from botorch_crs.space.inference import warn_of_spellings
 from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space, assemble, axes_of, layout_of
 
@@ -44,14 +46,16 @@ def grown(
     return assemble(*axes, weights, feasible, features, layout, space.device)
 
 
-def grown_noise(space: Space, old: Any, given: Any) -> Any:
-    """The `noise_variance` of a study whose space has grown to `space`: a number, lists or None."""
+def grown_noise(before: Space, space: Space, old: Any, given: Any) -> Any:
+    """The `noise_variance` of a study whose space has grown: a number, lists or None."""
     if given is None and not isinstance(old, list):
         return old
     if old is None or given is None:
         remedy = "learns its noise; leave it out" if old is None else "has a table of them; give it"
         raise ValueError(f"noise_variance={brief(given)} does not fit: this study {remedy}.")
-    joined = _joined("noise_variance", given, np.array(old), None, axes_of(space))
+    joined = _joined(
+        "noise_variance", given, np.broadcast_to(old, before.shape), None, axes_of(space)
+    )
     return space.read_grid("noise_variance", joined).tolist()
 
 
@@ -59,8 +63,8 @@ def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Co
     name = f"{axis.kind}s"
     if given is None:
         return axis, columns
-    if labels.is_count(given):
-        raise TypeError(f"{name}={given} may be a count or a label; give a list of the new labels.")
+    if labels.is_count(given) or isinstance(given, str):
+        raise TypeError(f"{name}={given!r} is one count or label; give a list of the new labels.")
     if names_of(given) is None or axis.names is None:
         given = labels.as_collection(name, given)
     if columns is None and axis.columns is None:
@@ -68,7 +72,10 @@ def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Co
     table = labels.as_collection(name, read_table(name, given, axis))
     rows = list(table.itertuples(index=False, name=None))
     if columns is not None:
-        columns = columns.grown(name, table)
+        old, columns = columns, columns.grown(name, table)
+        for before, after, (label, cells) in zip(old, columns, table.items(), strict=True):
+            if after != before and not isinstance(cells.dtype, pd.CategoricalDtype):
+                warn_of_spellings(name, label, after.levels)
         rows = columns.read(name, table).rows
     names = table.index if isinstance(given, pd.DataFrame | pd.Series) else [None] * len(rows)
     return axis.extended(list(map(axis.item_like, rows, names))), columns
@@ -78,26 +85,25 @@ def _joined(
     name: str, given: Any, old: Any, fill: Any, axes: tuple[Axis, ...], *, may_change: bool = False
 ) -> NDArray[np.float64]:
     """A table over `axes`: one number, a table of what is new, or a table of everything."""
-    shape = tuple(map(len, axes))
-    sizes = old.shape or shape
-    before, whole = tuple(map(slice, sizes)), np.full(shape, np.nan)
-    whole[before] = old
-    new = [j for j, size in enumerate(sizes) if size < shape[j]]
+    shape, before = tuple(map(len, axes)), tuple(map(slice, old.shape))
     given = fill if given is None else given
     if np.ndim(given) == 0 and names_of(given) is None:
-        return np.where(np.isnan(whole), as_floats(name, given), whole)
-    part = [axis.tail(sizes[j]) if new == [j] else axis for j, axis in enumerate(axes)]
-    try:
-        table = as_floats(name, aligned(name, given, *part))
-    except ValueError:
-        table = as_floats(name, aligned(name, given, *axes))
-    if table.shape == tuple(map(len, part)) != shape:
-        return np.concatenate([old, table], new[0])
-    if table.shape != shape:
-        options = " or ".join(map(str, dict.fromkeys([tuple(map(len, part)), shape])))
+        whole = np.full(shape, as_floats(name, given))
+        whole[before] = old
+        return whole
+
+    shapes = [shape]
+    longer = [j for j, size in enumerate(old.shape) if size < shape[j]]
+    if len(longer) == 1:  # Then what is new is a table too.
+        part = [axis.tail(old.shape[j]) if j in longer else axis for j, axis in enumerate(axes)]
+        shapes.insert(0, tuple(map(len, part)))
+        with suppress(ValueError):  # Its labels may be those of the whole.
+            if (table := as_floats(name, aligned(name, given, *part))).shape == shapes[0]:
+                return np.concatenate([old, table], longer[0])
+    if (table := as_floats(name, aligned(name, given, *axes))).shape != shape:
+        options = " or ".join(map(str, shapes))
         raise ValueError(f"{name} has shape {table.shape}; give one number, or shape {options}.")
-    table = as_floats(name, aligned(name, given, *axes))
-    if not may_change and old.ndim and not np.allclose(table[before], old, rtol=1e-12, atol=0):
+    if not (may_change or np.allclose(table[before], old, rtol=1e-12, atol=0)):
         raise ValueError(f"{name} differs for pairs that the study has; leave those as they are.")
     return table
 

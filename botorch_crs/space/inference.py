@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,17 +25,20 @@ from botorch_crs.space.matching import parse
 
 _LEAST_RATIO_FOR_LOGS, _MOST_RATIO, _LOW_MEDIAN = 100, 1e100, 0.2
 _MOST_COUNTS_AS_LEVELS = 12
+_IF_RIGHT = 'If that is right, use .astype("category").'
 _LOOKS_LIKE = {
     "dates": re.compile(
-        r"\d{1,4}([./-])\d{1,2}\1\d{1,4}( .*)?|(\d{1,2}\W)?\w{3,9}\W(\d{1,2},? )?(19|20)\d\d"
+        r"\d{4}-\d\d|\d{1,4}([./-])\d{1,2}\1\d{1,4}( .*)?"
+        r"|(\d{1,2}\W)?\w{3,9}\W(\d{1,2},? )?(19|20)\d\d"
     ),
     "numbers": re.compile(r"[$€£]?-?\d[\d.,]*[.,]\d+ ?[%€]?|[$€£]\d+|\d+ ?[%€]"),
 }
 
 
-def infer_columns(name: str, table: pd.DataFrame) -> Columns:
-    """The columns of the argument `name`. A number that was mistyped as text is refused."""
-    return Columns(_infer(name, label, cells) for label, cells in table.items())
+def infer_columns(name: str, table: pd.DataFrame, *, strict: bool = True) -> Columns:
+    """The columns of the argument `name`. Text among numbers is refused, or unless `strict`, makes
+    them levels with a warning."""
+    return Columns(_infer(name, label, cells, strict) for label, cells in table.items())
 
 
 def numeric_columns(points: NDArray[np.float64]) -> Columns:
@@ -42,7 +46,7 @@ def numeric_columns(points: NDArray[np.float64]) -> Columns:
     return Columns(map(_numeric, points.T))
 
 
-def _infer(name: str, label: Any, cells: pd.Series) -> Column:
+def _infer(name: str, label: Any, cells: pd.Series, strict: bool) -> Column:
     if cells.isna().any():
         read_column(Column(), name, label, cells[cells.isna()])
     if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -59,23 +63,23 @@ def _infer(name: str, label: Any, cells: pd.Series) -> Column:
         return Column(LEVELS)  # The axis says which label cannot be hashed.
     kinds = [kind_of(parse(cell) if isinstance(cell, str) else cell) for cell in levels]
     texts = [cell for cell in levels if isinstance(cell, str)]
-    usual = max(sorted(set(kinds)), key=kinds.count)
+    usual = max(sorted(set(kinds)), key=lambda kind: (kinds.count(kind), kind != LEVELS))
     # Digits as text are labels, such as postal codes, unless other text among them shows that
     # `read_csv` gave up on a column of numbers.
     are_codes = usual == NUMBER and (
         (len(texts) == kinds.count(NUMBER) == len(levels))
         or any(re.fullmatch(r"0\d+", text) for text in texts)
     )
-    if usual == LEVELS or are_codes or 2 * kinds.count(usual) <= len(kinds):
+    if usual == LEVELS or are_codes or 2 * kinds.count(usual) < len(kinds):
         _warn_of_text(name, label, texts)
         return Column(LEVELS, levels)
     try:
         features = read_column(Column(usual), name, label, cells)[1]
     except ValueError as error:
         message = f'{error} If the cells are labels, use .astype("category").'
-        # "1", "2" and "3+" are more likely levels than a typo. Among arms, so is any text.
-        few_counts = len(texts) == len(levels) <= _MOST_COUNTS_AS_LEVELS and usual == NUMBER
-        if name != "arms" and not (few_counts and not any("." in text for text in texts)):
+        # "1", "2" and "3+" are more likely levels than a typo.
+        few = len(levels) <= _MOST_COUNTS_AS_LEVELS and usual == NUMBER
+        if strict and not (few and all("." not in str(level) for level in levels)):
             raise ValueError(message) from None
         warn(f"{message} They are taken as such.")
         return Column(LEVELS, levels)
@@ -99,17 +103,24 @@ def _numeric(values: NDArray[np.float64]) -> Column:
 
 def _warn_of_text(name: str, label: Any, texts: list[str]) -> None:
     """Levels may be what is left of something else."""
-    found, remedy = f"Column {label!r} of {name}", 'If that is right, use .astype("category").'
     for what, pattern in _LOOKS_LIKE.items():
         if texts and 2 * sum(map(bool, map(pattern.fullmatch, texts))) > len(texts):
             warn(
-                f"{found} has text that looks like {what}, such as {brief(texts[0])}, and is read "
-                f"as unordered levels. {remedy} Otherwise convert it."
+                f"Column {label!r} of {name} has text that looks like {what}, such as "
+                f"{brief(texts[0])}, and is read as levels. {_IF_RIGHT} Otherwise convert it."
             )
             return
+    warn_of_spellings(name, label, texts)
+
+
+def warn_of_spellings(name: str, label: Any, levels: Sequence[Any]) -> None:
+    """Of two levels that differ only in case, spaces, a full stop or their Unicode form."""
     spellings: dict[str, str] = {}
-    for text in texts:
+    for text in (level for level in levels if isinstance(level, str)):
         essence = re.sub(r"[\s\x00]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())
         if (first := spellings.setdefault(essence, text)) != text:
-            warn(f"{found} has {first!a} and {text!a}, which count as two levels. {remedy}")
+            warn(
+                f"Column {label!r} of {name} has {first!a} and {text!a}, which count as two "
+                f"levels. {_IF_RIGHT}"
+            )
             return

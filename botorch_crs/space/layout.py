@@ -104,7 +104,7 @@ def population_design(
 def arm_columns(arms: Any, arm_features: Any) -> Columns | None:
     """The columns of a table of arms, unless other features are given."""
     are_features = isinstance(arms, pd.DataFrame) and arm_features is None
-    return infer_columns("arms", arms) if are_features else None
+    return infer_columns("arms", arms, strict=False) if are_features else None
 
 
 def arm_coordinates(axis: Axis, columns: Columns) -> NDArray[np.float64] | None:

@@ -22,7 +22,7 @@ class WeightedMembers(NamedTuple):
         if population is None or not self.space.has_metric:
             return self.space.context_at(int(self.space.locate(self.points[[member]])[0]))
         cells = next(population.table.iloc[[member]].itertuples(index=False, name=None))
-        return axes_of(self.space)[1].item_like(cells)
+        return axes_of(self.space)[1].item_like(cells, population.table.index[member])
 
 
 def members_of(space: Space) -> WeightedMembers:

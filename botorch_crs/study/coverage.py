@@ -15,7 +15,7 @@ from botorch_crs.space.space import Space, columns_of, layout_of
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.policy import PosteriorPolicy, choose
 
-GROWTH_BETWEEN_ADDITIONS = 1.5
+SAMPLE_GROWTH_BETWEEN_ADDITIONS = 1.5
 _ADDED_SHARE = 0.5
 _LEAST_EXCESS = 1.3  # Of the population's chance of an error over that of the space's contexts.
 _MOST_CONTEXTS = 192

@@ -47,18 +47,17 @@ def choose_arm(
 
 
 def _moved_belief(loop: Loop, context: int, point: Tensor) -> Belief:
-    """The belief with one context moved to `point`, less what it knows between contexts."""
+    """The belief with the moments at `point` in place of one context's. Contexts become
+    independent, which is all that a choice within one of them needs."""
     belief, (mean, second) = loop.model.belief, loop.model.predict(point)
-    means, seconds, count = (x.clone() for x in (belief.mean, belief.second_moments, belief.count))
-    means[:, context], seconds[..., context], noise = (
-        mean[:, 0],
-        second[..., 0],
-        belief.noise.clone(),
-    )
+    means, seconds = belief.mean.clone(), belief.second_moments.clone()
+    count, noise = belief.count.clone(), belief.noise.clone()
+    means[:, context], seconds[..., context] = mean[:, 0], second[..., 0]
     variance = second[:, 0] if belief.independent_arms else second[..., 0].diagonal()
     # A rule that balances counts gets the number of samples that the variance is worth.
     count[:, context] = (noise[:, context] / variance).nan_to_num(1.0).clamp(1e-6, 1e15)
     if belief.independent_arms:
         return IndependentBelief(means, seconds, count, noise)
     own = seconds.movedim(-1, 0).contiguous()
-    return HierarchicalBelief(means, own, own[..., :0], own.new_zeros(0, 0), count, noise)
+    nothing_common = own[..., :0], own.new_zeros(0, 0)
+    return HierarchicalBelief(means, own, *nothing_common, count, noise)

@@ -63,7 +63,7 @@ class Outside:
         """Take note of the contexts that are new in the log."""
         if texts := log.outside[len(self.rows) :]:
             cells = self._read(texts)
-            keys = reversed(list(enumerate(_keys(cells), len(self.rows))))
+            keys = reversed(list(enumerate(self._keys(cells), len(self.rows))))
             self._numbers = {key: number for number, key in keys} | self._numbers
             self._features = np.concatenate([self._features[: len(self.rows)], cells.features])
             self.rows = self.rows + cells.rows
@@ -76,7 +76,7 @@ class Outside:
             -1 - self._numbers[key]
             if key in self._numbers
             else -1 - len(self.rows) - new.setdefault(key, len(new))
-            for key in (_keys(self._read(texts)) if texts else ())
+            for key in (self._keys(self._read(texts)) if texts else ())
         ]
 
     def item(self, text: str) -> Any:
@@ -86,6 +86,13 @@ class Outside:
     def point(self, text: str) -> Tensor:
         """A context's features, `1 x d`."""
         return torch.as_tensor(self._read([text]).features, device=self._space.device)
+
+    def _keys(self, cells: Cells) -> list[Hashable]:
+        """Equal for contexts that differ only by the last digits, which a CSV file may change."""
+        warp, known = columns_of(self._space).warp, self._space.features
+        low, high = warp(known).aminmax(dim=0)
+        unit = (warp(known.new_tensor(cells.features)) - low) / (high - low).where(high > low, 1.0)
+        return list(map(tuple, unit.round(decimals=11).tolist()))
 
     def _read(self, texts: Sequence[str]) -> Cells:
         columns, table = columns_of(self._space), {}
@@ -109,12 +116,6 @@ def check_trials_fit(log: Log, space: Space) -> None:
                 f"feasible rules out the pair of trial {trial.number}; allow it, or `discard` "
                 "that trial once it is told."
             )
-
-
-def _keys(cells: Cells) -> list[Hashable]:
-    """Equal for contexts that differ only by the last digits, which a CSV file may change."""
-    digits = [[f"{x:.13g}" for x in column] for column in cells.features.T.tolist()]
-    return [" ".join(row) for row in zip(*digits, strict=True)]
 
 
 def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:

@@ -4,7 +4,8 @@ import functools
 import itertools
 import json
 import math
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Sequence
 from datetime import date
 from typing import Any, NamedTuple
 
@@ -12,9 +13,18 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_floats, as_integer, as_outcome, as_samples, brief
+from botorch_crs._utils.checks import (
+    as_floats,
+    as_integer,
+    as_outcome,
+    as_samples,
+    brief,
+    is_number,
+    warn,
+)
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
+from botorch_crs.observations.log import Event
 from botorch_crs.space.labels import is_missing, key_of, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.queries import read_table
@@ -182,11 +192,35 @@ def _labels(stream: Any, count: int) -> list[str | None]:
     return list(map(read_label, labels))
 
 
-def read_numbers(trials: Any) -> list[int]:
-    """The distinct numbers of one trial or many, each given as itself or as its number."""
-    if hasattr(trials, "number") or not np.iterable(trials):
-        trials = trials["number"] if isinstance(trials, pd.DataFrame) else [trials]
-    given = trials.tolist() if isinstance(trials, Tensor) else trials
-    limited = list(itertools.islice(given, MOST_DISCARDED + 1))
-    as_size("len(numbers)", len(limited), 0, MOST_DISCARDED)
-    return list(dict.fromkeys(as_integer("numbers", getattr(x, "number", x)) for x in limited))
+def read_numbers(given: Any, trials: Sequence[Event]) -> list[int]:
+    """The distinct numbers of some `trials`, given as numbers, as themselves or as table rows."""
+    if isinstance(given, pd.Series) and "number" in given.index:
+        given = given.to_frame().T
+    if isinstance(given, pd.DataFrame):
+        given = given.itertuples()
+    elif hasattr(given, "number") or not np.iterable(given):
+        given = [given]
+    items = list(itertools.islice(given, MOST_DISCARDED + 1))
+    as_size("len(numbers)", len(items), 0, MOST_DISCARDED)
+    rows: Counter[int] = Counter()
+    for item in items:
+        number = as_integer("numbers", getattr(item, "number", item))
+        rows[number] += hasattr(item, "replication")
+        if number < len(trials) and not _describes(item, trials[number]):
+            raise ValueError(
+                f"numbers has a trial {number} that is not this study's; give its own trials."
+            )
+    if partial := [
+        n for n, count in rows.items() if n < len(trials) and 0 < count < trials[n].size
+    ]:
+        warn(f"The rows hold only a part of the trials {brief(partial)}, which go as a whole.")
+    return list(rows)
+
+
+def _describes(item: Any, trial: Event) -> bool:
+    """Whether the arm and the value of a trial or a row, as far as it has them, are this one's."""
+    value: Any = getattr(item, "value", None)
+    known = not is_number(value) or math.isnan(value) or not trial.values
+    same_value = known or bool(np.isclose(trial.values, value, rtol=1e-12, atol=0).any())
+    same_seed = not hasattr(item, "seed32") or item.seed == trial.seed
+    return same_value and same_seed and getattr(item, "arm_index", trial.arm) == trial.arm

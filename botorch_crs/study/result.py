@@ -136,7 +136,8 @@ class Result(Selection):
         Args:
             simulate, vectorized: As for `Study.optimize`.
             samples: How many contexts to draw, from 10 to 10⁷.
-            alpha: Each interval misses with about this probability, or less.
+            alpha: Each interval misses with about this probability, or less. None allows for a
+                large outcome that is too rare to have shown up.
             seed: Fixes the draws. They are never those of a study, even one with this seed.
 
         Returns:

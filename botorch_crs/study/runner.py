@@ -242,6 +242,9 @@ def cover_population(state: State, since: int) -> None:
     loop, log = state.loop, state.log
     samples, room = loop.model.samples_inside, coverage.room_for_contexts(loop.model)
     at_last = max(log.extended_at - loop.model.samples_outside, len(loop.space.contexts))
-    due = next_look(since) <= samples and samples >= coverage.GROWTH_BETWEEN_ADDITIONS * at_last
+    due = (
+        next_look(since) <= samples
+        and samples >= coverage.SAMPLE_GROWTH_BETWEEN_ADDITIONS * at_last
+    )
     if due and room > 0 and not loop.initial_left(log.pending_inside):
         state.extend(coverage.with_doubtful_members)

@@ -332,8 +332,9 @@ class Study:
 
         Args:
             numbers: A finished trial or its number, several of them, or rows of `trials_frame`.
+                A trial of many replications goes as a whole.
         """
-        self._state.discard(read_numbers(numbers))
+        self._state.discard(read_numbers(numbers, self._state.log.trials))
 
     def extend(
         self,
@@ -367,7 +368,7 @@ class Study:
         def grow(loop: Loop) -> tuple[Space, Any]:
             tables = {"weights": weights, "feasible": feasible, "arm_features": arm_features}
             space = grown(loop.space, arms, contexts, **tables)
-            return space, grown_noise(space, loop.noise_variance, noise_variance)
+            return space, grown_noise(loop.space, space, loop.noise_variance, noise_variance)
 
         self._state.extend(grow)
 

@@ -6,13 +6,14 @@ from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief, import_extra
+from botorch_crs._utils.normal import TINY
 from botorch_crs.space.columns import DATE, DURATION, LEVELS, ORDERED, ZONED_DATE, Column
+from botorch_crs.space.labels import cells_of, plain
 from botorch_crs.space.members import WeightedMembers
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
@@ -23,11 +24,16 @@ _MOST_INDICATORS = 16
 
 
 class Question(NamedTuple):
-    """Whether a feature is at most `limit`, or if there are `codes`, one of them."""
+    """Whether a feature is at most `limit`, or if there are `codes`, one of them.
+
+    Attributes:
+        cell: The largest value that answers yes, as the user's column has it.
+    """
 
     feature: int
     limit: float = math.nan
     codes: tuple[float, ...] = ()
+    cell: Any = None
 
     def holds(self, points: Floats) -> NDArray[np.bool_]:
         values = points[:, self.feature]
@@ -53,11 +59,11 @@ class TreePolicy(Policy):
     ) -> None:
         """`merit` is the `K x n` posterior means at the members, of which larger is better."""
         super().__init__(space := full.space)
-        self._full, self._columns = full, _shown_columns(space)
+        self._full, self._members, self._columns = full, members, _shown_columns(space)
         best = merit.gather(0, full.indices(Features(members.points))[None])
         loss, feasible = (best - merit).clamp_min(0), self._feasible_at(members.points)
         # A rule should rather name any feasible arm than one that is not.
-        loss = loss.where(feasible, loss[feasible].max() + 1e-300)
+        loss = loss.where(feasible, loss[feasible].max() + TINY)
         self._points, self._weights, self._loss = (
             x.cpu().numpy() for x in (members.points, members.weights, loss.T)
         )
@@ -88,16 +94,18 @@ class TreePolicy(Policy):
         features, inputs = zip(*self._inputs(), strict=True)
         table, loss, weights = np.column_stack(inputs), self._loss, self._weights
         options = {"max_depth": max_depth, "random_state": 0}
+        # A context matters as much as its runner-up is behind. TINY keeps weights from all being 0.
         stakes = np.sort(loss, axis=1)[:, min(1, loss.shape[1] - 1)]
+        # Regrets are capped, so that no split is spent on how bad the worst arms are.
         fitted = [
             trees.DecisionTreeClassifier(criterion=criterion, **options).fit(
                 table, loss.argmin(1), own
             )
             for criterion in ("gini", "entropy")
-            for own in (weights * stakes + 1e-300, weights)
+            for own in (weights * stakes + TINY, weights)
         ] + [
             trees.DecisionTreeRegressor(**options).fit(table, loss.clip(max=cap) / cap, weights)
-            for cap in np.quantile(loss, [0.5, 0.75, 1]) + 1e-300
+            for cap in np.quantile(loss, [0.5, 0.75, 1]) + TINY
         ]
 
         def convert(tree: Any, node: int, rows: NDArray[np.int64]) -> Tree:
@@ -123,14 +131,17 @@ class TreePolicy(Policy):
             totals = np.zeros((len(values), self._loss.shape[1]))
             np.add.at(totals, rank, self._weights[:, None] * self._loss)
             yield feature, totals.argmin(axis=1)[rank]
-            for level in range(len(values) * (len(values) <= _MOST_INDICATORS)):
-                yield feature, rank != level
+            if len(values) <= _MOST_INDICATORS:  # Each of a few levels may also go its own way.
+                yield from ((feature, rank != level) for level in range(len(values)))
 
     def _question(self, feature: int, yes: Any, no: Any) -> Question:
         first, second = self._points[yes, feature], self._points[no, feature]
         if self._columns[feature].kind == LEVELS:
             return Question(feature, codes=tuple(np.unique(first)))
-        return Question(feature, _roundest(first.max(), second.min()))
+        cell = cells_of(plain(self._members.context(yes[first.argmax()])))[feature]
+        if self._columns[feature].kind in (ORDERED, DATE, ZONED_DATE):
+            return Question(feature, first.max(), cell=cell)
+        return Question(feature, _roundest(first.max(), second.min()), cell=cell)
 
     def _lines(self, tree: Tree, indent: str = "") -> list[str]:
         if isinstance(tree, int):
@@ -150,14 +161,14 @@ class TreePolicy(Policy):
         if question.codes:
             levels = [repr(column.levels[int(code)]) for code in question.codes]
             return f"{name} is {' or '.join(levels)}"
-        if column.kind == ORDERED:
-            return f"{name} <= {column.levels[math.floor(limit)]!r}"
-        if column.kind in (DATE, ZONED_DATE):
-            moment = pd.Timestamp(limit, unit="D", tz="UTC" if column.kind == ZONED_DATE else None)
-            return f"{name} <= {moment.date() if limit % 1 == 0 and not moment.tz else moment}"
-        return (
-            f"{name} <= {timedelta(seconds=limit) if column.kind == DURATION else f'{limit:.15g}'}"
-        )
+        cell = question.cell
+        if isinstance(cell, bool):
+            return f"not {name}"
+        if column.kind in (ORDERED, DATE, ZONED_DATE):
+            shown = repr(cell) if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
+        else:
+            shown = str(timedelta(seconds=limit)) if column.kind == DURATION else f"{limit:.15g}"
+        return f"{name} <= {shown}"
 
 
 def _shown_columns(space: Space) -> Sequence[Column]:

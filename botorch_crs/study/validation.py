@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import stats
 
-from botorch_crs._utils.checks import as_floats, brief
+from botorch_crs._utils.checks import as_floats, brief, warn
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.space.members import members_of
 from botorch_crs.space.queries import Features
@@ -57,17 +57,18 @@ def validate(
             where = space.arm_at(arm), members.context(member)
             found[arm] = _read(outcomes_of(*where, int(size), derive(key, number)), size, where)
         blocks.append([found[arm] for arm in (chosen[member], *singles)])
-    own, *others = np.concatenate(blocks, axis=1)
+    table = np.concatenate(blocks, axis=1)  # The policy's outcomes, and then the single arms'.
+    ends = (0.0, 1.0) if np.isin(table, (0, 1)).all() else (table.min(), table.max())
+    if table.min() == table.max():
+        warn(f"Every outcome was {table[0, 0]:g}. If others are rare, the intervals may miss them.")
 
     rows = np.full((len(space.arms) + 2, 3), np.nan)
-    for row, values in zip([0, *(1 + arm for arm in singles)], [own, *others], strict=True):
-        ends = (0.0, 1.0) if np.isin(values, (0, 1)).all() else (values.min(), values.max())
+    for row, values in zip([0, *(1 + arm for arm in singles)], table, strict=True):
         rows[row] = values.mean(), *mean_interval(values, alpha / 2, ends)
     if singles:
-        differs = [(np.array(chosen) != arm)[weights > 0].any() for arm in singles]
-        rows[-1] = _gain(
-            (own - np.array(others)) * (1 if maximize else -1), differs, np.ptp(own), alpha
-        )
+        # A lead may be as large as the outcomes' range, unless the policy is that arm throughout.
+        spans = [np.ptp(ends) * (np.array(chosen) != arm)[weights > 0].any() for arm in singles]
+        rows[-1] = _gain((table[0] - table[1:]) * (1 if maximize else -1), spans, alpha)
     index = pd.Index(["policy", *space.arms, "gain"], dtype=object, tupleize_cols=False)
     return pd.DataFrame(rows, index, ["value", "low", "high"])
 
@@ -97,15 +98,15 @@ def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tup
     return values.mean() - low * error, values.mean() - high * error
 
 
-def _gain(leads: Floats, differs: list[Any], spread: float, alpha: float) -> tuple[float, ...]:
+def _gain(leads: Floats, spans: list[float], alpha: float) -> tuple[float, ...]:
     """The least of the policy's mean leads over the single arms, from their `k x n` samples.
 
     The lower bound fails only if that of the truly best arm does. Any arm may spoil the upper one,
     so there the arms share its risk.
     """
     lows, highs = [], []
-    for lead, may_differ in zip(leads, differs, strict=True):
-        reach = (abs(lead).max() or spread) * may_differ
+    for lead, span in zip(leads, spans, strict=True):
+        reach = abs(lead).max() or span  # The span stands in for a size that was never seen.
         lows.append(mean_interval(lead, alpha / 2, (-reach, reach))[0])
         highs.append(mean_interval(lead, alpha / 2 / len(leads), (-reach, reach))[1])
     return leads.mean(axis=1).min(), min(lows), min(highs)

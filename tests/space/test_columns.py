@@ -176,6 +176,11 @@ def test_a_faulty_cell_is_named_by_its_column_and_row(column, cell, complaint):
     assert study.trials_frame().empty and study.space.shape == (2, 4)
 
 
+def test_a_column_that_is_half_numbers_is_refused():
+    with pytest.raises(ValueError, match=r"Row 1 .*'oops' in column 'x'"):
+        crs.Space(2, pd.DataFrame({"x": [1.5, "oops"]}))
+
+
 def test_a_missing_column_is_named():
     study, lacking = regions(), pd.DataFrame({"rate": [1.0], "arm": 0, "value": 1.0})
     for call in (study.add_frame, study.result().policy, lambda x: study.extend(contexts=x)):
@@ -235,7 +240,7 @@ def test_a_few_counts_with_text_among_them_are_levels_with_a_warning():
 
 def test_a_blank_is_taken_for_a_level_only_with_a_warning():
     study = crs.Study(crs.Space(2, pd.DataFrame({"region": ["NA", "EU"], "rate": [0.1, 0.2]})))
-    with pytest.warns(UserWarning, match="blank in column 'region'.*taken for 'NA'"):
+    with pytest.warns(UserWarning, match="blank in column 'region'.*taken for the level 'NA'"):
         study.add(0, (None, 0.15), 1.0)
 
 

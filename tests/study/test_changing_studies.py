@@ -168,7 +168,7 @@ def test_a_corrected_value_takes_the_place_of_the_discarded_one_on_its_stream():
         (lambda s: s.discard([0, 7]), "has 7, which is no trial's"),
         (lambda s: s.discard([True, False]), "numbers=True"),
         (lambda s: s.extend(), "both None"),
-        (lambda s: s.extend(arms=3), "count or a label"),
+        (lambda s: s.extend(arms=3), "one count or label"),
         (lambda s: s.extend(arms=[1]), "duplicate 1"),
         (lambda s: s.extend(contexts=["fast"]), "'fast' in column 'context'"),
         (lambda s: s.extend(contexts=[2.0], weights=[1, 2]), r"weights has shape \(2,\)"),
@@ -305,3 +305,35 @@ def test_a_date_and_its_text_name_one_stream():
     study.add(0, 0.1, 1.0, stream=pd.Timestamp("2024-01-01"))
     study.add(1, 0.1, 2.0, stream="2024-01-01")
     assert study.trials_frame().stream.tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("noise", [9.0, [[9.0], [9.0]], [[1, 1, 1, 9], [1, 1, 1, 9]]])
+def test_new_pairs_may_have_another_known_noise(noise):
+    study = crs.Study(crs.Space(2, CONTEXTS), noise_variance=1.0)
+    study.extend(contexts=[2.0], noise_variance=noise)
+    assert study.model.noise_variance.tolist() == [[1, 1, 1, 9]] * 2
+
+
+def test_discard_refuses_another_studys_rows_and_warns_of_a_part_of_a_trial():
+    study, other = (crs.Study(crs.Space(2, CONTEXTS), seed=seed) for seed in (0, 1))
+    study.tell(study.ask(context=0.5, size=3), [1.0, 2.0, 3.0])
+    other.tell(foreign := other.ask(context=0.5), 9.0)
+    for trials in (foreign, other.trials_frame()):
+        with pytest.raises(ValueError, match="trial 0 that is not this study's"):
+            study.discard(trials)
+    with pytest.warns(UserWarning, match=r"part of the trials \[0\]"):
+        study.discard(study.trials_frame().iloc[2])
+    assert not study.result().counts.any()
+
+
+def test_contexts_that_are_large_and_near_stay_apart():
+    study = crs.Study(crs.Space(2, [1.7e15, 1.7e15 + 100]))
+    for offset in (10, 40):
+        study.add(0, 1.7e15 + offset, offset)
+    assert study.model.statistics.mean[0].tolist() == [0, 0, 10, 40]
+
+
+def test_a_new_level_that_looks_like_an_old_one_gets_a_warning():
+    study = crs.Study(crs.Space(2, pd.DataFrame({"region": ["north", "south"], "x": [0, 1]})))
+    with pytest.warns(UserWarning, match="'north' and 'North '"):
+        study.extend(contexts=[("North ", 0.5)])

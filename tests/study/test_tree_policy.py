@@ -32,6 +32,7 @@ def exact_policy(contexts, means, **options):
         ),
         (pd.to_timedelta([1, 2, 8, 9], "min"), "x <= 0:05:00"),
         (pd.Categorical(list("zyxw"), list("zyxw"), ordered=True), "x <= 'y'"),
+        (pd.period_range("2024-01", periods=4, freq="M"), "x <= 2024-02"),
         (list("pqrs"), "x is 'p' or 'q'"),
     ],
 )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
 import botorch_crs as crs
@@ -101,3 +102,22 @@ def test_a_policy_of_one_arm_gains_nothing():
 def test_misuse_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         known_result().validate(**{"simulate": normal, "samples": 20, "seed": 0} | arguments)
+
+
+def test_outcomes_that_never_differ_prove_no_equality():
+    with pytest.warns(UserWarning, match="Every outcome was 0"):
+        gain = known_result().validate(lambda k, c, rng: 0.0, 100).loc["gain"]
+    assert gain.low < -0.02 and gain.high > 0.02
+
+
+def test_a_populations_members_come_in_the_form_of_the_spaces_contexts():
+    named = pd.DataFrame({"x": np.arange(40.0)}, index=[f"case {n}" for n in range(40)])
+    cases = {
+        lambda k, x, rng: float(torch.ones(2) @ x): torch.arange(80.0).view(40, 2),
+        lambda k, row, rng: named.x[row.name]: named,
+    }
+    for outcome, population in cases.items():
+        result = crs.Study(crs.Space.from_population(2, population, 4), seed=0).optimize(
+            outcome, 12
+        )
+        assert result.validate(outcome, 20).value["policy"] > 0

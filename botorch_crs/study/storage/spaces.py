@@ -54,7 +54,7 @@ def describe_growth(old: Space, new: Space) -> dict[str, Any]:
     changed: dict[str, Any] = {name: after.get(name) for name in names}
     changed |= {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
     if (columns := layout_of(new).columns) is not None:
-        # The space's own levels are enough to make these rows again.
+        # A row that holds the user's objects goes cell by cell, so the first space can rebuild it.
         rows = zip(changed["contexts"], axes_of(new)[1].labels[len(old.contexts) :], strict=True)
         changed["contexts"] = [
             {_CELLS: list(map(encode_cell, columns, labels.cells_of(row)))}
@@ -75,7 +75,7 @@ def decode_cell(column: Column, data: Any) -> Any:
     """The cell of `encode_cell`."""
     if not is_opaque(data):
         return decode(data)
-    # An ordered column's positions may have moved since, so a description goes first if it tells.
+    # An extension may move ordered levels, so the position is only for those that print alike.
     alike = [level for level in column.levels if encode(level) == {OPAQUE: data[OPAQUE]}]
     return alike[0] if len(alike) == 1 else column.levels[data["level"]]
 
@@ -96,7 +96,7 @@ def unstored_labels(description: Description) -> list[str]:
 def check_same(description: Description, space: Space) -> None:
     """Refuse a space in which the stored indices would mean other pairs."""
     found = describe_space(space, population=False)
-    # How a table is read may differ between releases, and the stored way is kept.
+    # Release 0.1 took mixed tables for categories, and a stored study keeps its own reading.
     skipped = ["has_metric"] * bool(found["columns"] or "kinds" in found)
     for name in (name for name in NAMES if name not in skipped):
         stored, now = description[name], found[name]
