@@ -64,6 +64,24 @@ def test_a_file_of_version_2_opens_and_goes_on(tmp_path):
     assert crs.Study.load(path).result().counts.sum() == 9
 
 
+def test_a_changed_file_of_version_2_opens_and_goes_on(tmp_path):
+    """A population of a mixed table, with history, a discarded trial and an extension."""
+    path = shutil.copy(VERSION_1.with_name("version_2_changed.db"), tmp_path)
+    study = crs.Study.load(path)
+    space, frame = study.space, study.trials_frame()
+    assert space.features.tolist() == [
+        [1.0, 30.0, 1.0, 19754.0],
+        [0.0, 2000.0, 1.0, 19783.0],
+        [2.0, 7.0, 0.0, 19763.0],
+    ]
+    assert space.weights.tolist() == pytest.approx([x / 6 for x in [2, 1, 3]])
+    assert space.arm_features.tolist() == [[1], [2], [4]]
+    assert frame.state.tolist() == ["complete", "discarded", "pending"]
+    assert frame.spend.tolist() == [55.5, 55.5, 9.0] and frame.value[:2].tolist() == [1.5, 900.0]
+    assert 0 < study.optimize(noise, 25).pcs_population < 1
+    assert crs.Study.load(path).model.samples_outside == 2
+
+
 def test_a_paired_file_of_version_2_opens_and_goes_on(tmp_path):
     path = shutil.copy(VERSION_1.with_name("version_2_paired.db"), tmp_path)
     study = crs.Study.load(path)
