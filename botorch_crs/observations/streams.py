@@ -46,7 +46,8 @@ class Streams(UpdatedInPlace):
     def add(self, observation: Observation) -> Tensor:
         """Record an observation, and return its rows, `... x n x K`."""
         if self.position.ndim == 2:
-            return self._values[0, self._put(observation)]
+            block = self._put(observation)  # This may replace the table by a larger one.
+            return self._values[0, block]
         indices: Any = observation.arm, observation.context, observation.stream
         arm, context, start = (index.reshape(-1, 1) for index in indices)
         values = observation.values.flatten(1).T
