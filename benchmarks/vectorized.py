@@ -144,7 +144,7 @@ def main() -> None:
     parts = {
         "cost": partial(cost, release, *((200_000, 2) if quick else (10**6, 4))),
         "pcs": partial(accuracy, *((2000, 6, [0.0]) if quick else (20_000, 32, [0.0]))),
-        "step": partial(paired_step, *((300, 2) if quick else (1000, 4))),
+        "step": partial(paired_step, *((300, 2) if quick else (1000, 16))),
         "memory": partial(memory, 20 if quick else 1000),
     }
     for name in arguments.part or parts:
