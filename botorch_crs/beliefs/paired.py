@@ -42,7 +42,7 @@ class PairedBelief(CorrelatedBelief):
     def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
         raise TypeError("A paired sample needs the other arms' outcomes; use `observe_streams`.")
 
-    @torch.inference_mode()  # As in `Chooser.by_context`, it saves a tenth of the time.
+    @torch.inference_mode()  # An update needs none of autograd's records.
     def observe_streams(self, arm: Index, context: Index, rows: Tensor, position: Any) -> None:
         """Condition, in place, on the new outcomes of `arm` in the `... x n x K` rows of `Streams`.
 

@@ -157,10 +157,8 @@ class Experiment:
     def _score(self, truth: Tensor, loop: Loop) -> Scores:
         """For true `R x K x C` means. A single study counts as a batch of one."""
         (model, confidence), (runs, _, contexts) = loop.confidence(), truth.shape
-        terms, policy = (
-            (self.arguments["direction"], loop.delta),
-            PosteriorPolicy(model, confidence),
-        )
+        terms = self.arguments["direction"], loop.delta
+        policy = PosteriorPolicy(model, confidence)
         scores = score(self.problem, truth, confidence.best.view(runs, -1)[:, :contexts], *terms)
         if self.claims:
             each = confidence.each.view(runs, -1)[:, :contexts]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import is_maximizing
 from botorch_crs.problems import Problem
-from botorch_crs.space.members import member_features
+from botorch_crs.space.members import judged_members
 from botorch_crs.space.population import Population
 from botorch_crs.study.coverage import population_of
 
@@ -45,15 +45,12 @@ class FreshContexts(NamedTuple):
         space = problem.space
         if not problem.knows_its_population:
             return None
-        population, covariates = (
-            population_of(space, "Scoring"),
-            getattr(problem, "covariates", None),
-        )
+        population = population_of(space, "Scoring")
+        covariates = getattr(problem, "covariates", None)
         if isinstance(covariates, list):  # Then they need not be those that a study judges by.
             population = Population.of_distribution(covariates, _SEED_OF_FRESH_CONTEXTS)
         members = population.table.iloc[: population.judged].set_axis(space.feature_names, axis=1)
-        points = member_features(space, population)[: population.judged]
-        weights = points.new_tensor(population.weights[: population.judged])
+        _, points, weights = judged_members(space, population)
         given = members if space.has_metric else members.iloc[:, 0].tolist()
         parts = points, weights, problem.mean_at(given), space.feasible[:, space.locate(points)[0]]
         return cls(*(part.to(device) for part in parts))

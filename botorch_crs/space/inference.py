@@ -92,10 +92,8 @@ def _numeric(values: NDArray[np.float64]) -> Column:
     if low <= 0 or not _LEAST_RATIO_FOR_LOGS * low <= high <= _MOST_RATIO * low:
         return Column()
     middle = np.median(values)
-    plainly, in_logs = (
-        (middle - low) / (high - low),
-        np.interp(np.log(middle), np.log([low, high]), [0, 1]),
-    )
+    plainly = (middle - low) / (high - low)
+    in_logs = np.interp(np.log(middle), np.log([low, high]), [0, 1])
     if plainly < _LOW_MEDIAN and abs(in_logs - 0.5) < 0.5 - plainly:
         return Column(LOG, scale=float(low) / 2)
     return Column()

@@ -33,6 +33,12 @@ def members_of(space: Space) -> WeightedMembers:
     return WeightedMembers(space, member_features(space, population), weights / weights.sum())
 
 
+def judged_members(space: Space, population: Population) -> WeightedMembers:
+    """The members that a policy is judged by."""
+    points = member_features(space, population)[: population.judged]
+    return WeightedMembers(space, points, points.new_tensor(population.weights[: len(points)]))
+
+
 def member_features(space: Space, population: Population) -> Tensor:
     """The features of a population's members, `n x d`."""
     if not space.has_metric:

@@ -10,6 +10,7 @@ from botorch_crs._utils.checks import as_floats, brief
 from botorch_crs.space.cells import divide
 from botorch_crs.space.columns import Columns
 from botorch_crs.space.distributions import dimension_of, sobol_points
+from botorch_crs.space.labels import plain
 
 SAMPLE_SIZE = 1024
 _MOST_NUMBERS = 2**17
@@ -104,7 +105,7 @@ def member_weights(weights: Any, table: pd.DataFrame) -> NDArray[np.float64]:
         raise ValueError(f"weights has shape {array.shape}; give {len(table)}, one per row.")
     for row in np.flatnonzero(~(np.isfinite(array) & (array >= 0)) | ~array.any()):
         raise ValueError(
-            f"weights has {array[row]} for row {table.index[[row]].tolist()[0]!r}; give finite "
+            f"weights has {array[row]} for row {plain(table.index[row])!r}; give finite "
             "weights, none negative and at least one positive."
         )
     return array

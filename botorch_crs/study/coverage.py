@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import brief
 from botorch_crs.models import GridModel
 from botorch_crs.space.growth import grown
-from botorch_crs.space.members import member_features
+from botorch_crs.space.members import judged_members, member_features
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space, columns_of, layout_of
 from botorch_crs.study.loop import Loop
@@ -44,9 +44,7 @@ def check_reach(model: GridModel) -> None:
 
 def pcs_population(policy: PosteriorPolicy) -> Tensor:
     """The policy's PCS, averaged over the members that the population is judged by."""
-    population = population_of(policy.space, "pcs_population")
-    points = member_features(policy.space, population)[: population.judged]
-    weights = points.new_tensor(population.weights[: population.judged])
+    _, points, weights = judged_members(policy.space, population_of(policy.space, "pcs_population"))
     return (choose(policy, points).pcs @ weights).clamp_max(1)
 
 

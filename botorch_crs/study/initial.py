@@ -42,7 +42,6 @@ class InitialDesign:
         self._planned: Any = None  # A single study's samples that are left, by flat pair index.
         self._early: Counter[int] = Counter()  # Those taken before their turn, in a block.
         self._contexts = 1
-        self._outside: Tensor | int = 0
         self._first_pass = False  # Whether the plan is of first tries, or makes up for failures.
 
     def plan(
@@ -56,7 +55,7 @@ class InitialDesign:
 
         Any further columns are contexts outside the space, whose samples count for their arm.
         """
-        self._outside = count[:, feasible.shape[-1] :].sum(-1)
+        outside = count[:, feasible.shape[-1] :].sum(-1)
         count = count[:, : feasible.shape[-1]].clone()
         for arm, context, *size in pending:
             count[arm, context] += size[0] if size else 1
@@ -64,10 +63,10 @@ class InitialDesign:
         if failures:
             arms, contexts = torch.tensor(list(failures), device=count.device).T
             tried[arms, contexts] += count.new_tensor(list(failures.values()))
-        order = self._missing(tried, tried, feasible)
+        order = self._missing(tried, tried, feasible, outside)
         self._first_pass = bool(order.shape[-1])
         if failures and not self._first_pass:
-            order = self._missing(count, tried, feasible)
+            order = self._missing(count, tried, feasible, outside)
         self._order = order.movedim(-1, 0) if order.ndim > 1 else order.cpu().numpy()
         self._contexts, self.left = count.shape[-1], len(self._order)
         self._next, self._early = 0, Counter()
@@ -105,7 +104,7 @@ class InitialDesign:
                 return flat
             self._early[flat] -= 1
 
-    def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor) -> Tensor:
+    def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor, outside: Tensor) -> Tensor:
         """Flat pair indices, `... x n`. An arm's samples go to its least tried contexts, and among
         those in a random order."""
         (arms, contexts), keys = count.shape, self._keys
@@ -113,7 +112,7 @@ class InitialDesign:
             lacking = (self._per_pair - count) * feasible
             return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
 
-        lacking = (self._per_arm - count.sum(-1) - self._outside) * feasible.any(-1)
+        lacking = (self._per_arm - count.sum(-1) - outside) * feasible.any(-1)
         arm = _round_by_round(tried.sum(-1), lacking)
         if not len(arm):
             return arm.expand(*keys.shape, 0)

@@ -16,6 +16,8 @@ from torch import Tensor
 from botorch_crs._utils.checks import brief, warn
 from botorch_crs.observations.log import DISCARDED, Log
 from botorch_crs.space.columns import ORDERED, Cells
+from botorch_crs.space.labels import plain
+from botorch_crs.space.members import member_features
 from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
 from botorch_crs.study.storage.spaces import decode_cell, encode_cell
 from botorch_crs.study.storage.values import encode, is_opaque, to_text
@@ -120,10 +122,9 @@ def check_trials_fit(log: Log, space: Space) -> None:
 
 def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:
     columns, population = columns_of(space), layout_of(space).population
-    known = space.features.cpu()
+    known = space.features
     if population is not None:
-        members = columns.read("population", population.table).features
-        known = torch.cat([known, known.new_tensor(members)])
+        known = torch.cat([known, member_features(space, population)])
     low, high = columns.warp(known).aminmax(dim=0)
     reach = _FAR * (high - low).where(high > low, low.abs().clamp_min(1))
     points = columns.warp(known.new_tensor(cells.features))
@@ -133,6 +134,6 @@ def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> 
         row, j = far.nonzero()[0].tolist()
         warn(
             f"{int(far.any(-1).sum()):,} context(s) of {name} lie far outside the space: row "
-            f"{table.index[[row]].tolist()[0]!r} has {brief(cells.columns[j][row])} in column "
+            f"{plain(table.index[row])!r} has {brief(cells.columns[j][row])} in column "
             f"{table.columns[j]!r}. Check its units; `discard` takes an observation back."
         )

@@ -70,10 +70,8 @@ class PosteriorPolicy(Policy):
         It prints as if-then rules, is called as a policy is, and has the `expected_loss` that its
         simplicity costs, in the outcome's units. It needs the extra `rules`.
         """
-        max_depth, members = (
-            as_size("max_depth", max_depth, most=_MOST_DEPTH),
-            members_of(self.space),
-        )
+        max_depth = as_size("max_depth", max_depth, most=_MOST_DEPTH)
+        members = members_of(self.space)
         return TreePolicy(self, members, self._model.predict(members.points)[0], max_depth)
 
     def _choose(self, points: Tensor) -> Tensor:

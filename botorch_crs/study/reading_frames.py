@@ -99,6 +99,8 @@ def _outside(
             return {}
         raise
     rows = (~space.locate(space.features.new_tensor(points))[1]).nonzero()[:, 0].tolist()
+    if not rows:
+        return {}
     return dict(zip(rows, describe_contexts(space, "frame", table.iloc[rows]), strict=True))
 
 

@@ -33,9 +33,7 @@ class StreamIndex:
         self._seeds_run: set[tuple[int, int, int | None]] = set()
         # A trial under a name is on the first of that name's streams which its arm lacks.
         self._named: defaultdict[Hashable, list[int]] = defaultdict(list)
-        self._uses: Counter[tuple[int, Hashable]] = (
-            Counter()
-        )  # Of those, how many it is known to have.
+        self._uses: Counter[tuple[int, Hashable]] = Counter()  # Of those, how many it has at least.
         self._joined: set[tuple[int, int]] = set()
 
     def follow(self, log: Log) -> None:

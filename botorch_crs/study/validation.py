@@ -36,10 +36,8 @@ def validate(
     """
     space, key = policy.space, derive(seed, Purpose.VALIDATION)
     members = members_of(space)
-    weights, chosen = (
-        members.weights.cpu().numpy(),
-        policy.indices(Features(members.points)).tolist(),
-    )
+    weights = members.weights.cpu().numpy()
+    chosen = policy.indices(Features(members.points)).tolist()
     feasible = space.feasible[:, space.locate(members.points)[0]].cpu().numpy()
     # An arm that is infeasible for some members is no alternative to the policy.
     singles = np.flatnonzero(feasible[:, weights > 0].all(axis=1)).tolist()
