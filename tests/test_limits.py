@@ -15,7 +15,7 @@ from botorch_crs.study.registry import MODELS
     ("model", "arms", "contexts", "instead"),
     [
         ("gp", 100, 20_000, "independent"),
-        ("shared", 100, 1000, '"gp"'),
+        (crs.SharedGP, 100, 1000, '"gp"'),
         ("independent", 5000, 5000, "fewer"),
     ],
 )

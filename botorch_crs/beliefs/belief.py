@@ -11,6 +11,8 @@ from botorch_crs._utils.batching import Index, UpdatedInPlace, batch_rows, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import normal_pcs
 
+_ENDLESS = 1e8  # Samples.
+
 
 class Belief(UpdatedInPlace, ABC):
     """The posterior of the K x C means, signed so that larger is better.
@@ -59,6 +61,19 @@ class Belief(UpdatedInPlace, ABC):
         for samples in pending:
             expected.expect(*samples)
         return expected
+
+    def settled(self, pairs: Tensor) -> Self:
+        """A copy in which the pairs of a `... x K x C` mask are all but known; or itself."""
+        marks, contexts = pairs.flatten(-2).to(self.mean), pairs.shape[-1]
+        if not (most := int(marks.sum(-1).max())):
+            return self
+        other = self.expecting(())
+        for marked, flat in zip(*(x.unbind(-1) for x in marks.topk(most)), strict=True):
+            size: Any = marked * _ENDLESS + 1 / _ENDLESS**4  # Next to none, where none is marked.
+            if not self.rows:
+                flat, size = flat.item(), size.item()  # type: ignore[assignment]
+            other._settle(flat // contexts, flat % contexts, size)
+        return other
 
     @abstractmethod
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
@@ -183,6 +198,9 @@ class Belief(UpdatedInPlace, ABC):
     def on_own_contexts(self, grid: Any) -> Any:
         """The part of a `K x C` or `1 x C` grid for the contexts that this belief covers."""
         return grid if self._column is None or grid is None else grid.T[self._column][..., None]
+
+    def _settle(self, arm: Index, context: Index, size: Any) -> None:
+        self.expect(arm, context, size)
 
     def _inverse_sample_sd(self) -> Tensor:
         """1 over the standard deviation of one more sample, `... x K x C`.

@@ -93,6 +93,11 @@ class PairedBelief(CorrelatedBelief):
     def _slopes_within(self) -> Tensor:
         return self._with_means * self._scale()
 
+    def _settle(self, arm: Index, context: Index, size: Any) -> None:
+        pair = (*self.rows, arm, context)
+        CorrelatedBelief.observe(self, arm, context, self.mean[pair].clone(), size)
+        self._move(arm, context, self.position[pair])
+
     def _signal(self) -> Tensor:
         """The variance of what each next sample measures, over its noise's; `... x C x K x 1`."""
         return (self._with_means * self._innovations).sum(-1, keepdim=True).clamp_min(0)

@@ -19,7 +19,7 @@ from botorch_crs.benchmark.growing import GrowingExperiment
 from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate
 from botorch_crs.problems import Problem
 from botorch_crs.study.loop import Loop
-from botorch_crs.study.stopping import POPULATION, Target, read_budget, read_measure
+from botorch_crs.study.stopping import Target, is_population, read_budget
 
 MOST_REPLICATIONS = 10**7
 _STUDY_ARGUMENTS = [
@@ -94,7 +94,7 @@ def replicate(
     replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     defaults = {"direction": problem.direction, "delta": problem.delta, **problem.settings}
     device = torch.device(problem.space.device if device is None else device)
-    fresh, grows = FreshContexts.of(problem, device), read_measure(pcs_measure) == POPULATION
+    fresh, grows = FreshContexts.of(problem, device), is_population(pcs_measure)
     if grows and fresh is None:
         raise ValueError(
             f'pcs_measure="population" needs a population whose means are known, and {problem!r} '

@@ -13,10 +13,12 @@ from botorch.exceptions import OptimizationWarning
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index
+from botorch_crs._utils.batching import Index, Pair
 from botorch_crs._utils.checks import as_flag, as_integer, as_outcome
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.beliefs import Belief
+from botorch_crs.models import wild
+from botorch_crs.models.pairing import noise_covariance
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
@@ -36,7 +38,8 @@ class _Progress:
 
     Attributes:
         hyperparameters: Among them may be "awaited_arms", `... x K`: arms that had too few data
-            for the fit, and whose next sample brings on another.
+            for the fit, and whose next sample brings on another. And "wild", `... x K x C`: the
+            squared distance of each pair that was left out of the fit, and 0 for the others.
         carried: Whether they were fitted before the contexts outside the space changed.
         belief: None when it must be built again.
         built_at: The version of the statistics from which the belief was built.
@@ -67,6 +70,7 @@ class GridModel(Model):
     Attributes:
         statistics: Count, mean and squared deviations per pair. Any contexts outside the space
             follow its own.
+        isolates_wild_pairs: Whether a pair that is far from all others is left out of its fits.
         has_kernel: Whether it predicts at, and learns from, contexts outside the space.
         automatic_rule: The name of the rule that `acquisition="auto"` stands for.
         nearly_gaussian: Whether rules may treat the belief as normal, with its means, variances
@@ -76,6 +80,7 @@ class GridModel(Model):
     automatic_rule: ClassVar[str] = "doubt-reduction"
     nearly_gaussian: ClassVar[bool] = True
     can_pair: ClassVar[bool] = False
+    isolates_wild_pairs: ClassVar[bool] = False
     has_kernel = False
     streams: Streams | None = None
     samples_outside = 0
@@ -158,13 +163,22 @@ class GridModel(Model):
         progress = self._progress
         if progress.belief is None:
             if progress.carried:
-                progress.hyperparameters = self._start() | progress.hyperparameters
+                progress.hyperparameters = self._tame_start()[1] | progress.hyperparameters
                 progress.carried = False
             if self.statistics.total >= progress.next_fit:
                 self._refit()
             self._rebuild()
         assert progress.belief is not None
         return progress.belief
+
+    @property
+    def belief_for_rules(self) -> Belief:
+        """`belief`, but with any pair settled whose one wild value would draw every sample."""
+        belief = self.belief
+        if (variance := self._progress.hyperparameters.get("wild")) is None:
+            return belief
+        futile = wild.futile(self.statistics.moments, variance > 0, self.statistics.total)
+        return belief.settled(futile[..., : len(self.space.contexts)])
 
     def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
         """Record one sample. In a batch, each argument is a tensor of the batch's shape.
@@ -193,8 +207,7 @@ class GridModel(Model):
         statistics, progress = self.statistics, self._progress
         added = statistics.add(observation)
         rows = None if self.streams is None else self.streams.add(observation)
-        awaited = progress.hyperparameters.get("awaited_arms")
-        if awaited is not None and awaited[(*statistics.rows, observation.arm)].any():
+        if self._calls_for_a_fit((*statistics.rows, *observation[:2]), added):
             progress.next_fit = progress.expires_at = 0
         if statistics.total >= progress.expires_at:
             progress.belief = None
@@ -271,10 +284,10 @@ class GridModel(Model):
         self.record_all(observations[built_at:])
 
     def record_all(self, observations: Sequence[Observation]) -> None:
-        """`record` many observations of a single study; at once, if no belief is to be kept."""
+        """`record` many observations of a single study; at once, from when a fit is due."""
         progress = self._progress
         for position, observation in enumerate(observations):
-            if progress.belief is None and "awaited_arms" not in progress.hyperparameters:
+            if progress.belief is None and self.statistics.total >= progress.next_fit:
                 self._store_all(observations[position:])
                 return
             self.record(observation)
@@ -294,6 +307,63 @@ class GridModel(Model):
     def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
         """Bring an unpaired belief up to date with the samples that the statistics just took."""
         belief.observe(arm, context, self.sign * added.mean, int(added.samples))
+
+    def _near_wild(self, isolated: Tensor) -> Tensor:
+        """The unsampled pairs that may well be as wild as some of a `... x K x C` mask."""
+        return torch.zeros_like(isolated)
+
+    def _tame_start(self) -> tuple[Self, Hyperparameters]:
+        """The model without its wild pairs; and its `_start`, with what is known of those."""
+        if not self.isolates_wild_pairs:
+            return self, self._start()
+        found = wild.Wildness.of(self.statistics.moments, self.sign)
+        known = {"tame_centre": found.centre[..., 0, 0], "tame_limit": found.limit[..., 0, 0]}
+        if found.isolated.any():
+            known["wild"] = found.distance.square().where(found.isolated, 0.0)
+            known["near_wild"] = self._near_wild(found.isolated) * found.limit.square()
+        tame = self._tamed(known)
+        return tame, tame._start() | known
+
+    def _tamed(self, hyperparameters: Hyperparameters) -> Self:
+        """The model without the data of its wild pairs, to read from."""
+        if (variance := hyperparameters.get("wild")) is None:
+            return self
+        tame = copy.copy(self)
+        tame.statistics = self.statistics.without(variance > 0)
+        tame.streams = self.streams and self.streams.without(variance > 0)
+        return tame
+
+    def _noise_covariance(
+        self, fitted: Hyperparameters, known: Tensor | None, positions: Tensor | None = None
+    ) -> Tensor:
+        """`noise_covariance`, for a model that pairs."""
+        tame = self._tamed(fitted)
+        assert tame.streams is not None
+        noise = noise_covariance(tame.streams, tame.statistics, self.sign, known, positions)
+        if "wild" not in fitted or known is not None:
+            return noise
+        return wild.with_own_noise(noise, self.statistics.moments, fitted["wild"])
+
+    def _calls_for_a_fit(self, pair: Pair, added: Moments) -> bool:
+        """Whether samples that the statistics just took must not wait for the schedule."""
+        fitted, statistics = self._progress.hyperparameters, self.statistics
+        if "awaited_arms" in fitted and fitted["awaited_arms"][pair[:-1]].any():
+            return True
+        if "wild" in fitted:  # A second sample tells a penalty from a fault.
+            second = statistics.count[pair] == added.samples + 1
+            if (second & (fitted["wild"][pair] > 0)).any():
+                return True
+        if "tame_limit" not in fitted:
+            return False
+        centre, limit = fitted["tame_centre"], fitted["tame_limit"]
+        if not statistics.rows:
+            centre, limit = centre.item(), limit.item()
+        squares = wild.squares_about(centre, added)
+        far = squares > limit * limit * added.samples
+        if not (far.any() if statistics.rows else far):
+            return False
+        unlike_its_pair = squares > 0.99 * wild.squares_about(centre, statistics.at(*pair[-2:]))
+        return bool(torch.as_tensor(far & unlike_its_pair, device=self.space.device).any())
 
     def _store_all(self, observations: Sequence[Observation]) -> None:
         self.statistics.extend(observations)
@@ -344,9 +414,9 @@ class GridModel(Model):
 
     def _refit(self) -> None:
         progress, total = self._progress, self.statistics.total
-        start = self._start()
+        tame, start = self._tame_start()
         try:
-            progress.hyperparameters = self._fit(start, progress.hyperparameters)
+            progress.hyperparameters = tame._fit(start, progress.hyperparameters)
         except (RuntimeError, ValueError, ArithmeticError) as error:
             progress.hyperparameters = progress.hyperparameters or start
             if not progress.warned:

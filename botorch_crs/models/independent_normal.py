@@ -19,7 +19,6 @@ from botorch_crs.models.noise import (
     overall_variance,
 )
 from botorch_crs.models.paired_means import inverse_among, paired_means
-from botorch_crs.models.pairing import noise_covariance
 from botorch_crs.observations.statistics import Moments
 from botorch_crs.observations.streams import Streams
 from botorch_crs.space import Space
@@ -52,7 +51,7 @@ class IndependentNormal(IndependentModel):
         (2.0, 0.5)
     """
 
-    can_pair = True
+    can_pair = isolates_wild_pairs = True
     _if_too_large = "fewer arms or contexts, or a study for each group of contexts"
 
     def __init__(
@@ -100,7 +99,7 @@ class IndependentNormal(IndependentModel):
         centre, variance = arm_moments(self.statistics)
         start = {"centre": centre[..., None], "scale": overall_variance(centre, variance)}
         if self.noise_variance is None:
-            start["noise_strength"], start["noise_level"] = fit_noise_prior(
+            start["noise_strength"], start["noise_level"], _ = fit_noise_prior(
                 self.statistics.moments, variance
             )
         return start
@@ -117,7 +116,7 @@ class IndependentNormal(IndependentModel):
 
     def _paired_belief(self, streams: Streams, hyperparameters: Hyperparameters) -> Belief:
         statistics, shape = self.statistics, self.statistics.count.shape
-        noise = noise_covariance(streams, statistics, self.sign, self.noise_variance)
+        noise = self._noise_covariance(hyperparameters, self.noise_variance)
         means, of_means = paired_means(streams, statistics, noise)
         seen, marginal = statistics.count > 0, noise.diagonal(dim1=-2, dim2=-1).mT.clone()
         if self.prior is None:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
+from botorch_crs.models.noise_trend import NoiseTrend
 from botorch_crs.observations.statistics import Moments, Statistics
 
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
@@ -21,7 +22,7 @@ _GROUPINGS = ((-2, -1), (-1,), (-2,))  # One level for all pairs, one per arm, o
 _NATS_AGAINST_GROUPS = 2.0
 _EVENT_KURTOSIS = 7.5  # About one in a thousand normal samples has more; of most sizes, fewer.
 _EVENT_SAMPLES = 10  # Fewer cannot show that much kurtosis.
-_FEWEST_EVENTFUL = 3  # So that a wild value or two stay where they are.
+FEWEST_EVENTFUL = 3  # So that a wild value or two stay where they are.
 _NORMAL_PAIRS = 3.0  # How many pairs of normal outcomes the estimate of the kurtosis starts from.
 
 
@@ -74,11 +75,26 @@ def overall_variance(centre: Tensor, variance: Tensor) -> Tensor:
     return (centre.var(-1, correction=0) + variance.amax(-1))[..., None, None]
 
 
-def fit_noise_prior(moments: Moments, fallback: Tensor) -> tuple[Tensor, Tensor]:
-    """The prior's strength ν (`... x 1 x 1`) and level s² (`... x K x C`) of largest evidence.
+def signal_share(statistics: Statistics, noise: Tensor) -> Tensor:
+    """The share of a study's variance that lies between its pairs' true means, by the method of
+    moments. Their variance is taken to be at least its own standard error."""
+    count, pairs = statistics.count, statistics.count.sign().sum((-2, -1))
+    precision = count / noise
+    centre = (precision * statistics.mean).sum((-2, -1), True) / precision.sum((-2, -1), True)
+    excess = (precision * (statistics.mean - centre).square()).sum((-2, -1)) - pairs
+    ratio = excess.maximum((2 * pairs).sqrt()) / count.sum((-2, -1))
+    return (ratio / (1 + ratio)).nan_to_num(1.0)
+
+
+def fit_noise_prior(
+    moments: Moments, fallback: Tensor, positions: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The prior's strength ν (`... x 1 x 1`) and level s² (`... x K x C`) of largest evidence, and
+    the `NoiseTrend.slope`.
 
     Args:
         fallback: The level, `... x K`, for a study in which no replicates differ.
+        positions: The contexts', `C x d`, if the level may have a trend along them.
     """
     shape = moments.samples.shape
     count, _, squares, _, fourths = (x.reshape(-1, *shape[-2:]) for x in moments)
@@ -91,16 +107,34 @@ def fit_noise_prior(moments: Moments, fallback: Tensor) -> tuple[Tensor, Tensor]
     degrees, squares = (count - 1).clamp_min(0), squares.maximum(event * (count >= _EVENT_SAMPLES))
     # Replicates that all agree would drive the level to 0, and then starve their pair.
     varied = squares > 0
+    trend, slope = NoiseTrend.of(worth * degrees, worth * squares, positions)
     numbers = 4 * len(_STRENGTHS) * shape[-2:].numel()
     strength, level = in_chunks(
-        _best_prior, worth * degrees * varied, worth * squares, numbers_each=numbers
+        _best_prior, worth * degrees * varied, worth * squares / trend, numbers_each=numbers
     )
     # They lower it only as far as they may be waiting for an event, and are not simply exact.
     waiting = (degrees * ~varied * (-degrees / kurtosis).exp()).sum((1, 2), keepdim=True)
     varying = (degrees * varied).sum((1, 2), keepdim=True)
     level, strength = level * (varying + 1) / (varying + 1 + waiting), strength / worth
-    level = level.maximum(event / strength).reshape(shape)
-    return strength.view(*shape[:-2], 1, 1), level.where(level > 0, fallback[..., None])
+    level = (level * trend).maximum(event / strength).reshape(shape)
+    strength = strength.view(*shape[:-2], 1, 1)
+    level = level.maximum(_unproven_quiet(moments) / strength.clamp_min(1))
+    level = level.where(level > 0, fallback[..., None])
+    return strength, level, slope.view(*shape[:-2], slope.shape[-1])
+
+
+def _unproven_quiet(moments: Moments) -> Tensor:
+    """The squares that a pair's prior holds at least, since a few replicates may nearly agree by chance.
+
+    That is the variance of the study's typical replicate, fading with the pair's own. A context in
+    which no arm is that noisy is believed.
+    """
+    degrees = (moments.samples - 1).clamp_min(0)
+    variance = moments.squares / degrees.clamp_min(1)
+    ordered, order = variance.flatten(-2).sort(-1)
+    passed = (degrees * (variance > 0)).flatten(-2).gather(-1, order).cumsum(-1)
+    median = ordered.gather(-1, torch.searchsorted(passed, passed[..., -1:] / 2))
+    return variance.amax(-2, keepdim=True).minimum(median[..., None]) / (degrees + 1)
 
 
 def _kurtosis(count: Tensor, squares: Tensor, fourths: Tensor) -> Tensor:
@@ -130,7 +164,7 @@ def _unseen_event(count: Tensor, squares: Tensor, fourths: Tensor) -> Tensor:
     eventful = (count * fourths / squares.square() > _EVENT_KURTOSIS).flatten(1)
     size = (fourths / squares).flatten(1).where(eventful, torch.nan).nanmedian(-1).values
     found, tested = eventful.sum(-1), (count >= _EVENT_SAMPLES).flatten(1).sum(-1)
-    return (size * found / tested).where(found >= _FEWEST_EVENTFUL, 0.0)[:, None, None]
+    return (size * found / tested).where(found >= FEWEST_EVENTFUL, 0.0)[:, None, None]
 
 
 def _best_prior(degrees: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:

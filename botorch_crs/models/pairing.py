@@ -24,7 +24,11 @@ _LEAST_SCATTER = 0.01  # The variance of Fisher's z between two pairs of arms.
 
 
 def noise_covariance(
-    streams: Streams, statistics: Statistics, sign: float, known: Tensor | None
+    streams: Streams,
+    statistics: Statistics,
+    sign: float,
+    known: Tensor | None,
+    positions: Tensor | None = None,
 ) -> Tensor:
     """The covariance between the arms' outcomes on one stream, `... x C x K x K`.
 
@@ -41,7 +45,7 @@ def noise_covariance(
     rho = correlation.gather(1, reference.expand(-1, -1, shape[-2])).masked_fill(is_reference, 0)
     unshared = (1 - rho.square()).clamp_min(_LEAST_UNSHARED)
     usual = (
-        _usual_variance(marginal, correlation, fallback)
+        _usual_variance(marginal, correlation, fallback, positions)
         if known is None
         else known.reshape(-1, *shape[-2:]).mT
     )
@@ -52,7 +56,7 @@ def noise_covariance(
     residuals = Moments(residuals.samples, *(x / root**p for p, x in enumerate(residuals[1:], 1)))
     alone = is_reference | (residuals.samples < 2)
     table = Moments(*(own.where(alone, x) for own, x in zip(marginal, residuals, strict=True)))
-    deviation = root * _residual_variance(table, usual, fallback).sqrt()
+    deviation = root * _residual_variance(table, usual, fallback, positions).sqrt()
 
     # The residuals' correlation is the pooled one, given the reference.
     partial = (correlation[:, None] - rho[..., :, None] * rho[..., None, :]) / (
@@ -80,29 +84,34 @@ def variance_cut(noise: Tensor, arm: Tensor, other: Tensor) -> Tensor:
     return apart / (apart - 2 * noise[context, arm, other])
 
 
-def _usual_variance(marginal: Moments, correlation: Tensor, fallback: Tensor) -> Tensor:
+def _usual_variance(
+    marginal: Moments, correlation: Tensor, fallback: Tensor, positions: Tensor | None
+) -> Tensor:
     """The variance of each pair's outcomes, erring on the high side, `R x C x K`.
 
     A few streams that nearly agree make every arm of a context look quiet at once, which the prior
     takes for many witnesses. So as far as the arms move together, none is below the study's median.
     """
-    variance, arms = _cautious_variance(marginal, fallback), correlation.shape[-1]
+    variance, arms = _cautious_variance(marginal, fallback, positions), correlation.shape[-1]
     median = variance.where(marginal.samples > 1, torch.nan).flatten(1).nanmedian(-1).values
     together = (correlation.square().sum((1, 2)) - arms) / max(1, arms * (arms - 1))
     return variance.maximum((median.nan_to_num() * together)[:, None, None])
 
 
-def _residual_variance(residuals: Moments, usual: Tensor, fallback: Tensor) -> Tensor:
+def _residual_variance(
+    residuals: Moments, usual: Tensor, fallback: Tensor, positions: Tensor | None
+) -> Tensor:
     """Residuals that nearly agree prove little, so each also counts a few streams of `usual`."""
     streams = (residuals.samples - 1).clamp_min(0) + _USUAL_STREAMS
     least = (residuals.squares + _USUAL_STREAMS * usual) / streams
-    return _cautious_variance(residuals, fallback).maximum(least)
+    # Above `usual` it would weigh down just those pairs that have met a rare event.
+    return _cautious_variance(residuals, fallback, positions).maximum(least.minimum(usual))
 
 
-def _cautious_variance(moments: Moments, fallback: Tensor) -> Tensor:
+def _cautious_variance(moments: Moments, fallback: Tensor, positions: Tensor | None) -> Tensor:
     """As the unpaired models estimate it, but for `R x C x K` moments."""
     grids = Moments(*(x.mT for x in moments))
-    strength, level = fit_noise_prior(grids, fallback)
+    strength, level, _ = fit_noise_prior(grids, fallback, positions)
     variance = moderated(strength, level, grids.samples, grids.squares)
     return (variance * caution(strength, grids.samples)).mT
 

@@ -63,7 +63,9 @@ class Source:
     @property
     def belief(self) -> Belief:
         """The belief on the rule's grid."""
-        return self._own.belief if self._own and self._on_own_grid else self._read_if_new()
+        return (
+            self._own.belief_for_rules if self._own and self._on_own_grid else self._read_if_new()
+        )
 
     @property
     def observed(self) -> int:

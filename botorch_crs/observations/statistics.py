@@ -1,5 +1,6 @@
 """Sufficient statistics: the count, mean and central moments of each pair."""
 
+import copy
 import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -121,6 +122,12 @@ class Statistics(UpdatedInPlace):
             self.version += 1
         for pair, moments in by_pair.items():
             self._put(*pair, moments)
+
+    def without(self, pairs: Tensor) -> "Statistics":
+        """A copy in which the pairs of a `... x K x C` mask have no samples."""
+        other = copy.copy(self)
+        other._table[pairs] = 0
+        return other
 
     def _put(self, arm: Any, context: Any, moments: Moments) -> None:
         if self.rows:

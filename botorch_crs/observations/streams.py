@@ -1,5 +1,6 @@
 """Paired data: the outcomes of all arms, side by side for each replication of each context."""
 
+import copy
 import math
 from collections.abc import Hashable, Iterable
 from typing import Any
@@ -69,6 +70,12 @@ class Streams(UpdatedInPlace):
         """Record observations of a single study."""
         for observation in observations:
             self._put(observation)
+
+    def without(self, pairs: Tensor) -> "Streams":
+        """A copy in which the pairs of a `... x K x C` mask have no values."""
+        other = copy.copy(self)
+        other.values[self.by_row(pairs.reshape(-1, *pairs.shape[-2:]).mT)] = math.nan
+        return other
 
     def by_context(self, rows: Tensor) -> Tensor:
         """The sums of `R x N x K` entries over the rows of each context, `R x C x K`."""

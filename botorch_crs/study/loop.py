@@ -119,10 +119,10 @@ class Loop:
         if self.initial_left(pending):
             return self._design.take(size_of)
         if not pending:
-            pair = self.rule.decide(self.model.belief, step)
+            pair = self.rule.decide(self.model.belief_for_rules, step)
             return *pair, size_of(*pair, 0)
         if self._expected is None:
-            self._expected = self.model.belief.expecting(pending)
+            self._expected = self.model.belief_for_rules.expecting(pending)
         pair = self.rule.decide(self._expected, step)
         self._expected.expect(*pair, size := size_of(*pair, 0))
         return *pair, size

@@ -41,7 +41,9 @@ def choose_arm(
     if fewest < needed:
         return int(arm)
 
-    belief = model.belief if isinstance(where, int) else _moved_belief(loop, context, where)
+    belief = (
+        model.belief_for_rules if isinstance(where, int) else _moved_belief(loop, context, where)
+    )
     rule = loop.rule_for(context, feasible)
     return int(rule.decide(belief.expecting(pending) if pending else belief, step)[0])
 

@@ -39,10 +39,15 @@ _KINDS: dict[str, tuple[Mapping[str, type], type]] = {
 def resolve_model(model: Any, space: Space, paired: bool = False) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
     automatic = "shared" if paired else "gp" if space.has_metric else "independent"
-    too_large = 8 * MODELS[automatic].numbers_needed(space, paired=paired) > MEMORY_LIMIT
+
+    def too_large(name: str) -> bool:
+        return 8 * MODELS[name].numbers_needed(space, paired=paired) > MEMORY_LIMIT
+
     # Mere numbers that are too many for a GP are refused, since the user may count on having one.
-    if too_large and (paired or not columns_of(space).are_numbers):
+    if too_large(automatic) and (paired or not columns_of(space).are_numbers):
         automatic = "independent"
+    if isinstance(model, str) and model == "shared" and space.has_metric and not paired:
+        model = "gp" if too_large(model) else model  # Its special case of unrelated arms.
     factory: Any = _resolve("model", model, automatic)
     if "common_random_numbers" in factory.keywords:
         raise ValueError("model sets `common_random_numbers`; give that to the study instead.")

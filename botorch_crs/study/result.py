@@ -1,6 +1,7 @@
 """A study's selection, with how sure it is."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,12 @@ from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.models.pairing import variance_cut
+from botorch_crs.observations.log import Event
 from botorch_crs.space.labels import plain
 from botorch_crs.space.selection import Selection, best_arms
 from botorch_crs.space.space import layout_of
 from botorch_crs.study.coverage import pcs_population
+from botorch_crs.study.diagnosis import Diagnosis
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.policy import PosteriorPolicy
 from botorch_crs.study.simulator import Simulator, attempt, check_simulator
@@ -57,7 +60,12 @@ class Result(Selection):
     policy: PosteriorPolicy
 
     def __init__(
-        self, model: GridModel, confidence: Confidence, failures: Failures, stop_reason: str | None
+        self,
+        model: GridModel,
+        confidence: Confidence,
+        failures: Failures,
+        finished: Sequence[Event],
+        stop_reason: str | None,
     ) -> None:
         belief, policy = confidence.belief, PosteriorPolicy(model, confidence)
         mean, counts = model.sign * belief.mean, model.count.long()
@@ -71,6 +79,7 @@ class Result(Selection):
         self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
         self._failed, self._unit = failures.total, "replication" if failures.in_blocks else "trial"
         self._confidence, self._outside = confidence, model.samples_outside
+        self._diagnosis = Diagnosis(model, finished)
 
     @property
     def pcs(self) -> Tensor:
@@ -113,6 +122,15 @@ class Result(Selection):
         chances, order = self._confidence.threats.sort(dim=0, descending=True, stable=True)
         rows = zip(self.best, order.T.tolist(), (chances >= 0.01).sum(0).tolist(), strict=True)
         return [[best, *(self.space.arms[k] for k in arms[:size])] for best, arms, size in rows]
+
+    @property
+    def suspect_trials(self) -> list[int]:
+        """The numbers of the trials with a value far from all others, such as a penalty or a fault.
+
+        `study.discard` takes them. Until then they count in their own pairs, and unless three or
+        more pairs have had such an event among ordinary values, nowhere else.
+        """
+        return list(self._diagnosis.suspects)
 
     def to_frame(self) -> pd.DataFrame:
         """A row per context: its arm and mean, the runner-up and how far behind it is, the samples
@@ -168,7 +186,7 @@ class Result(Selection):
         return (
             f"Result of {int(self.counts.sum()):,} samples{outside}{reason}. Posterior PCS: mean "
             f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}"
-            f"{population}.{self._pairing_note()}{self._failure_note()}"
+            f"{population}.{self._pairing_note()}{self._failure_note()}{self._diagnosis.note}"
         )
 
     def _pairing_note(self) -> str:

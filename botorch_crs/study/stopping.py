@@ -18,6 +18,7 @@ POPULATION = "population"
 _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
 _LEAST_REPLICATES = 50
+_ERROR_SHARE = 0.7
 
 # The counts of samples at which to look are fixed, so it does not matter how a run was split up.
 _LOOKS = [1]
@@ -30,9 +31,9 @@ def read_budget(budget: Any, *, may_end_early: bool) -> int:
     return as_size("budget", budget, most=_LARGEST_BUDGET if may_end_early else MOST_SAMPLES)
 
 
-def read_measure(measure: Any) -> str:
-    """The argument `pcs_measure`."""
-    return as_option("pcs_measure", measure, (*MEASURES, POPULATION))
+def is_population(measure: Any) -> bool:
+    """Whether `pcs_measure` has a run add contexts. Without a target, any other value is ignored."""
+    return isinstance(measure, str) and measure == POPULATION
 
 
 def next_look(samples: int) -> int:
@@ -45,7 +46,7 @@ class Target:
 
     def __init__(self, target_pcs: Any, measure: Any) -> None:
         self.probability = as_bounded("target_pcs", target_pcs, 0, 1)
-        self.measure = read_measure(measure)
+        self.measure = as_option("pcs_measure", measure, (*MEASURES, POPULATION))
 
     def reached(
         self,
@@ -73,7 +74,7 @@ class Target:
         due = budget_spent or next_look(since) <= loop.model.samples_inside
         if not due or not loop.model.statistics.total or loop.initial_left(pending):
             return None
-        needed = self.probability if budget_spent else (1 + self.probability) / 2
+        needed = self.probability if budget_spent else 1 - _ERROR_SHARE * (1 - self.probability)
         ready = self._replicates(loop) >= _LEAST_REPLICATES
         if budget_spent or loop.model.noise_variance is not None:
             ready = torch.ones_like(ready)

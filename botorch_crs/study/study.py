@@ -30,7 +30,7 @@ from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run
 from botorch_crs.study.simulator import Simulator
 from botorch_crs.study.state import State
-from botorch_crs.study.stopping import POPULATION, Target, read_measure
+from botorch_crs.study.stopping import Target, is_population
 from botorch_crs.study.storage import Settings, StudyFile, database, read_path
 from botorch_crs.study.trials import Trial, shown, trials_frame
 
@@ -421,7 +421,7 @@ class Study:
             progress: Show a progress bar. By default, on a terminal.
         """
         workers = choose_workers(n_jobs, executor)
-        if for_population := read_measure(pcs_measure) == POPULATION:
+        if for_population := is_population(pcs_measure):
             check_reach(self._loop.model)
         run = Run(
             self,
@@ -533,4 +533,5 @@ class Study:
 
     def _result(self, selection: str, stop_reason: str | None) -> Result:
         with self._state.lock:
-            return Result(*self._loop.confidence(selection), self._state.failures, stop_reason)
+            trials = self._state.failures, self._state.log.finished
+            return Result(*self._loop.confidence(selection), *trials, stop_reason)

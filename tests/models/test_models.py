@@ -157,11 +157,13 @@ def test_the_likelihood_of_the_statistics_is_that_of_the_raw_data(monkeypatch, d
     centre = np.mean([values[contexts == c].mean() for c in range(5)])
 
     offsets = []
-    for length, scale, nugget, noise in rng.uniform(0.2, 3, (4, 4)):
+    position = (x[contexts] - x.min()) / np.ptp(x) - 0.5
+    for length, scale, nugget, growth, noise in rng.uniform(0.2, 3, (4, 5)):
         r = distance / length
         covariance = scale * ((1 + r + r**2 / 3) * np.exp(-r) + nugget * (r == 0))
+        covariance *= np.outer(growth**position, growth**position)
         covariance += rows.level_variance[0].item() + noise * np.eye(len(r))
-        parameters = space.features.new_tensor([[length, scale, nugget, noise]] * 4).log()
+        parameters = space.features.new_tensor([[length, scale, nugget, growth, noise]] * 4).log()
         ours = negative_log_likelihood(prior, parameters, rows)[0][0].item()
         offsets.append(ours + stats.multivariate_normal(cov=covariance).logpdf(values - centre))
     assert np.ptp(offsets) < 1e-9

@@ -45,7 +45,7 @@ def prior_of(model):
     if isinstance(model, crs.IndependentNormal):
         return PRIOR["prior_mean"], PRIOR["prior_variance"] * np.eye(ARMS * CONTEXTS)
     prior, fitted = model._prior, model._progress.hyperparameters
-    variance, excess = fitted["outcome_variance"][0], model._excess(model._noise)
+    variance, excess = fitted["outcome_variance"][0], model._excess(model._noise, fitted)
     kernel = prior.module(fitted["parameters"][0], variance, excess.view(ARMS, CONTEXTS))
     arms = torch.arange(ARMS, device=variance.device).repeat_interleave(CONTEXTS)
     x = prior.inputs(arms, model.space.features.repeat(ARMS, 1))

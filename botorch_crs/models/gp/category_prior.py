@@ -96,7 +96,7 @@ class CategoryPrior(SharedPrior):
         numbers = 8 * data.known_noise[0].numel()
         return in_chunks(self._likelihood, parameters, *data, numbers_each=numbers)
 
-    def _likelihood(self, parameters: Tensor, *fields: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _likelihood(self, parameters: Tensor, *fields: Tensor) -> tuple[Tensor, ...]:
         """As `negative_log_likelihood`, with W summed over its blocks."""
         data = Data(*fields)
         seen, residual, profile, known = map(self.by_context, data[1:5])
@@ -118,4 +118,5 @@ class CategoryPrior(SharedPrior):
         moved = torch.cat([moved, (learned * alpha)[:, None]], 1).movedim(1, -1)
         curvature = moved.flatten(1, 2).mT @ hierarchy.solve(moved).flatten(1, 2) / 2
         value = (hierarchy.log_determinant + (residual * alpha).sum((1, 2))) / 2
-        return with_replicates(value, gradient, curvature, parameters[:, -1], data)
+        explained = (moved * alpha[..., None]).sum((1, 2))
+        return *with_replicates(value, gradient, curvature, parameters[:, -1], data), explained

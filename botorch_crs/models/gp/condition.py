@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_crs.beliefs import Belief
+
 
 class Rows(NamedTuple):
     """The sampled pairs of each GP, moved to the front and padded to the same length n.
@@ -80,6 +82,18 @@ def condition(prior: Tensor, noise: Tensor, residual: Tensor, rows: Rows) -> tup
     for view in (covariance, covariance.mT):
         view.scatter_(1, index, exact.where(seen, view.gather(1, index)))
     return (residual[:, None, :] @ solved)[:, 0], covariance
+
+
+def left_out(belief: Belief, sample_means: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pair's mean less its prediction from all other pairs, and the variance of that miss.
+
+    With s = σ² / n and the posterior's μ and v, they are (ȳ − μ) s / (s − v) and s² / (s − v). Both
+    are NaN where a pair has no samples, or borrows next to nothing.
+    """
+    of_mean = belief.noise / belief.count
+    borrowed = (1 - belief.variance / of_mean).where(belief.count > 0, 0.0)
+    borrowed = borrowed.where(borrowed > 1e-4, torch.nan)
+    return (sample_means - belief.mean) / borrowed, of_mean / borrowed
 
 
 def factorize(covariance: Tensor, noise: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

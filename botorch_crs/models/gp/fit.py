@@ -18,18 +18,21 @@ Proposal = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 
 _MOST_STEPS = 40
 _NEGLIGIBLE_NATS = 0.05
+_TAIL_DEGREES = 4.0
 
 
-def negative_log_likelihood(
-    prior: Prior, parameters: Tensor, data: Data
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Each GP's value (`B`), gradient (`B x P`) and curvature (`B x P x P`).
+def negative_log_likelihood(prior: Prior, parameters: Tensor, data: Data) -> tuple[Tensor, ...]:
+    """Each GP's value (`B`), gradient (`B x P`), curvature (`B x P x P`) and αᵀ ∂A α (`B x P`).
 
     With A the covariance of the rows, α = A⁻¹r and W = A⁻¹ − ααᵀ, the slope in a parameter is
     tr(W ∂A) / 2. The curvature is the mean of the observed and the expected information, which is
     positive and cheap (Gilmour, Thompson and Cullis, 1995). The value is ∞ where A is singular.
     """
-    covariance, differentiate = prior.linearized(parameters, data.position)
+    covariance, differentiate = prior.amplitude.applied(
+        parameters,
+        data.position % len(prior.context_grid),
+        *prior.linearized(parameters, data.position),
+    )
     covariance = covariance + data.level_variance[:, None, None]
     log_noise = parameters[:, -1]
     learned = log_noise.exp()[:, None] * data.noise_profile
@@ -48,9 +51,9 @@ def negative_log_likelihood(
     gradient = torch.cat([traces, noise_trace], 1) / 2
     moved = torch.cat([moved, (learned * alpha)[:, None]], 1)
     curvature = moved @ inverse @ moved.mT / 2
-    return with_replicates(
-        value.masked_fill(failed, torch.inf), gradient, curvature, log_noise, data
-    )
+    value = value.masked_fill(failed, torch.inf)
+    explained = (moved @ alpha[..., None])[..., 0]
+    return *with_replicates(value, gradient, curvature, log_noise, data), explained
 
 
 def with_replicates(
@@ -74,6 +77,12 @@ def likelihood_in_chunks(
         *data,
         numbers_each=numbers_each,
     )
+
+
+def student(deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """The negative log density of Student's t, and its slope over the `deviation`."""
+    stretch = 1 + deviation.square() / _TAIL_DEGREES
+    return (_TAIL_DEGREES + 1) / 2 * stretch.log(), (1 + 1 / _TAIL_DEGREES) / stretch
 
 
 def minimize(propose: Proposal, start: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

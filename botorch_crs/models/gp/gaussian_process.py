@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.models import SingleTaskGP
@@ -13,21 +13,24 @@ from torch.nn import Module
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
-from botorch_crs.models.gp.condition import Rows, condition, safe_factor
+from botorch_crs.models.gp.condition import Rows, condition, left_out, safe_factor
 from botorch_crs.models.gp.export import single_task_gp
 from botorch_crs.models.gp.history import find_sites
 from botorch_crs.models.gp.noise_profile import NoiseProfile
-from botorch_crs.models.gp.nugget import excess_variance
-from botorch_crs.models.gp.prior import Data, Prior
+from botorch_crs.models.gp.nugget import cell_bumps, excess_variance
+from botorch_crs.models.gp.prior import Data, Guesses, Prior
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
-from botorch_crs.models.noise import arm_moments, fit_noise_prior
+from botorch_crs.models.noise import arm_moments, fit_noise_prior, signal_share
+from botorch_crs.models.noise_trend import NoiseTrend
 from botorch_crs.models.paired_means import paired_means
-from botorch_crs.models.pairing import noise_covariance
+from botorch_crs.models.wild import own_noise
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Statistics
 from botorch_crs.observations.streams import Streams
 
 _NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
+_STRAY = 3.0  # Standard deviations.
+_DEGREES_OF_KNOWN = 100.0  # Known variances count as estimates from this many replicates.
 
 
 class GaussianProcessModel(GridModel):
@@ -41,9 +44,9 @@ class GaussianProcessModel(GridModel):
     """
 
     noise_per_pair: bool
-    nugget = True
+    nugget = isolates_wild_pairs = True
     _prior: Prior
-    _noise_at: tuple[int, Tensor] | None = None
+    _noise_at: tuple[Any, Tensor] | None = None
     _built_noise: Tensor
     _sites_with_outside: Tensor | None = None
     _exported_at: tuple[Belief, int] | None = None
@@ -100,7 +103,7 @@ class GaussianProcessModel(GridModel):
             cross = cross.unflatten(2, (-1, len(unit)))
             covariance = prior.between_arms(parameters, unit) + level[:, None, None, None]
             covariance -= torch.einsum("bnkm,bnjm->bkjm", cross, cross)
-            fading = prior.own_context.bump.forward(grid, unit).square()
+            fading = cell_bumps(grid, unit).square()
             variance = covariance.diagonal(dim1=1, dim2=2).mT
             variance.add_(excess.unflatten(1, (-1, len(grid))) @ fading).clamp_min_(0)
             shape = *belief.second_moments.shape[:-1], len(unit)
@@ -153,22 +156,57 @@ class GaussianProcessModel(GridModel):
         centres, variances = (x.reshape(-1, arms) for x in arm_moments(statistics))
         outcome_variance = variances.mean(-1) + centres.var(-1, correction=0)
         start = {"centre": self.sign * centres.mean(-1), "outcome_variance": outcome_variance}
-        if self.noise_variance is None:
-            typical = variances.median(-1).values.repeat_interleave(arms)
-            fallback = _NOISE_SHARE * typical.view(statistics.count.shape[:-1])
-            start["noise_strength"], start["noise_level"] = fit_noise_prior(
-                statistics.moments, fallback
-            )
-        awaited = (statistics.count.sum(-1) < 2) & self.space.feasible.any(-1)
-        if awaited.any():
-            start["awaited_arms"] = awaited.to(outcome_variance)
+        start |= self._noise_start(variances.median(-1).values.repeat_interleave(arms))
+
+        def of_each_gp(by_study: Tensor) -> Tensor:
+            flat = by_study.reshape(self.batch_shape.numel(), by_study.shape[-1])
+            return flat.repeat_interleave(self.num_outputs // arms, 0)
 
         # A few replicates barely move the guess. If they happened to agree, the fit would take the
         # noise for a nugget, and no rule would ask for the replicates that could correct that.
-        degrees = (statistics.count - 1).clamp_min(0).sum((-2, -1)).flatten()
-        trust = (degrees / (degrees + 10)).repeat_interleave(self.num_outputs // arms)
-        log_noise = (_NOISE_SHARE * outcome_variance).log().lerp(self._profile(start).guess, trust)
-        return start | {"parameters": self._prior.guess(outcome_variance, log_noise)}
+        degrees = of_each_gp((statistics.count - 1).clamp_min(0).sum((-2, -1))[..., None])[:, 0]
+        profile, trust = self._profile(start), degrees / (degrees + 10)
+        signal = signal_share(statistics, profile.expected.view_as(statistics.count))
+        guesses = Guesses(
+            centres,
+            variances,
+            log_noise=(_NOISE_SHARE * outcome_variance).log().lerp(profile.guess, trust),
+            slopes=of_each_gp(start["noise_slope"] / 2),
+            sampled=statistics.count.sign().view(len(centres), arms, -1).sum(1),
+            signal=of_each_gp(signal[..., None])[:, 0],
+        )
+        return start | {"parameters": self._prior.guess(guesses)}
+
+    def _noise_start(self, typical: Tensor) -> Hyperparameters:
+        """From the `typical` variance of the outcomes, one for each arm of each study."""
+        moments, positions = self.statistics.moments, self._prior.positions
+        if (known := self._known_noise) is not None:
+            degrees = torch.full_like(moments.samples, _DEGREES_OF_KNOWN)
+            return {"noise_slope": NoiseTrend.of(degrees, degrees * known, positions).slope}
+        fallback = _NOISE_SHARE * typical.view(moments.samples.shape[:-1])
+        prior = fit_noise_prior(moments, fallback, positions)
+        return dict(zip(("noise_strength", "noise_level", "noise_slope"), prior, strict=True))
+
+    def _near_wild(self, isolated: Tensor) -> Tensor:
+        """Those whose arm's nearest sample is wild: a penalty often covers a region."""
+        seen, grid = self.statistics.count > 0, self._prior.context_grid
+        if not self.has_kernel:
+            return super()._near_wild(isolated)
+        distances = torch.cdist(grid, grid)
+
+        def nearest(marks: Tensor) -> tuple[Tensor]:
+            return (distances.where(marks[:, None], torch.inf).amin(-1),)
+
+        to_wild, to_any = (
+            in_chunks(nearest, marks.flatten(0, -2), numbers_each=distances.numel())[0]
+            for marks in (isolated, seen)
+        )
+        return (to_wild <= to_any * (1 + 1e-9)).view_as(seen) & isolated.any(-1, True) & ~seen
+
+    def _tame_start(self) -> tuple[Self, Hyperparameters]:
+        tame, start = super()._tame_start()
+        awaited = (self.statistics.count.sum(-1) < 2) & self.space.feasible.any(-1)
+        return tame, start | ({"awaited_arms": awaited.double()} if awaited.any() else {})
 
     def _fit(self, start: Hyperparameters, previous: Hyperparameters) -> Hyperparameters:
         guess = start["parameters"]
@@ -178,36 +216,62 @@ class GaussianProcessModel(GridModel):
 
     def _data(self, start: Hyperparameters) -> Data:
         if self.streams is not None:  # The noise is estimated apart, and the fit takes it as known.
-            known = expected = self._paired_noise(self.streams)
+            known = expected = self._paired_noise({})
             noise = NoiseProfile.known_to_be(self._per_gp(self.statistics.count))
         else:
             noise = self._profile(start)
             known, expected = noise.known, noise.expected
         rows, residual, of_means = self._observed(start, known)
-        of_means = of_means + rows.pick(self._uncorrelated(self._excess(expected)))
+        of_means = of_means + rows.pick(self._uncorrelated(self._excess(expected, start)))
         profile = rows.pick(noise.profile / self._per_gp(self.statistics.count))
         replicates = noise.degrees, noise.squares
         return Data(*rows, residual, profile, of_means, start["outcome_variance"], *replicates)
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
-        count, parameters = self.statistics.count, self._prior.per_gp(hyperparameters["parameters"])
-        if self.streams is None:
-            noise = marginal = self._profile(hyperparameters).at_level(parameters[:, -1])
-        else:
-            noise = self._paired_noise(self.streams)
-            marginal = noise.diagonal(dim1=-2, dim2=-1).mT
-        self._built_noise, inside = noise, len(self.space.contexts)
-        grids = (x[..., :inside].clone() for x in (count, marginal.reshape(count.shape)))
-        belief: Any = self._posterior(hyperparameters, noise, *grids)
-        if self.streams is None:
+        parameters = self._prior.per_gp(hyperparameters["parameters"])
+        widening, inside = self._widening(parameters), len(self.space.contexts)
+        if self.streams is not None:
+            noise = self._paired_noise(hyperparameters) * widening
+            paired: Any = self._with_noise(hyperparameters, noise, noise.diagonal(0, -2, -1).mT)
+            position = self.streams.position[..., :inside].clone()
+            return paired.paired(noise[..., :inside, :, :], position)
+
+        profile = self._tamed(hyperparameters)._profile(hyperparameters)
+        noise = profile.at_level(parameters[:, -1]) * widening
+        if "wild" in hyperparameters and self.noise_variance is None:
+            noise += self._per_gp(own_noise(self.statistics.moments, hyperparameters["wild"]))
+        belief = self._with_noise(hyperparameters, noise, noise)
+        if self.noise_variance is not None or not self.noise_per_pair:
             return belief
-        return belief.paired(noise[..., :inside, :, :], self.streams.position[..., :inside].clone())
+        # One sample that is far from its prediction may be a rare event. Its pair is checked again.
+        miss, variance = left_out(belief, self.sign * self.statistics.mean[..., :inside])
+        stray = (belief.count == 1) & (miss.square() > _STRAY**2 * variance)
+        if not stray.any():
+            return belief
+        noise.view_as(self.statistics.count)[..., :inside] += miss.square().where(stray, 0.0)
+        return self._with_noise(hyperparameters, noise, noise)
+
+    def _with_noise(self, fitted: Hyperparameters, noise: Tensor, marginal: Tensor) -> Belief:
+        """`_posterior`, for the `_noise` and its variances."""
+        self._built_noise, count, inside = noise, self.statistics.count, len(self.space.contexts)
+        grids = (x[..., :inside].clone() for x in (count, marginal.reshape(count.shape)))
+        return self._posterior(fitted, noise, *grids)
+
+    def _widening(self, parameters: Tensor) -> float:
+        """1 + p / n, for learned noise. A study's p hyperparameters are fitted to the n samples
+        whose error they then judge, which flatters them by about that much (Akaike, 1970)."""
+        if self.noise_variance is not None or not self.noise_per_pair:
+            return 1.0
+        fitted = parameters.numel() / self.batch_shape.numel()
+        if self.streams is not None:  # The table is symmetric.
+            fitted -= math.comb(self.num_outputs + 1, 2)
+        return 1 + fitted / max(fitted, self.statistics.total)
 
     def _posterior(
         self, fitted: Hyperparameters, noise: Tensor, count: Tensor, marginal: Tensor
     ) -> Belief:
         rows, residual, of_means = self._observed(fitted, noise)
-        excess, grid = self._excess(noise), self._prior.context_grid
+        excess, grid = self._excess(noise, fitted), self._prior.context_grid
 
         arms, inside = len(self._prior.arm_grid), len(self.space.contexts)
         pairs, size = rows.after_grid(arms, inside, len(grid)), arms * inside
@@ -238,7 +302,10 @@ class GaussianProcessModel(GridModel):
         """For predictions: the rows, the Cholesky factor L of their covariance, L⁻¹ times their
         residuals, and the `_excess`."""
         noise, fitted = self._noise, self._progress.hyperparameters
-        (rows, residual, of_means), excess = self._observed(fitted, noise), self._excess(noise)
+        (rows, residual, of_means), excess = (
+            self._observed(fitted, noise),
+            self._excess(noise, fitted),
+        )
         parameters, grid = self._prior.per_gp(fitted["parameters"]), self._prior.context_grid
         prior = self._prior_covariance(
             parameters, fitted["outcome_variance"], excess, rows.position, grid
@@ -255,7 +322,7 @@ class GaussianProcessModel(GridModel):
         """`Prior.covariance`, with the constant and the excess."""
         prior, contexts = self._prior, len(self._sites)
         covariance = prior.covariance(parameters, position, points).add_(level[:, None, None, None])
-        near = prior.own_context.matrix(parameters, position % contexts, points)
+        near = cell_bumps(prior.context_grid, points)[position % contexts]
         own_arm = (position // contexts)[..., None, None].expand(-1, -1, 1, len(points))
         own = excess.gather(1, position)[..., None] * near
         return covariance.scatter_add_(2, own_arm, own[:, :, None])
@@ -286,11 +353,15 @@ class GaussianProcessModel(GridModel):
         _ = self.belief  # Building it sets the noise.
         return self._built_noise
 
-    def _paired_noise(self, streams: Streams) -> Tensor:
-        statistics = self.statistics
-        if self._noise_at is None or self._noise_at[0] != statistics.version:
-            noise = noise_covariance(streams, statistics, self.sign, self._known_noise)
-            self._noise_at = statistics.version, noise
+    def _paired_noise(self, fitted: Hyperparameters) -> Tensor:
+        """`_noise_covariance`, which a fit and the belief after it both need."""
+        if (
+            "wild" in fitted
+            or self._noise_at is None
+            or self._noise_at[0] != self.statistics.version
+        ):
+            noise = self._noise_covariance(fitted, self._known_noise, self._prior.positions)
+            self._noise_at = None if "wild" in fitted else self.statistics.version, noise
         return self._noise_at[1]
 
     def _profile(self, hyperparameters: Hyperparameters) -> NoiseProfile:
@@ -299,13 +370,17 @@ class GaussianProcessModel(GridModel):
         prior = hyperparameters["noise_strength"], hyperparameters["noise_level"]
         return NoiseProfile.learned(self.statistics, *prior, self.noise_per_pair, self._per_gp)
 
-    def _excess(self, noise: Tensor) -> Tensor:
+    def _excess(self, noise: Tensor, fitted: Hyperparameters) -> Tensor:
         """`excess_variance`, `B x N`. Under pairing, of the noise that no other arm shares."""
         if self.streams is not None:
             noise = torch.linalg.inv_ex(noise).inverse.diagonal(dim1=-2, dim2=-1).mT.reciprocal()
-        return self._per_gp(
-            excess_variance(noise.reshape(self.statistics.count.shape)) * self.nugget
-        )
+        prior, shape = self._prior, self.statistics.count.shape
+        noise = noise.reshape(shape) * (fitted.get("wild", 0.0) == 0)
+        trend = (fitted["noise_slope"] @ prior.positions.T).exp()[..., None, :]
+        offered = prior.on_grid(prior.per_gp(fitted["parameters"])).view(shape)
+        excess = excess_variance(noise, trend, offered) * self.nugget
+        excess = excess + fitted.get("wild", 0.0) + fitted.get("near_wild", 0.0)
+        return self._per_gp(excess)
 
     def _per_gp(self, grid: Tensor) -> Tensor:
         """A `... x K x C` grid as `B x N`."""
@@ -337,7 +412,12 @@ class GaussianProcessModel(GridModel):
             return
         belief, fitted, prior = self.belief, self._progress.hyperparameters, self._prior
         shape, gps = (-1, len(prior.arm_grid), len(self._sites)), []
-        grids = self.statistics.mean, self._noise, self.statistics.count, self._excess(self._noise)
+        grids = (
+            self.statistics.mean,
+            self._noise,
+            self.statistics.count,
+            self._excess(self._noise, fitted),
+        )
         with torch.device(self.space.device):
             for gp, parameters in enumerate(prior.per_gp(fitted["parameters"])):
                 mean, noise, count, excess = (grid.reshape(shape)[gp] for grid in grids)

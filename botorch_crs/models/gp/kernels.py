@@ -97,6 +97,9 @@ class Table(Factor):
     Its one feature is a point's index over N − 1.
     """
 
+    def diagonal(self, parameters: Tensor, points: Tensor) -> Tensor:
+        return parameters[:, self.own][:, :: len(self.grid) + 1]
+
     def module(self, parameters: Tensor) -> Kernel:
         return _TableKernel(parameters[self.own].view(len(self.grid), -1))
 
@@ -112,6 +115,54 @@ class _TableKernel(Kernel):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         left, right = ((x * (len(self.table) - 1)).round().long() for x in (x1, x2))
         return self.table[left, right][..., 0] if diag else self.table[left, right.mT]
+
+
+class OwnScale(Factor):
+    """A value of its own at every point, each with its own variance. Its parameters are their logs."""
+
+    def __init__(self, grid: Tensor) -> None:
+        super().__init__(grid)
+        self.start = torch.zeros_like(grid[:, 0])
+
+    def diagonal(self, parameters: Tensor, points: Tensor) -> Tensor:
+        return parameters[:, self.own].exp()
+
+    def matrix_and_slopes(self, parameters: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        whole = self.matrix(parameters, index)
+        return whole.take_along_dim(index[:, None], 2), whole.mT.diag_embed()
+
+    def module(self, parameters: Tensor) -> Kernel:
+        return _TableKernel(parameters[self.own].exp().diag_embed())
+
+    def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
+        return one_hot(index, len(self.grid)) * own.exp()[:, None]
+
+
+class Linear(Factor):
+    """Planes through the centre of the cube, along the features `dims`, of average variance 1."""
+
+    def __init__(self, grid: Tensor, columns: Sequence[int], dims: Sequence[int]) -> None:
+        super().__init__(grid, [columns[dim] for dim in dims])
+        self._dims = list(dims)
+
+    def diagonal(self, parameters: Tensor, points: Tensor) -> Tensor:
+        return _planes(points[:, self._dims]).square().sum(-1).expand(len(parameters), -1)
+
+    def module(self, parameters: Tensor) -> Kernel:
+        return _LinearKernel(active_dims=tuple(self.columns))
+
+    def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
+        return _planes(self.grid[:, self._dims])[index] @ _planes(points[:, self._dims]).T
+
+
+class _LinearKernel(Kernel):
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left, right = _planes(x1), _planes(x2)
+        return (left * right).sum(-1) if diag else left @ right.mT
+
+
+def _planes(points: Tensor) -> Tensor:
+    return (points - 0.5) * math.sqrt(12 / points.shape[-1])
 
 
 class Matern(Factor):

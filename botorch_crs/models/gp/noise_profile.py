@@ -51,7 +51,10 @@ class NoiseProfile(NamedTuple):
         if per_pair:
             profile = per_gp(level) / guess.exp()[:, None]
             widening = per_gp(caution(strength, statistics.count))
-        degrees = (count - 1).clamp_min(0).sum(-1)
+        # Where any replicates differ, others may agree by chance, and must not take the noise to 0.
+        varies = per_gp(statistics.squares.amax((-2, -1), True).expand_as(statistics.count)) > 0
+        by_chance = varies & (squares == 0) & per_pair
+        degrees = (count - 1).clamp_min(0).masked_fill(by_chance, 0).sum(-1)
         # One imagined replicate keeps the noise above 0 where all real ones agree.
         imagined = ((degrees > 0) & (squares.sum(-1) == 0)).to(count)
         squares = (squares / profile).sum(-1) + imagined * guess.exp()

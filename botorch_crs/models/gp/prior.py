@@ -2,7 +2,6 @@
 
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,14 +9,12 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from botorch_crs.models.gp.amplitude import Amplitude, Differentiate, centred
 from botorch_crs.models.gp.condition import Rows
 from botorch_crs.models.gp.kernels import Factor, Nugget, scaled
 from botorch_crs.models.gp.mixed_kernel import context_kernel
 from botorch_crs.models.gp.nugget import ExcessKernel
 from botorch_crs.space.space import Space, columns_of
-
-Differentiate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-"""Maps W (`B x n x n`) and α (`B x n`) to tr(W ∂A/∂θ) and (∂A/∂θ) α for each parameter θ."""
 
 
 class Term(NamedTuple):
@@ -49,10 +46,30 @@ class Data(NamedTuple):
     squares: Tensor
 
 
+class Guesses(NamedTuple):
+    """What the plain moments of B GPs' data suggest, before any fit.
+
+    Attributes:
+        centres, variances: Of each arm's outcomes, `B x A`.
+        log_noise: θ, `B`.
+        slopes: Those of the noise's log standard deviation along the `quantities`, `B x d`.
+        sampled: How many of its arms have data in each context, `B x C`.
+        signal: The share of the outcomes' variance that is not noise, `B`.
+    """
+
+    centres: Tensor
+    variances: Tensor
+    log_noise: Tensor
+    slopes: Tensor
+    sampled: Tensor
+    signal: Tensor
+
+
 class Prior(ABC):
     """The prior of B separate GPs, each over A arms and the C contexts.
 
-    Each GP has P parameters, of which the last is θ, the log of its level of noise.
+    The sum of the `terms` is scaled by the `amplitude`. Each GP has P parameters: the terms', the
+    amplitude's, and last θ, the log of its level of noise.
 
     Args:
         arm_inputs: What the kernels know of the arms, `A x e`. With one arm, e is 0.
@@ -63,9 +80,11 @@ class Prior(ABC):
         box: The `2 x (e + d)` bounds that map `inputs`, once `warped` by `log_scales`, onto the
             unit cube, where the kernels act.
         arm_grid, context_grid: The arms and contexts in that cube.
+        quantities, positions: Which features of a context are numbers; those of the grid, centred.
     """
 
     terms: list[Term]
+    amplitude: Amplitude
 
     def __init__(self, arm_inputs: Tensor, space: Space, sites: Tensor) -> None:
         self._arm_inputs, self._columns = arm_inputs, columns_of(space)
@@ -80,10 +99,13 @@ class Prior(ABC):
         columns = list(range(self.box.shape[-1]))
         self.context_columns = columns[arm_inputs.shape[-1] :]
         self.own_context = Nugget(self.context_grid, self.context_columns)
+        numeric = range(sites.shape[-1] if space.has_metric else 0)
+        self.quantities = [j for j in numeric if j not in self._columns.categorical]
+        self.positions = centred(self.context_grid[:, self.quantities])
 
     @abstractmethod
-    def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
-        """Parameters from the data's moments (each `B`), in the form that `fit` takes and gives."""
+    def guess(self, moments: Guesses) -> Tensor:
+        """Parameters, in the form that `fit` takes and gives."""
 
     @abstractmethod
     def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
@@ -104,7 +126,7 @@ class Prior(ABC):
     @abstractmethod
     def linearized(self, parameters: Tensor, position: Tensor) -> tuple[Tensor, Differentiate]:
         """The terms' covariance A of the pairs at `position` (`B x n`), and its derivatives in
-        all parameters but θ."""
+        their parameters."""
 
     def covariance(self, parameters: Tensor, position: Tensor, points: Tensor) -> Tensor:
         """The terms' covariance of the pairs at `position` (`B x n`) with every arm at `m x d`
@@ -115,7 +137,10 @@ class Prior(ABC):
             arms = term.arms.matrix(parameters, arm) * variance[:, None, None]
             contexts = term.contexts.matrix(parameters, context, points)
             total.addcmul_(arms[..., :, None], contexts[..., None, :])
-        return total
+        rows = self.amplitude.at(parameters, self.context_grid).gather(1, context)
+        return total.mul_(
+            (rows[..., None] * self.amplitude.at(parameters, points)[:, None])[:, :, None]
+        )
 
     def between_arms(self, parameters: Tensor, points: Tensor) -> Tensor:
         """The terms' covariance between the arms at each of m points, `B x A x A x m`."""
@@ -125,12 +150,25 @@ class Prior(ABC):
             * term.contexts.diagonal(parameters, points)[:, None, None]
             for term, variance in zip(self.terms, self.variances(parameters).T, strict=True)
         ]
-        return reduce(operator.add, parts)
+        return (
+            reduce(operator.add, parts) * self.amplitude.at(parameters, points)[:, None, None] ** 2
+        )
+
+    def on_grid(self, parameters: Tensor) -> Tensor:
+        """The terms' variance at each pair, `B x A x C`."""
+        parts = [
+            (variance[:, None] * term.arms.diagonal(parameters, self.arm_grid))[..., None]
+            * term.contexts.diagonal(parameters, self.context_grid)[:, None]
+            for term, variance in zip(self.terms, self.variances(parameters).T, strict=True)
+        ]
+        scale = self.amplitude.at(parameters, self.context_grid)
+        return reduce(operator.add, parts) * scale[:, None].square()
 
     def module(self, parameters: Tensor, level_variance: Tensor, excess: Tensor) -> Kernel:
         """One GP's whole prior as a GPyTorch kernel, in units of its `level_variance`."""
+        amplitude = self.amplitude.module(parameters, self.context_columns)
         kernels = [
-            scaled([term.arms.module(parameters), term.contexts.module(parameters)], variance)
+            scaled([*(factor.module(parameters) for factor in term), amplitude], variance)
             for term, variance in zip(
                 self.terms, self.variances(parameters[None])[0] / level_variance, strict=True
             )

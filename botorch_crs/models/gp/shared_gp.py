@@ -19,7 +19,6 @@ from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
 from botorch_crs.models.gp.history import MOST_EXACT
 from botorch_crs.models.gp.shared_prior import SharedPrior
 from botorch_crs.models.grid_model import Hyperparameters
-from botorch_crs.models.noise import arm_moments
 from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space
 from botorch_crs.space.columns import warped
@@ -150,9 +149,8 @@ class SharedGP(GaussianProcessModel):
         start = super()._start()
         if self.streams is not None:
             arms, contexts = self.statistics.count.shape[-2:]
-            noise = self._paired_noise(self.streams).reshape(-1, contexts, arms, arms)
-            moments = (x.reshape(-1, arms) for x in arm_moments(self.statistics))
-            start["parameters"] = self._prior.paired_guess(start["parameters"], noise, *moments)
+            noise = self._paired_noise({}).reshape(-1, contexts, arms, arms)
+            start["parameters"] = self._prior.paired_guess(start["parameters"], noise)
         return start
 
     def _posterior(
@@ -164,7 +162,7 @@ class SharedGP(GaussianProcessModel):
         rows, residual, of_means = self._observed(fitted, noise)
         seen, residual, of_means = map(prior.by_context, (rows.seen, residual, of_means))
         own, common, *_ = prior.parts(fitted["parameters"], fitted["outcome_variance"])
-        own = own[:, None] + prior.by_context(self._excess(noise)).diag_embed()
+        own = own[:, None] + prior.by_context(self._excess(noise, fitted)).diag_embed()
         hierarchy = Hierarchy.of(own, common, of_means, seen)
         shift, *blocks = hierarchy.posterior(own, of_means, residual, seen)
         mean = (fitted["centre"][:, None, None] + shift.mT).reshape(count.shape).contiguous()

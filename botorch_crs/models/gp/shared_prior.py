@@ -1,35 +1,41 @@
 """The prior of `SharedGP`, and its fit.
 
-Parameters are the logs of the terms' variances, of the lengthscales, and of the noise. Under
-pairing, two `K x K` tables come before the last, and are not fitted: the arms' resemblance, and
-their scales.
+Parameters are the logs of the terms' variances, of the lengthscales and of the arms' own scales;
+the amplitude's; and the log of the noise. Under pairing, the `K x K` table of the arms' resemblance
+comes before the last, and is not fitted.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize
-from botorch_crs.models.gp.kernels import Constant, Factor, Matern, Nugget, Table
-from botorch_crs.models.gp.prior import Data, Differentiate, Prior, Term
+from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
+from botorch_crs.models.gp.averaging import averaged, log_normal
+from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize, student
+from botorch_crs.models.gp.kernels import Constant, Factor, Linear, Matern, OwnScale, Table
+from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
 from botorch_crs.space import Space
 
 _ROUGH = 3e-4  # The share of a term that makes arms differ at random, unless the data ask for more.
 # The standard deviations of the parameters' normal priors.
-_VARIANCE_SD, _LENGTHSCALE_SD, _NOISE_SD = 3.0, 1.0, 2.0
+_VARIANCE_SD, _LENGTHSCALE_SD, _ARM_SCALE_SD, _SLOPE_SD, _NOISE_SD = 3.0, 1.0, 0.6, 0.5, 2.0
 _USUAL_RATIO = 16.0  # An arm's variance may be this many times the median one by chance.
 _OWN_PAIR_SD = 2.0  # Firmer, since without replicates that term cannot be told from noise.
+_OPEN_SD = 4.0  # Of the wider prior over which each term's variance is averaged.
+_FURTHEST_SCALE = 12.0  # From its guess, for an arm's log variance and the amplitude's slopes.
 
 
 class SharedPrior(Prior):
     """A context effect, an arm effect and an interaction; smooth wherever there are features.
 
+    Each arm also has effects of its own, on its own scale. With these alone, arms are unrelated.
+
     Args:
         paired: Add effects in which the arms differ in the way that their noise does. Arms
             that are near in fact move together, and often the user has not said which those are.
-            And let an arm that is far from the others have its own effects on its own scale.
     """
 
     def __init__(self, space: Space, sites: Tensor, paired: bool) -> None:
@@ -38,10 +44,9 @@ class SharedPrior(Prior):
         super().__init__(torch.cat([index, arm_features], -1), space, sites)
         smooth_arms, smooth_contexts = space.arm_features is not None, space.has_metric
         self._smooth: list[Factor] = []
-        self._cautious = paired and smooth_contexts
 
         any_arm, indices = Constant(self.arm_grid), self.arm_grid[:, :1]
-        own_arm, alike = Table(indices) if paired else Nugget(indices, [0]), Table(indices)
+        own_arm, alike = OwnScale(indices), Table(indices)
         any_context, own_context = Constant(self.context_grid), self.own_context
         own_pair = 0.1 if not smooth_contexts else _ROUGH if smooth_arms else 0.003
         shares = {  # Of the outcomes' variance, before any fit.
@@ -50,6 +55,7 @@ class SharedPrior(Prior):
             Term(own_arm, own_context): own_pair,
         }
         interacting: Factor = own_context
+        differing: Factor = own_arm
         if smooth_contexts:
             interacting, common = self.context_kernel(), self.context_kernel()
             self._smooth += [interacting, common]
@@ -57,44 +63,52 @@ class SharedPrior(Prior):
             shares[Term(own_arm, interacting)] = _ROUGH if smooth_arms else 0.1
         if smooth_arms:
             arms = self.arm_grid[:, 1:], list(range(1, self.arm_grid.shape[-1]))
-            self._smooth += [Matern(*arms), Matern(*arms)]
-            shares[Term(self._smooth[-2], any_context)] = 0.3
-            shares[Term(self._smooth[-1], interacting)] = 0.03
+            self._smooth += [level := Matern(*arms), differing := Matern(*arms)]
+            shares[Term(level, any_context)] = 0.3
+            shares[Term(differing, interacting)] = 0.03
+        if self.quantities:
+            linear = Linear(self.context_grid, self.context_columns, self.quantities)
+            shares[Term(any_arm, linear)] = 0.1
+            shares[Term(differing, linear)] = _ROUGH
         if paired:
             shares[Term(alike, any_context)] = shares[Term(alike, interacting)] = 0.1
         self.terms, self._shares = list(shares), index.new_tensor(list(shares.values()))
-        self._size = len(shares)
-        for factor in self._smooth:
+        self._size, self._own_arm = len(shares), own_arm
+        for factor in (*self._smooth, own_arm):
             factor.own = slice(self._size, self._size + len(factor.start))
             self._size += len(factor.start)
-        if paired:
-            middle, entries = self._size + len(index) ** 2, len(index) ** 2
-            alike.own, own_arm.own = slice(self._size, middle), slice(middle, middle + entries)
+        self.amplitude = Amplitude(self.context_grid, self.quantities, self._size)
+        self._fitted = self.amplitude.own.stop
+        alike.own = slice(self._fitted, self._fitted + len(index) ** 2)
 
-    def guess(self, outcome_variance: Tensor, log_noise: Tensor) -> Tensor:
-        variances = (outcome_variance[:, None] * self._shares).log()
-        lengthscales = [factor.start.expand(len(variances), -1) for factor in self._smooth]
-        return torch.cat([variances, *lengthscales, log_noise[:, None]], -1)
+    def guess(self, moments: Guesses) -> Tensor:
+        centres, variances, log_noise, slopes, sampled, signal = moments
+        ratios = variances / variances.median(-1, keepdim=True).values
+        middle = centres.median(-1, keepdim=True).values
+        # An arm that contends anywhere is left alone: so wide a prior could make it win by chance.
+        apart = (centres - middle).square() > 4 * variances
+        scales = 1 + (ratios - _USUAL_RATIO).clamp_min(0) * apart
+        between = (
+            centres - (centres / scales).sum(-1, keepdim=True) / (1 / scales).sum(-1, keepdim=True)
+        ).square()
+        total = (
+            signal * ((variances + between) / scales).mean(-1)
+        ).log() - self.amplitude.log_mean_square(slopes, sampled)
+        lengthscales = [factor.start.expand(len(total), -1) for factor in self._smooth]
+        parts = total[:, None] + self._shares.log(), *lengthscales, scales.log(), slopes
+        return torch.cat([*parts, log_noise[:, None]], -1)
 
-    def with_tables(self, parameters: Tensor, tables: Tensor) -> Tensor:
-        """The fitted parameters, with the `B x 2K²` entries of the tables put in."""
-        return torch.cat([parameters[:, : self._size], tables, parameters[:, -1:]], -1)
+    def with_table(self, parameters: Tensor, table: Tensor) -> Tensor:
+        """The fitted parameters, with the `B x K²` entries of the table put in."""
+        return torch.cat([parameters[:, : self._fitted], table, parameters[:, -1:]], -1)
 
-    def paired_guess(
-        self, guess: Tensor, noise: Tensor, centres: Tensor, variances: Tensor
-    ) -> Tensor:
-        """`guess` with the tables, from `B x C x K x K` noise and the `B x K` `arm_moments`."""
+    def paired_guess(self, guess: Tensor, noise: Tensor) -> Tensor:
+        """`guess` with the table, from `B x C x K x K` noise."""
         resemblance = (noise / noise.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]).mean(-3)
         # What all arms have in common is left to the context effect.
         for arms in (-1, -2):
             resemblance = resemblance - resemblance.mean(arms, keepdim=True)
-        ratios = variances / variances.median(-1, keepdim=True).values
-        # An arm that contends anywhere is left alone: so wide a prior could make it win by chance.
-        apart = (centres - centres.median(-1, keepdim=True).values).square() > 4 * variances
-        scales = 1 + (ratios - _USUAL_RATIO).clamp_min(0) * apart
-        guess = self.with_tables(guess, torch.cat([resemblance, scales.diag_embed()], 1).flatten(1))
-        guess[:, : len(self.terms)] -= scales.mean(-1, keepdim=True).log()
-        return guess
+        return self.with_table(guess, resemblance.flatten(1))
 
     def variances(self, parameters: Tensor) -> Tensor:
         return parameters[:, : len(self.terms)].exp()
@@ -139,32 +153,38 @@ class SharedPrior(Prior):
         return likelihood_in_chunks(self, parameters, data, numbers)
 
     def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
-        tables = guess[:, self._size : -1]
-        guess, start = (self.with_tables(x, tables[:, :0]) for x in (guess, start))
+        table = guess[:, self._fitted : -1]
+        guess, start = (self.with_table(x, table[:, :0]) for x in (guess, start))
         scale, terms = torch.full_like(guess[0], _LENGTHSCALE_SD), len(self.terms)
         scale[:terms], scale[2], scale[-1] = _VARIANCE_SD, _OWN_PAIR_SD, _NOISE_SD
+        own = self._own_arm.own  # These have heavy tails, so that an arm on another scale escapes.
+        scale[own], scale[self.amplitude.own] = _ARM_SCALE_SD, _SLOPE_SD
 
         def likelihood(parameters: Tensor, active: Any) -> tuple[Tensor, ...]:
-            parameters = self.with_tables(parameters, tables[active])
+            parameters = self.with_table(parameters, table[active])
             return self.likelihood(parameters, Data(*(x[active] for x in data)))
 
         def propose(parameters: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            value, gradient, curvature = likelihood(parameters, active)
+            value, gradient, curvature, _ = likelihood(parameters, active)
             drift = (parameters - guess[active]) / scale
-            gradient = gradient + drift / scale
-            step = torch.linalg.solve_ex(curvature + (scale**-2).diag_embed(), gradient[..., None])
-            return value + drift.square().sum(-1) / 2, gradient, step.result[..., 0]
+            misfit, pull = drift.square() / 2, torch.ones_like(drift)
+            misfit[:, own], pull[:, own] = student(drift[:, own])
+            gradient = gradient + pull * drift / scale
+            curvature = curvature + (pull / scale**2).diag_embed()
+            step = torch.linalg.solve_ex(curvature, gradient[..., None]).result[..., 0]
+            return value + misfit.sum(-1), gradient, step
 
-        start = _revive(start, terms, *likelihood(start, slice(None))[1:])
-        lower, upper = guess - 6 * scale, guess + 6 * scale
+        start = _revive(start, terms, *likelihood(start, slice(None))[1:3])
+        reach = 6 * scale
+        reach[own] = reach[self.amplitude.own] = _FURTHEST_SCALE
+        lower, upper = guess - reach, guess + reach
         lower[:, -1] = guess[:, -1] - 40  # A simulator may have no noise at all.
         fitted = minimize(propose, start, lower, upper)
-        if self._cautious:
-            # Paired runs are short, and a smooth effect's variance, fitted to so few streams, is
-            # often far too small: the model is then sure of an average. So each gets one sd more.
-            information = likelihood(fitted, slice(None))[2].diagonal(dim1=-2, dim2=-1)[:, :terms]
-            fitted[:, :terms] += (information.clamp_min(0) + _VARIANCE_SD**-2).rsqrt().log1p()
-        return self.with_tables(fitted, tables)
+        _, gradient, curvature, explained = likelihood(fitted, slice(None))
+        local = (x[:, :terms] for x in (gradient, curvature.diagonal(dim1=-2, dim2=-1), explained))
+        prior = partial(log_normal, centre=guess[:, :terms, None], deviation=_OPEN_SD)
+        fitted[:, :terms] = averaged(fitted[:, :terms], prior, *local)
+        return self.with_table(fitted, table)
 
 
 def factor_matrices(

@@ -74,7 +74,7 @@ class NormalGamma(LikelihoodModel):
         if self._prior:
             return self._prior
         centre, variance = arm_moments(self.statistics)
-        strength, level = fit_noise_prior(self.statistics.moments, variance)
+        strength, level, _ = fit_noise_prior(self.statistics.moments, variance)
         alpha = strength.clamp_min(1) / 2
         count = _VAGUE * level / level.maximum(overall_variance(centre, variance))
         return [x[..., None] for x in (centre[..., None], count, alpha, alpha * level)]

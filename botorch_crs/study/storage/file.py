@@ -17,7 +17,7 @@ from botorch_crs.study.storage.values import to_text
 
 APPLICATION_ID = int.from_bytes(b"BCRS")
 FORMAT_VERSION = 2
-CHECKPOINT_LAYOUT = 1
+CHECKPOINT_LAYOUTS = {"model": 2, "acquisition": 1}
 """Raise it when a released model's or rule's checkpoint changes its meaning. Older ones are then
 ignored, and the model is fitted anew."""
 
@@ -138,14 +138,14 @@ class StudyFile:
         """The checkpoints that this study's model and rule can use."""
         usable = {}
         for part, layout, owner, state in checkpoints:
-            if layout == CHECKPOINT_LAYOUT and owner == self._owners.get(part):
+            if layout == CHECKPOINT_LAYOUTS.get(part) and owner == self._owners.get(part):
                 with suppress(ValueError):
                     usable[part] = json.loads(state)
         return usable
 
     def _encode(self, checkpoints: Checkpoints) -> list[Checkpoint]:
         return [
-            Checkpoint(part, CHECKPOINT_LAYOUT, self._owners[part], to_text(state))
+            Checkpoint(part, CHECKPOINT_LAYOUTS[part], self._owners[part], to_text(state))
             for part, state in checkpoints.items()
         ]
 
