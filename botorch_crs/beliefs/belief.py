@@ -71,7 +71,7 @@ class Belief(UpdatedInPlace, ABC):
         for marked, flat in zip(*(x.unbind(-1) for x in marks.topk(most)), strict=True):
             size: Any = marked * _ENDLESS + 1 / _ENDLESS**4  # Next to none, where none is marked.
             if not self.rows:
-                flat, size = flat.item(), size.item()  # type: ignore[assignment]
+                flat, size = flat.item(), size.item()
             other._settle(flat // contexts, flat % contexts, size)
         return other
 

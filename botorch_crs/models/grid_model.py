@@ -308,10 +308,6 @@ class GridModel(Model):
         """Bring an unpaired belief up to date with the samples that the statistics just took."""
         belief.observe(arm, context, self.sign * added.mean, int(added.samples))
 
-    def _near_wild(self, isolated: Tensor) -> Tensor:
-        """The unsampled pairs that may well be as wild as some of a `... x K x C` mask."""
-        return torch.zeros_like(isolated)
-
     def _tame_start(self) -> tuple[Self, Hyperparameters]:
         """The model without its wild pairs; and its `_start`, with what is known of those."""
         if not self.isolates_wild_pairs:
@@ -320,7 +316,6 @@ class GridModel(Model):
         known = {"tame_centre": found.centre[..., 0, 0], "tame_limit": found.limit[..., 0, 0]}
         if found.isolated.any():
             known["wild"] = found.distance.square().where(found.isolated, 0.0)
-            known["near_wild"] = self._near_wild(found.isolated) * found.limit.square()
         tame = self._tamed(known)
         return tame, tame._start() | known
 
@@ -346,24 +341,10 @@ class GridModel(Model):
 
     def _calls_for_a_fit(self, pair: Pair, added: Moments) -> bool:
         """Whether samples that the statistics just took must not wait for the schedule."""
-        fitted, statistics = self._progress.hyperparameters, self.statistics
+        fitted = self._progress.hyperparameters
         if "awaited_arms" in fitted and fitted["awaited_arms"][pair[:-1]].any():
             return True
-        if "wild" in fitted:  # A second sample tells a penalty from a fault.
-            second = statistics.count[pair] == added.samples + 1
-            if (second & (fitted["wild"][pair] > 0)).any():
-                return True
-        if "tame_limit" not in fitted:
-            return False
-        centre, limit = fitted["tame_centre"], fitted["tame_limit"]
-        if not statistics.rows:
-            centre, limit = centre.item(), limit.item()
-        squares = wild.squares_about(centre, added)
-        far = squares > limit * limit * added.samples
-        if not (far.any() if statistics.rows else far):
-            return False
-        unlike_its_pair = squares > 0.99 * wild.squares_about(centre, statistics.at(*pair[-2:]))
-        return bool(torch.as_tensor(far & unlike_its_pair, device=self.space.device).any())
+        return "tame_limit" in fitted and wild.is_news(fitted, self.statistics, pair, added)
 
     def _store_all(self, observations: Sequence[Observation]) -> None:
         self.statistics.extend(observations)

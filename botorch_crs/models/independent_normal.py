@@ -1,7 +1,7 @@
 """The diagonal model: an independent normal posterior for every pair."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -103,6 +103,12 @@ class IndependentNormal(IndependentModel):
                 self.statistics.moments, variance
             )
         return start
+
+    def _tame_start(self) -> tuple[Self, Hyperparameters]:
+        tame, start = super()._tame_start()
+        if "wild" in start and "noise_strength" in start:  # A wild pair's noise is its own.
+            start["noise_strength"] = start["noise_strength"].where(start["wild"] == 0, 0.5)
+        return tame, start
 
     def _build(self, hyperparameters: Hyperparameters) -> Belief:
         if self.streams is not None:

@@ -124,7 +124,7 @@ def fit_noise_prior(
 
 
 def _unproven_quiet(moments: Moments) -> Tensor:
-    """The squares that a pair's prior holds at least, since a few replicates may nearly agree by chance.
+    """The squares that a pair's prior holds at least, since replicates may nearly agree by chance.
 
     That is the variance of the study's typical replicate, fading with the pair's own. A context in
     which no arm is that noisy is believed.

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Pair, in_chunks
 from botorch_crs.models.noise import FEWEST_EVENTFUL
-from botorch_crs.observations.statistics import Moments
+from botorch_crs.observations.statistics import Moments, Statistics
 
 # The gap that sets wild pairs apart is the first ratio, or the second over the number of others if
 # that is more. Where over an eighth of the pairs lie beyond it, it is the third.
@@ -45,7 +46,7 @@ class Wildness(NamedTuple):
         merits = (sign * moments.mean).where(seen, torch.nan).flatten(-2).sort().values
         centre = sign * merits.gather(-1, 2 * (pairs - 1).clamp_min(0) // 3)[..., None]
         scatter = moments.squares / moments.samples
-        distance = (squares_about(centre, moments) / moments.samples).sqrt()
+        distance = (_squares_about(centre, moments) / moments.samples).sqrt()
         limit = _GAP * _reach(distance.flatten(-2).sort().values, pairs)[..., None]
         threshold = limit.maximum(_GAP * _nearest(distance, -1).maximum(_nearest(distance, -2)))
         far = distance > threshold
@@ -54,10 +55,42 @@ class Wildness(NamedTuple):
         return cls(centre, limit, distance, threshold, far & ~rare_events)
 
 
-def squares_about(centre: Any, moments: Moments) -> Any:
-    """The sum of some samples' squared distances from `centre`."""
-    shift = moments.mean - centre
-    return moments.squares + moments.samples * shift * shift
+def is_news(fitted: dict[str, Tensor], statistics: Statistics, pair: Pair, added: Moments) -> bool:
+    """Whether samples that the statistics just took may change what is wild, in any study.
+
+    They do if they are beyond the last fit's limit and unlike their pair's earlier ones, or if they
+    follow a wild pair's first.
+    """
+    if "wild" in fitted:
+        second = statistics.count[pair] == added.samples + 1
+        if (second & (fitted["wild"][pair] > 0)).any():
+            return True
+    centre: Any = fitted["tame_centre"]
+    limit: Any = fitted["tame_limit"]
+    any_of: Any = torch.any
+    if not statistics.rows:  # This runs at every step, and floats are quicker.
+        centre, limit, any_of = centre.item(), limit.item(), bool
+    squares = _squares_about(centre, added)
+    if not any_of(far := squares > limit * limit * added.samples):
+        return False
+    return bool(any_of(far & (squares > 0.99 * _squares_about(centre, statistics.at(*pair[-2:])))))
+
+
+def near_wild(isolated: Tensor, seen: Tensor, grid: Tensor) -> Tensor:
+    """The unsampled pairs whose arm's nearest sample is wild: a penalty often covers a region.
+
+    The masks are `... x K x C`, and `grid` has the C contexts' features.
+    """
+    distances = torch.cdist(grid, grid)
+
+    def nearest(marks: Tensor) -> tuple[Tensor]:
+        return (distances.where(marks[:, None], torch.inf).amin(-1),)
+
+    to_wild, to_any = (
+        in_chunks(nearest, marks.flatten(0, -2), numbers_each=distances.numel())[0].view_as(seen)
+        for marks in (isolated, seen)
+    )
+    return (to_wild <= to_any * (1 + 1e-9)) & to_wild.isfinite() & ~seen
 
 
 def with_own_noise(noise: Tensor, moments: Moments, variance: Tensor) -> Tensor:
@@ -83,6 +116,12 @@ def futile(moments: Moments, isolated: Tensor, total: int) -> Tensor:
     """
     alone = moments.fourths / moments.squares / moments.squares > _ONE_VALUE
     return isolated & alone & (moments.samples >= total**0.5 / 2)
+
+
+def _squares_about(centre: Any, moments: Moments) -> Any:
+    """The sum of some samples' squared distances from `centre`."""
+    shift = moments.mean - centre
+    return moments.squares + moments.samples * shift * shift
 
 
 def _reach(ordered: Tensor, pairs: Tensor) -> Tensor:

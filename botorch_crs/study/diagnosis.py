@@ -55,7 +55,7 @@ class Diagnosis:
         if miss := self._too_large(self._later_misses()):
             note += (
                 f" The PCS may be too high: later samples missed what earlier ones predicted by "
-                f"{miss:.1f} times the expected error. Does the simulator drift, or have more noise?"
+                f"{miss:.1f} times the expected error. Does the simulator drift, or is it noisier?"
             )
         elif miss := self._too_large(self._left_out_misses()):
             note += (
@@ -70,7 +70,8 @@ class Diagnosis:
 
     def _later_misses(self) -> Tensor:
         """The mean of each pair's later half less that of its earlier half, in standard errors."""
-        by_pair, noise = defaultdict(list), self._model.belief.noise
+        by_pair: dict[tuple[int, int], list[float]] = defaultdict(list)
+        noise = self._model.belief.noise
         for trial in self._finished:
             if trial.context >= 0:
                 by_pair[trial.arm, trial.context] += [x for x in trial.values if not math.isnan(x)]

@@ -18,7 +18,7 @@ POPULATION = "population"
 _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
 _LEAST_REPLICATES = 50
-_ERROR_SHARE = 0.7
+_ERROR_SHARE = 0.7  # Of the error that a target allows, for a stop before the budget.
 
 # The counts of samples at which to look are fixed, so it does not matter how a run was split up.
 _LOOKS = [1]
@@ -32,7 +32,7 @@ def read_budget(budget: Any, *, may_end_early: bool) -> int:
 
 
 def is_population(measure: Any) -> bool:
-    """Whether `pcs_measure` has a run add contexts. Without a target, any other value is ignored."""
+    """Whether `pcs_measure` has a run add contexts. Without a target, other values are ignored."""
     return isinstance(measure, str) and measure == POPULATION
 
 
@@ -59,9 +59,8 @@ class Target:
     ) -> Tensor | None:
         """Whether each study is sure enough, or None if this is not the time to look.
 
-        The posterior takes its hyperparameters as known, and a run that looks again and again stops
-        when their errors flatter it. So until the budget is spent, a run stops only at half the
-        error that is allowed, and only once there are enough replicates to judge the noise by.
+        A run that looks again and again stops when the errors of its estimates flatter it. So until
+        the budget is spent, it keeps a margin, and needs enough replicates to judge the noise by.
 
         Over a population, one error can make most members wrong at once, by just over delta. So
         there the target itself must also hold at half of delta.

@@ -403,7 +403,7 @@ class Study:
                 not wait for decisions. Paired arms get equal sizes on a stream.
             target_pcs: Stop once the posterior probability of a right selection reaches this. It
                 is checked whenever the samples have grown by 5%, and for safety a run stops early
-                only at half the error that this allows, and with unknown noise not before 50
+                only at 0.7 of the error that this allows, and with unknown noise not before 50
                 samples have been replicates.
             pcs_measure: Which probability that is: "joint", "worst", "mean" or "population". With
                 the last, target or not, the study also adds members of the population as contexts,

@@ -23,7 +23,7 @@ from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.noise import arm_moments, fit_noise_prior, signal_share
 from botorch_crs.models.noise_trend import NoiseTrend
 from botorch_crs.models.paired_means import paired_means
-from botorch_crs.models.wild import own_noise
+from botorch_crs.models.wild import near_wild, own_noise
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Statistics
 from botorch_crs.observations.streams import Streams
@@ -187,24 +187,11 @@ class GaussianProcessModel(GridModel):
         prior = fit_noise_prior(moments, fallback, positions)
         return dict(zip(("noise_strength", "noise_level", "noise_slope"), prior, strict=True))
 
-    def _near_wild(self, isolated: Tensor) -> Tensor:
-        """Those whose arm's nearest sample is wild: a penalty often covers a region."""
-        seen, grid = self.statistics.count > 0, self._prior.context_grid
-        if not self.has_kernel:
-            return super()._near_wild(isolated)
-        distances = torch.cdist(grid, grid)
-
-        def nearest(marks: Tensor) -> tuple[Tensor]:
-            return (distances.where(marks[:, None], torch.inf).amin(-1),)
-
-        to_wild, to_any = (
-            in_chunks(nearest, marks.flatten(0, -2), numbers_each=distances.numel())[0]
-            for marks in (isolated, seen)
-        )
-        return (to_wild <= to_any * (1 + 1e-9)).view_as(seen) & isolated.any(-1, True) & ~seen
-
     def _tame_start(self) -> tuple[Self, Hyperparameters]:
         tame, start = super()._tame_start()
+        if "wild" in start and self.has_kernel:
+            near = near_wild(start["wild"] > 0, self.statistics.count > 0, self._prior.context_grid)
+            start["near_wild"] = near * start["tame_limit"][..., None, None].square()
         awaited = (self.statistics.count.sum(-1) < 2) & self.space.feasible.any(-1)
         return tame, start | ({"awaited_arms": awaited.double()} if awaited.any() else {})
 

@@ -118,7 +118,7 @@ class _TableKernel(Kernel):
 
 
 class OwnScale(Factor):
-    """A value of its own at every point, each with its own variance. Its parameters are their logs."""
+    """A value of its own at every point, whose log variances are its parameters."""
 
     def __init__(self, grid: Tensor) -> None:
         super().__init__(grid)

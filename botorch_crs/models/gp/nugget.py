@@ -31,7 +31,7 @@ def _above_typical(noise: Tensor) -> Tensor:
 
 
 def cell_bumps(grid: Tensor, points: Tensor) -> Tensor:
-    """For each of C grid points, a function that is 1 there and falls to 0 where another is as near.
+    """For each of C grid points, a function that is 1 there, and 0 where another is as near.
 
     It is 1 − (the nearest distance / the next), at `... x m x d` points; `... x C x m`.
     """

@@ -25,10 +25,11 @@ _CELLS = 400
 class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     """A `ModelListGP` with a `SingleTaskGP` per arm (Cakmak, Zhou and Gao, 2021).
 
-    Arm k's prior covariance is s_k (κ(c, c') + η_k 1[c = c']) + b_k, on contexts scaled to the unit
-    cube. κ is the kernel, the nugget η lets a pair depart from the smooth surface, and b is the
-    variance of the arm's level. Each `SingleTaskGP` has a row per sampled context: the mean of its
-    n samples, with noise σ² / n. They are built when asked for, and agree with `belief`.
+    Arm k's prior covariance is s_k g_k(c) g_k(c') (κ(c, c') + η_k 1[c = c']) + b_k, on contexts
+    scaled to the unit cube. κ is the kernel, the nugget η lets a pair depart from the smooth
+    surface, g(c) = exp(β · c) lets the scale grow, and b is the variance of the arm's level. Each
+    `SingleTaskGP` has a row per sampled context: the mean of its n samples, with noise σ² / n. They
+    are built when asked for, and agree with `belief`.
 
     The paper's model is, up to its priors, the one with the four options below that name it.
 
@@ -36,8 +37,8 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         space: The arms, and contexts with a metric.
         noise_variance: σ², a scalar or `K x C`. None learns it.
         kernel: κ: any GPyTorch kernel, of which each arm gets a copy. None is Matérn 5/2,
-            which on categorical columns is joined by a kernel on their levels.
-        nugget: False sets η to 0, as in the paper.
+            which on categorical columns is joined by a kernel on their levels. Any other has β = 0.
+        nugget: False sets η and β to 0, as in the paper.
         noise_per_pair: False learns one σ² per arm, as in the paper.
         share_hyperparameters: Let the arms' hyperparameters inform each other through a common
             prior. False fits each arm alone, as in the paper.

@@ -1,8 +1,8 @@
 """The prior of `PerArmGP`, and its fit, in which the arms inform each other.
 
 An arm's parameters are the kernel's, the logs of its output scale and of its nugget relative to
-that, the amplitude's, and the log of its noise. They scatter around a common centre as Student's t does: arms with few data
-borrow from the rest, and an arm on another scale escapes.
+that, the amplitude's, and the log of its noise. They scatter around a common centre as Student's t
+does: arms with few data borrow from the rest, and an arm on another scale escapes.
 """
 
 import math
@@ -18,7 +18,7 @@ from botorch_crs.models.gp.kernels import Constant, UserKernel
 from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
 from botorch_crs.space.space import Space
 
-# Each is for a kernel parameter, the output scale, the nugget, a slope of the amplitude and the noise.
+# Each is for a kernel parameter, the output scale, the nugget, the amplitude and the noise.
 _ARM_SCALES = (0.3, 0.6, 0.7, 0.3, 0.4)  # How far the arms scatter around their centre.
 _CENTRE_SCALES = (1.0, 1.5, 2.5, 0.5, 2.0)  # How far the centre may be from its guess.
 _BOUNDS_BELOW, _BOUNDS_ABOVE = (5.0, 14.0, 13.0, 8.0, 40.0), (5.0, 10.0, 12.0, 8.0, 14.0)
@@ -31,8 +31,8 @@ class PerArmPrior(Prior):
     of G arms that inform each other, and each group's centre last.
 
     Args:
-        kernel: κ. None is `context_kernel`.
-        nugget: False holds η at a mere jitter.
+        kernel: κ. None is `context_kernel`. With any other, the amplitude is 1.
+        nugget: False holds η at a mere jitter, and the amplitude at 1.
         group: G.
     """
 

@@ -30,9 +30,12 @@ class SharedGP(GaussianProcessModel):
     """f(k, c) = a context effect common to all arms + an arm effect + an interaction.
 
     The context effect cancels in every comparison, so it is learned once, not K times. Each effect
-    is a GP with a Matérn 5/2 kernel and a fitted variance. With `Space(..., arm_features=)`, the
-    arm effect and the interaction are smooth across arms too. Contexts may be categories:
+    has a linear, a Matérn 5/2 and a rough part, whose variances the data weigh, and each arm has a
+    scale of its own. So arms may also turn out unrelated, as in `PerArmGP`. With
+    `Space(..., arm_features=)`, effects are smooth across arms too. Contexts may be categories:
     each then starts from what the others say of the arms, and need not sample them all.
+
+    On numbers it takes up to 7,000 pairs. Beyond, an unpaired `model="shared"` is a `PerArmGP`.
 
     Args:
         space: The arms and contexts.
