@@ -201,6 +201,14 @@ class Matern(Factor):
         return torch.addcmul(linear_part, distance.square(), decay, value=1 / 3), linear_part
 
 
+class MaternByIndex(Matern):
+    """`Matern` on a feature that an exported GP's inputs lack. There it is a `Table`."""
+
+    def module(self, parameters: Tensor) -> Kernel:
+        index = torch.arange(len(self.grid), device=self.grid.device)
+        return _TableKernel(self.matrix(parameters[None], index[None])[0])
+
+
 class UserKernel(Factor):
     """Any GPyTorch kernel. Its parameters are the raw ones that require a gradient.
 

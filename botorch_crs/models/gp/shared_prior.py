@@ -12,10 +12,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.checks import is_number
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
 from botorch_crs.models.gp.averaging import averaged, log_normal
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize, student
-from botorch_crs.models.gp.kernels import Constant, Factor, Linear, Matern, OwnScale, Table
+from botorch_crs.models.gp.kernels import (
+    Constant,
+    Factor,
+    Linear,
+    Matern,
+    MaternByIndex,
+    OwnScale,
+    Table,
+)
 from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
 from botorch_crs.space import Space
 
@@ -66,6 +75,10 @@ class SharedPrior(Prior):
             self._smooth += [level := Matern(*arms), differing := Matern(*arms)]
             shares[Term(level, any_context)] = 0.3
             shares[Term(differing, interacting)] = 0.03
+        elif (labels := _numeric_labels(space)) is not None:
+            # Such arms may be quantities, or mere names. The data will tell.
+            self._smooth.append(ordered := MaternByIndex(labels, [0]))
+            shares[Term(ordered, any_context)], shares[Term(ordered, interacting)] = 0.09, 0.03
         if self.quantities:
             linear = Linear(self.context_grid, self.context_columns, self.quantities)
             shares[Term(any_arm, linear)] = 0.1
@@ -185,6 +198,15 @@ class SharedPrior(Prior):
         prior = partial(log_normal, centre=guess[:, :terms, None], deviation=_OPEN_SD)
         fitted[:, :terms] = averaged(fitted[:, :terms], prior, *local)
         return self.with_table(fitted, table)
+
+
+def _numeric_labels(space: Space) -> Tensor | None:
+    """The arms in the unit interval, `K x 1`, if they are numbers, and enough to show a shape."""
+    if len(space.arms) < 4 or not all(map(is_number, space.arms)):
+        return None
+    labels = space.features.new_tensor([[float(arm)] for arm in space.arms])
+    unit = (labels - labels.min()) / (labels.max() - labels.min())
+    return unit if unit.isfinite().all() else None
 
 
 def factor_matrices(
