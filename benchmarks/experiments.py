@@ -7,10 +7,14 @@ from typing import Any
 import pandas as pd
 
 import botorch_crs as crs
+from benchmarks.release import as_released
 from benchmarks.report import DOCS, with_error
 
 SEED = 2
 """Defaults were settled on seed 1. Every reported figure uses other instances and noise."""
+
+FRESH_SEED = 3
+"""For the one model and its confidence: the misses that they were to mend were seen on `SEED`."""
 
 RULES = {
     "Equal": "equal",
@@ -28,10 +32,15 @@ INITIAL_SAMPLES = {"Branin": 200, "Griewank": 400, "Hartmann": 120, "Cosine8": 3
 
 def measure(problem: crs.problems.Problem, budgets: Any, runs: int, **options: Any) -> pd.DataFrame:
     """`replicate` at some budgets, indexed by them."""
-    frame = crs.benchmark.replicate(
-        problem, budget=max(budgets), checkpoints=budgets, replications=runs, seed=SEED, **options
-    )
+    size = {"budget": max(budgets), "checkpoints": budgets, "replications": runs}
+    frame = crs.benchmark.replicate(problem, **size, **{"seed": SEED} | options)
     return frame.set_index("samples", drop=False)
+
+
+def measure_release(name: str, budgets: Any, runs: int, **options: Any) -> pd.DataFrame:
+    """`measure` on `FRESH_SEED` with release 0.1, for one of `families.PROBLEMS`."""
+    size = {"budget": max(budgets), "checkpoints": list(budgets), "replications": runs}
+    return as_released(name, seed=FRESH_SEED, **size, **options)
 
 
 def cell(frame: pd.DataFrame, samples: int, column: str = "pcs_mean", digits: int = 3) -> str:
