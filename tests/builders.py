@@ -108,3 +108,16 @@ def wave(arm, context, rng):
 
 def line_space(device, arms=3, contexts=4, **options):
     return crs.Space(arms, np.linspace(0, 1, contexts), **options).to(device)
+
+
+def belief_of(model, space, **options):
+    """A function that gives the belief which a rule would now see."""
+    seen = []
+
+    class Spy(crs.Rule):
+        def scores(self, belief):
+            seen.append(belief)
+            return belief.variance
+
+    rule = Spy(model, space, **options)
+    return lambda: (rule.select(), seen[-1])[1]

@@ -17,6 +17,7 @@ LAYERS = [
     {"observations"},
     {"beliefs"},
     {"models"},
+    {"results"},
     {"acquisition"},
     {"study", "baselines"},
     {"problems", "plot"},

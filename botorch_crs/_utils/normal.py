@@ -48,7 +48,7 @@ def covariance_root(covariance: Tensor) -> Tensor:
     """R with R Rᵀ = `covariance` (`... x n x n`), which may be singular and of any scale."""
     scale = covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()
     unit = scale.where(scale > 0, 1.0)
-    correlation = covariance / unit[..., :, None] / unit[..., None, :]
+    correlation = (covariance / unit[..., :, None]).div_(unit[..., None, :])
     correlation.diagonal(dim1=-2, dim2=-1).fill_(1 + 1e-12)
     root, failed = torch.linalg.cholesky_ex(correlation)
     if failed.any():

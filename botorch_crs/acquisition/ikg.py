@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
 from botorch_crs._utils.normal import log_expected_gain
-from botorch_crs.acquisition.machinery.chooser import contextwise
-from botorch_crs.acquisition.machinery.envelope import log_envelope_gain
+from botorch_crs.acquisition.machinery.chooser import shortcut
+from botorch_crs.acquisition.machinery.envelope import log_envelope_bounds, log_envelope_gain
 from botorch_crs.acquisition.machinery.off_grid import OffGridRule
 from botorch_crs.beliefs import Belief
 
@@ -19,7 +20,7 @@ class IKG(OffGridRule):
     envelope of K lines. `forward` returns the log, as `LogExpectedImprovement` does.
 
     Unlike the paper, `delta` is added to g, samples are spread evenly if none has any worth, and on
-    a `ModelListGP` c may be any context. `PerArmGP` says which options give the paper's model.
+    a GP c may be any context. `PerArmGP` says which options give the paper's model.
     Arguments are `Rule`'s.
 
     Example:
@@ -32,10 +33,21 @@ class IKG(OffGridRule):
         1
     """
 
-    @contextwise
+    @shortcut(lambda rule, belief: rule._highest(belief))
     def scores(self, belief: Belief) -> Tensor:
         lead = self._standings(belief).lead
         return belief.look_ahead(log_integrated_gradient, lead, self._log_weights(belief))
+
+    def _highest(self, belief: Belief) -> tuple[Index, Index]:
+        """The pair of highest score, without the envelopes of pairs that bounds rule out."""
+        if belief.independent_arms or self._chooser.excluded is not None:
+            return self._chooser.by_context(self.scores, belief)
+
+        def where_needed(belief: Belief) -> Tensor:
+            grids = self._standings(belief).lead, self._log_weights(belief)
+            return belief.look_ahead(_exact_for_contenders, *grids)
+
+        return self._chooser.by_context(where_needed, belief)
 
 
 def log_integrated_gradient(slope: Tensor, lead: Tensor, log_weight: Tensor) -> Tensor:
@@ -49,3 +61,13 @@ def log_integrated_gradient(slope: Tensor, lead: Tensor, log_weight: Tensor) -> 
     else:  # The lines' heights are each mean minus the best.
         log_gradient = log_envelope_gain(lead.clamp_max(0), slope)
     return (log_gradient + log_weight[..., 0]).logsumexp(-1)
+
+
+def _exact_for_contenders(slope: Tensor, lead: Tensor, log_weight: Tensor) -> Tensor:
+    """`log_integrated_gradient` of the pairs along the first dimension that may have the highest,
+    and a lower bound for the others."""
+    bounds = log_envelope_bounds(lead.clamp_max(0), slope)
+    low, high = ((bound + log_weight[..., 0]).logsumexp(-1) for bound in bounds)
+    contends = high >= low.amax(0)
+    grids = slope, lead.expand_as(slope), log_weight.expand_as(slope[..., :1])
+    return low.masked_scatter(contends, log_integrated_gradient(*(x[contends] for x in grids)))

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -15,9 +16,11 @@ from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
-from botorch_crs.models.posteriors import grid_indices, read_arms
+from botorch_crs.models.posteriors import grid_indices
 from botorch_crs.models.source import Source
+from botorch_crs.results.result import Record, Result
 from botorch_crs.space import Space
 
 
@@ -25,13 +28,16 @@ class Rule(AcquisitionFunction):
     """Chooses the arm and context to sample next. To write a rule, override `scores`.
 
     Args:
-        model: A model of this package, or a fitted `ModelListGP` with a `SingleTaskGP` per arm.
-            The former is followed as it gets data; the latter is read once, now.
+        model: A model of this package, which is followed as it gets data; or any fitted BoTorch
+            model, which is read now. Its outputs or tasks are the arms, or it takes the arm as an
+            input.
         space: A `Space`, or the contexts (`C x d`).
         delta: Differences this small do not matter. The built-in rules add it to every gap.
         maximize: False if smaller is better. A model of this package knows its own direction.
-        noise_variance: For a `ModelListGP`: the variance of a new sample, a scalar or `K x C`, if
-            it is not to be read from the likelihoods.
+        noise_variance: For a model of your own: the variance of a new sample, a scalar or `K x C`,
+            if it is not to be read from the model.
+        arm_dim: The arm's column in candidates, and in the inputs of a model of one output.
+        posterior_transform: Picks or combines the outcomes of a model that has several.
         X_pending: Samples under way, `m x (1 + d)`. They count as if they came out as predicted.
         seed: For rules that draw at random.
 
@@ -67,6 +73,8 @@ class Rule(AcquisitionFunction):
         delta: float = 0.0,
         maximize: bool | None = None,
         noise_variance: Any = None,
+        arm_dim: int = 0,
+        posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         seed: int | None = None,
     ) -> None:
@@ -78,7 +86,7 @@ class Rule(AcquisitionFunction):
                 'Gaussian. Use acquisition="ttts-c" or "equal" with this model, or model="gp", '
                 '"shared" or "independent" with this rule.'
             )
-        self._source = Source(model, space, maximize, noise_variance)
+        self._source = Source(model, space, maximize, noise_variance, arm_dim, posterior_transform)
         self.space: Space = self._source.space
         self._chooser = Chooser(self.space)
         self._all_log_weights = self.space.weights.log()[None]
@@ -103,8 +111,16 @@ class Rule(AcquisitionFunction):
     def choices(self) -> Tensor:
         """The feasible pairs, `n x (1 + d)`, for `optimize_acqf_discrete`."""
         arms, contexts = self.space.feasible.nonzero().unbind(-1)
-        features = self.space.features[contexts]
-        return torch.cat([arms[:, None].to(features), features], -1)
+        return self._source.column.join(arms, self.space.features[contexts])
+
+    def result(self, selection: str = "mean") -> Result:
+        """The best arm for each context, and how sure the model is, as `Study.result` gives it.
+
+        Pending samples play no part. A posterior that is not Gaussian counts as the normal one of
+        its means and covariance.
+        """
+        model, belief = self._source.frozen()
+        return Result(model, Confidence(belief, self.space, self.delta, selection), Record())
 
     def select(self, q: int = 1) -> Tensor:
         """The next q pairs, `q x 2`: arm index and context index.
@@ -126,9 +142,10 @@ class Rule(AcquisitionFunction):
         return torch.stack(pairs, -2)
 
     def forward(self, X: Tensor) -> Tensor:
-        """The scores of `b x 1 x (1 + d)` candidates, `b`: the arm's index, then the features.
+        """The scores of `b x 1 x (1 + d)` candidates, `b`.
 
-        Infeasible pairs score −∞. A randomized rule scores the draw of its latest `select`.
+        A candidate is a context's features, with the arm in the column `arm_dim`. Infeasible pairs
+        score −∞. A randomized rule scores the draw of its latest `select`.
         """
         arms, points = self._split("X", X, candidates=True)
         contexts = grid_indices(self.space, points)
@@ -194,17 +211,19 @@ class Rule(AcquisitionFunction):
     def _check_pending(self, points: Tensor) -> None:
         grid_indices(self.space, points, "X_pending")
 
-    def _split(self, name: str, X: Any, *, candidates: bool = False) -> tuple[Tensor, Tensor]:
+    def _split(
+        self, name: str, X: Any, *, candidates: bool = False, rounding: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """Arm indices and features, without the q-dimension for candidates."""
-        width = 1 + self.space.features.shape[-1]
+        width, column = 1 + self.space.features.shape[-1], self._source.column
         shape = tuple(X.shape) if isinstance(X, Tensor) else ()
         if len(shape) < 2 or shape[-1] != width or (candidates and shape[-2] != 1):
             raise ValueError(
                 f"{name} has shape {shape}; give a tensor of {'b x 1' if candidates else 'm'} x "
-                f"{width}: the arm's index, then the context's features."
+                f"{width}: the context's features, with the arm in column {column.position}."
             )
         X = X.to(self.space.features)
         X = (X if X.ndim > 2 else X[None])[..., 0, :] if candidates else X.reshape(-1, width)
         if not X.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
-        return read_arms(X[..., 0], len(self.space.arms)), X[..., 1:]
+        return column.arms(X, name, rounding=rounding), column.features(X)

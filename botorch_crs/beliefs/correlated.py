@@ -78,24 +78,30 @@ class CorrelatedBelief(Belief):
             slope = self._slopes_within().transpose(-3, -2)[..., None, :]
             return value(slope, *(grid[..., None, :, None, :] for grid in by_context))
 
-        def of_pairs(coefficients: Tensor, context: Tensor) -> tuple[Tensor]:
-            slope = self.covariance_with_sum(coefficients, context.view(-1, *[1] * len(self.rows)))
-            return (value(slope.mT, *by_context),)
+        moved_by, numbers_each = self._slopes_everywhere()
 
-        coefficients = self._sample_coefficients().transpose(-3, -2)
-        context = torch.arange(contexts, device=coefficients.device).repeat(arms)
-        pairs = coefficients.flatten(-3, -2).movedim(-2, 0), context
-        (found,) = in_chunks(of_pairs, *pairs, numbers_each=(8 + arms) * self.mean.numel())
+        def of_pairs(pair: Tensor) -> tuple[Tensor]:
+            pair = pair.view(-1, *[1] * len(self.rows))
+            return (value(moved_by(pair // contexts, pair % contexts).mT, *by_context),)
+
+        pairs = torch.arange(arms * contexts, device=self.mean.device)
+        (found,) = in_chunks(of_pairs, pairs, numbers_each=numbers_each * self.mean.numel())
         return found.movedim(0, -1).reshape(self.mean.shape)
 
     @property
     def second_moments(self) -> Tensor:
         return self.between_arms
 
-    def _sample_coefficients(self) -> Tensor:
-        """For each pair, the coefficients of the arms' means in its next sample, over that sample's
-        standard deviation; `... x C x K x K`."""
-        return self._inverse_sample_sd().mT.diag_embed()
+    def _slopes_everywhere(self) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
+        """A function from some arms and contexts to how far a sample of each moves every mean; and
+        about how many such grids it holds for each."""
+        scale = self._inverse_sample_sd()
+
+        def moved_by(arm: Tensor, context: Tensor) -> Tensor:
+            own = scale[(*self.rows, arm, context)]
+            return self.covariance_with(arm, context) * own[..., None, None]
+
+        return moved_by, 8
 
     def _slopes_within(self) -> Tensor:
         """How far each pair's next sample moves the means in its context, `... x C x K x K'`."""

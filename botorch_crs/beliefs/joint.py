@@ -33,7 +33,9 @@ class JointBelief(CorrelatedBelief):
 
     @property
     def covariance(self) -> Tensor:
-        """`... x KC x KC`."""
+        """`... x KC x KC`. Do not change it in place."""
+        if not self._held_count:
+            return self._settled
         held = self._held[..., : self._held_count, :]
         return (held.mT @ held).neg_().add_(self._settled)
 
@@ -55,9 +57,10 @@ class JointBelief(CorrelatedBelief):
 
     def _current(self, row_of: Callable[[Tensor], Tensor]) -> Tensor:
         """A row of the covariance as a grid, given a linear map from matrices to that row."""
-        held = self._held[..., : self._held_count, :]
-        updates = torch.einsum("...m,...mn->...n", row_of(held.mT), held)
-        return (row_of(self._settled) - updates).unflatten(-1, self.mean.shape[-2:])
+        row, held = row_of(self._settled), self._held[..., : self._held_count, :]
+        if self._held_count:
+            row = row - torch.einsum("...m,...mn->...n", row_of(held.mT), held)
+        return row.unflatten(-1, self.mean.shape[-2:])
 
     def _absorb(self, coefficients: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         self._held[..., self._held_count, :] = slope.flatten(-2)

@@ -7,6 +7,7 @@ y_k − β·y_S, for the regression β of its noise on theirs. That measures f_k
 noise that the regression leaves. Where arms move together, it is a precise difference.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -87,8 +88,13 @@ class PairedBelief(CorrelatedBelief):
         with_other = self._with_means.gather(-1, other.mT[..., None])[..., 0]
         return (with_own - with_other).mT, self._signal()[..., 0].mT, torch.ones_like(self.noise)
 
-    def _sample_coefficients(self) -> Tensor:
-        return self._innovations * self._scale()
+    def _slopes_everywhere(self) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
+        coefficients = self._innovations * self._scale()
+
+        def moved_by(arm: Tensor, context: Tensor) -> Tensor:
+            return self.covariance_with_sum(coefficients[(*self.rows, context, arm)], context)
+
+        return moved_by, 8 + self.mean.shape[-2]
 
     def _slopes_within(self) -> Tensor:
         return self._with_means * self._scale()

@@ -13,10 +13,9 @@ from botorch_crs.benchmark.scoring import FreshContexts, Scores, score, summariz
 from botorch_crs.benchmark.world import World
 from botorch_crs.observations.observation import Observation
 from botorch_crs.problems import Problem
+from botorch_crs.results.policy import PosteriorPolicy, pcs_population
 from botorch_crs.space.queries import Features
-from botorch_crs.study.coverage import pcs_population
 from botorch_crs.study.loop import Loop
-from botorch_crs.study.policy import PosteriorPolicy
 from botorch_crs.study.registry import resolve_model
 from botorch_crs.study.stopping import Target, next_look
 

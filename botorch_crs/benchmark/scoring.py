@@ -9,9 +9,8 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import is_maximizing
 from botorch_crs.problems import Problem
-from botorch_crs.space.members import judged_members
+from botorch_crs.space.members import judged_members, population_of
 from botorch_crs.space.population import Population
-from botorch_crs.study.coverage import population_of
 
 _SEED_OF_FRESH_CONTEXTS = 2**40
 

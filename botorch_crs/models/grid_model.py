@@ -16,8 +16,9 @@ from torch import Tensor
 from botorch_crs._utils.batching import Index, Pair
 from botorch_crs._utils.checks import as_flag, as_integer, as_outcome
 from botorch_crs._utils.limits import as_size, check_memory
-from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs import NORMAL_BELIEFS, Belief
 from botorch_crs.models import wild
+from botorch_crs.models.module_state import StatefulModel
 from botorch_crs.models.pairing import noise_covariance
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments, Statistics
@@ -55,7 +56,7 @@ class _Progress:
     warned: bool = False
 
 
-class GridModel(Model):
+class GridModel(StatefulModel):
     """A BoTorch model of a `Space` that is told observations one at a time.
 
     Args:
@@ -85,6 +86,7 @@ class GridModel(Model):
     streams: Streams | None = None
     samples_outside = 0
     _if_too_large: ClassVar[str] = 'model="independent", or fewer arms or contexts'
+    _state_classes = (Statistics, Streams, _Progress, *NORMAL_BELIEFS)
 
     def __init__(
         self,
@@ -307,6 +309,19 @@ class GridModel(Model):
     def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
         """Bring an unpaired belief up to date with the samples that the statistics just took."""
         belief.observe(arm, context, self.sign * added.mean, int(added.samples))
+
+    def _kind(self) -> dict[str, Any]:
+        return {
+            "class": type(self).__name__,
+            "space": (self.num_outputs, self.space.features.tolist()),
+            "batch_shape": list(self.batch_shape),
+            "maximize": self.maximize,
+            "common_random_numbers": self.streams is not None,
+        }
+
+    def _state(self) -> dict[str, Any]:
+        names = "statistics", "streams", "noise_variance", "samples_outside", "_progress"
+        return {name: getattr(self, name) for name in names}
 
     def _tame_start(self) -> tuple[Self, Hyperparameters]:
         """The model without its wild pairs; and its `_start`, with what is known of those."""

@@ -9,6 +9,7 @@ from botorch_crs._utils.batching import Index, Pair, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.paired import PairedHierarchicalBelief
+from botorch_crs.models.conditioned import Conditioning
 from botorch_crs.models.grid_model import Hyperparameters
 from botorch_crs.models.independent_model import IndependentModel
 from botorch_crs.models.noise import (
@@ -27,7 +28,7 @@ _UNKNOWN = 1e4
 """Under a flat prior, an unsampled pair's variance is this many times that of the outcomes."""
 
 
-class IndependentNormal(IndependentModel):
+class IndependentNormal(Conditioning, IndependentModel):
     """Independent normal means, for contexts that are categories (Li, Lam, Liang and Peng, 2020).
 
     With n samples of mean ȳ and noise σ², and a prior N(m, v), a pair's posterior has variance

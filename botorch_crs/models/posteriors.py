@@ -10,21 +10,10 @@ from linear_operator.operators import to_linear_operator
 from torch import Tensor
 
 from botorch_crs._utils.batching import at_pairs
+from botorch_crs.models.arm_column import ArmColumn
 from botorch_crs.space import Space
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-
-
-def read_arms(column: Tensor, arms: int) -> Tensor:
-    """Arm indices from the first column of `X`."""
-    index = column.detach().round()
-    wrong = ~(((column - index).abs() < 1e-6) & (index >= 0) & (index < arms))
-    if wrong.any():
-        raise ValueError(
-            f"X has the arm index {column[wrong][0].item():g}; its first column must hold whole "
-            f"numbers from 0 to {arms - 1}."
-        )
-    return index.long()
 
 
 def grid_indices(space: Space, points: Tensor, name: str = "X") -> Tensor:
@@ -52,11 +41,16 @@ def read_pairs(
             "arm's index first."
         )
     if X.shape[-1] > width:
-        return read_arms(X[..., 0], len(space.arms)), X[..., 1:], 1
+        return ArmColumn.of_indices(0, len(space.arms), X).arms(X), X[..., 1:], 1
     outputs = list(range(len(space.arms)) if output_indices is None else output_indices)
     points = X.repeat_interleave(len(outputs), dim=-2)
     arms = torch.tensor(outputs * X.shape[-2], device=X.device)
     return arms.expand(points.shape[:-1]), points, len(outputs)
+
+
+def noise_at(space: Space, noise: Tensor, arms: Tensor, points: Tensor) -> Tensor:
+    """From a `... x K x C` grid, the noise of `... x n` pairs: that of the nearest context."""
+    return at_pairs(noise, arms, space.locate(points.flatten(0, -2))[0].view_as(arms))
 
 
 def gaussian_posterior(
@@ -72,16 +66,15 @@ def gaussian_posterior(
 
     Args:
         moments: Maps arms (`... x n`) and contexts (`... x n x d`) to a mean and a covariance.
-        noise: `... x K x C`. Off the grid, that of the nearest context counts.
+        noise: Of one sample, `... x K x C`.
     """
     arms, points, outputs = read_pairs(space, X, output_indices)
     mean, covariance = moments(arms, points)
     if isinstance(observation_noise, Tensor):
-        given = observation_noise.expand(*X.shape[:-1], outputs)
+        given = observation_noise.expand(*observation_noise.shape[:-2], X.shape[-2], outputs)
         covariance = covariance + given.flatten(-2).diag_embed()
     elif observation_noise:
-        nearest = space.locate(points.flatten(0, -2))[0].view_as(arms)
-        covariance = covariance + at_pairs(noise, arms, nearest).diag_embed()
+        covariance = covariance + noise_at(space, noise, arms, points).diag_embed()
     lazy = to_linear_operator(covariance)
     if outputs == 1:
         posterior = GPyTorchPosterior(MultivariateNormal(mean, lazy))

@@ -1,17 +1,19 @@
-"""Where a rule's belief comes from: a model of this package, or a user's `ModelListGP`."""
+"""Where a rule's belief comes from: a model of this package, or any other."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import ModelList
-from torch import Tensor
+from botorch.models.model import Model
 
 from botorch_crs._utils.checks import as_flag, brief
-from botorch_crs._utils.limits import check_memory
-from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.models.botorch_models import arm_models, read_belief
+from botorch_crs.beliefs import Belief
+from botorch_crs.models.adapter.adapted import Adapter
+from botorch_crs.models.arm_column import ArmColumn, read_arm_dim
+from botorch_crs.models.conditioned import ConditionedModel
 from botorch_crs.models.grid_model import GridModel
+from botorch_crs.models.predictor import Predictor
 from botorch_crs.space import Space
 from botorch_crs.space.labels import plain
 
@@ -19,74 +21,128 @@ from botorch_crs.space.labels import plain
 class Source:
     """Follows a model of this package as it gets data, and reads any other once.
 
+    Arguments are `Rule`'s.
+
     Attributes:
         space: The rule's arms and contexts, on the model's device.
-        reaches_off_grid: Whether `belief_at` works.
+        column: Where candidates hold the arm.
+        reaches_off_grid: Whether `adapter` works.
     """
 
-    def __init__(self, model: Any, space: Any, maximize: bool | None, noise: Any) -> None:
+    def __init__(
+        self,
+        model: Any,
+        space: Any,
+        maximize: bool | None,
+        noise_variance: Any,
+        arm_dim: int,
+        transform: PosteriorTransform | None,
+    ) -> None:
+        _check_types(model, transform)
         maximize = None if maximize is None else as_flag("maximize", maximize)
         self._own = model if isinstance(model, GridModel) else None
-        self._arms = [] if self._own else arm_models(model)
-        self.space = space if isinstance(space, Space) else Space(model.num_outputs, space)
-        self.reaches_off_grid = isinstance(model, ModelList)
-        if len(self.space.arms) != model.num_outputs:
-            raise ValueError(
-                f"space has {len(self.space.arms)} arms and model has {model.num_outputs}; give "
-                "one per arm."
-            )
-        self._read: tuple[Any, Belief] | None = None
-        self._on_own_grid = False
+        self._read: tuple[Any, Adapter] | None = None
+        self._on_own_grid, self.reaches_off_grid = False, True
+        if isinstance(model, GridModel):
+            _check_options(model, maximize, noise_variance, transform)
+            self._follow(model, space)
+        elif isinstance(model, ConditionedModel):
+            space, self.reaches_off_grid = _space_for(model, space)[0], model.has_kernel
         if self._own is None:
-            self._sign = -1.0 if maximize is False else 1.0
-            self.space = self.space.to(self._arms[0].train_targets.device)
-        else:
-            if maximize not in (None, model.maximize) or noise is not None:
-                raise ValueError(
-                    f"{type(model).__name__} has its own maximize={model.maximize} and "
-                    "noise_variance; set them on the model or the Study, not on the rule."
-                )
-            self._sign, self.space = model.sign, self.space.to(model.space.device)
-            self._on_own_grid = _same_grid(self.space, model.space)
-        if self._on_own_grid:
-            self.space = self.space if isinstance(space, Space) else model.space
-            return
-        if not self.reaches_off_grid:
-            raise ValueError(
-                f"space has other contexts than this {type(model).__name__}; give model.space."
+            maximize = getattr(model, "maximize", True) if maximize is None else maximize
+            options = {"maximize": maximize, "noise_variance": noise_variance}
+            self._read = (
+                None,
+                Adapter(model, space, **options, arm_dim=arm_dim, transform=transform),
             )
-        arms, contexts = self.space.shape
-        check_memory("a ModelListGP", self.space.shape, 4 * arms * contexts**2, "fewer contexts")
-        self._noise = None if noise is None else self.space.read_grid("noise_variance", noise)
-        self._read_if_new()
+            self.space: Space = self.adapter.space
+        position = read_arm_dim(arm_dim, self.space)
+        self.column = ArmColumn.of_indices(position, len(self.space.arms), self.space.features)
+        if not self._on_own_grid and (own := self.adapter.column) and own.position == position:
+            self.column = own
 
     @property
     def belief(self) -> Belief:
         """The belief on the rule's grid."""
-        return (
-            self._own.belief_for_rules if self._own and self._on_own_grid else self._read_if_new()
-        )
+        if self._own and self._on_own_grid:
+            return self._own.belief_for_rules
+        return self.adapter.belief
 
     @property
     def observed(self) -> int:
         """A count that changes whenever `belief` does."""
         return self._own.statistics.total if self._own else 0
 
-    def belief_at(self, points: Tensor) -> PerArmBelief:
-        """The belief at `n x d` contexts, differentiable in them."""
-        return read_belief(self._arms or arm_models(self._own), points, self._sign)
-
-    @torch.no_grad()
-    def _read_if_new(self) -> Belief:
-        version = self._own and (self._own.belief, self.observed)
-        if self._read is None or self._read[0] != version:
-            belief, noise = self.belief_at(self.space.features), self._noise
-            if self._own:
-                noise = self._own.belief.noise[:, self._own.space.locate(self.space.features)[0]]
-            if noise is not None:
-                belief = PerArmBelief(belief.mean, belief.covariance, belief.count, noise)
-            self._read = version, belief
+    @property
+    def adapter(self) -> Adapter:
+        """The model as it is now, for any contexts."""
+        own = self._own
+        version = own and (own.belief, self.observed)
+        if own and (self._read is None or self._read[0] != version):
+            nearest, matches = own.space.locate(self.space.features)
+            noise = own.belief.noise[:, nearest]
+            model = ModelList(*own.models) if isinstance(own, ModelList) else ConditionedModel(own)
+            adapter = Adapter(model, self.space, maximize=own.maximize, noise_variance=noise)
+            adapter.take_counts(own.count[:, nearest], matches)
+            self._read = version, adapter
+        assert self._read is not None
         return self._read[1]
+
+    def frozen(self) -> tuple[Predictor, Belief]:
+        """A copy of the model that later samples and fits leave alone, and its belief."""
+        if self._own and self._own.batch_shape:
+            raise ValueError(
+                f"model has batch_shape={tuple(self._own.batch_shape)}, and a result is of one "
+                "study; give a model without a batch."
+            )
+        model = self._own.fork() if self._own and self._on_own_grid else self.adapter.fork()
+        return model, model.belief
+
+    def _follow(self, model: GridModel, space: Any) -> None:
+        self.space, self._on_own_grid = _space_for(model, space)
+        self.reaches_off_grid = model.has_kernel and model.streams is None
+        if not (self._on_own_grid or self.reaches_off_grid):
+            raise ValueError(
+                f"space has other contexts than this {type(model).__name__}; give model.space."
+            )
+
+
+def _check_types(model: Any, transform: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model={type(model).__name__} is not a BoTorch model; give a subclass of "
+            "botorch.models.model.Model, or put several in a ModelList."
+        )
+    if not isinstance(transform, PosteriorTransform | None):
+        raise TypeError(
+            f"posterior_transform={brief(transform)} is not a PosteriorTransform; give one, such "
+            "as ScalarizedPosteriorTransform(weights)."
+        )
+
+
+def _check_options(model: GridModel, maximize: Any, noise_variance: Any, transform: Any) -> None:
+    if maximize not in (None, model.maximize) or noise_variance is not None:
+        raise ValueError(
+            f"{type(model).__name__} has its own maximize={model.maximize} and "
+            "noise_variance; set them on the model or the Study, not on the rule."
+        )
+    if transform is not None:
+        raise ValueError(
+            f"posterior_transform is for a model of several outcomes, and {type(model).__name__} "
+            "has one for each arm; leave it out."
+        )
+
+
+def _space_for(model: GridModel | ConditionedModel, given: Any) -> tuple[Space, bool]:
+    """The rule's space for a model that has one too, and whether they have the same contexts."""
+    space = given if isinstance(given, Space) else Space(model.num_outputs, given)
+    if len(space.arms) != model.num_outputs:
+        raise ValueError(
+            f"space has {len(space.arms)} arms and model has {model.num_outputs}; give one per arm."
+        )
+    space = space.to(model.space.device)
+    same = _same_grid(space, model.space)
+    return model.space if same and not isinstance(given, Space) else space, same
 
 
 def _same_grid(space: Space, own: Space) -> bool:

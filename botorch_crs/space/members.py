@@ -45,3 +45,13 @@ def member_features(space: Space, population: Population) -> Tensor:
         return space.features_of(population.table.iloc[:, 0].tolist())
     features = columns_of(space).read("population", population.table).features
     return torch.as_tensor(features, device=space.device)
+
+
+def population_of(space: Space, who: str) -> Population:
+    """The space's population. `who` needs it."""
+    if (population := layout_of(space).population) is None:
+        raise ValueError(
+            f"{who} needs a population, and this space is only a list of contexts; make it with "
+            "Space.from_population, from_distribution or from_bounds, or use the mean PCS."
+        )
+    return population

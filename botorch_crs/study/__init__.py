@@ -1,6 +1,6 @@
-"""Ask and tell, results, storage and workers."""
+"""Ask and tell, stopping, storage and workers."""
 
-from botorch_crs.study.result import Result
+from botorch_crs.results import Result
 from botorch_crs.study.study import Study
 from botorch_crs.study.trials import Trial
 

@@ -1,4 +1,4 @@
-"""Serving a whole population: how sure the policy is there, and which contexts to add."""
+"""Serving a whole population: which contexts to add for it."""
 
 import math
 from typing import Any
@@ -8,27 +8,16 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import brief
 from botorch_crs.models import GridModel
+from botorch_crs.results.policy import PosteriorPolicy, choose, pcs_population
 from botorch_crs.space.growth import grown
-from botorch_crs.space.members import judged_members, member_features
-from botorch_crs.space.population import Population
+from botorch_crs.space.members import member_features, population_of
 from botorch_crs.space.space import Space, columns_of, layout_of
 from botorch_crs.study.loop import Loop
-from botorch_crs.study.policy import PosteriorPolicy, choose
 
 SAMPLE_GROWTH_BETWEEN_ADDITIONS = 1.5
 _ADDED_SHARE = 0.5
 _LEAST_EXCESS = 1.3  # Of the population's chance of an error over that of the space's contexts.
 _MOST_CONTEXTS = 192
-
-
-def population_of(space: Space, who: str) -> Population:
-    """The space's population. `who` needs it."""
-    if (population := layout_of(space).population) is None:
-        raise ValueError(
-            f"{who} needs a population, and this space is only a list of contexts; make it with "
-            "Space.from_population, from_distribution or from_bounds, or use the mean PCS."
-        )
-    return population
 
 
 def check_reach(model: GridModel) -> None:
@@ -40,12 +29,6 @@ def check_reach(model: GridModel) -> None:
             f"{who} needs a model that predicts between contexts, and "
             f'{brief(type(model).__name__)} does not; use model="gp" or "shared".'
         )
-
-
-def pcs_population(policy: PosteriorPolicy) -> Tensor:
-    """The policy's PCS, averaged over the members that the population is judged by."""
-    _, points, weights = judged_members(policy.space, population_of(policy.space, "pcs_population"))
-    return (choose(policy, points).pcs @ weights).clamp_max(1)
 
 
 def room_for_contexts(model: Any) -> int:

@@ -15,9 +15,9 @@ from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import WorkerDied, Workers
+from botorch_crs.results.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
 from botorch_crs.study import coverage
 from botorch_crs.study.reading import Reading, read_outcomes
-from botorch_crs.study.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, next_look, read_budget
 from botorch_crs.study.trials import Trial, shown

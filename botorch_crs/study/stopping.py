@@ -10,9 +10,8 @@ from torch import Tensor
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.pcs import MEASURES, Confidence
-from botorch_crs.study.coverage import pcs_population
+from botorch_crs.results.policy import PosteriorPolicy, pcs_population
 from botorch_crs.study.loop import MOST_SAMPLES, Loop, Pending
-from botorch_crs.study.policy import PosteriorPolicy
 
 POPULATION = "population"
 _LARGEST_BUDGET = 2**63 - 1

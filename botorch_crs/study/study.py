@@ -19,6 +19,8 @@ from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import DISCARDED, EXTENDED, FAILED
+from botorch_crs.results.result import Record, Result
+from botorch_crs.results.simulator import Simulator
 from botorch_crs.space.growth import grown, grown_noise
 from botorch_crs.space.space import Space, check_space
 from botorch_crs.study import registry
@@ -26,9 +28,7 @@ from botorch_crs.study.coverage import check_reach
 from botorch_crs.study.loop import PARTS, Loop
 from botorch_crs.study.reading import read_context, read_numbers, read_outcomes, read_values
 from botorch_crs.study.reading_frames import read_frame
-from botorch_crs.study.result import Result
 from botorch_crs.study.runner import Run
-from botorch_crs.study.simulator import Simulator
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, is_population
 from botorch_crs.study.storage import Settings, StudyFile, database, read_path
@@ -533,5 +533,7 @@ class Study:
 
     def _result(self, selection: str, stop_reason: str | None) -> Result:
         with self._state.lock:
-            trials = self._state.failures, self._state.log.finished
-            return Result(*self._loop.confidence(selection), *trials, stop_reason)
+            failures, finished = self._state.failures, self._state.log.finished
+            unit = "replication" if failures.in_blocks else "trial"
+            record = Record(finished, failures.total, unit, failures.set_aside, stop_reason)
+            return Result(*self._loop.confidence(selection), record)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Log
+from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from builders import RULES, numpy, own_model, random_data, random_space, user_model
 
@@ -74,12 +73,6 @@ class TestEveryRule:
         assert torch.equal(
             rule(negated, space.features, maximize=False, seed=1).select(4), expected
         )
-
-    def test_a_model_that_is_not_gaussian_is_refused(self, rule, user):
-        x = user[1].features
-        logged = ModelListGP(*[SingleTaskGP(x, x, outcome_transform=Log()) for _ in range(2)])
-        with pytest.raises(TypeError, match=r"Gaussian.*Log"):
-            rule(logged, x)
 
 
 @pytest.mark.filterwarnings("ignore:The model inputs are of type")
@@ -175,8 +168,10 @@ def test_a_model_that_does_not_fit_the_space_is_refused(user):
         crs.IKG(model, crs.Space(2, space.features))
     with pytest.raises(ValueError, match="trained on 1"):
         crs.IKG(model, space.features.repeat(1, 2))
-    with pytest.raises(TypeError, match="ModelListGP"):
+    with pytest.raises(ValueError, match="4 arms and model has 1"):
         crs.IKG(model.models[0], space)
+    with pytest.raises(TypeError, match="not a BoTorch model"):
+        crs.IKG(list(model.models), space)
 
 
 def test_a_rule_of_ones_own_needs_only_scores(device):

@@ -5,21 +5,9 @@ import pandas as pd
 import pytest
 import torch
 from botorch.models import ModelListGP
-from builders import own_model, random_data, random_space
+from builders import belief_of, own_model, random_data, random_space
 
 import botorch_crs as crs
-
-
-def belief_of(model, space):
-    seen = []
-
-    class Spy(crs.Rule):
-        def scores(self, belief):
-            seen.append(belief)
-            return belief.variance
-
-    rule = Spy(model, space)
-    return lambda: (rule.select(), seen[-1])[1]
 
 
 def assert_agree(belief, expected, contexts):

@@ -1,20 +1,33 @@
 """Scoring contexts that are not in the space, for rules that have a meaning there."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.normal import TINY
 from botorch_crs.acquisition.rule import Rule
-from botorch_crs.beliefs import Belief, PerArmBelief
+from botorch_crs.beliefs import Belief
+from botorch_crs.models.adapter.adapted import belief_of, variances_of
 
 _CANDIDATES_AT_ONCE = 64
 
+Pairs = tuple[Tensor, Tensor]
+"""n arm indices, and `n x d` features."""
+
+
+class Wide(NamedTuple):
+    """A belief on n contexts: `K x n` grids, and covariances as `Adapter.moments` has them."""
+
+    mean: Tensor
+    groups: Tensor
+    samples: Tensor
+    noise: Tensor
+
 
 class OffGridRule(Rule):
-    """A rule that, on a `ModelListGP`, takes any context and is differentiable in it.
+    """A rule that, on a model with a kernel, takes any context and is differentiable in it.
 
     A candidate takes the place of the nearest context of the space, with that one's weight,
     feasible arms and known noise. So `scores` always gets a `K x C` belief, in which a sample of
@@ -24,31 +37,65 @@ class OffGridRule(Rule):
     _judged_where_sampled: ClassVar[bool] = False
     """True measures the gain at the candidate, as LEVI does; False on the grid, as IKG does."""
 
+    @property
+    def X_baseline(self) -> Tensor:
+        """Where BoTorch's optimisers look for starting points: `choices`, unless it is set."""
+        return vars(self).get("X_baseline", self.choices)
+
+    @X_baseline.setter
+    def X_baseline(self, points: Tensor) -> None:
+        vars(self)["X_baseline"] = points
+
     def forward(self, X: Tensor) -> Tensor:
-        """Log scores of `b x 1 x (1 + d)` candidates, `b`: the arm's index, then features."""
-        arms, points = self._split("X", X, candidates=True)
-        points = points.reshape(-1, points.shape[-1])
-        if not self._source.reaches_off_grid or (self._on_grid(points) and not X.requires_grad):
+        """Log scores of `b x q x (1 + d)` candidates, `b`.
+
+        A candidate is a context's features, with the arm in the column `arm_dim`. A batch of q is
+        worth the sum of its members' values, each with the earlier ones pending. Off the grid, a
+        number between two arms counts as the nearer, since BoTorch's optimisers try such.
+        """
+        if not self._source.reaches_off_grid:
             return super().forward(X)
-        blocks = zip(*(x.split(_CANDIDATES_AT_ONCE) for x in (arms.flatten(), points)), strict=True)
-        return torch.cat([self._score_candidates(*block) for block in blocks]).view_as(arms)
+        arms, points = self._split("X", X, rounding=True)
+        if X.shape[-2] > 1:
+            batches = zip(*(x.split(X.shape[-2]) for x in (arms, points)), strict=True)
+            scores = torch.stack([self._score_batch(*batch) for batch in batches])
+        elif self._on_grid(points) and not X.requires_grad:
+            return super().forward(X)
+        else:
+            blocks = zip(*(x.split(_CANDIDATES_AT_ONCE) for x in (arms, points)), strict=True)
+            scores = torch.cat([self._score_candidates(k, x, self._pending()) for k, x in blocks])
+        return scores.view(X.shape[:-2] or 1)
 
     def _check_pending(self, points: Tensor) -> None:
         if not self._source.reaches_off_grid:
             super()._check_pending(points)
 
+    def _pending(self) -> Pairs:
+        return self._split(
+            "X_pending", self.choices[:0] if self.X_pending is None else self.X_pending
+        )
+
     def _pending_belief(self) -> Belief:
-        if self.X_pending is None or self._on_grid(self.X_pending[:, 1:]):
+        if self.X_pending is None or self._on_grid(self._pending()[1]):
             return super()._pending_belief()
         with torch.no_grad():
-            wide = self._widened(self.space.features[:0])
+            wide = self._widened(self.space.features[:0], self._pending())
         return self._narrowed(wide, torch.arange(self.space.shape[1], device=self.space.device))
 
     def _on_grid(self, points: Tensor) -> bool:
         return bool(self.space.locate(points)[1].all())
 
-    def _score_candidates(self, arms: Tensor, points: Tensor) -> Tensor:
-        wide, nearest = self._widened(points), self.space.locate(points)[0]
+    def _score_batch(self, arms: Tensor, points: Tensor) -> Tensor:
+        pending: Any = self._pending()
+        scores = []
+        for member in zip(arms[:, None], points[:, None], strict=True):
+            scores.append(self._score_candidates(*member, pending))
+            pending = tuple(map(torch.cat, zip(pending, member, strict=True)))
+        every = torch.cat(scores)
+        return every.logsumexp(0).where(every.min() > -math.inf, -math.inf)
+
+    def _score_candidates(self, arms: Tensor, points: Tensor, pending: Pairs) -> Tensor:
+        wide, nearest = self._widened(points, pending), self.space.locate(points)[0]
         columns = torch.arange(wide.mean.shape[-1], device=points.device)
         grid, candidates = columns[: self.space.shape[1]], columns[-len(points) :]
         # Candidates that would take the same place take turns.
@@ -61,30 +108,31 @@ class OffGridRule(Rule):
             scores[now] = self.scores(belief)[arms[now], nearest[now]]
         return scores.masked_fill(~self.space.feasible[arms, nearest], -math.inf)
 
-    def _widened(self, points: Tensor) -> PerArmBelief:
+    def _widened(self, points: Tensor, pending: Pairs) -> Wide:
         """The belief on the grid, the pending contexts and `points`, given the pending samples."""
-        arms, pending = points.new_zeros(0).long(), points.detach()[:0]
-        if self.X_pending is not None:
-            arms, pending = self._split("X_pending", self.X_pending)
-        every = torch.cat([self.space.features, pending, points])
-        belief = self._source.belief_at(every)
-        nearest, on_grid = self.space.locate(every)
+        every = torch.cat([self.space.features, pending[1], points])
+        (mean, groups), (nearest, on_grid) = (
+            self._source.adapter.moments(every),
+            self.space.locate(every),
+        )
         count, noise = self._source.belief.count.clone(), self._source.belief.noise[:, nearest]
         # Not by `Belief.expect`, which works in place and so passes no gradients.
-        covariances = list(belief.covariance)
-        for column, arm in enumerate(arms.tolist(), start=self.space.shape[1]):
-            row = covariances[arm][column]
-            total = row[column] + noise[arm, column] + TINY
-            covariances[arm] = covariances[arm] - row[:, None] * row / total
+        covariances = list(groups)
+        for column, arm in enumerate(pending[0].tolist(), start=self.space.shape[1]):
+            group, member = divmod(arm, groups.shape[1])
+            row = covariances[group][member, column]
+            total = row[member, column] + noise[arm, column] + TINY
+            covariances[group] = covariances[group] - row[..., None, None] * row / total
             count[arm, nearest[column]] += on_grid[column]
-        return PerArmBelief(belief.mean, torch.stack(covariances), count[:, nearest], noise)
+        return Wide(mean, torch.stack(covariances), count[:, nearest], noise)
 
-    def _narrowed(self, wide: PerArmBelief, sampled: Tensor) -> Belief:
+    def _narrowed(self, wide: Wide, sampled: Tensor) -> Belief:
         """A `K x C` belief whose samples are taken at the C columns `sampled` of a wider one."""
         grid = torch.arange(len(sampled), device=sampled.device)
         judged = sampled if self._judged_where_sampled else grid
-        covariance = wide.covariance[:, sampled[:, None], judged]
-        count, noise, variance = (x[:, sampled] for x in (wide.count, wide.noise, wide.variance))
-        belief = PerArmBelief(wide.mean[:, judged], covariance, count, noise)
-        belief.variance = variance
+        groups = wide.groups.index_select(2, sampled).index_select(4, judged)
+        belief = belief_of(
+            wide.mean[:, judged], groups, wide.samples[:, sampled], wide.noise[:, sampled]
+        )
+        belief.variance = variances_of(wide.groups)[:, sampled]
         return belief

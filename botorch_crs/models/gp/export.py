@@ -1,5 +1,7 @@
 """A fitted GP as BoTorch's `SingleTaskGP`."""
 
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import gpytorch
@@ -10,6 +12,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.settings import validate_input_scaling
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 
 from botorch_crs.models.gp.prior import Prior
 from botorch_crs.space.columns import warped
@@ -67,4 +70,20 @@ def single_task_gp(
     # Attached afterwards, because the constructor would learn it from the rows.
     model.outcome_transform = transform
     model.register_buffer("replicates", count, persistent=False)  # So that a rule counts samples.
+    model.mean_module.raw_constant.register_hook(_refusal_to_fit(model))
     return model.eval()
+
+
+def _refusal_to_fit(model: SingleTaskGP) -> Callable[[Tensor], None]:
+    """A hook for the first gradient of a fit, which no rule would see. Copies lose their hooks."""
+    reference = weakref.ref(model)
+
+    @unserializable_hook
+    def refuse(_: Tensor) -> None:
+        if (alive := reference()) is not None and alive.training:
+            raise TypeError(
+                "This SingleTaskGP only shows a botorch_crs model, which fits itself; call that "
+                "model's `refit()`, or fit a `copy.deepcopy` of this GP and give it to a rule."
+            )
+
+    return refuse

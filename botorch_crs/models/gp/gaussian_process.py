@@ -13,6 +13,7 @@ from torch.nn import Module
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
+from botorch_crs.models.conditioned import Conditioning
 from botorch_crs.models.gp.condition import Rows, condition, left_out, safe_factor
 from botorch_crs.models.gp.export import single_task_gp
 from botorch_crs.models.gp.history import find_sites
@@ -33,7 +34,7 @@ _STRAY = 3.0  # Standard deviations.
 _DEGREES_OF_KNOWN = 100.0  # Known variances count as estimates from this many replicates.
 
 
-class GaussianProcessModel(GridModel):
+class GaussianProcessModel(Conditioning, GridModel):
     """B separate GPs of N pairs each: one for each arm of a study, or one for the whole study.
 
     A GP's prior mean is the `centre` of its outcomes. Its covariance is that of the `Prior`, plus
@@ -123,6 +124,15 @@ class GaussianProcessModel(GridModel):
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         self._export()
         return super().state_dict(*args, **kwargs)
+
+    def _state(self) -> dict[str, Any]:
+        names = "_built_noise", "_sites_with_outside"
+        return super()._state() | {name: getattr(self, name, None) for name in names}
+
+    def _take_state(self, attributes: dict[str, Any]) -> None:
+        super()._take_state(attributes)
+        self._prior, self._noise_at = self._new_prior(), None
+        self._export()  # A parent module goes on to load these.
 
     @property
     def _sites(self) -> Tensor:

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.utils.assorted import fantasize as fantasize_flag
+from botorch.posteriors import Posterior
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import LikelihoodList
 from torch import Tensor
-from torch.nn import Module, ModuleList
+from torch.nn import Module
 
 from botorch_crs.beliefs import Belief, PerArmBelief
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
@@ -97,8 +99,8 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         return math.isqrt(2**20 // self.num_outputs)
 
     @property
-    def models(self) -> ModuleList:  # type: ignore[override]
-        """The K `SingleTaskGP`s, up to date."""
+    def models(self) -> Any:  # type: ignore[override]
+        """A `ModuleList` of the K `SingleTaskGP`s, up to date."""
         return self._exported("models")
 
     @property
@@ -106,9 +108,28 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         """Their likelihoods."""
         return self._exported("likelihood")
 
-    def condition_on_observations(self, *args: Any, **kwargs: Any) -> Any:
-        """A plain `ModelListGP` with further rows. Their variances go in `noise`."""
-        return ModelListGP(*self.models).condition_on_observations(*args, **kwargs)
+    def condition_on_observations(
+        self, X: Tensor | list[Tensor], Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> ModelListGP:
+        """A plain `ModelListGP` that has also seen these rows.
+
+        Args:
+            X: `... x n x d` contexts, or a list of such for each arm.
+            Y, noise: `... x n x K` outcomes and their variances; by default, those of one sample.
+        """
+        places = [X] * self.num_outputs if isinstance(X, Tensor) else X
+        if len(places) != self.num_outputs:
+            raise ValueError(f"X has {len(places)} entries; give {self.num_outputs}, one per arm.")
+        arms, scales = [], self._outcome_variances()
+        # Arm by arm, because a `ModelListGP` would skip the input transforms.
+        for arm, (gp, points) in enumerate(zip(self.models, places, strict=True)):
+            variance = (self._noise_for(points, Y, noise) / scales)[..., arm, None]
+            gp.posterior(self.space.features[:1])  # GPyTorch conditions only what has predicted.
+            with fantasize_flag():  # Lets Y have more dimensions than X.
+                arms.append(gp.condition_on_observations(points, Y[..., arm, None], noise=variance))
+        conditioned: Any = ModelListGP(*arms)
+        conditioned.maximize = self.maximize  # For rules.
+        return conditioned
 
     def subset_output(self, idcs: list[int]) -> Any:
         """A plain `ModelListGP` of some arms."""
@@ -127,12 +148,17 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         """
         if isinstance(observation_noise, Tensor) or not observation_noise:
             return super().posterior(X, output_indices, observation_noise, posterior_transform)
+        noise = self._sample_noise(X) / self._outcome_variances()
         arms = list(range(self.num_outputs) if output_indices is None else output_indices)
-        gps = [self._exported("models")[arm] for arm in arms]
-        nearest = self.space.locate(X.flatten(0, -2))[0].view(X.shape[:-1])
-        scales = torch.cat([gp.outcome_transform.stdvs[0] for gp in gps])
-        noise = self.belief.noise[arms].T[nearest] / scales.square()
-        return ModelListGP(*gps).posterior(X, None, noise, posterior_transform)
+        some = ModelListGP(*(self.models[arm] for arm in arms))
+        return some.posterior(X, None, noise[..., arms], posterior_transform)
+
+    def _noisy(self, X: Tensor, noise: Tensor) -> Posterior:
+        return self.posterior(X, observation_noise=noise / self._outcome_variances())
+
+    def _outcome_variances(self) -> Tensor:
+        """`K`. BoTorch takes a tensor of noise in these units."""
+        return torch.cat([gp.outcome_transform.stdvs[0] for gp in self.models]).square()
 
     def _new_prior(self) -> PerArmPrior:
         return PerArmPrior(self.space, self._sites, *self._prior_options)

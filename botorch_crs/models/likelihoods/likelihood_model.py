@@ -1,5 +1,6 @@
 """The base of models that give every pair a posterior of its own, under any likelihood."""
 
+import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -176,6 +177,14 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
             return mean + deviation * table.quantile(z).movedim(-1, 0).reshape(sample.shape)
 
         return TransformedPosterior(normal, through_tables, lambda *_: mean, lambda *_: variance)
+
+    def _state(self) -> dict[str, Any]:
+        # The belief follows from the rest, exactly.
+        without_belief = dataclasses.replace(self._progress, belief=None)
+        return super()._state() | {"_progress": without_belief, "_totals": self._totals}
+
+    def _take_state(self, attributes: dict[str, Any]) -> None:
+        super()._take_state(attributes | {"_latest": None})
 
     def _start(self) -> Hyperparameters:
         statistics = self.statistics

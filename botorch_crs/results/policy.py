@@ -10,14 +10,14 @@ from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.pcs import Confidence
-from botorch_crs.models import GridModel
+from botorch_crs.models.predictor import Predictor
+from botorch_crs.results.tree_policy import TreePolicy
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.members import members_of
+from botorch_crs.space.members import judged_members, members_of, population_of
 from botorch_crs.space.queries import index_of, read_table
 from botorch_crs.space.selection import Policy, best_arms
 from botorch_crs.space.space import axes_of, columns_of
 from botorch_crs.space.tables import context_table, with_arm_columns
-from botorch_crs.study.tree_policy import TreePolicy
 
 _MOST_DEPTH = 12
 
@@ -33,7 +33,7 @@ class Choice(NamedTuple):
 class PosteriorPolicy(Policy):
     """The selected arm in a context of the space, and the arm of best posterior mean elsewhere."""
 
-    def __init__(self, model: GridModel, confidence: Confidence) -> None:
+    def __init__(self, model: Predictor, confidence: Confidence) -> None:
         super().__init__(confidence.space)
         self._model, self._confidence = model, confidence
 
@@ -94,3 +94,9 @@ def choose(policy: PosteriorPolicy, points: Tensor) -> Choice:
     if matches.any():
         pcs = confidence.each[..., nearest].where(matches, pcs)
     return Choice(arm, model.sign * mean.gather(-2, arm[..., None, :])[..., 0, :], pcs)
+
+
+def pcs_population(policy: PosteriorPolicy) -> Tensor:
+    """The policy's PCS, averaged over the members that the population is judged by."""
+    _, points, weights = judged_members(policy.space, population_of(policy.space, "pcs_population"))
+    return (choose(policy, points).pcs @ weights).clamp_max(1)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import botorch_crs as crs
 from benchmarks.validation import MEANS, OUTCOMES, WEIGHTS, coverage, simulate
-from botorch_crs.study.validation import mean_interval
+from botorch_crs.results.validation import mean_interval
 
 
 def known_result(means=MEANS, feasible=None, **options):

@@ -1,9 +1,9 @@
-"""A study's selection, with how sure it is."""
+"""A selection, with how sure it is."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 from torch import Tensor
@@ -15,16 +15,15 @@ from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.models.pairing import variance_cut
+from botorch_crs.models.predictor import Predictor
 from botorch_crs.observations.log import Event
+from botorch_crs.results.diagnosis import Diagnosis
+from botorch_crs.results.policy import PosteriorPolicy, pcs_population
+from botorch_crs.results.simulator import Simulator, attempt, check_simulator
+from botorch_crs.results.validation import validate
 from botorch_crs.space.labels import plain
 from botorch_crs.space.selection import Selection, best_arms
 from botorch_crs.space.space import layout_of
-from botorch_crs.study.coverage import pcs_population
-from botorch_crs.study.diagnosis import Diagnosis
-from botorch_crs.study.failures import Failures
-from botorch_crs.study.policy import PosteriorPolicy
-from botorch_crs.study.simulator import Simulator, attempt, check_simulator
-from botorch_crs.study.validation import validate
 
 _REASONS = {
     "budget": "the budget is spent",
@@ -35,6 +34,21 @@ _REASONS = {
 }
 _ENOUGH_OUTSIDE = 30  # Samples per arm, which speak for the noise in the space too.
 _LEAST_USEFUL_CUT, _LEAST_GOOD_CUT, _LARGEST_CUT_SHOWN = 1.25, 2.0, 1000
+
+
+class Record(NamedTuple):
+    """What a study knows beyond its model. A rule knows none of it.
+
+    Attributes:
+        failed: How many of the `unit` failed.
+        set_aside: The indices of the pairs that always failed.
+    """
+
+    finished: Sequence[Event] = ()
+    failed: int = 0
+    unit: str = "trial"
+    set_aside: Collection[tuple[int, int]] = ()
+    stop_reason: str | None = None
 
 
 class Result(Selection):
@@ -52,34 +66,29 @@ class Result(Selection):
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
             their confidence too. `policy.rules()` is a small tree to read.
         stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout", "callback" or
-            "failures". None for `Study.result()`.
+            "failures". None for `Study.result()` and `Rule.result()`.
         set_aside: The `(arm, context)` of each pair that always failed. Such a pair is selected
             only in a context that has no other, and there the choice is the model's guess.
     """
 
     policy: PosteriorPolicy
 
-    def __init__(
-        self,
-        model: GridModel,
-        confidence: Confidence,
-        failures: Failures,
-        finished: Sequence[Event],
-        stop_reason: str | None,
-    ) -> None:
+    def __init__(self, model: Predictor, confidence: Confidence, record: Record) -> None:
         belief, policy = confidence.belief, PosteriorPolicy(model, confidence)
         mean, counts = model.sign * belief.mean, model.count.long()
         super().__init__(
             confidence.space, confidence.best, mean, counts, policy, maximize=model.maximize
         )
         self.variance = belief.variance.clone()
-        self.stop_reason = stop_reason
-        pairs, space = sorted(failures.set_aside), self.space
+        self.stop_reason = record.stop_reason
+        pairs, space = sorted(record.set_aside), self.space
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
         self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
-        self._failed, self._unit = failures.total, "replication" if failures.in_blocks else "trial"
+        self._failed, self._unit = record.failed, record.unit
         self._confidence, self._outside = confidence, model.samples_outside
-        self._diagnosis = Diagnosis(model, finished)
+        self._diagnosis = (
+            Diagnosis(model, record.finished) if isinstance(model, GridModel) else None
+        )
 
     @property
     def pcs(self) -> Tensor:
@@ -130,7 +139,7 @@ class Result(Selection):
         `study.discard` takes them. Until then they count in their own pairs, and unless three or
         more pairs have had such an event among ordinary values, nowhere else.
         """
-        return list(self._diagnosis.suspects)
+        return list(self._diagnosis.suspects) if self._diagnosis else []
 
     def to_frame(self) -> pd.DataFrame:
         """A row per context: its arm and mean, the runner-up and how far behind it is, the samples
@@ -183,10 +192,11 @@ class Result(Selection):
         outside = f", and {self._outside:,} outside the space" if self._outside else ""
         has_population = layout_of(self.space).population and not math.isnan(self.pcs_population)
         population = f", population {self.pcs_population:.3f}" if has_population else ""
+        warnings = self._diagnosis.note if self._diagnosis else ""
         return (
             f"Result of {int(self.counts.sum()):,} samples{outside}{reason}. Posterior PCS: mean "
             f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}"
-            f"{population}.{self._pairing_note()}{self._failure_note()}{self._diagnosis.note}"
+            f"{population}.{self._pairing_note()}{self._failure_note()}{warnings}"
         )
 
     def _pairing_note(self) -> str:

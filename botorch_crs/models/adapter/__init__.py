@@ -1,0 +1,1 @@
+"""Reading any BoTorch model, through its `posterior`."""

@@ -1,0 +1,171 @@
+"""A user's model as a belief."""
+
+import copy
+import itertools
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_crs._utils.limits import check_memory
+from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
+from botorch_crs.models.adapter.parts import Part, parts_of
+from botorch_crs.models.adapter.tally import Rows, effective_count, noise_of
+from botorch_crs.models.arm_column import ArmColumn, read_arm_dim
+from botorch_crs.space import Space
+
+_PAIRS_AT_ONCE = 512
+
+
+class Adapter:
+    """Reads a BoTorch model on a grid once, and answers for other contexts when asked.
+
+    Args:
+        model, space, maximize, noise_variance, arm_dim, transform: As for `Rule`.
+
+    Attributes:
+        space: On the model's device.
+        belief: The posterior on the grid.
+        count: Its counts, or 0 if the model shows no training rows.
+        column: Where the model takes the arm, or None.
+    """
+
+    count: Tensor
+    samples_outside: int
+
+    def __init__(
+        self,
+        model: Model,
+        space: Any,
+        *,
+        maximize: bool = True,
+        noise_variance: Any = None,
+        arm_dim: int = 0,
+        transform: PosteriorTransform | None = None,
+    ) -> None:
+        self.maximize, self.sign = maximize, 1.0 if maximize else -1.0
+        model, device = _in_float64(model.eval())
+        labels, contexts = (space.arms, None) if isinstance(space, Space) else (None, space)
+        space = Space(max(2, model.num_outputs), contexts) if labels is None else space
+        space = space.to(device or space.device)
+        points = space.features
+        transform = transform and _in_float64(transform)[0]
+        self._parts = parts_of(model, points, labels, read_arm_dim(arm_dim, space), transform)
+        self.column: ArmColumn | None = self._parts[0].column if len(self._parts) == 1 else None
+        _check_size(self._parts, len(points))
+        with torch.no_grad():
+            moments = [part.moments(points) for part in self._parts]
+            arms = sum(len(mean) for mean, _ in moments)
+            found = range(arms) if self.column is None else self.column.numbers.long().tolist()
+            if labels is None and arms > 1 and list(found) != space.arms:
+                space = Space(list(found), contexts).to(space.device)
+            self.space: Space = space
+            if arms != len(space.arms):
+                raise ValueError(
+                    f"space has {len(space.arms)} arms and model has {arms}; give one per arm. If "
+                    "some of its outputs are other outcomes, give a posterior_transform."
+                )
+            self._independent = all(_are_independent(covariance) for _, covariance in moments)
+            self.belief = self._read(moments, noise_variance)
+
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """At `n x d` features, and differentiable in them: signed means, `K x n`, and the
+        covariances of B independent groups of A arms, `B x A x n x A x n`. B is K, or else 1."""
+        return self._joined([part.moments(points) for part in self._parts])
+
+    @torch.no_grad()
+    def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """As `GridModel.predict`."""
+        nearest, matches = self.space.locate(points)
+        mean, second = self.belief.mean[:, nearest], self.belief.second_moments[..., nearest]
+        size = max(1, _PAIRS_AT_ONCE // max(part.arms for part in self._parts))
+        for block in (~matches).nonzero()[:, 0].split(size) if not matches.all() else ():
+            mean[:, block], groups = self.moments(points[block])
+            within = groups.diagonal(dim1=2, dim2=4)
+            second[..., block] = within[:, 0, 0].clamp_min(0) if self._independent else within[0]
+        return mean, second
+
+    def take_counts(self, count: Tensor, known: Tensor) -> None:
+        """Replace the counts in the `known` contexts, `C`, by exact ones, `K x C`."""
+        count = count.where(known, self.count)
+        self.samples_outside += int(self.count.sum() - count.sum())
+        self.count, self.belief.count = count, count.clone()
+
+    def fork(self) -> Self:
+        """A copy that a later fit of the model leaves alone."""
+        other = copy.copy(self)
+        other._parts = copy.deepcopy(self._parts)
+        return other
+
+    def _read(self, moments: list[tuple[Tensor, Tensor]], noise_variance: Any) -> Belief:
+        points, (mean, groups) = self.space.features, self._joined(moments)
+        if not (mean.sum() + groups.sum()).isfinite():
+            raise ValueError(
+                "model has a posterior that is NaN or infinite; check its data and refit."
+            )
+        variances = variances_of(groups).split([len(own) for own, _ in moments])
+        rows = [Rows.of(part, points) for part in self._parts]
+        if noise_variance is None:
+            own = zip(self._parts, rows, variances, strict=True)
+            noise = torch.cat([noise_of(*of_part, points) for of_part in own])
+        else:
+            noise = self.space.read_grid("noise_variance", noise_variance)
+        noises = noise.split([len(x) for x in variances])
+        counts = [effective_count(*own) for own in zip(rows, noises, variances, strict=True)]
+        self.count = torch.cat([x * (own is not None) for x, own in zip(counts, rows, strict=True)])
+        samples = (
+            own.samples.sum() * len(x) / own.shape[0]
+            for x, own in zip(counts, rows, strict=True)
+            if own is not None
+        )
+        self.samples_outside = round(float(sum(samples) - self.count.sum()))
+        return belief_of(mean, groups, torch.cat(counts), noise)
+
+    def _joined(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        means, covariances = zip(*moments, strict=True)
+        mean = self.sign * torch.cat(means)
+        if self._independent:
+            by_arm = torch.cat([x.diagonal(dim1=0, dim2=2).movedim(-1, 0) for x in covariances])
+            return mean, by_arm[:, None, :, None]
+        matrices = [x.flatten(0, 1).flatten(1) for x in covariances]
+        whole = torch.block_diag(*matrices) if len(matrices) > 1 else matrices[0]
+        return mean, whole.reshape(1, *mean.shape, *mean.shape)
+
+
+def belief_of(mean: Tensor, groups: Tensor, count: Tensor, noise: Tensor) -> Belief:
+    """From `K x C` grids, and covariances as `Adapter.moments` has them."""
+    matrices = groups.flatten(1, 2).flatten(2)
+    if groups.shape[1] == 1:
+        return PerArmBelief(mean, matrices, count, noise)
+    return JointBelief(mean, matrices[0], count, noise)
+
+
+def variances_of(groups: Tensor) -> Tensor:
+    """`K x n`, from covariances as `Adapter.moments` has them."""
+    return groups.diagonal(dim1=1, dim2=3).diagonal(dim1=1, dim2=2).flatten(0, 1).clamp_min(0)
+
+
+def _are_independent(covariance: Tensor) -> bool:
+    if len(covariance) == 1:
+        return True
+    # One row shows nearly every correlation, and spares a pass over the whole.
+    if covariance[0, 0, 1:].any():
+        return False
+    return bool(covariance.count_nonzero() == covariance.diagonal(dim1=0, dim2=2).count_nonzero())
+
+
+def _in_float64(module: Any) -> tuple[Any, torch.device | None]:
+    """The module, or a copy if it is in another precision; and its device, if it has one."""
+    tensors = itertools.chain(module.parameters(), module.buffers())
+    first = next((x for x in tensors if x.is_floating_point()), None)
+    if first is None:
+        return module, None
+    return module if first.dtype == torch.float64 else copy.deepcopy(module).double(), first.device
+
+
+def _check_size(parts: list[Part], contexts: int) -> None:
+    sizes = [part.arms for part in parts]
+    held = sum(sizes) if max(sizes) == 1 else sum(sizes) ** 2
+    check_memory("this model", (sum(sizes), contexts), 4 * held * contexts**2, "fewer contexts")

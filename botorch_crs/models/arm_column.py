@@ -1,0 +1,57 @@
+"""Rows of inputs that hold an arm beside a context's features."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.checks import as_integer, brief
+from botorch_crs.space import Space
+
+
+class ArmColumn(NamedTuple):
+    """The position of the arm among 1 + d inputs, and each arm's number there, `K`."""
+
+    position: int
+    numbers: Tensor
+
+    @classmethod
+    def of_indices(cls, position: int, arms: int, like: Tensor) -> "ArmColumn":
+        """One that holds the arm's index."""
+        return cls(position, torch.arange(arms, dtype=like.dtype, device=like.device))
+
+    def join(self, arms: Tensor, points: Tensor) -> Tensor:
+        """The rows for `...` arm indices and `... x d` features."""
+        before, after = points[..., : self.position], points[..., self.position :]
+        return torch.cat([before, self.numbers[arms][..., None], after], -1)
+
+    def features(self, rows: Tensor) -> Tensor:
+        """The other columns, `... x d`."""
+        return torch.cat([rows[..., : self.position], rows[..., self.position + 1 :]], -1)
+
+    def arms(self, rows: Tensor, name: str = "X", *, rounding: bool = False) -> Tensor:
+        """The rows' arm indices. With `rounding`, a number between two arms is the nearer one."""
+        given, numbers = rows[..., self.position].detach(), self.numbers
+        apart, arms = (given[..., None] - numbers).abs().min(-1)
+        known = apart <= 1e-6 * numbers.abs().max()
+        if rounding:
+            known |= (given > numbers.min()) & (given < numbers.max())
+        if not known.all():
+            indices = numbers.tolist() == list(range(len(numbers)))
+            allowed = f"whole numbers from 0 to {len(numbers) - 1}"
+            raise ValueError(
+                f"{name} has the arm {'index ' * indices}{given[~known][0].item():g}; its column "
+                f"{self.position} must hold {allowed if indices else brief(numbers.tolist())}."
+            )
+        return arms
+
+
+def read_arm_dim(arm_dim: int, space: Space) -> int:
+    """The argument `arm_dim`, counted from 0."""
+    width = 1 + space.features.shape[-1]
+    if (position := as_integer("arm_dim", arm_dim, -width)) >= width:
+        raise ValueError(
+            f"arm_dim={position} is not among {width} inputs, the arm and the contexts' "
+            f"feature(s); give a column from 0 to {width - 1}."
+        )
+    return position % width
