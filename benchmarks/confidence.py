@@ -84,6 +84,15 @@ def many_contexts() -> None:
     publish(PAGE, "claims-256", markdown(rows))
 
 
+def near_doses() -> None:
+    """Dosing again, with a δ above most of its gaps."""
+    rows = []
+    for model in MODELS:
+        cells = claimed("Dosing", model, STAGES, 100, delta=0.1)
+        rows.append({"Model": model} | dict(zip(("Early", "Middle", "Late"), cells, strict=True)))
+    publish(PAGE, "claims-dosing", markdown(rows))
+
+
 def stopping(model: str) -> None:
     rows = []
     for name, (delta, cap) in STOPS.items():
@@ -105,6 +114,7 @@ def stopping(model: str) -> None:
 PARTS = {
     **{f"claims-{model}": partial(claims, model) for model in MODELS},
     "claims-256": many_contexts,
+    "claims-dosing": near_doses,
     **{f"stopping-{model}": partial(stopping, model) for model in ("default", "shared")},
 }
 
