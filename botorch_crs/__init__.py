@@ -1,19 +1,9 @@
 """Contextual ranking and selection for BoTorch: the best arm for each context, from few samples."""
 
-from botorch_crs import baselines, benchmark, plot, problems
-from botorch_crs.acquisition import (
-    COCBA,
-    DSCO,
-    GPCOCBA,
-    IKG,
-    LEVI,
-    TTTSC,
-    DoubtReduction,
-    EqualAllocation,
-    KGStar,
-    Rule,
-    optimal_allocation,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from botorch_crs.acquisition import Rule, optimal_allocation, optimal_rate
 from botorch_crs.models import (
     BetaBernoulli,
     CensoredWeibull,
@@ -27,6 +17,20 @@ from botorch_crs.models import (
 )
 from botorch_crs.space import Space
 from botorch_crs.study import Result, Study, Trial
+
+if TYPE_CHECKING:
+    from botorch_crs import baselines, benchmark, plot, problems
+    from botorch_crs.acquisition import (
+        COCBA,
+        DSCO,
+        GPCOCBA,
+        IKG,
+        LEVI,
+        TTTSC,
+        DoubtReduction,
+        EqualAllocation,
+        KGStar,
+    )
 
 __all__ = [
     "COCBA",
@@ -55,6 +59,20 @@ __all__ = [
     "baselines",
     "benchmark",
     "optimal_allocation",
+    "optimal_rate",
     "plot",
     "problems",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """What is slow to import, and no study needs, loads on first use."""
+    if name in ("baselines", "benchmark", "plot", "problems"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in __all__:
+        return getattr(importlib.import_module(f"{__name__}.acquisition.constructors"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -3,6 +3,8 @@
 import ast
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -75,3 +77,16 @@ def test_imports_point_down_and_name_nothing_private():
 def test_no_two_files_share_a_name():
     names = [path.name for path in (ROOT / "botorch_crs").rglob("[a-z]*.py")]
     assert sorted(names) == sorted(set(names))
+
+
+def test_a_study_loads_nothing_slow_and_the_rest_comes_on_first_use():
+    script = """
+import sys
+import botorch_crs as crs
+
+crs.Study(crs.Space(2, [0.0, 1.0])).ask()
+slow = "baselines", "benchmark", "plot", "problems", "acquisition.constructors"
+assert not {"scipy.stats", "jax", *(f"botorch_crs.{name}" for name in slow)} & set(sys.modules)
+assert all(getattr(crs, name) for name in crs.__all__) and set(crs.__all__) <= set(dir(crs))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

@@ -1,11 +1,11 @@
 """Sampling rules: one per file, each a short function of a belief.
 
-To ship a new one, register it here, export it from the package, and name it in `study/registry.py`.
+To ship a new one, list it here, in `constructors.py`, in the package's `__init__.py` and in
+`study/registry.py`.
 """
 
-from botorch_crs.acquisition.allocation import optimal_allocation
+from botorch_crs.acquisition.allocation import optimal_allocation, optimal_rate
 from botorch_crs.acquisition.c_ocba import COCBA
-from botorch_crs.acquisition.constructors import register
 from botorch_crs.acquisition.doubt_reduction import DoubtReduction
 from botorch_crs.acquisition.dsco import DSCO
 from botorch_crs.acquisition.equal import EqualAllocation
@@ -15,8 +15,6 @@ from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.acquisition.ttts_c import TTTSC
-
-register(COCBA, DSCO, GPCOCBA, IKG, LEVI, TTTSC, DoubtReduction, EqualAllocation, KGStar)
 
 __all__ = [
     "COCBA",
@@ -30,4 +28,5 @@ __all__ = [
     "KGStar",
     "Rule",
     "optimal_allocation",
+    "optimal_rate",
 ]

@@ -3,7 +3,8 @@
 Conditions (5) and (6) of Shi, Peng and Zhang (2023) come apart by context. An arm's effort is its
 share of the samples, before the shares are scaled to sum to 1. Given the best arm's effort x, each
 rival needs some effort y(x) for its comparison to have rate 1: that is (6). The total x + Σ y(x) is
-convex, and least where Σ −y'(x) = 1: that is (5), which bisection solves.
+convex, and least where Σ −y'(x) = 1: that is (5), which bisection solves. With the best arm's share
+fixed at γ, as in (7), bisection solves x = γ (x + Σ y(x)) instead. The rate is 1 / the total.
 """
 
 import math
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs._utils.checks import as_bounded, as_floats, is_maximizing
+from botorch_crs._utils.checks import as_bounded, as_floats, brief, is_maximizing
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.quantile_tables import Table
 from botorch_crs.beliefs.tabulated import TabulatedBelief
@@ -35,6 +36,7 @@ def optimal_allocation(
     direction: str = "maximize",
     delta: float = 0.0,
     divergence: Divergence | None = None,
+    gamma: Any = None,
 ) -> Tensor:
     """The shares ψ of the budget that maximise the rate Γ of Shi, Peng and Zhang (2023), (3):
 
@@ -52,6 +54,8 @@ def optimal_allocation(
         divergence: D as an elementwise function of tensors, `divergence(mean, variance, m)`. The
             default is the normal one, (m − mean)² / 2 variance, which is solved to 1e-8. Any
             other is solved on 1,024 values of m, which gives Γ to about 1e-5 of itself.
+        gamma: Fixes the best arm's share of each context's samples, as `TTTSC` does: one number in
+            (0, 1), or one per context. That is the paper's (7).
 
     Returns:
         `K x C` shares that sum to 1. A context with one feasible arm gets none.
@@ -60,6 +64,54 @@ def optimal_allocation(
         >>> optimal_allocation([[0.0], [1.0]], [[1.0], [9.0]]).round(decimals=6).tolist()
         [[0.25], [0.75]]
     """
+    effort = _efforts(means, noise_variance, feasible, direction, delta, divergence, gamma)
+    return effort / effort.sum()
+
+
+def optimal_rate(
+    means: Any,
+    noise_variance: Any,
+    *,
+    feasible: Any = None,
+    direction: str = "maximize",
+    delta: float = 0.0,
+    divergence: Divergence | None = None,
+    gamma: Any = None,
+) -> float:
+    """Γ*, the rate under `optimal_allocation`, which takes the same arguments.
+
+    After T samples, no rule leaves a posterior chance of a wrong selection that falls faster than
+    exp(−Γ* T). With `gamma`, it is the rate that `TTTSC` reaches with that γ.
+
+    Example:
+        >>> round(1 / optimal_rate([[0.0], [1.0]], [[1.0], [9.0]]), 6)
+        32.0
+    """
+    effort = _efforts(means, noise_variance, feasible, direction, delta, divergence, gamma)
+    return 1 / effort.sum().item()
+
+
+def read_gamma(gamma: Any, space: Space) -> Tensor:
+    """The argument `gamma` as numbers, `C`."""
+    shares = space.read_per_context("gamma", gamma)
+    if not ((shares > 0) & (shares < 1)).all():
+        raise ValueError(
+            f"gamma={brief(gamma)} is not valid; give a number strictly between 0 and 1, or one "
+            "per context."
+        )
+    return shares
+
+
+def _efforts(
+    means: Any,
+    noise_variance: Any,
+    feasible: Any,
+    direction: str,
+    delta: float,
+    divergence: Divergence | None,
+    gamma: Any,
+) -> Tensor:
+    """The `K x C` efforts for a user's arguments."""
     shape = as_floats("means", means).shape
     if len(shape) != 2:
         raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")
@@ -79,18 +131,17 @@ def optimal_allocation(
             f"means has a tie for the best arm in context {context}, which no allocation settles; "
             "give a positive delta."
         )
+    gamma = None if gamma is None else read_gamma(gamma, space)
     if divergence is None:
-        effort = _gaussian_efforts(gap, noise, best, rivals)
-    else:
-        along = _meeting_points(1024, gap)
-        own = mean[..., None], noise[..., None]
-        top = [x.take_along_dim(best[..., None], 0) for x in own]
-        of_best = divergence(top[0], top[1], top[0] - sign * gap[..., None] * (1 - along))
-        of_rival = divergence(*own, own[0] + sign * gap[..., None] * along)
-        if not (of_rival[rivals] > 0).any(-1).all():
-            raise ValueError("divergence is NaN or 0 between two means; return positive numbers.")
-        effort = _efforts_on_grid(of_best, of_rival, best, rivals)
-    return effort / effort.sum()
+        return _balance(*_gaussian_needs(gap, noise, best), best, rivals, gamma)
+    along = _meeting_points(1024, gap)
+    own = mean[..., None], noise[..., None]
+    top = [x.take_along_dim(best[..., None], 0) for x in own]
+    of_best = divergence(top[0], top[1], top[0] - sign * gap[..., None] * (1 - along))
+    of_rival = divergence(*own, own[0] + sign * gap[..., None] * along)
+    if not (of_rival[rivals] > 0).any(-1).all():
+        raise ValueError("divergence is NaN or 0 between two means; return positive numbers.")
+    return _balance(*_needs_on_grid(of_best, of_rival), best, rivals, gamma)
 
 
 def estimate_gamma(belief: Belief, feasible: Tensor, delta: float) -> Tensor:
@@ -106,7 +157,8 @@ def estimate_gamma(belief: Belief, feasible: Tensor, delta: float) -> Tensor:
         (effort,) = in_chunks(_tabulated_efforts, *flat, numbers_each=1024 * feasible.numel())
         effort = effort.view_as(gap)
     else:
-        effort = _gaussian_efforts(gap, belief.noise + 1e-12 * gap.square(), best, rivals)
+        noise = belief.noise + 1e-12 * gap.square()
+        effort = _balance(*_gaussian_needs(gap, noise, best), best, rivals)
     return effort.gather(-2, best)[..., 0, :] / effort.sum(-2)
 
 
@@ -117,14 +169,14 @@ def _gaps(mean: Tensor, feasible: Tensor, delta: float) -> tuple[Tensor, Tensor,
     return best, rivals, mean.gather(-2, best) - mean + delta
 
 
-def _gaussian_efforts(gap: Tensor, noise: Tensor, best: Tensor, rivals: Tensor) -> Tensor:
+def _gaussian_needs(gap: Tensor, noise: Tensor, best: Tensor) -> tuple[_Needs, Tensor]:
     own, room = noise.gather(-2, best), gap.square() / 2
 
     def needs(effort: Tensor) -> tuple[Tensor, Tensor]:
         need = noise / (room - own / effort)
         return need, (need / effort).square() * (own / noise)
 
-    return _balance(needs, own / room, best, rivals)
+    return needs, own / room
 
 
 def _tabulated_efforts(
@@ -141,7 +193,8 @@ def _tabulated_efforts(
     own = deviation, samples, *table
     top = (x.take_along_dim(best[..., None], -3).expand_as(x) for x in own)
     of_best = divergence(gap[..., None] * (along - 1), *top)
-    return (_efforts_on_grid(of_best, divergence(gap[..., None] * along, *own), best, rivals),)
+    of_rival = divergence(gap[..., None] * along, *own)
+    return (_balance(*_needs_on_grid(of_best, of_rival), best, rivals),)
 
 
 def _meeting_points(size: int, like: Tensor) -> Tensor:
@@ -150,7 +203,7 @@ def _meeting_points(size: int, like: Tensor) -> Tensor:
     return angles.sin().square()
 
 
-def _efforts_on_grid(of_best: Tensor, of_rival: Tensor, best: Tensor, rivals: Tensor) -> Tensor:
+def _needs_on_grid(of_best: Tensor, of_rival: Tensor) -> tuple[_Needs, Tensor]:
     """From both arms' divergences at the meeting points, `... x K x C x m`."""
     # A mean outside the support has an infinite divergence, and never binds.
     of_best, of_rival = (x.nan_to_num(nan=1e100, posinf=1e100) for x in (of_best, of_rival))
@@ -160,20 +213,34 @@ def _efforts_on_grid(of_best: Tensor, of_rival: Tensor, best: Tensor, rivals: Te
         need, binding = (alone - effort[..., None] * ratio).max(-1, keepdim=True)
         return need[..., 0].clamp_min(0), ratio.gather(-1, binding)[..., 0]
 
-    return _balance(needs, 1 / of_best[..., 0], best, rivals)
+    return needs, 1 / of_best[..., 0]
 
 
-def _balance(needs: _Needs, least: Tensor, best: Tensor, rivals: Tensor) -> Tensor:
+def _balance(
+    needs: _Needs, least: Tensor, best: Tensor, rivals: Tensor, gamma: Tensor | None = None
+) -> Tensor:
     """The cheapest efforts that give every comparison rate 1, `... x K x C`.
 
     Args:
         least: The best arm's effort below which no effort of a rival is enough, `... x K x C`.
+        gamma: The best arm's share of each context's effort, if that is fixed.
     """
+
+    def of_rivals(values: Tensor) -> Tensor:
+        return values.where(rivals, 0.0).sum(-2, keepdim=True)
+
     floor = least.where(rivals, 0.0).amax(-2, keepdim=True)
     # The effort is floor · (1 + exp(excess)).
     excess, step = torch.zeros_like(floor), 15.0
     for _ in range(36):
-        saving = needs(floor * (1 + excess.exp()))[1].where(rivals, 0.0).sum(-2, keepdim=True)
-        excess, step = torch.where(saving > 1, excess + step, excess - step), step / 2
+        need, saving = needs(effort := floor * (1 + excess.exp()))
+        if gamma is None:
+            too_little = of_rivals(saving) > 1
+        else:
+            too_little = effort < gamma * (effort + of_rivals(need))
+        excess, step = torch.where(too_little, excess + step, excess - step), step / 2
     effort = floor * (1 + excess.exp())
-    return needs(effort)[0].where(rivals, 0.0).scatter(-2, best, effort)
+    need = needs(effort)[0]
+    if gamma is not None:  # At the floor, a small γ may leave the rivals more than they need.
+        need = need * effort * (1 / gamma - 1) / of_rivals(need)
+    return need.where(rivals, 0.0).scatter(-2, best, effort)

@@ -1,4 +1,8 @@
-"""The input constructors by which Ax, and other callers of BoTorch's registry, build the rules."""
+"""The input constructors by which Ax, and other callers of BoTorch's registry, build the rules.
+
+The package hands out its rules from here, so whoever has one finds it registered. A study does not
+import this file, because BoTorch's registry loads JAX if that is installed.
+"""
 
 from typing import Any
 
@@ -8,14 +12,22 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs.acquisition.rule import Rule
+from botorch_crs.acquisition import (
+    COCBA,
+    DSCO,
+    GPCOCBA,
+    IKG,
+    LEVI,
+    TTTSC,
+    DoubtReduction,
+    EqualAllocation,
+    KGStar,
+)
 
 
-def register(*rules: type[Rule]) -> None:
-    """Give some rules `construct_inputs`."""
-    acqf_input_constructor(*rules)(construct_inputs)
-
-
+@acqf_input_constructor(
+    COCBA, DSCO, GPCOCBA, IKG, LEVI, TTTSC, DoubtReduction, EqualAllocation, KGStar
+)
 def construct_inputs(
     model: Model,
     space: Any,

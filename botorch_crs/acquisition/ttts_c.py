@@ -7,9 +7,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_bounded, as_option, brief
+from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.seeds import standard_uniform
-from botorch_crs.acquisition.allocation import estimate_gamma
+from botorch_crs.acquisition.allocation import estimate_gamma, read_gamma
 from botorch_crs.acquisition.machinery.choice_rules import ChoiceRule
 from botorch_crs.acquisition.machinery.top_two_sparse import SparseTopTwo
 from botorch_crs.acquisition.machinery.top_two_sums import SummedTopTwo
@@ -58,12 +58,7 @@ class TTTSC(ChoiceRule):
         if isinstance(gamma, str):
             as_option("gamma", gamma, ["tuned"])
             gamma, self._next_tuning = 0.5, self.kappa
-        self.gamma = self.space.read_per_context("gamma", gamma)
-        if not ((self.gamma > 0) & (self.gamma < 1)).all():
-            raise ValueError(
-                f"gamma={brief(gamma)} is not valid; give a number strictly between 0 and 1, "
-                'one per context, or "tuned".'
-            )
+        self.gamma = read_gamma(gamma, self.space)
         sampler = SummedTopTwo if isinstance(model, LikelihoodModel) else SparseTopTwo
         self._sampler = sampler(self._chooser.excluded, self.delta, self.generator)
 

@@ -7,8 +7,8 @@ import math
 from functools import cache
 
 import numpy as np
+import scipy
 import torch
-from scipy import stats
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
@@ -116,4 +116,4 @@ def _regret_by_draws(gap: Tensor, covariance: Tensor, arm: Tensor) -> tuple[Tens
 
 @cache
 def _sobol_normal(width: int, draws: int) -> np.ndarray:
-    return sobol_points([stats.norm()] * width, draws).T.copy()
+    return sobol_points([scipy.stats.norm()] * width, draws).T.copy()

@@ -14,6 +14,7 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import choose_workers
+from botorch_crs.beliefs.pcs import SELECTIONS
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.growing import GrowingExperiment
 from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate
@@ -39,6 +40,7 @@ def replicate(
     claims: bool = False,
     target_pcs: float | None = None,
     pcs_measure: str = "joint",
+    selection: str = "mean",
     samples_per_step: int = 1,
     chunk_size: int | None = None,
     n_jobs: int = 1,
@@ -63,6 +65,8 @@ def replicate(
             share of runs that have; `used`, their samples; and `stopped_right`, the chosen measure
             among the runs that stopped. With "population", each run adds contexts of its own, so
             the runs go one at a time, through the problem's `simulate`.
+        selection: Which arms are scored, as for `Study.result`: "mean" or "bayes". Sampling and
+            stopping are the same for both.
         samples_per_step: Samples of the pair that each decision picks. More than 1 departs from
             the published rules, and makes very long runs affordable. At most 10⁶.
         chunk_size: Replications that run as one batch. By default there are up to 16 chunks, or
@@ -111,6 +115,7 @@ def replicate(
         claims,
         None if target_pcs is None else Target(target_pcs, pcs_measure),
         as_size("samples_per_step", samples_per_step),
+        as_option("selection", selection, SELECTIONS),
     )
     if chunk_size is None:
         chunk_size = experiment.chunk_size(replications)

@@ -40,6 +40,7 @@ class Experiment:
     claims: bool
     target: Target | None
     samples_per_step: int
+    selection: str
 
     @property
     def paired(self) -> bool:
@@ -155,7 +156,7 @@ class Experiment:
 
     def _score(self, truth: Tensor, loop: Loop) -> Scores:
         """For true `R x K x C` means. A single study counts as a batch of one."""
-        (model, confidence), (runs, _, contexts) = loop.confidence(), truth.shape
+        (model, confidence), (runs, _, contexts) = loop.confidence(self.selection), truth.shape
         terms = self.arguments["direction"], loop.delta
         policy = PosteriorPolicy(model, confidence)
         scores = score(self.problem, truth, confidence.best.view(runs, -1)[:, :contexts], *terms)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
 
 from botorch_crs._utils.checks import as_floats, brief, warn
 from botorch_crs._utils.seeds import Purpose, derive
@@ -80,13 +80,13 @@ def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tup
     """
     size, counts = len(values), np.unique(values, return_counts=True)[1]
     if len(counts) <= 3 or 2 * counts.max() > size:
-        z = stats.norm.isf(tail)
+        z = scipy.stats.norm.isf(tail)
         points, weights = np.append(values, ends), np.append(np.ones(size), [z * z / 2] * 2)
         centre = np.average(points, weights=weights)
         error = math.sqrt(np.average((points - centre) ** 2, weights=weights) / weights.sum())
         return max(ends[0], centre - z * error), min(ends[1], centre + z * error)
     deviations = (values - values.mean()) / values.std(ddof=1)
-    t, bend = stats.t.isf(tail, size - 1), np.mean(deviations**3) / (3 * math.sqrt(size))
+    t, bend = scipy.stats.t.isf(tail, size - 1), np.mean(deviations**3) / (3 * math.sqrt(size))
     plain = np.array([t, -t])
     # The root of x + bend · x² + bend² · x³ / 3 + bend / 2 = ±t, in a form that lets bend be 0.
     root = np.cbrt(1 + 3 * bend * (plain - bend / 2))

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy import stats
-from scipy.stats import qmc
 
 from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, as_integer, brief, names_of
 from botorch_crs._utils.limits import as_size
@@ -70,7 +69,7 @@ def as_points(size: Any, width: int, name: str = "size") -> int:
 
 def uniform_marginals(box: NDArray[np.float64]) -> list[Any]:
     """The marginals of the uniform distribution on a `2 x d` box."""
-    return [stats.uniform(low, high - low) for low, high in box.T]
+    return [scipy.stats.uniform(low, high - low) for low, high in box.T]
 
 
 def _marginals(distribution: Any, name: str) -> list[Any]:
@@ -102,7 +101,9 @@ def through_quantiles(
     `distribution` is a SciPy distribution, a list of independent ones, or a multivariate normal.
     """
     if _is_multivariate_normal(distribution):
-        return distribution.mean + stats.norm.ppf(unit) @ np.linalg.cholesky(distribution.cov).T
+        return (
+            distribution.mean + scipy.stats.norm.ppf(unit) @ np.linalg.cholesky(distribution.cov).T
+        )
     quantiles = [getattr(part, "ppf", None) or part.icdf for part in _marginals(distribution, name)]
     return np.column_stack([q(column) for q, column in zip(quantiles, unit.T, strict=True)])
 
@@ -113,6 +114,6 @@ def sobol_points(
     """`size x d` scrambled Sobol points that follow a distribution."""
     width = dimension_of(distribution, name)
     size = as_points(size, width)
-    engine = qmc.Sobol(width, rng=as_integer("seed", seed))
+    engine = scipy.stats.qmc.Sobol(width, rng=as_integer("seed", seed))
     unit = engine.random_base2((size - 1).bit_length())[:size]
     return through_quantiles(unit.clip(1e-12, 1 - 1e-12), distribution, name)

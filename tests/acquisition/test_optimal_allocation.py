@@ -55,6 +55,57 @@ def test_it_agrees_with_a_general_optimiser(name, delta):
     ours = crs.optimal_allocation(MEANS, VARIANCES, delta=delta, divergence=divergence).numpy()
     assert ours == pytest.approx(theirs, abs=2e-3)
     assert rates(ours).min() == pytest.approx(rates(theirs).min(), rel=1e-5)
+    rate = crs.optimal_rate(MEANS, VARIANCES, delta=delta, divergence=divergence)
+    assert rate == pytest.approx(rates(theirs).min(), rel=1e-4)
+
+
+@pytest.mark.parametrize("gamma", [0.5, [0.02, 0.9]])
+@pytest.mark.parametrize("name", DIVERGENCES)
+def test_a_fixed_gamma_agrees_with_a_general_optimiser(name, gamma):
+    rates = rates_of(DIVERGENCES[name], 0.0)
+    odds = np.broadcast_to(gamma, 2) / (1 - np.array(gamma))
+
+    def efforts(rivals):
+        (a, b), (c, d) = rivals.reshape(2, 2)
+        return np.array([[a, odds[1] * (c + d)], [b, c], [odds[0] * (a + b), d]])
+
+    cheapest = optimize.minimize(
+        lambda x: efforts(x).sum(),
+        np.ones(4),
+        method="SLSQP",
+        bounds=[(1e-6, 1000)] * 4,
+        constraints={"type": "ineq", "fun": lambda x: 100 * rates(efforts(x)) - 1},
+        options={"ftol": 1e-10, "maxiter": 500},
+    ).fun
+    options = {"divergence": None if name == "normal" else DIVERGENCES[name], "gamma": gamma}
+    ours = crs.optimal_allocation(MEANS, VARIANCES, **options)
+    rate = crs.optimal_rate(MEANS, VARIANCES, **options)
+    assert best_shares(ours) == pytest.approx(gamma)
+    assert rate == pytest.approx(1 / (100 * cheapest), rel=1e-4)
+    assert rate == pytest.approx(rates(ours.numpy()).min(), rel=1e-4)
+
+
+@pytest.mark.parametrize("gamma", [0.1, "optimal"])
+def test_the_posterior_error_of_ttts_c_falls_at_the_rate_of_its_gamma(gamma):
+    means, runs, halfway = tensor([[0.0, 1.0], [0.5, 0.2], [1.2, 0.0]]), 100, 500
+    shares = crs.optimal_allocation(means, 1.0)
+    given = shares[[2, 0], [0, 1]] / shares.sum(0) if gamma == "optimal" else gamma
+    space, generator = crs.Space(3, 2), torch.Generator().manual_seed(0)
+    model = crs.IndependentNormal(space, noise_variance=1, prior_variance=100, batch_shape=[runs])
+    rule, log_errors = crs.TTTSC(model, space, gamma=given, seed=0), []
+    for step in range(1, 2 * halfway + 1):
+        pair = rule.decide(model.belief, step)
+        model.observe(*pair, torch.normal(means[pair], 1.0, generator=generator))
+        if step % halfway == 0:
+            mean, variance = model.belief.mean, model.belief.variance
+            top = (slice(None), [[2, 0]], [[0, 1]])
+            z = (mean - mean[top]) / (variance + variance[top]).sqrt()
+            # The chance of any upset is within a factor of 4 of the likeliest one's.
+            log_errors.append(torch.special.log_ndtr(z[:, means < means.amax(0)]).amax(-1))
+    fall = (log_errors[0] - log_errors[1]).mean() / halfway
+    assert fall == pytest.approx(crs.optimal_rate(means, 1.0, gamma=given), rel=0.15)
+    # The test tells the rates apart.
+    assert (fall < 0.6 * crs.optimal_rate(means, 1.0)) == (gamma == 0.1)
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -84,6 +135,7 @@ def test_infeasible_arms_and_settled_contexts_get_nothing(divergence):
         ({"means": [0.0, 1.0]}, "means has shape"),
         ({"means": [[1.0], [1.0]]}, "tie .* positive delta"),
         ({"means": [[1.0, 2.0]]}, "two feasible arms"),
+        ({"gamma": 1}, "gamma=1 is not valid"),
         ({"noise_variance": 0}, "noise_variance contains 0"),
         ({"divergence": lambda mean, variance, m: 0 * m}, "divergence is"),
         ({"divergence": lambda mean, variance, m: torch.nan * m}, "divergence is"),

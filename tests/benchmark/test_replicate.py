@@ -185,3 +185,15 @@ def test_pairing_reaches_only_the_methods_that_model_it():
     # Arms whose difference has no noise are told apart in the first stage.
     paired = crs.benchmark.compare(problem, [kn[True]], **options)
     assert (paired.samples[0], paired.pcs_mean[0]) == (10, 1) and table.samples[2] > 20
+
+
+def test_the_bayes_selection_is_scored_as_a_study_would_select():
+    # Two sure arms that tie, and an unsure one a little behind: the likeliest to be the best.
+    values, noise = [0.0, 0.0, -0.1], [[0.01], [0.01], [100.0]]
+    problem = Problem(crs.Space(3, 1), lambda arm, context, rng: values[arm], [[0], [0], [1]])
+    options = {"budget": 3, "replications": 2, "noise_variance": noise, "claims": True}
+    by_mean, bayes = (replicate(problem, selection=x, **options) for x in ("mean", "bayes"))
+    assert (by_mean.pcs_mean[0], bayes.pcs_mean[0]) == (0, 1)
+    assert bayes.claimed_pcs_mean[0] == pytest.approx(0.494, abs=0.002)
+    with pytest.raises(ValueError, match="selection='likeliest'"):
+        replicate(problem, selection="likeliest", **options)
