@@ -56,7 +56,7 @@ def two_stage() -> None:
 
 PARTS = {
     "1": partial(example, 1, crs.problems.DSCOExample1(), 10_000, range(500, 2801, 100)),
-    "2": partial(example, 2, crs.problems.DSCOExample2(), 400, range(5000, 45_001, 2500)),
+    "2": partial(example, 2, crs.problems.DSCOExample2(), 1000, range(5000, 45_001, 2500)),
     "iz": two_stage,
 }
 

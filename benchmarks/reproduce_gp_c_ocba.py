@@ -25,7 +25,13 @@ PUBLISHED = {
         "DSCO": (0.821, 0.838, 0.867, 0.901),
         "C-OCBA": (0.837, 0.851, 0.868, 0.903),
     },
-    "griewank": {"GP-C-OCBA": (), "IKG": (), "LEVI": (0.838, 0.865, 0.886, 0.894)},
+    "griewank": {
+        "GP-C-OCBA": (),
+        "IKG": (),
+        "LEVI": (0.838, 0.865, 0.886, 0.894),
+        "DSCO": (),
+        "C-OCBA": (),
+    },
     "hartmann": {
         "GP-C-OCBA": (0.157, 0.167, 0.190, 0.224),
         "IKG": (0.153, 0.173, 0.201),
@@ -37,6 +43,7 @@ PUBLISHED = {
         "LEVI": (0.550, 0.724, 0.863, 0.929),
     },
 }
+JOINT = {("branin", "GP-C-OCBA"): 0.74, ("branin", "IKG"): 0.79, ("branin", "DSCO"): 0.37}
 PROBLEMS = {
     "branin": Branin,
     "branin-weighted": partial(Branin, weights=Branin.PAPER_WEIGHTS),
@@ -60,6 +67,9 @@ def experiment(name: str) -> None:
         brackets = [f" ({value:.3f})" for value in published] or [""] * len(steps)
         cells = zip(steps, brackets, strict=True)
         rows.append({"Rule": label} | {f"{n:,}": cell(frame, start + n) + b for n, b in cells})
+        joint = f" ({JOINT[name, label]})" if (name, label) in JOINT else ""
+        if steps == STEPS:
+            rows[-1]["Joint, at 2,000"] = cell(frame, start + steps[-1], "pcs_joint") + joint
     publish("reproduction.md", f"gp-{name}", markdown(rows))
     _, ax = plt.subplots(figsize=(5, 3.4), layout="constrained")
     crs.plot.pcs(frames, ax=ax).set(

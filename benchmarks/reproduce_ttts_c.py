@@ -2,6 +2,7 @@
 Context-Dependent Best Designs"."""
 
 import argparse
+import itertools
 import math
 import time
 from collections.abc import Mapping
@@ -9,12 +10,14 @@ from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 import botorch_crs as crs
 from benchmarks.report import DOCS, markdown, publish, with_error
+from benchmarks.speed import seconds
 from botorch_crs import plot, problems
 from botorch_crs._utils.seeds import uniform
 from botorch_crs.problems.problem import Instances
@@ -26,6 +29,7 @@ PAGE, SEED = "reproduction.md", 0
 COIN, TRUE, TUNED = "TTTS-C, γ = ½", "TTTS-C, true γ", "TTTS-C, tuned γ"
 TOLERANCES = {"joint": 0.05, "worst": 0.05, "mean": 0.015}
 RULES = {"Equal": "equal", "C-OCBA": "c-ocba", "DSCO": "dsco", COIN: "ttts-c", "KG*": "kg-star"}
+KNOWN = {"model": partial(crs.IndependentNormal, prior_variance=100), "noise_variance": "known"}
 # Joint, worst and mean PCS of an independent implementation, on the same instance.
 CHECKED = {
     "Equal": {10: (0.056, 0.542, 0.769), 30: (0.451, 0.634, 0.927), 60: (0.620, 0.659, 0.959)},
@@ -45,7 +49,7 @@ def measure(problem: problems.Problem, rules: Mapping[str, Any], **arguments: An
             problem, budget=budget, seed=SEED, acquisition=rule, **arguments
         )
         print(f"{label}, after {time.process_time():.0f} core-seconds", flush=True)
-        print(frames[label].to_string(index=False, float_format="{:.3f}".format), flush=True)
+        print(frames[label].to_string(index=False, float_format="{:.4f}".format), flush=True)
     return frames
 
 
@@ -58,12 +62,14 @@ def table(frames: Frames, budgets: list[int], checked: bool = False) -> str:
             for position, (name, tolerance) in enumerate(TOLERANCES.items()):
                 value, column = found[f"pcs_{name}"], name.capitalize()
                 row[column] = with_error(value, found[f"pcs_{name}_se"])
-                if checked:
+                if checked and label in CHECKED:
                     reference = CHECKED[label][samples // 1000][position]
                     row[column] += f" ({reference:.3f})"
                     misses += [name] * bool(abs(value - reference) > tolerance)
             verdict = f"no: {', '.join(misses)}" if misses else "yes"
-            rows.append(row | {"Within tolerance": verdict} if checked else row)
+            rows.append(
+                row | {"Within tolerance": verdict} if checked and label in CHECKED else row
+            )
     return markdown(rows)
 
 
@@ -91,44 +97,122 @@ def picture(name: str, frames: Frames) -> None:
     plt.close(figure)
 
 
-def known_variance(name: str, budget: int, **arguments: Any) -> None:
-    """The first experiment, up to `budget`."""
-    start = time.process_time()
-    frames = measure(
-        problems.TTTSCKnownVariance(),
-        RULES,
-        model=partial(crs.IndependentNormal, prior_variance=100),
-        noise_variance="known",
-        checkpoints=[2000, *range(5000, budget + 1, 5000)],
-        **arguments,
-    )
-    budgets = [samples for samples in (10_000, 30_000, 60_000) if samples <= budget]
-    report(name, table(frames, budgets, checked=True), arguments, start)
-    if len(budgets) > 1:
-        picture(name, frames)
-
-
-def unknown_variance(name: str, budget: int, **arguments: Any) -> None:
-    """The second experiment, with all three forms of γ."""
-    start, problem = time.process_time(), problems.TTTSCUnknownVariance()
-    shares = crs.optimal_allocation(
-        problem.means,
-        problem.noise_variance,
-        divergence=lambda mean, variance, other: ((other - mean).square() / variance).log1p() / 2,
-    )
+def with_gammas(rules: Mapping[str, Any], problem: problems.Problem, **options: Any) -> dict:
+    """Some rules, and TTTS-C with the true and the tuned γ. Options are `optimal_allocation`'s."""
+    shares = crs.optimal_allocation(problem.means, problem.noise_variance, **options)
     gamma = shares.gather(0, problem.means.argmax(0, keepdim=True))[0] / shares.sum(0)
-    rules = {label: RULES[label] for label in ("C-OCBA", "DSCO", COIN)} | {
+    return {
+        **rules,
         TRUE: partial(crs.TTTSC, gamma=gamma),
         TUNED: partial(crs.TTTSC, gamma="tuned"),
     }
+
+
+def known_variance(name: str, budget: int, **arguments: Any) -> None:
+    """The first experiment, and the left half of Table 2."""
+    start, problem = time.process_time(), problems.TTTSCKnownVariance()
+    rules = with_gammas(RULES, problem)
+    checkpoints = [*range(1000, 10_000, 500), *range(10_000, budget + 1, 1000)]
+    frames = measure(problem, rules, **KNOWN, checkpoints=checkpoints, **arguments)
+    report(name, table(frames, [10_000, 30_000, budget], checked=True), arguments, start)
+    picture(name, frames)
+    columns = {f"{x}": efforts(problem, rules, frames, x) for x in (0.5, 0.75, 0.9, 0.95)}
+    publish(PAGE, "ttts-levels", ratios(columns))
+
+
+def efforts(
+    problem: problems.Problem, rules: Mapping[str, Any], frames: Frames, level: float
+) -> dict[str, tuple[float, float, float]]:
+    """For each rule that gets there: the samples at which its mean PCS passes a level, their
+    relative error, and the seconds that one study takes for as many."""
+    found = {}
+    for label, frame in frames.items():
+        curve = frame.pcs_mean.cummax()
+        if label == "KG*" or curve.max() < level:
+            continue
+        error = np.interp(level, curve, frame.pcs_mean_se)
+        low, samples, high = np.interp([level - error, level, level + error], curve, frame.samples)
+        options = {"noise_variance": problem.noise_variance, "initial": 10, "seed": SEED}
+        study = crs.Study(problem.space, model=KNOWN["model"], acquisition=rules[label], **options)
+        run = partial(study.optimize, problem.simulate, round(samples), progress=False)
+        found[label] = samples, (high - low) / 2 / samples, seconds(run)
+    return found
+
+
+def ratios(columns: Mapping[str, Mapping[str, tuple[float, float, float]]]) -> str:
+    """Each cell is a rule's time and its samples, over those of TTTS-C with γ = ½."""
+    rows = []
+    for label in (COIN, TRUE, TUNED, "Equal", "DSCO", "C-OCBA"):
+        rows.append({"Rule": label})
+        for name, column in columns.items():
+            if label not in column:
+                rows[-1][name] = "not reached"
+                continue
+            (samples, error, took), unit = column[label], column[COIN]
+            ratio, error = samples / unit[0], math.hypot(error, unit[1])
+            rows[-1][name] = f"{took / unit[2]:.2f}; {with_error(ratio, ratio * error, 2)}"
+            if label == COIN:
+                rows[-1][name] = f"{took:.2f} s; {samples:,.0f} samples"
+    return markdown(rows)
+
+
+def from_table_1(contexts: int) -> problems.Problem:
+    """An instance with 10 arms, drawn as the paper describes."""
+    rng, rising = np.random.default_rng([SEED, contexts]), np.linspace(0.6, 1.5, 10)
+    fixed = [[0.3] * 9 + [0.5], [-0.5] * 6 + [-0.25, 0, 0.25, 0.5], np.linspace(0.05, 0.5, 10)]
+    means = [rng.choice([*fixed, np.sort(rng.uniform(-0.5, 0.5, 10))]) for _ in range(contexts)]
+    noise = rng.choice([rising, np.ones(10), rising[::-1]], contexts).T
+    problem = problems.TableProblem(np.transpose(means) + rng.uniform(0, 0.1, noise.shape), noise)
+    problem.settings = {"initial": 10}
+    return problem
+
+
+def more_contexts(name: str, budget: int, **arguments: Any) -> None:
+    """The right half of Table 2. TTTS-C needs only a part of the budget."""
+    start, columns = time.process_time(), {}
+    for contexts in (5, 10, 20, 40):
+        problem, frames = from_table_1(contexts), {}
+        rules = with_gammas({k: RULES[k] for k in ("Equal", "C-OCBA", "DSCO", COIN)}, problem)
+        for label, rule in rules.items():
+            most = min(budget, contexts * (1500 if "TTTS" in label else 4000))
+            checkpoints = range(100 * contexts, most + 1, 50 * contexts)
+            frames |= measure(problem, {label: rule}, **KNOWN, checkpoints=checkpoints, **arguments)
+        columns[f"{contexts} contexts"] = efforts(problem, rules, frames, 0.9)
+    report(name, ratios(columns), arguments, start)
+
+
+def as_hard_as_the_papers(budget: int) -> problems.Problem:
+    """The first instance with two arms that all of the budget would tell apart under 60% of the
+    time. The paper's worst PCS stays below 0.6."""
+    for seed in itertools.count():
+        problem = problems.TTTSCUnknownVariance(seed=seed)
+        means, arms = problem.means.topk(2, 0)
+        noise = problem.noise_variance.gather(0, arms).sqrt().sum(0)
+        if torch.special.ndtr((means[0] - means[1]) * budget**0.5 / noise).min() < 0.6:
+            break
+    return problem
+
+
+def unknown_variance(name: str, budget: int, **arguments: Any) -> None:
+    """The second experiment. Only TTTS-C takes several samples per decision, and γ = ½ is also run
+    with four times as many, to show what that does."""
+    start, problem = time.process_time(), as_hard_as_the_papers(budget)
     prior = {"prior_mean": 0, "prior_count": 1e-3, "prior_alpha": 1, "prior_beta": 10}
     checkpoints = sorted({*range(9000, budget, 9000), budget})
     common = {"model": partial(crs.NormalGamma, **prior), "checkpoints": checkpoints, **arguments}
-    # Ten samples at a time make whole rounds of the 900 pairs between checkpoints.
-    frames = measure(problem, {"Equal": "equal"}, **common | {"samples_per_step": 10})
-    frames |= measure(problem, rules, **common)
-    report(name, table(frames, [checkpoints[len(checkpoints) // 2], budget]), arguments, start)
+    top_two = with_gammas(
+        {COIN: RULES[COIN]},
+        problem,
+        divergence=lambda mean, variance, other: ((other - mean).square() / variance).log1p() / 2,
+    )
+    others = {label: RULES[label] for label in ("Equal", "C-OCBA", "DSCO")}
+    frames = measure(problem, others, **common | {"samples_per_step": 1})
+    frames |= measure(problem, top_two, **common)
     picture(name, frames)
+    step = 4 * arguments["samples_per_step"]
+    check = {f"{COIN}, {step} per decision": RULES[COIN]}
+    frames |= measure(problem, check, **common | {"samples_per_step": step})
+    report(name, table(frames, [36_000, 99_000, budget]), arguments, start)
 
 
 def weibull(name: str, budget: int, **arguments: Any) -> None:
@@ -166,9 +250,9 @@ def automatic_rules(name: str, budget: int, **arguments: Any) -> None:
 
 # The experiment, its budget, its runs, and its samples per decision.
 PARTS = {
-    "known-start": (known_variance, 10_000, 1000, 1),
-    "known": (known_variance, 60_000, 1000, 20),
-    "unknown": (unknown_variance, 63_000, 100, 200),
+    "known": (known_variance, 60_000, 1000, 1),
+    "contexts": (more_contexts, 60_000, 100, 1),
+    "unknown": (unknown_variance, 300_000, 100, 25),
     "weibull": (weibull, 10_200, 400, 50),
     "automatic": (automatic_rules, 800, 100, 4),
 }
@@ -179,12 +263,9 @@ def main() -> None:
     parser.add_argument("--part", choices=PARTS, action="append", help="by default, all of them")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the number of runs")
     parser.add_argument("--samples-per-step", type=int, help="1 is the published rule")
-    parser.add_argument("--unknown-budget", type=int, help="the paper's is 300000")
     options = parser.parse_args()
     for name in options.part or PARTS:
         experiment, budget, runs, step = PARTS[name]
-        if name == "unknown" and options.unknown_budget:
-            budget = options.unknown_budget
         with torch.inference_mode():
             experiment(
                 name,
