@@ -1,5 +1,6 @@
 """LEVI."""
 
+import torch
 from torch import Tensor
 
 from botorch_crs.acquisition.ikg import log_integrated_gradient
@@ -19,5 +20,7 @@ class LEVI(OffGridRule):
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
-        grids = self._standings(belief).lead, self._log_weights(belief)
-        return belief.look_ahead(log_integrated_gradient, *grids, own_context=True)
+        lead, log_weights = self._standings(belief).lead, self._log_weights(belief)
+        # The weights come last, since inside the sum one of 0 would spoil the gradient.
+        grids = lead, torch.zeros_like(log_weights)
+        return belief.look_ahead(log_integrated_gradient, *grids, own_context=True) + log_weights

@@ -51,9 +51,14 @@ class Conditioning:
 
     def _sample_noise(self, X: Tensor) -> Tensor:
         """The variance of one sample of each output at `X`, `... x n x m`."""
-        model: Any = self
         arms, points, outputs = read_pairs(self.space, X, None)
-        return noise_at(self.space, model.belief.noise, arms, points).unflatten(-1, (-1, outputs))
+        return noise_at(self.space, self._grid_noise, arms, points).unflatten(-1, (-1, outputs))
+
+    @property
+    def _grid_noise(self) -> Tensor:
+        """The variance of one sample, `K x C`."""
+        model: Any = self
+        return model.belief.noise
 
     def _noise_for(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Tensor:
         """The checked variances of `Y`, `... x n x m`."""
@@ -119,9 +124,7 @@ class ConditionedModel(Conditioning, Model):
     ) -> Posterior:
         """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
         options = output_indices, observation_noise, posterior_transform
-        return gaussian_posterior(
-            self.space, self._moments, self._base[0].belief.noise, X, *options
-        )
+        return gaussian_posterior(self.space, self._moments, self._grid_noise, X, *options)
 
     def with_rows(self, X: Tensor, Y: Tensor, noise: Tensor) -> "ConditionedModel":
         """Take checked rows, in place."""
@@ -130,8 +133,9 @@ class ConditionedModel(Conditioning, Model):
         self._rows = tuple(map(_stacked, self._rows, new))
         return self
 
-    def _sample_noise(self, X: Tensor) -> Tensor:
-        return self._base[0]._sample_noise(X)
+    @property
+    def _grid_noise(self) -> Tensor:
+        return self._base[0]._grid_noise
 
     def _moments(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         (inputs, noise, values), n = self._rows, self._rows[0].shape[-2]

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from botorch_crs.models.pairing import noise_covariance
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
+from botorch_crs.space.labels import plain
 from botorch_crs.space.space import Space, check_space
 
 Hyperparameters = dict[str, Tensor]
@@ -314,6 +316,8 @@ class GridModel(StatefulModel):
         return {
             "class": type(self).__name__,
             "space": (self.num_outputs, self.space.features.tolist()),
+            "list of arms": _as_text(self.space.arms),
+            "list of contexts": "" if self.space.has_metric else _as_text(self.space.contexts),
             "batch_shape": list(self.batch_shape),
             "maximize": self.maximize,
             "common_random_numbers": self.streams is not None,
@@ -438,3 +442,8 @@ class GridModel(StatefulModel):
         share = self._paced_total if self._settled else self._paced_total // 8
         samples = max(_SAMPLES_BETWEEN_BUILDS, math.prod(self.space.shape), share)
         progress.expires_at = min(progress.next_fit, total + samples)
+
+
+def _as_text(labels: Sequence[Any]) -> str:
+    """The same in every process, so without the addresses of objects."""
+    return re.sub(r" at 0x\w+", "", repr([plain(label) for label in labels]))

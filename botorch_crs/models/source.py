@@ -12,6 +12,7 @@ from botorch_crs.beliefs import Belief
 from botorch_crs.models.adapter.adapted import Adapter
 from botorch_crs.models.arm_column import ArmColumn, read_arm_dim
 from botorch_crs.models.conditioned import ConditionedModel
+from botorch_crs.models.gp.arm_list import ConditionedArms
 from botorch_crs.models.grid_model import GridModel
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.space import Space
@@ -46,7 +47,7 @@ class Source:
         if isinstance(model, GridModel):
             _check_options(model, maximize, noise_variance, transform)
             self._follow(model, space)
-        elif isinstance(model, ConditionedModel):
+        elif isinstance(model, ConditionedModel | ConditionedArms):
             space, self.reaches_off_grid = _space_for(model, space)[0], model.has_kernel
         if self._own is None:
             maximize = getattr(model, "maximize", True) if maximize is None else maximize
@@ -133,7 +134,7 @@ def _check_options(model: GridModel, maximize: Any, noise_variance: Any, transfo
         )
 
 
-def _space_for(model: GridModel | ConditionedModel, given: Any) -> tuple[Space, bool]:
+def _space_for(model: Any, given: Any) -> tuple[Space, bool]:
     """The rule's space for a model that has one too, and whether they have the same contexts."""
     space = given if isinstance(given, Space) else Space(model.num_outputs, given)
     if len(space.arms) != model.num_outputs:

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models import KroneckerMultiTaskGP, ModelListGP, MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
+from botorch.optim import optimize_acqf_mixed
 from botorch.sampling import SobolQMCNormalSampler
 from builders import belief_of
+from gpytorch.likelihoods import GaussianLikelihood
 from user_models import REPLICATES, C, Data, K, build, noisy, per_arm
 
 import botorch_crs as crs
@@ -30,7 +32,7 @@ def labelled(data, labels, kind=SingleTaskGP, **options):
     return noisy(kind(rows, data.values, **options)), rows.view(K, -1, 2)[:, :C]
 
 
-@pytest.mark.parametrize("labels", [[10, 20, 40], [0.5, 0.25, 0.75], [1, 2, 3]])
+@pytest.mark.parametrize("labels", [[10, 20, 40], [0.5, 0.25, 0.75], [1, 2, 3], [2, 1, 0]])
 def test_an_arm_column_may_hold_the_labels(labels, data):
     model, grid = labelled(data, labels, input_transform=Normalize(2))
     rule = crs.IKG(model, crs.Space(labels, data.grid))
@@ -48,6 +50,8 @@ def test_whole_numbers_in_the_column_name_the_arms(data):
 @pytest.mark.parametrize("kind", [SingleTaskGP, MultiTaskGP])
 def test_some_of_a_models_arms_in_another_order(kind, data):
     options = {"task_feature": 0} if kind is MultiTaskGP else {}
+    if kind is MultiTaskGP:  # BoTorch's default has noise only for tasks that count from 0.
+        options["likelihood"] = GaussianLikelihood()
     model, grid = labelled(data, [3, 4, 6], kind, **options)
     result = crs.DSCO(model, crs.Space([6, 3], data.grid)).result()
     torch.testing.assert_close(result.mean, model.posterior(grid[[2, 0]]).mean[..., 0])
@@ -60,6 +64,66 @@ def test_arms_that_are_numbers_may_go_by_index(data):
     mean = model.posterior(grid).mean[..., 0]
     assert result.best == (1 + mean.argmin(0)).tolist()
     torch.testing.assert_close(result.mean, mean)
+
+
+def test_labels_are_read_although_an_arm_has_no_rows_yet(data):
+    model, grid = labelled(data, [1, 2, 2])
+    result = crs.DSCO(model, crs.Space([1, 2, 3], data.grid)).result()
+    torch.testing.assert_close(result.mean[:2], model.posterior(grid[:2]).mean[..., 0])
+    assert result.counts[:, 0].tolist() == [REPLICATES, 2 * REPLICATES, 0]
+
+
+def test_tasks_that_botorch_leaves_without_noise_are_refused(data):
+    with pytest.raises(ValueError, match="no noise for some tasks"):
+        crs.IKG(labelled(data, [1, 2, 3], MultiTaskGP, task_feature=0)[0], data.grid)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_kronecker_model_is_read_at_single_points_of_its_data(dtype, data):
+    model = KroneckerMultiTaskGP(data.contexts.to(dtype), data.columns.to(dtype))
+    expected = model.posterior(data.grid.to(dtype), observation_noise=True).variance.T
+    belief = belief_of(model, data.grid)()
+    torch.testing.assert_close((belief.variance + belief.noise).to(dtype), expected)
+    for context in range(C):
+        alone = belief_of(model, data.grid[[context]])()
+        torch.testing.assert_close(alone.variance[:, 0], belief.variance[:, context])
+
+
+@pytest.mark.parametrize("as_list", [False, True])
+def test_fixed_noise_of_weighted_outcomes_is_each_pairs_own(as_list, data):
+    values, variances = data.values.repeat(1, 2), data.variances * data.grid.new_tensor([1, 5])
+    model = SingleTaskGP(data.rows, values, variances)
+    if as_list:  # The outcome of lesser weight lacks some rows.
+        first = SingleTaskGP(data.rows[1:], values[1:, :1], variances[1:, :1])
+        model = ModelListGP(first, SingleTaskGP(data.rows, values[:, 1:], variances[:, 1:]))
+    transform = ScalarizedPosteriorTransform(data.grid.new_tensor([1.0, -2.0]))
+    belief = belief_of(model, data.grid, posterior_transform=transform)()
+    torch.testing.assert_close(belief.noise, 21 * data.variances.view(K, -1)[:, :C])
+    assert (belief.count == REPLICATES).all()
+
+
+@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+def test_botorchs_optimiser_avoids_infeasible_pairs_and_contexts_of_no_weight(rule, data):
+    feasible = torch.ones(K, C, dtype=torch.bool)
+    feasible[0] = feasible[1, 0] = False
+    feasible[0, 0] = True
+    space = crs.Space(K, data.grid, [1, 1, 0, 1], feasible)
+    acqf, arms = rule(build("joint", data).model, space), [{0: float(k)} for k in range(K)]
+    every = torch.cartesian_prod(data.rows[:, 0].unique(), data.grid[:, 0] + 0.01)[:, None]
+    assert torch.autograd.grad(acqf(every.requires_grad_()).sum(), every)[0].isfinite().all()
+    bounds, options = data.grid.new_tensor([[0, 0], [2, 1]]), {"maxiter": 5, "seed": 0}
+    x, value = optimize_acqf_mixed(
+        acqf, bounds, 1, 2, arms, 16, options, retry_on_optimization_warning=False
+    )
+    assert feasible[int(x[0, 0]), space.locate(x[:, 1:])[0]] and value > -1e3
+
+
+def test_a_rule_refuses_to_mix_two_fits(data):
+    model = build("joint", data).model
+    acqf = crs.IKG(model, data.grid)
+    model.train().covar_module.lengthscale = 5.0
+    with pytest.raises(RuntimeError, match="make a new rule"):
+        acqf(data.grid.new_tensor([[[0.0, 0.3333]]]))
 
 
 def test_independent_outputs_give_the_belief_of_a_list(data):

@@ -89,6 +89,10 @@ class TestState:
         (lambda space: crs.SharedGP(space, maximize=False), "another class"),
         (lambda space: crs.PerArmGP(space), "another maximize"),
         (lambda space: crs.PerArmGP(crs.Space(3, [0, 1, 2, 3]), maximize=False), "another space"),
+        (
+            lambda space: crs.PerArmGP(crs.Space(space.arms[::-1], space.features), maximize=False),
+            "another list of arms",
+        ),
     ],
 )
 def test_the_state_of_another_model_is_refused(other, reason, device):
@@ -132,6 +136,13 @@ class TestConditioning:
         torch.testing.assert_close(belief.mean, model.belief.mean)
         assert (belief.count - model.count).tolist() == [[0, 1, 0, 0]] * 3
 
+    def test_it_keeps_the_noise_and_conditions_again(self, kind, device):
+        model = studied(kind, device)
+        x, y = model.space.features, model.posterior(model.space.features).mean.detach()
+        twice = model.condition_on_observations(x[:1], y[:1]).condition_on_observations(x, y)
+        noise = moments(twice)[1] - twice.posterior(x).variance
+        torch.testing.assert_close(noise.T, model.belief.noise)
+
     def test_fantasies_keep_the_mean_and_the_total_variance(self, kind, device):
         model = studied(kind, device)
         x = model.space.features
@@ -145,6 +156,16 @@ class TestConditioning:
             (then.mean.var(0) + then.variance[0], now.variance),
         ):
             torch.testing.assert_close(found, wanted.expand_as(found), rtol=0.01, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [crs.PerArmGP, crs.SharedGP])
+def test_a_conditioned_model_keeps_its_labels_and_infeasible_pairs(kind, device):
+    space = crs.Space(["a", "b"], [0.0, 1.0], feasible=[[True, True], [False, True]]).to(device)
+    model = kind(space, noise_variance=0.01)
+    model.observe(0, 0, 0.0)
+    model.observe(1, 1, 1.0)
+    after = model.condition_on_observations(space.features, space.features.new_tensor([[0, 1]] * 2))
+    assert crs.IKG(after, space.features).result().best == ["a", "b"]
 
 
 def test_conditioning_goes_through_the_input_transform(device):

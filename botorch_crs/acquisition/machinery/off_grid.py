@@ -1,6 +1,5 @@
 """Scoring contexts that are not in the space, for rules that have a meaning there."""
 
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from botorch_crs.beliefs import Belief
 from botorch_crs.models.adapter.adapted import belief_of, variances_of
 
 _CANDIDATES_AT_ONCE = 64
+_WORTHLESS, _INFEASIBLE = -1e10, -2e10  # Log scores. BoTorch's optimisers cannot start beside −∞.
 
 Pairs = tuple[Tensor, Tensor]
 """n arm indices, and `n x d` features."""
@@ -51,7 +51,8 @@ class OffGridRule(Rule):
 
         A candidate is a context's features, with the arm in the column `arm_dim`. A batch of q is
         worth the sum of its members' values, each with the earlier ones pending. Off the grid, a
-        number between two arms counts as the nearer, since BoTorch's optimisers try such.
+        number between two arms counts as the nearer, since BoTorch's optimisers try such, and an
+        infeasible pair has a finite score below all others.
         """
         if not self._source.reaches_off_grid:
             return super().forward(X)
@@ -92,7 +93,7 @@ class OffGridRule(Rule):
             scores.append(self._score_candidates(*member, pending))
             pending = tuple(map(torch.cat, zip(pending, member, strict=True)))
         every = torch.cat(scores)
-        return every.logsumexp(0).where(every.min() > -math.inf, -math.inf)
+        return every.logsumexp(0).where(every.min() > _INFEASIBLE, _INFEASIBLE)
 
     def _score_candidates(self, arms: Tensor, points: Tensor, pending: Pairs) -> Tensor:
         wide, nearest = self._widened(points, pending), self.space.locate(points)[0]
@@ -106,7 +107,7 @@ class OffGridRule(Rule):
             self._reseed(self._step_number(0))
             belief = self._narrowed(wide, grid.index_put((nearest[now],), candidates[now]))
             scores[now] = self.scores(belief)[arms[now], nearest[now]]
-        return scores.masked_fill(~self.space.feasible[arms, nearest], -math.inf)
+        return scores.clamp_min(_WORTHLESS).where(self.space.feasible[arms, nearest], _INFEASIBLE)
 
     def _widened(self, points: Tensor, pending: Pairs) -> Wide:
         """The belief on the grid, the pending contexts and `points`, given the pending samples."""
@@ -115,6 +116,7 @@ class OffGridRule(Rule):
             self._source.adapter.moments(every),
             self.space.locate(every),
         )
+        self._source.adapter.check_unchanged(mean[:, : self.space.shape[1]])
         count, noise = self._source.belief.count.clone(), self._source.belief.noise[:, nearest]
         # Not by `Belief.expect`, which works in place and so passes no gradients.
         covariances = list(groups)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
+from linear_operator.utils.memoize import clear_cache_hook
 from torch import Tensor
 
 from botorch_crs._utils.limits import check_memory
@@ -64,8 +65,8 @@ class Adapter:
             self.space: Space = space
             if arms != len(space.arms):
                 raise ValueError(
-                    f"space has {len(space.arms)} arms and model has {arms}; give one per arm. If "
-                    "some of its outputs are other outcomes, give a posterior_transform."
+                    f"space has {len(space.arms)} arms and model has {arms}; give one per arm. A "
+                    "posterior_transform is for outputs that are outcomes, and merges them all."
                 )
             self._independent = all(_are_independent(covariance) for _, covariance in moments)
             self.belief = self._read(moments, noise_variance)
@@ -74,6 +75,13 @@ class Adapter:
         """At `n x d` features, and differentiable in them: signed means, `K x n`, and the
         covariances of B independent groups of A arms, `B x A x n x A x n`. B is K, or else 1."""
         return self._joined([part.moments(points) for part in self._parts])
+
+    def check_unchanged(self, mean: Tensor) -> None:
+        """Refuse to go on if the grid's means, as just read, are no longer those of `belief`."""
+        known = self.belief.mean
+        slack = 0.01 * self.belief.variance.sqrt() + 1e-6 * known.abs().max()
+        if ((mean - known).abs() > slack).any():
+            raise RuntimeError("model has changed since the rule was made; make a new rule.")
 
     @torch.no_grad()
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -108,8 +116,10 @@ class Adapter:
         variances = variances_of(groups).split([len(own) for own, _ in moments])
         rows = [Rows.of(part, points) for part in self._parts]
         if noise_variance is None:
-            own = zip(self._parts, rows, variances, strict=True)
+            own = zip(self._parts, variances, strict=True)
             noise = torch.cat([noise_of(*of_part, points) for of_part in own])
+            if not noise.isfinite().all():
+                raise ValueError("model has noise that is NaN or infinite; give noise_variance.")
         else:
             noise = self.space.read_grid("noise_variance", noise_variance)
         noises = noise.split([len(x) for x in variances])
@@ -162,7 +172,9 @@ def _in_float64(module: Any) -> tuple[Any, torch.device | None]:
     first = next((x for x in tensors if x.is_floating_point()), None)
     if first is None:
         return module, None
-    return module if first.dtype == torch.float64 else copy.deepcopy(module).double(), first.device
+    if first.dtype != torch.float64:
+        module = copy.deepcopy(module).double().apply(clear_cache_hook)
+    return module, first.device
 
 
 def _check_size(parts: list[Part], contexts: int) -> None:

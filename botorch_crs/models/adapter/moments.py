@@ -26,7 +26,7 @@ def moments_of(posterior: Posterior, name: str) -> tuple[Tensor, Tensor]:
     if isinstance(posterior, EnsemblePosterior):
         _check_single(name, posterior.values.shape[:-3])
         return _of_points(posterior.values.reshape(posterior.values.shape[-3:]), posterior.weights)
-    # A subclass's distribution may hold only the variances, as that of KroneckerMultiTaskGP does.
+    # A subclass's distribution may hold only the variances.
     if type(posterior) not in (GPyTorchPosterior, GaussianMixturePosterior):
         return (
             _of_affine(posterior, name, torch.positive)

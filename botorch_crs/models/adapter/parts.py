@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import BotorchError
-from botorch.models import ModelList, MultiTaskGP
+from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP
+from botorch.models.utils import gpt_posterior_settings
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief, is_number
@@ -42,10 +44,7 @@ class Part(NamedTuple):
     def moments(self, points: Tensor, *, noisy: bool = False) -> tuple[Tensor, Tensor]:
         """The means at `n x d` features, `A x n`, and their covariance, `A x n x A x n`."""
         inputs = self.inputs(points).flatten(0, 1)
-        # Only what is needed, since a user's own class may take no more.
-        options: dict[str, Any] = {"observation_noise": True} if noisy else {}
-        options |= {} if self.transform is None else {"posterior_transform": self.transform}
-        mean, covariance = moments_of(self.model.posterior(inputs, **options), self.name)
+        mean, covariance = moments_of(self._posterior(inputs, noisy), self.name)
         if mean.shape[1] != len(inputs):
             raise ValueError(
                 f"{self.name} gives {mean.shape[1]} predictions for {len(inputs)} inputs, as with "
@@ -59,6 +58,25 @@ class Part(NamedTuple):
             )
         mean = mean.reshape(-1, len(points))
         return mean, covariance.reshape(*mean.shape, *mean.shape)
+
+    def _posterior(self, inputs: Tensor, noisy: bool) -> Posterior:
+        if type(self.model).posterior is KroneckerMultiTaskGP.posterior and self.transform is None:
+            return _kronecker_posterior(self.model, inputs, noisy)
+        # Only what is needed, since a user's own class may take no more.
+        options: dict[str, Any] = {"observation_noise": True} if noisy else {}
+        options |= {} if self.transform is None else {"posterior_transform": self.transform}
+        return self.model.posterior(inputs, **options)
+
+
+def _kronecker_posterior(model: Any, inputs: Tensor, noisy: bool) -> Posterior:
+    """GPyTorch's. BoTorch's own has only variances, and samples that can be NaN at the data."""
+    inputs = model.eval().transform_inputs(inputs)
+    with gpt_posterior_settings():
+        normal = model(inputs)
+        posterior = GPyTorchPosterior(model.likelihood(normal) if noisy else normal)
+    if hasattr(model, "outcome_transform"):
+        return model.outcome_transform.untransform_posterior(posterior, X=inputs)
+    return posterior
 
 
 def parts_of(
@@ -74,7 +92,7 @@ def parts_of(
         points: The contexts' features, `C x d`.
         labels: The arms, if the user named them.
     """
-    width, first = points.shape[-1], first_member(model)
+    width, first = points.shape[-1], members_of(model)[0]
     if isinstance(first, MultiTaskGP):
         in_column = not isinstance(model, ModelList) or (transform and first.num_outputs > 1)
     elif training_inputs(first) is None:
@@ -88,9 +106,11 @@ def parts_of(
     return [Part(model, "model", transform, column)]
 
 
-def first_member(model: Any) -> Any:
-    """The model itself, or of a list the first that is not one."""
-    return first_member(model.models[0]) if isinstance(model, ModelList) else model
+def members_of(model: Any) -> list[Any]:
+    """The model itself, or those in a list and its lists."""
+    if not isinstance(model, ModelList):
+        return [model]
+    return [inner for member in model.models for inner in members_of(member)]
 
 
 def training_inputs(model: Any) -> Tensor | None:
@@ -145,7 +165,7 @@ def _task_column(model: Any, points: Tensor, labels: Sequence[Any] | None) -> Ar
 
 
 def _arm_column(model: Any, points: Tensor, labels: Sequence[Any] | None, at: int) -> ArmColumn:
-    """It holds the arms' indices, unless the training rows show that it holds their labels."""
+    """It holds the arms' labels if the training rows fit those, and otherwise their indices."""
     seen = _seen_in_column(model, at, 1 + points.shape[-1])
     if labels is None:
         if seen is None or not _among(seen, seen.round()):
@@ -156,9 +176,13 @@ def _arm_column(model: Any, points: Tensor, labels: Sequence[Any] | None, at: in
             )
         return ArmColumn(at, seen.round().unique())
     by_index, numbers = ArmColumn.of_indices(at, len(labels), points), _numbers(labels, points)
-    if seen is None or _among(seen, by_index.numbers):
+    if seen is None or hasattr(model, "replicates"):  # The latter come from this package.
         return by_index
-    if numbers is not None and (_among(seen, numbers) or _among(numbers, seen)):
+    if numbers is not None and _among(seen, numbers):
+        return ArmColumn(at, numbers)
+    if _among(seen, by_index.numbers):
+        return by_index
+    if numbers is not None and _among(numbers, seen):
         return ArmColumn(at, numbers)
     raise ValueError(
         f"The model's input arm_dim={at} holds {brief(seen.unique().tolist())}, which are neither "

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.transforms import Standardize
@@ -17,7 +18,7 @@ from gpytorch.likelihoods import (
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs.models.adapter.parts import Part, first_member, training_inputs
+from botorch_crs.models.adapter.parts import Part, members_of, training_inputs
 
 _SAME_PLACE = 1e-5  # Of a column's range.
 _BY_TASK = GaussianLikelihood, HadamardGaussianLikelihood
@@ -41,7 +42,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, part: Part, points: Tensor) -> "Rows | None":
         """Beside the grid of `C x d` features. None if the model shows no rows."""
-        model = first_member(part.model)
+        model = _weightiest(part)
         if (trained := training_inputs(model)) is None:
             return None
         inputs = part.inputs(points)
@@ -82,13 +83,13 @@ def effective_count(rows: Rows | None, noise: Tensor, variance: Tensor) -> Tenso
     return near.minimum(worth.maximum(own)).round()
 
 
-def noise_of(part: Part, rows: Rows | None, variance: Tensor, points: Tensor) -> Tensor:
+def noise_of(part: Part, variance: Tensor, points: Tensor) -> Tensor:
     """The variance of one more sample at `C x d` features, beside the posterior's; `A x C`."""
     likelihood: Any = getattr(part.model, "likelihood", None)
+    if (fixed := _fixed_noise(part, points)) is not None:
+        return fixed
     scale = _outcome_scale(part.model) if part.transform is None else None
     if scale is not None:
-        if isinstance(likelihood, FixedNoiseGaussianLikelihood) and rows is not None:
-            return _noise_of_rows(likelihood.noise, rows, len(variance)) * scale
         if isinstance(part.model, SingleTaskGP) and type(likelihood) is GaussianLikelihood:
             return (likelihood.noise.reshape(-1, 1) * scale).expand_as(variance)
         if (
@@ -99,6 +100,11 @@ def noise_of(part: Part, rows: Rows | None, variance: Tensor, points: Tensor) ->
             inputs = part.model.transform_inputs(part.inputs(points[:1])[:, 0])
             unit = MultivariateNormal(0 * inputs[:, 0], torch.eye(len(inputs)).to(inputs))
             added = likelihood(unit, inputs).lazy_covariance_matrix.diagonal() - 1
+            if not added.all():
+                raise ValueError(
+                    f"{part.name} has no noise for some tasks, which BoTorch does if they are not "
+                    "numbered from 0 without a gap; number them so, and fit again."
+                )
             return (added[:, None] * scale).expand_as(variance)
     # Any other model is asked; at one context, if its noise is the same in all.
     asked = 1 if scale is not None and type(likelihood) in _SAME_IN_ALL_CONTEXTS else len(points)
@@ -112,10 +118,40 @@ def noise_of(part: Part, rows: Rows | None, variance: Tensor, points: Tensor) ->
     return (noisy - variance[:, :asked]).clamp_min(0).expand_as(variance)
 
 
-def _noise_of_rows(of_rows: Tensor, rows: Rows, arms: int) -> Tensor:
+def _fixed_noise(part: Part, points: Tensor) -> Tensor | None:
+    """`A x C`, if all outcomes were given their noise, and are at most weighted and summed."""
+    if not isinstance(part.transform, ScalarizedPosteriorTransform | None):
+        return None
+    grids = []
+    for model in members_of(part.model):
+        likelihood, scale = getattr(model, "likelihood", None), _outcome_scale(model)
+        if scale is None or not isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            return None
+        if (rows := Rows.of(part._replace(model=model, transform=None), points)) is None:
+            return None
+        # A row for each output. A fully Bayesian model repeats them for each of its draws.
+        outputs = 1 if isinstance(model, MultiTaskGP) else model.num_outputs
+        given = likelihood.noise.reshape(-1, len(rows.samples))[:outputs] * scale
+        grids += [_noise_of_rows(of_output, rows).flatten() for of_output in given]
+    noise, weights = torch.stack(grids), _weights(part)
+    return (noise if weights is None else weights.square() @ noise).view(-1, len(points))
+
+
+def _weightiest(part: Part) -> Any:
+    """The model whose rows count: of a list of outcomes, the one that a transform weighs most."""
+    models = [model for model in members_of(part.model) for _ in range(model.num_outputs)]
+    weights = _weights(part)
+    return models[0 if weights is None else weights.abs().argmax()]
+
+
+def _weights(part: Part) -> Tensor | None:
+    weighs = isinstance(part.transform, ScalarizedPosteriorTransform)
+    return part.transform.get_buffer("weights") if part.transform and weighs else None
+
+
+def _noise_of_rows(of_rows: Tensor, rows: Rows) -> Tensor:
     """The mean over a pair's rows, or if it has none its arm's. BoTorch's is over all rows."""
-    # A row for each output. A fully Bayesian model repeats them for each of its draws.
-    of_sample = of_rows.reshape(-1, len(rows.samples))[: arms // rows.shape[0]] * rows.samples
+    of_sample = of_rows * rows.samples
     samples, in_arm = rows.total(rows.samples), rows.total(rows.samples.sign()).sum(-1, True)
     of_arm = (rows.total(of_sample).sum(-1, True) / in_arm).nan_to_num(of_sample.mean().item())
     return (rows.total(of_sample * rows.samples) / samples).where(samples > 0, of_arm)

@@ -5,17 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.utils.assorted import fantasize as fantasize_flag
-from botorch.posteriors import Posterior
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import LikelihoodList
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_crs.beliefs import Belief, PerArmBelief
+from botorch_crs.models.gp.arm_list import ArmList
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
 from botorch_crs.models.gp.history import MOST_EXACT
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
@@ -24,7 +21,7 @@ from botorch_crs.space import Space
 _CELLS = 400
 
 
-class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
+class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc]
     """A `ModelListGP` with a `SingleTaskGP` per arm (Cakmak, Zhou and Gao, 2021).
 
     Arm k's prior covariance is s_k g_k(c) g_k(c') (κ(c, c') + η_k 1[c = c']) + b_k, on contexts
@@ -108,57 +105,9 @@ class PerArmGP(GaussianProcessModel, ModelListGP):  # type: ignore[misc]
         """Their likelihoods."""
         return self._exported("likelihood")
 
-    def condition_on_observations(
-        self, X: Tensor | list[Tensor], Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> ModelListGP:
-        """A plain `ModelListGP` that has also seen these rows.
-
-        Args:
-            X: `... x n x d` contexts, or a list of such for each arm.
-            Y, noise: `... x n x K` outcomes and their variances; by default, those of one sample.
-        """
-        places = [X] * self.num_outputs if isinstance(X, Tensor) else X
-        if len(places) != self.num_outputs:
-            raise ValueError(f"X has {len(places)} entries; give {self.num_outputs}, one per arm.")
-        arms, scales = [], self._outcome_variances()
-        # Arm by arm, because a `ModelListGP` would skip the input transforms.
-        for arm, (gp, points) in enumerate(zip(self.models, places, strict=True)):
-            variance = (self._noise_for(points, Y, noise) / scales)[..., arm, None]
-            gp.posterior(self.space.features[:1])  # GPyTorch conditions only what has predicted.
-            with fantasize_flag():  # Lets Y have more dimensions than X.
-                arms.append(gp.condition_on_observations(points, Y[..., arm, None], noise=variance))
-        conditioned: Any = ModelListGP(*arms)
-        conditioned.maximize = self.maximize  # For rules.
-        return conditioned
-
     def subset_output(self, idcs: list[int]) -> Any:
         """A plain `ModelListGP` of some arms."""
         return ModelListGP(*self.models).subset_output(idcs)
-
-    def posterior(  # type: ignore[override]
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-    ) -> Any:
-        """K outputs at `... x q x d` contexts. `observation_noise=True` adds one sample's σ².
-
-        The `SingleTaskGP`s themselves would add the average noise of their rows, which are means.
-        """
-        if isinstance(observation_noise, Tensor) or not observation_noise:
-            return super().posterior(X, output_indices, observation_noise, posterior_transform)
-        noise = self._sample_noise(X) / self._outcome_variances()
-        arms = list(range(self.num_outputs) if output_indices is None else output_indices)
-        some = ModelListGP(*(self.models[arm] for arm in arms))
-        return some.posterior(X, None, noise[..., arms], posterior_transform)
-
-    def _noisy(self, X: Tensor, noise: Tensor) -> Posterior:
-        return self.posterior(X, observation_noise=noise / self._outcome_variances())
-
-    def _outcome_variances(self) -> Tensor:
-        """`K`. BoTorch takes a tensor of noise in these units."""
-        return torch.cat([gp.outcome_transform.stdvs[0] for gp in self.models]).square()
 
     def _new_prior(self) -> PerArmPrior:
         return PerArmPrior(self.space, self._sites, *self._prior_options)
