@@ -1,5 +1,6 @@
 """Time and peak memory of large studies and batches, each in a process of its own (Linux)."""
 
+import math
 import multiprocessing
 import resource
 from collections.abc import Callable
@@ -35,17 +36,12 @@ def large_study(model: str, arms: int, contexts: int, steps: int) -> tuple[float
     study = crs.Study(space, model=model, acquisition="gp-c-ocba", noise_variance=noise, seed=0)
 
     def simulate(arm: int, x: tuple[float, float], rng: np.random.Generator) -> float:
-        return np.sin(arm + 3 * x[0]) * np.cos(2 * arm + 2 * x[1]) + 0.3 * rng.standard_normal()
+        return math.sin(arm + 3 * x[0]) * math.cos(2 * arm + 2 * x[1]) + 0.3 * rng.standard_normal()
 
-    def initial() -> None:
-        for _ in range(start):
-            trial = study.ask()
-            study.tell(trial, simulate(trial.arm, trial.context, rng))
+    def run(budget: int) -> Any:
+        return study.optimize(simulate, budget, progress=False)
 
-    rng = np.random.default_rng(1)
-    return seconds(initial), seconds(
-        lambda: study.optimize(simulate, start + steps, progress=False).pcs
-    )
+    return seconds(partial(run, start)), seconds(lambda: run(start + steps).pcs)
 
 
 def growth(model: str, arms: int, contexts: int) -> None:

@@ -102,8 +102,8 @@ def as_samples(name: str, value: Any) -> NDArray[np.float64]:
 
 def as_number(name: str, value: Any) -> float:
     """Read one real number, which may be wrapped in an array or a tensor."""
-    if type(value) is float:
-        return value
+    if isinstance(value, float):
+        return float(value)
     array = as_floats(name, value)
     if array.size != 1:
         raise ValueError(f"{name}={brief(value)} has {array.size} elements; give one number.")

@@ -14,9 +14,9 @@ from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_integer, as_number, as_samples, brief
 from botorch_crs._utils.frames import join_columns
+from botorch_crs._utils.generators import generator_for
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import Task, Workers
-from botorch_crs.baselines.generators import generator_for
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
 from botorch_crs.space.space import axes_of

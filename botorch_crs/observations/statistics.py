@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import UpdatedInPlace, batch_rows, flat_index
 from botorch_crs.observations.observation import Observation
+
+_MANY = 30  # Observations, from which arrays are quicker than floats.
 
 
 class Moments(NamedTuple):
@@ -110,8 +112,10 @@ class Statistics(UpdatedInPlace):
         self.version += 1
         return added
 
-    def extend(self, observations: Iterable[Observation]) -> None:
+    def extend(self, observations: Sequence[Observation]) -> None:
         """Record many observations of a single study, to the same bits as `add`."""
+        if len(observations) > _MANY and self._extend_at_once(observations):
+            return
         by_pair: dict[tuple[int, int], Moments] = {}
         for arm, context, values, _ in observations:
             added = Moments.of(values)
@@ -128,6 +132,20 @@ class Statistics(UpdatedInPlace):
         other = copy.copy(self)
         other._table[pairs] = 0
         return other
+
+    def _extend_at_once(self, observations: Sequence[Observation]) -> bool:
+        """`extend`, if the observations are single samples of different pairs, as in a design."""
+        arms, contexts, values, _ = zip(*observations, strict=True)
+        pairs = np.array(arms), np.array(contexts)
+        distinct = len(np.unique(flat_index(pairs, self.count.shape))) == len(values)
+        if not (distinct and self._table.is_cpu and set(map(len, values)) == {1}):
+            return False
+        table, added = self._single(), Moments(1.0, np.array([value for (value,) in values]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            table[pairs] = np.stack(Moments(*table[pairs].T).merged(added), -1)
+        self.total += len(values)
+        self.version += len(values)
+        return True
 
     def _put(self, arm: Any, context: Any, moments: Moments) -> None:
         if self.rows:

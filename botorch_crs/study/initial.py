@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,7 +71,7 @@ class InitialDesign:
         self._order = order.movedim(-1, 0) if order.ndim > 1 else order.cpu().numpy()
         self._contexts, self.left = count.shape[-1], len(self._order)
         self._next, self._early = 0, Counter()
-        self._planned = order.bincount().tolist() if order.ndim == 1 else None
+        self._planned = np.bincount(self._order) if order.ndim == 1 else None
         return self.left
 
     def take(self, size_of: Sizer) -> tuple[Index, Index, int]:
@@ -79,8 +80,8 @@ class InitialDesign:
         flat, size, served = self._next_in_order(), 1, 1
         arm, context = flat // self._contexts, flat % self._contexts
         if self._planned is not None:
-            size = size_of(arm, context, self._planned[flat])
-            served = min(size, self._planned[flat])
+            size = size_of(arm, context, planned := int(self._planned[flat]))
+            served = min(size, planned)
             self._planned[flat] -= served
             if served > 1:
                 self._early[flat] += served - 1
@@ -89,6 +90,15 @@ class InitialDesign:
         if (self._first_pass and not self.left) or (size > 1 and not self._per_pair):
             self.left = None
         return arm, context, size
+
+    def take_many(self, count: int) -> tuple[list[int], list[int]]:
+        """The arms and contexts of a single study's next samples: `count`, but never the last."""
+        assert self.left
+        count = 0 if +self._early else min(count, self.left - 1)
+        flat = self._order[self._next : self._next + count]
+        np.subtract.at(self._planned, flat, 1)
+        self._next, self.left = self._next + count, self.left - count
+        return (flat // self._contexts).tolist(), (flat % self._contexts).tolist()
 
     def note_failure(self) -> None:
         """A pending sample has failed. It is made up for once all have had their first try."""

@@ -127,9 +127,16 @@ class Loop:
         self._expected.expect(*pair, size := size_of(*pair, 0))
         return *pair, size
 
-    def observe(self, observation: Observation) -> None:
-        """Record the outcome of a pair that `next_pair` gave."""
-        self.model.record(observation)
+    def next_initial(self, count: int, pending: Pending) -> tuple[list[int], list[int]]:
+        """The arms and contexts of up to `count` calls of `next_pair` within the initial design."""
+        return self._design.take_many(count) if self.initial_left(pending) else ([], [])
+
+    def observe(self, *observations: Observation) -> None:
+        """Record the outcomes of pairs that `next_pair` gave."""
+        if len(observations) == 1:  # Perhaps of a batch of studies.
+            self.model.record(observations[0])
+        else:
+            self.model.record_all(observations)
         self._expected = None
 
     def add(self, observations: Sequence[Observation]) -> None:

@@ -12,9 +12,11 @@ import numpy as np
 from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief
+from botorch_crs._utils.generators import default_generators
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import WorkerDied, Workers
+from botorch_crs.observations.log import Event
 from botorch_crs.results.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
 from botorch_crs.study import coverage
 from botorch_crs.study.reading import Reading, read_outcomes
@@ -23,6 +25,9 @@ from botorch_crs.study.stopping import Target, next_look, read_budget
 from botorch_crs.study.trials import Trial, shown
 
 _LEAST_GRACE = 2.0  # Seconds.
+_BULK_SECONDS = 0.1  # About the longest that an outcome waits to be told with others.
+_LARGE_DESIGN, _MOST_AT_ONCE, _SEEDS_AHEAD = 10_000, 1024, 256
+_OUTPUT = "simulate's value"
 
 
 class Run:
@@ -95,6 +100,7 @@ class Run:
             )
 
     def _run_here(self) -> None:
+        self._run_design_in_bulk()
         while trial := self._next_trial(None):
             rng = self._generator(trial)
             outcome = attempt(*self._simulator, trial.arm, trial.context, trial.size, rng)
@@ -104,14 +110,55 @@ class Run:
                 self._salvage([(trial, outcome)])
                 raise
 
+    def _run_design_in_bulk(self) -> None:
+        """Run a large initial design many trials at a time, while the simulator is so quick that
+        asking and telling them singly would cost more. The trials are the same."""
+        state, count = self._state, 1
+        watched = self._callbacks or state.file or self._waiting
+        with state.lock:
+            if watched or self._vectorized or state.loop.paired:
+                return
+            if state.loop.initial_left(self._log.pending_inside) < _LARGE_DESIGN:
+                return
+        while not self.stop_reason and (started := time.monotonic()) < self._deadline:
+            trials = state.ask_initial(min(count, self._budget - self._log.replications))
+            if not trials or not self._run_together(trials):
+                break
+            if (took := time.monotonic() - started) > _BULK_SECONDS and count == 1:
+                break
+            count = max(1, count // 2) if took > _BULK_SECONDS else min(2 * count, _MOST_AT_ONCE)
+
+    def _run_together(self, trials: list[Event]) -> bool:
+        """Whether all succeeded. At a failure, the rest are left waiting."""
+        state, outcomes = self._state, {}
+        seeds: Any = [trial.seed for trial in trials]
+        space, model, failure = state.loop.space, state.loop.model, None
+        try:
+            for trial, rng in zip(trials, default_generators(seeds), strict=True):
+                where = space.arm_at(trial.arm), space.context_at(trial.context)
+                outcome = attempt(*self._simulator, *where, 1, rng)
+                values = read_outcomes(model, outcome[0], 1, _OUTPUT)
+                if math.isnan(values[0]):
+                    failure = state.trials([trial])[0], outcome
+                    break
+                outcomes[trial.number] = values
+        finally:
+            self._tell_all(outcomes)
+        if self._bar is not None:
+            self._bar.update(len(outcomes))
+        if failure:
+            self._tell(*failure)
+            self._waiting += state.trials(trials[len(outcomes) + 1 :])
+        return not failure
+
     def _generator(self, trial: Trial) -> np.random.Generator:
-        """Making 32 generators in a row saves 15% of a run with a cheap rule and simulator."""
         if self._state.loop.paired:  # Then few trials open a stream, and each needs it unspent.
             return np.random.default_rng(trial.seed)
         if trial.seed not in self._generators:
             with self._state.lock:
-                ahead = list(map(self._state.seed_for, range(trial.number + 1, trial.number + 32)))
-            self._generators = {seed: np.random.default_rng(seed) for seed in (trial.seed, *ahead)}
+                ahead = self._state.seeds_for(range(trial.number + 1, trial.number + _SEEDS_AHEAD))
+            seeds = [trial.seed, *ahead]
+            self._generators = dict(zip(seeds, default_generators(seeds), strict=True))
         return self._generators.pop(trial.seed)
 
     def _run_on(self, workers: Workers) -> None:
@@ -176,7 +223,7 @@ class Run:
         values = self._read(trial, outcome)
         with self._state.lock:
             if not self._state.tell(trial.number, values, outcome[1]):
-                self._keep_apart(trial, values)
+                self._keep_apart(trial.number, values)
             if self._state.failures.simulator_is_down:
                 self.stop_reason = "failures"
         if self._bar is not None:
@@ -184,22 +231,31 @@ class Run:
         for callback in self._callbacks:
             callback(self._study, trial._replace(value=shown(values)))
 
-    def _read(self, trial: Trial, outcome: Outcome) -> tuple[float, ...]:
-        model, output, name = self._state.loop.model, outcome[0], "simulate's value"
-        if not self._vectorized and isinstance(output, list) and trial.size > 1:
-            output = [as_number(name, each) for each in output]
-        return read_outcomes(model, output, trial.size, name)
+    def _tell_all(self, outcomes: dict[int, tuple[float, ...]]) -> None:
+        try:
+            with self._state.lock:
+                for number in self._state.tell_all(outcomes):
+                    self._keep_apart(number, outcomes[number])
+        except KeyboardInterrupt:
+            self._state.tell_all(outcomes)
+            raise
 
-    def _keep_apart(self, trial: Trial, values: tuple[float, ...]) -> None:
+    def _read(self, trial: Trial, outcome: Outcome) -> tuple[float, ...]:
+        output = outcome[0]
+        if not self._vectorized and isinstance(output, list) and trial.size > 1:
+            output = [as_number(_OUTPUT, each) for each in output]
+        return read_outcomes(self._state.loop.model, output, trial.size, _OUTPUT)
+
+    def _keep_apart(self, number: int, values: tuple[float, ...]) -> None:
         """Another caller has told the trial meanwhile. No outcome is lost, or counted twice."""
-        event = self._log.trials[trial.number]
+        event = self._log.trials[number]
         told = event.values
         new = tuple(x for x, y in zip(values, told, strict=True) if not (math.isnan(x) or x == y))
         if new:
             self._state.add([Reading(event.arm, event.context, new, details=event.details)])
         fate = "was added as a further observation" if new else "adds nothing"
         warnings.warn(
-            f"Trial {trial.number} was told by another caller while `optimize` ran it. Its outcome "
+            f"Trial {number} was told by another caller while `optimize` ran it. Its outcome "
             f"here, {brief(shown(values))}, {fate}.",
             RuntimeWarning,
             stacklevel=6,

@@ -10,6 +10,8 @@ from contextlib import suppress
 from functools import reduce
 from typing import Any
 
+import torch
+
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.observations.log import ADDED, ASKED, DISCARDED, EDITS, TOLD, Event, Log
 from botorch_crs.observations.observation import Observation
@@ -101,7 +103,19 @@ class State:
                 total += trial[2]
             return events, self.loop.checkpoints(self.checkpoints) if events else {}
 
-        return self._trials(self._change(plan))
+        return self.trials(self._change(plan))
+
+    def ask_initial(self, count: int) -> list[Event]:
+        """Open up to `count` trials of an unpaired study's initial design, as `ask` would."""
+
+        def plan() -> Change:
+            self._in_step, first = False, len(self.log.trials)
+            arms, contexts = self.loop.next_initial(count, self.log.pending_inside)
+            numbers = range(first, first + len(arms))
+            trials = zip(numbers, arms, contexts, self.seeds_for(numbers), strict=True)
+            return [Event(ASKED, *trial) for trial in trials], {}
+
+        return self._change(plan)
 
     def ask_at(self, count: int, size: int, context: int, details: str | None) -> list[Trial]:
         """Open `count` trials in one context, which is as `read_context` gives it."""
@@ -122,7 +136,7 @@ class State:
             self.loop.replan()
             return events, self.loop.checkpoints(self.checkpoints)
 
-        return self._trials(self._change(plan))
+        return self.trials(self._change(plan))
 
     def tell(self, number: int, values: tuple[float, ...], message: str | None = None) -> bool:
         """Close a trial. If it is not pending, nothing changes and this returns False."""
@@ -131,6 +145,16 @@ class State:
             return [self._told(number, values, message)] if number in self.log.pending else [], {}
 
         return bool(self._change(plan))
+
+    def tell_all(self, outcomes: dict[int, tuple[float, ...]]) -> set[int]:
+        """`tell` by trial number, for trials that did not fail. Returns those not pending."""
+
+        def plan() -> Change:
+            trials, pending = self.log.trials, self.log.pending
+            own = (item for item in outcomes.items() if item[0] in pending)
+            return [Event(TOLD, *trials[n][1:5], values) for n, values in own], {}
+
+        return outcomes.keys() - {event.number for event in self._change(plan)}
 
     def add(self, readings: Sequence[Reading]) -> None:
         """Record observations that were made elsewhere, but for those that are here already."""
@@ -192,10 +216,21 @@ class State:
             seed = derive(seed, number)
         return seed
 
+    def seeds_for(self, numbers: range) -> list[int]:
+        """`seed_for` many numbers."""
+        if self.log.seeds_added:
+            return list(map(self.seed_for, numbers))
+        counters = torch.arange(numbers.start, numbers.stop, device="cpu")
+        return derive(self._trial_key, counters).tolist()
+
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
         with self.lock:
-            return self._trials([self.log.trials[number] for number in self.log.pending])
+            return self.trials([self.log.trials[number] for number in self.log.pending])
+
+    def trials(self, events: Sequence[Event]) -> list[Trial]:
+        """Events in the user's labels."""
+        return [Trial._of(self.loop.space, self._outside, event) for event in events]
 
     def catch_up(self) -> None:
         """Take what other writers have appended to the file, and write nothing."""
@@ -263,9 +298,6 @@ class State:
                 self.checkpoints = checkpoints
             raise
 
-    def _trials(self, events: Sequence[Event]) -> list[Trial]:
-        return [Trial._of(self.loop.space, self._outside, event) for event in events]
-
     def _numbered(self, readings: Sequence[Reading]) -> list[Reading]:
         """The readings, with an index for each context outside the space."""
         indices = iter(self.outside.indices([x.details for x in readings if x.details is not None]))
@@ -276,8 +308,7 @@ class State:
         if events[-1].kind == ADDED:
             self.loop.add(self._observations(events))
         else:
-            for observation in self._observations(events):
-                self.loop.observe(observation)
+            self.loop.observe(*self._observations(events))
         self._note_failures(events)
 
     def _observations(self, events: list[Event]) -> list[Observation]:

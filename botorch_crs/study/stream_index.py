@@ -25,7 +25,7 @@ class StreamIndex:
     def __init__(self, paired: bool) -> None:
         self.paired = paired
         self._trials = 0
-        self._replications: Counter[tuple[int, int]] = Counter()
+        self._replications: defaultdict[tuple[int, int], int] = defaultdict(int)
         # The trials that opened own streams, by context and size. The size None has them all.
         self._own: defaultdict[tuple[int, int | None], list[Event]] = defaultdict(list)
         self._passed: Counter[tuple[int, int, int | None]] = Counter()  # Of those, per arm.
