@@ -7,7 +7,7 @@ TORCH ?= torch==2.13.0
 # What `make wheel-check` installs: the wheel, or git for this repository's last commit.
 SOURCE ?= wheel
 
-.PHONY: demo test test-slow lint notebooks wheel-check api clean
+.PHONY: demo test test-slow lint notebooks wheel-check site clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python tutorials/quickstart.py
@@ -30,8 +30,9 @@ notebooks: $(VENV)/.dev
 wheel-check: $(VENV)/.dev
 	$(BIN)/python tools/check_install.py --torch '$(TORCH)' --source $(SOURCE)
 
-api: $(VENV)/.dev
-	$(BIN)/python tools/write_api.py
+# Builds the manual in build/site, and fails on a broken link or docstring.
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -70,7 +70,7 @@ def __getattr__(name: str) -> Any:
     if name in ("baselines", "benchmark", "plot", "problems"):
         return importlib.import_module(f"{__name__}.{name}")
     if name in __all__:
-        return getattr(importlib.import_module(f"{__name__}.acquisition.constructors"), name)
+        return getattr(importlib.import_module(f"{__name__}.acquisition"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""The docs' examples run, the API page is current, and imports follow the layers."""
+"""The docs' examples run, the API page is whole, and imports follow the layers."""
 
 import ast
 import re
@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tools.write_api import reference
+import botorch_crs as crs
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,14 +49,17 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
-        if anchor:
+        if anchor and linked.name != "api.md":  # Building the site checks those.
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
     assert not re.findall(r"<!-- (\S+) -->\s*<!-- /", text)
 
 
-def test_the_api_page_is_current():
-    assert (ROOT / "docs" / "api.md").read_text("utf-8") == reference(), "run `make api`"
+def test_the_api_page_lists_what_is_exported():
+    modules = crs, crs.baselines, crs.benchmark, crs.plot, crs.problems
+    exported = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    assert set(listed) == exported - {module.__name__ for module in modules}
 
 
 def test_imports_point_down_and_name_nothing_private():

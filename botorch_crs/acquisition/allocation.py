@@ -60,7 +60,7 @@ def optimal_allocation(
     Returns:
         `K x C` shares that sum to 1. A context with one feasible arm gets none.
 
-    Example:
+    Examples:
         >>> optimal_allocation([[0.0], [1.0]], [[1.0], [9.0]]).round(decimals=6).tolist()
         [[0.25], [0.75]]
     """
@@ -83,7 +83,7 @@ def optimal_rate(
     After T samples, no rule leaves a posterior chance of a wrong selection that falls faster than
     exp(−Γ* T). With `gamma`, it is the rate that `TTTSC` reaches with that γ.
 
-    Example:
+    Examples:
         >>> round(1 / optimal_rate([[0.0], [1.0]], [[1.0], [9.0]]), 6)
         32.0
     """

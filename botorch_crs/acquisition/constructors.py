@@ -12,17 +12,15 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs.acquisition import (
-    COCBA,
-    DSCO,
-    GPCOCBA,
-    IKG,
-    LEVI,
-    TTTSC,
-    DoubtReduction,
-    EqualAllocation,
-    KGStar,
-)
+from botorch_crs.acquisition.c_ocba import COCBA
+from botorch_crs.acquisition.doubt_reduction import DoubtReduction
+from botorch_crs.acquisition.dsco import DSCO
+from botorch_crs.acquisition.equal import EqualAllocation
+from botorch_crs.acquisition.gp_c_ocba import GPCOCBA
+from botorch_crs.acquisition.ikg import IKG
+from botorch_crs.acquisition.kg_star import KGStar
+from botorch_crs.acquisition.levi import LEVI
+from botorch_crs.acquisition.ttts_c import TTTSC
 
 
 @acqf_input_constructor(

@@ -23,7 +23,7 @@ class GPCOCBA(ComparisonRule):
     mean that is known exactly is not sampled. `PerArmGP` says which options give the paper's
     model. Arguments are `Rule`'s.
 
-    Example:
+    Examples:
         >>> from botorch_crs import IndependentNormal, Space
         >>> model = IndependentNormal(Space(2, 2), noise_variance=1.0)
         >>> for arm, context, value in [(0, 0, 5.0), (1, 0, 0.0), (0, 1, 1.0), (1, 1, 0.9)]:

@@ -23,7 +23,7 @@ class IKG(OffGridRule):
     a GP c may be any context. `PerArmGP` says which options give the paper's model.
     Arguments are `Rule`'s.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from botorch.models import ModelListGP, SingleTaskGP
         >>> contexts = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64)

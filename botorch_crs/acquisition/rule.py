@@ -47,7 +47,7 @@ class Rule(AcquisitionFunction):
         randomized: Set it in a rule that draws from `generator`.
         assumes_gaussian: Clear it in a rule that needs only draws or counts.
 
-    Example:
+    Examples:
         >>> class LikeliestUpset(Rule):
         ...     def scores(self, belief):
         ...         mean = belief.mean.masked_fill(~self.space.feasible, -torch.inf)

@@ -38,7 +38,7 @@ class TTTSC(ChoiceRule):
     Attributes:
         gamma: The γ in use, `C`; once tuned, `... x C`.
 
-    Example:
+    Examples:
         >>> from functools import partial
         >>> from botorch_crs import Space, Study
         >>> study = Study(Space(3, 2), acquisition=partial(TTTSC, gamma="tuned"), seed=0)

@@ -57,7 +57,7 @@ def _log_failure(slippage: Slippage, log_t: float) -> float:
 def rinott_constant(slippage: Slippage, alpha: float) -> float:
     """The h at which F(h) = α.
 
-    Example:
+    Examples:
         >>> round(rinott_constant(Slippage(arms=10, freedom=19), alpha=0.05), 2)
         3.88
     """

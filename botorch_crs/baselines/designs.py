@@ -19,7 +19,7 @@ def factorial_design(levels: Any, distribution: Any = None) -> NDArray[np.float6
         levels: A list of levels for each of the d features.
         distribution: If given, the levels are probabilities, and its quantiles are returned.
 
-    Example:
+    Examples:
         >>> factorial_design([[0, 0.5], [1, 2]]).tolist()
         [[0.0, 1.0], [0.0, 2.0], [0.5, 1.0], [0.5, 2.0]]
     """
@@ -51,7 +51,7 @@ def latin_hypercube_design(
         distribution: A SciPy distribution, a list of them (one per independent feature), or a
             SciPy multivariate normal.
 
-    Example:
+    Examples:
         >>> from scipy import stats
         >>> latin_hypercube_design([stats.norm(195, 40)] * 2, 5, seed=0).shape
         (5, 2)

@@ -105,7 +105,7 @@ class FDHom(_FixedDesign):
     max(n0, ⌈h² S² / δ²⌉) samples at every point. The policy takes the best fitted plane. With
     independent normal noise, that arm is less than δ behind with probability at least 1 − α.
 
-    Example:
+    Examples:
         >>> from scipy import stats
         >>> procedure = FDHom(delta=1.0, n0=50, covariates=stats.uniform(0, 1))
         >>> round(procedure.critical_constant(Space(5, [0.0, 0.5])), 3)
@@ -128,7 +128,7 @@ class FDHet(_FixedDesign):
 
     As `FDHom`, but each pair has its own S², and h allows for the smallest of an arm's m estimates.
 
-    Example:
+    Examples:
         >>> def simulate(arm, context, rng):
         ...     return rng.normal(arm * context, 1 + abs(context))
         >>> result = FDHet(delta=0.5).run(simulate, Space([-1, 1], [-2.0, 2.0]), seed=0)

@@ -22,7 +22,7 @@ class IZ(Procedure):
         n0: The first stage's samples per pair.
         h: The critical constant. By default it is Rinott's.
 
-    Example:
+    Examples:
         >>> def simulate(arm, context, rng):
         ...     return rng.normal(arm * context)
         >>> IZ(delta=0.5).run(simulate, Space([1, 2, 3], [-1.0, 1.0]), seed=0).best

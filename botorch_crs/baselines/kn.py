@@ -39,7 +39,7 @@ class KN(Procedure):
             is the number of rounds so far, which wastes less than half. A simulator that is not
             vectorized never runs ahead.
 
-    Example:
+    Examples:
         >>> def simulate(arm, context, rng):
         ...     return rng.normal(len(arm))
         >>> KN(delta=0.5).run(simulate, Space(["a", "abc"], ["only"]), seed=0).best

@@ -34,7 +34,7 @@ class RSCC(Procedure):
             user's units, and d numbers divide the features.
         h: The procedure's critical constant.
 
-    Example:
+    Examples:
         >>> def simulate(arm, context, rng):
         ...     return rng.normal(-abs(arm - context), 0.1)
         >>> result = RSCC(delta=0.1).run(simulate, Space([0, 1], [0.0, 0.3, 0.7, 1.0]), seed=0)

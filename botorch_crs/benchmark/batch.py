@@ -84,7 +84,7 @@ def replicate(
         with an `_se` column for its standard error. If the problem knows the means of its
         population, `pcs_population` and `regret_population` score the policy on fresh contexts.
 
-    Example:
+    Examples:
         >>> from botorch_crs.problems import TableProblem
         >>> problem = TableProblem([[0.0, 1.0], [1.0, 0.0]], noise_sd=0.1)
         >>> replicate(problem, budget=20, replications=100, seed=0).pcs_joint.tolist()

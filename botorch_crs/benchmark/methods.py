@@ -40,7 +40,7 @@ def compare(
         The frames of `replicate`, one below the other, with a column `method`. A baseline chooses
         its own sample size: it has one row, in which `samples` is the average.
 
-    Example:
+    Examples:
         >>> from botorch_crs import baselines, problems
         >>> problem = problems.TableProblem([[0.0, 1.0], [1.0, 0.0]], noise_sd=0.1)
         >>> methods = ["equal", "dsco", baselines.KN(delta=1.0, n0=5)]

@@ -44,7 +44,7 @@ class IndependentNormal(Conditioning, IndependentModel):
         maximize, refit_every, batch_shape: As for `GridModel`.
         common_random_numbers: As for `SharedGP`. The arms of a context then inform each other.
 
-    Example:
+    Examples:
         >>> model = IndependentNormal(Space(2, ["a", "b"]), noise_variance=1.0)
         >>> for value in (1.0, 3.0):
         ...     model.observe(0, 1, value)

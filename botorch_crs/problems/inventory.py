@@ -35,7 +35,7 @@ class Inventory(Problem):
     Attributes:
         covariates: The contexts' distribution, which is the space's population.
 
-    Example:
+    Examples:
         >>> problem = Inventory([[150.0, 150.0], [220.0, 290.0]])
         >>> [problem.space.arms[index] for index in problem.means.argmax(0)]
         [(100, 150), (200, 300)]

@@ -55,7 +55,7 @@ class Linear(Problem):
         covariates: The contexts' distribution; for "normal-covariates", a large sample of it.
             It is the space's population.
 
-    Example:
+    Examples:
         >>> Linear("two-arms").mean_at([[0.0, 0.5, 1.0]]).tolist()
         [[2.5], [1.5]]
     """

@@ -41,7 +41,7 @@ class Restocking(Problem):
         backlog_cost: Per unit owed at the end of a period.
         order_cost: Per order, whatever its size.
 
-    Example:
+    Examples:
         >>> problem = Restocking(demands=[8, 22])
         >>> [problem.space.arms[index] for index in problem.means.argmin(0)]
         [(30, 70), (90, 130)]

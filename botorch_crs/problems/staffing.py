@@ -33,7 +33,7 @@ class Staffing(Problem):
         rates: The contexts: arrivals per unit of time.
         waiting_cost: The cost of one customer waiting for one unit of time.
 
-    Example:
+    Examples:
         >>> Staffing([1, 2], [0.5], waiting_cost=2.0).means.tolist()[0]
         [2.0]
     """

@@ -26,7 +26,7 @@ class TableProblem(Problem):
         contexts: As for `Space`. None makes them categories.
         weights, feasible, arm_features: As for `Space`.
 
-    Example:
+    Examples:
         >>> TableProblem([[0.0, 1.0], [1.0, 0.0]], noise_sd=0.5).space.shape
         (2, 2)
     """

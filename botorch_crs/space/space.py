@@ -63,7 +63,7 @@ class Space:
         feasible: `K x C` booleans.
         arm_features: `K x e` float64, or None.
 
-    Example:
+    Examples:
         >>> Space(arms=[2, 3, 4], contexts=[0.5, 1.0]).shape
         (3, 2)
     """
@@ -95,7 +95,7 @@ class Space:
     def from_arms_by_context(cls, arms: Mapping[Any, Iterable[Any]], weights: Any = None) -> Self:
         """A space in which each context has arms of its own.
 
-        Example:
+        Examples:
             >>> Space.from_arms_by_context({"cheap": ["a", "b"], "dear": ["b", "c"]}).arms
             ['a', 'b', 'c']
         """
@@ -161,7 +161,7 @@ class Space:
             contexts: A DataFrame or an array with a row per case. Rows may repeat.
             weights: How much each case matters.
 
-        Example:
+        Examples:
             >>> customers = pd.DataFrame({"plan": ["basic", "plus"] * 50, "age": range(100)})
             >>> Space.from_population(["mail", "call"], customers, size=8).shape
             (2, 8)

@@ -4,10 +4,21 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from botorch_crs import acquisition, models
+from botorch_crs import models
 from botorch_crs._utils.checks import as_option, brief
 from botorch_crs._utils.limits import MEMORY_LIMIT
-from botorch_crs.acquisition import Rule
+from botorch_crs.acquisition import (
+    Rule,
+    c_ocba,
+    doubt_reduction,
+    dsco,
+    equal,
+    gp_c_ocba,
+    ikg,
+    kg_star,
+    levi,
+    ttts_c,
+)
 from botorch_crs.models import GridModel
 from botorch_crs.space.space import Space, columns_of
 
@@ -20,15 +31,15 @@ MODELS: dict[str, type[GridModel]] = {
     "shared": models.SharedGP,
 }
 RULES: dict[str, type[Rule]] = {
-    "dsco": acquisition.DSCO,
-    "ttts-c": acquisition.TTTSC,
-    "c-ocba": acquisition.COCBA,
-    "gp-c-ocba": acquisition.GPCOCBA,
-    "ikg": acquisition.IKG,
-    "levi": acquisition.LEVI,
-    "kg-star": acquisition.KGStar,
-    "doubt-reduction": acquisition.DoubtReduction,
-    "equal": acquisition.EqualAllocation,
+    "dsco": dsco.DSCO,
+    "ttts-c": ttts_c.TTTSC,
+    "c-ocba": c_ocba.COCBA,
+    "gp-c-ocba": gp_c_ocba.GPCOCBA,
+    "ikg": ikg.IKG,
+    "levi": levi.LEVI,
+    "kg-star": kg_star.KGStar,
+    "doubt-reduction": doubt_reduction.DoubtReduction,
+    "equal": equal.EqualAllocation,
 }
 _KINDS: dict[str, tuple[Mapping[str, type], type]] = {
     "model": (MODELS, GridModel),

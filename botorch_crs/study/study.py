@@ -61,7 +61,7 @@ class Study:
             resumes it. The file is open only during a write, so there is nothing to close.
         device: Where to compute. By default, where the space is.
 
-    Example:
+    Examples:
         >>> study = Study(Space(["a", "b"], [0.0, 0.25, 0.75, 1.0]), seed=0)
         >>> def simulate(arm, x, rng):
         ...     return (x if arm == "a" else 1 - x) + rng.normal(0, 0.1)
@@ -138,7 +138,7 @@ class Study:
                 those needed. Another model or rule may be given too; the file keeps its own.
             device: Where to compute. By default, the CPU.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> with tempfile.TemporaryDirectory() as folder:
             ...     trial = Study(Space(2, ["a", "b"]), storage=f"{folder}/run.db").ask()
@@ -358,7 +358,7 @@ class Study:
                 the new contexts; or the whole table. A study with a table of noise needs it.
             arm_features: Those of the new arms, if the others have any.
 
-        Example:
+        Examples:
             >>> study = Study(Space(["a", "b"], [1.0, 2.0], weights=[3, 1]), seed=0)
             >>> study.extend(arms=["c"], contexts=[4.0], weights=[4])
             >>> study.space.shape, study.space.weights.tolist()

@@ -43,7 +43,7 @@ class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc
             prior. False fits each arm alone, as in the paper.
         maximize, refit_every, batch_shape: As for `GridModel`. The paper has `refit_every=10`.
 
-    Example:
+    Examples:
         >>> model = PerArmGP(Space(2, [0.0, 0.5, 1.0]), noise_variance=0.01)
         >>> for arm, context, value in [(0, 0, 1.0), (0, 2, 2.0), (1, 0, 3.0), (1, 2, 0.0)]:
         ...     model.observe(arm, context, value)

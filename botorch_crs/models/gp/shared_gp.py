@@ -46,7 +46,7 @@ class SharedGP(GaussianProcessModel):
         common_random_numbers: The j-th samples of a context's arms share their random numbers. The
             covariance of their noise is then learned, and `noise_variance` gives only its diagonal.
 
-    Example:
+    Examples:
         >>> from botorch_crs import Study
         >>> space = Space([1, 2, 3], [0.0, 0.5, 1.0], arm_features=[1, 2, 3])
         >>> study = Study(space, model="shared", seed=0)

@@ -18,7 +18,7 @@ class BetaBernoulli(LikelihoodModel):
         prior_alpha, prior_beta: α and β, each a scalar or `K x C`. The default is uniform.
         space, options: As for `LikelihoodModel`.
 
-    Example:
+    Examples:
         >>> model = BetaBernoulli(Space(2, ["a", "b"]))
         >>> for value in (1, 1, 0):
         ...     model.observe(0, 1, value)

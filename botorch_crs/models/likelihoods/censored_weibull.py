@@ -35,7 +35,7 @@ class CensoredWeibull(LikelihoodModel):
         shape_bounds: The least and the largest k.
         space, options: As for `LikelihoodModel`.
 
-    Example:
+    Examples:
         >>> model = CensoredWeibull(Space(2, 1), tau=120, mean_bounds=(0, 200))
         >>> for life in (80, 95, 120, 120):
         ...     model.observe(0, 0, life)

@@ -52,7 +52,7 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         space, maximize, refit_every, batch_shape: As for `GridModel`.
         noise_variance: Must be None, since the likelihood says what the noise is.
 
-    Example:
+    Examples:
         >>> class Poisson(LikelihoodModel):
         ...     def support(self, data):
         ...         return 0.0, math.inf

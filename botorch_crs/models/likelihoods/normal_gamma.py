@@ -33,7 +33,7 @@ class NormalGamma(LikelihoodModel):
             Give all four or none.
         space, options: As for `LikelihoodModel`.
 
-    Example:
+    Examples:
         >>> prior = {"prior_mean": 0, "prior_count": 1, "prior_alpha": 1, "prior_beta": 10}
         >>> model = NormalGamma(Space(2, 1), **prior)
         >>> for value in (2.0, 4.0):
