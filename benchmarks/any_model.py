@@ -78,7 +78,7 @@ def main() -> None:
             ours()
             ratios = [seconds(ours) / seconds(own) for _ in range(REPEATS)]
             error = statistics.stdev(ratios) / REPEATS**0.5
-            row[rule.__name__] = with_error(statistics.mean(ratios), error, 1)
+            row[rule.__name__] = with_error(statistics.mean(ratios), error, 2)
         rows.append(row)
     publish("performance.md", "any-model", markdown(rows))
 

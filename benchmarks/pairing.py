@@ -1,11 +1,14 @@
 """What common random numbers save, and what they cost where the arms share nothing."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import stats
 
 from benchmarks.experiments import SEED, beside_claim, cell, measure, run_parts
-from benchmarks.report import markdown, publish, with_error
+from benchmarks.report import DOCS, markdown, publish, with_error
 from botorch_crs import Space, baselines, problems
 from botorch_crs._utils.seeds import derive
 from botorch_crs.benchmark.scoring import concatenate, score, summarize
@@ -62,8 +65,20 @@ def savings() -> None:
     publish(PAGE, "pairing-savings", markdown(rows))
 
 
-def stopping() -> None:
-    problem, cap, rows = problems.Restocking(), 8000, []
+def first_example() -> problems.Problem:
+    """The README's simulator. Its truth is the mean over 10,000 shared seeds."""
+    readme, names = (DOCS.parent / "README.md").read_text("utf-8"), {}
+    exec(readme.split("```python")[1].split("study =")[0], names)
+    space, simulate = names["space"], names["simulate"]
+
+    def mean(arm: int, context: int) -> float:
+        return np.mean([simulate(arm, context, np.random.default_rng(i)) for i in range(10_000)])
+
+    return problems.Problem(space, simulate, mean, direction="minimize", delta=0.5)
+
+
+def stopping(block: str, build: Callable[[], problems.Problem], vectorized: bool) -> None:
+    problem, cap, rows = build(), 8000, []
     for label, paired in {"`Study`, paired": True, "`Study`, unpaired": False}.items():
         frame = measure(problem, [cap], RUNS, target_pcs=0.95, common_random_numbers=paired)
         rows.append(
@@ -79,7 +94,9 @@ def stopping() -> None:
     for n0 in (5, 10, 20):
         kn = baselines.KN(problem.delta, alpha, n0, common_random_numbers=True)
         runs = [
-            kn.run(problem.simulate, problem.space, direction="minimize", seed=i, vectorized=True)
+            kn.run(
+                problem.simulate, problem.space, direction="minimize", seed=i, vectorized=vectorized
+            )
             for i in range(RUNS)
         ]
         scores = [
@@ -96,11 +113,11 @@ def stopping() -> None:
                 "Right, of those stopped": with_error(found["pcs_joint"], found["pcs_joint_se"]),
             }
         )
-    publish(PAGE, "pairing-stopping", markdown(rows))
+    publish(PAGE, block, markdown(rows))
 
 
 def newsvendor() -> None:
-    """The README's example, in which several gaps are just over delta."""
+    """A hard case for a stop: several gaps are just over delta."""
     levels, shape = [60, 80, 100, 120, 140], 10
 
     def simulate(stock: int, forecast: int, rng: np.random.Generator) -> float:
@@ -135,7 +152,13 @@ def unrelated() -> None:
     publish(PAGE, "pairing-unrelated", markdown(rows))
 
 
-PARTS = {"savings": savings, "stopping": stopping, "newsvendor": newsvendor, "unrelated": unrelated}
+PARTS = {
+    "savings": savings,
+    "stopping": partial(stopping, "pairing-stopping", problems.Restocking, True),
+    "readme": partial(stopping, "pairing-readme", first_example, False),
+    "newsvendor": newsvendor,
+    "unrelated": unrelated,
+}
 
 if __name__ == "__main__":
     run_parts(__doc__, PARTS)

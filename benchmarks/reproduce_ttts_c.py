@@ -245,7 +245,7 @@ def automatic_rules(name: str, budget: int, **arguments: Any) -> None:
         frames = measure(problem, RULES, model=model, checkpoints=[budget], **arguments)
         found = {k: with_error(*f.loc[0, ["pcs_mean", "pcs_mean_se"]]) for k, f in frames.items()}
         rows.append({"Model": f'`"{model}"`', **found})
-    report(name, markdown(rows), arguments, start, "likelihoods.md")
+    report(name, markdown(rows), arguments, start, "evidence.md")
 
 
 # The experiment, its budget, its runs, and its samples per decision.

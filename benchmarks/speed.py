@@ -1,5 +1,7 @@
 """Speed, as ratios of processor time within one run. Run it with OMP_NUM_THREADS=1."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -93,7 +95,23 @@ def late_steps() -> None:
     publish(PAGE, "late-steps", markdown(rows))
 
 
+def importing() -> None:
+    """Each in a new interpreter. `import botorch` alone loads none of its models."""
+
+    def took(modules: str) -> float:
+        script = f"import time, {modules}; print(time.process_time())"
+        return float(subprocess.check_output([sys.executable, "-c", script]))
+
+    theirs = "botorch.acquisition, botorch.fit, botorch.models"
+    ratios = [took("botorch_crs") / took(theirs) for _ in range(6)]
+    ratio = with_error(*mean_and_error(ratios), 2)
+    publish(
+        PAGE, "import", f"Importing the package takes {ratio} times as long as `import {theirs}`."
+    )
+
+
 PARTS = {
+    "import": importing,
     "branin": partial(beside_plain_loop, "Branin", STEPS),
     **{
         name.lower(): partial(beside_plain_loop, name, 100)

@@ -67,8 +67,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         rows = [loading("independent", "dsco", folder), loading("gp", "gp-c-ocba", folder)]
-        publish("long-runs.md", "loading", markdown(rows))
-        publish("long-runs.md", "writing", markdown([writing(folder)]))
+        publish("performance.md", "loading", markdown(rows))
+        publish("performance.md", "writing", markdown([writing(folder)]))
 
 
 if __name__ == "__main__":

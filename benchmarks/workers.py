@@ -104,7 +104,7 @@ def main() -> None:
     torch.set_num_threads(1)
     measures = {"busy": busy, "pcs": pcs}
     for name in sys.argv[1:] or measures:
-        publish("long-runs.md", name, markdown(map(measures[name], MODELS)))
+        publish("performance.md", name, markdown(map(measures[name], MODELS)))
 
 
 if __name__ == "__main__":

@@ -104,6 +104,17 @@ def test_with_unrelated_arms_the_shared_gp_is_a_gp_per_arm(device):
     assert 0.6 < (shared.variance / apart.variance).mean(-1).min() < 1.6
 
 
+def test_arms_that_are_numbers_inform_their_neighbours_only_if_the_data_say_so(device):
+    x, doses = np.linspace(0, 1, 6), np.arange(9)
+    smooth = 3 * np.sin(doses / 2)[:, None] + x
+    replicates = 4 * (doses != 3)[:, None]
+    for means, neighbours_tell in ((smooth, True), (smooth[[4, 8, 1, 3, 7, 2, 6, 0, 5]], False)):
+        belief = fitted(crs.SharedGP, x, means, 0.3, replicates, device).belief
+        deviation = numpy(belief.variance[3].sqrt())
+        assert (abs(numpy(belief.mean[3]) - means[3]) < 3 * deviation).all()
+        assert (deviation.max() < 0.5 * means.std()) == neighbours_tell
+
+
 def test_the_shared_gp_follows_a_linear_trend_beyond_its_contexts(device):
     x = np.linspace(0, 1, 8)
     model = fitted(crs.SharedGP, x, 10 * x + np.arange(3)[:, None], 0.1, 4, device)

@@ -219,6 +219,13 @@ def test_a_target_stops_the_run_once_it_is_reached(measure, device):
     assert 0.1 < np.mean((numpy(result.mean) - truth) ** 2 / numpy(result.variance)) < 5
 
 
+def test_without_a_target_the_measure_plays_no_part(device):
+    studies = [crs.Study(line_space(device), seed=0) for _ in range(2)]
+    for study, measure in zip(studies, ("joint", None), strict=True):
+        study.optimize(wave, 30, pcs_measure=measure)
+    assert studies[0].trials_frame().equals(studies[1].trials_frame())
+
+
 def test_a_target_out_of_reach_spends_the_budget(device):
     result = crs.Study(line_space(device), seed=0).optimize(
         lambda k, c, rng: rng.normal(), 40, target_pcs=0.999
