@@ -131,7 +131,7 @@ def newsvendor() -> None:
     frame = measure(problem, [2000], RUNS, target_pcs=0.95, common_random_numbers=True)
     used, right = cell(frame, 2000, "used", 0), cell(frame, 2000, "stopped_right")
     publish(
-        PAGE, "newsvendor", f"  It stops at {used} samples, and is then right in {right} of runs."
+        PAGE, "newsvendor", f"It stops at {used} samples, and is then right in {right} of runs."
     )
 
 
