@@ -35,12 +35,12 @@ def brief(value: Any) -> str:
     return _BRIEF.repr(value)
 
 
-def warn(message: str) -> None:
-    """Point at the user's line, however deep in the package this is."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's line, however deep in the package it arises."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch_crs."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def is_number(value: Any) -> bool:
@@ -96,7 +96,7 @@ def as_samples(name: str, value: Any) -> NDArray[np.float64]:
     if isinstance(record, tuple) or _STATISTIC.search(text):
         raise ValueError(f"{found}, which are not replications of one outcome. {remedy}")
     if record.index.name is None and not re.search(r"\d", text):  # Unlike "run 1" and "run 2".
-        warnings.warn(f"{found}, and each is taken as a replication. {remedy}", stacklevel=4)
+        warn(f"{found}, and each is taken as a replication. {remedy}")
     return array
 
 

@@ -1,6 +1,5 @@
 """Putting a table that carries labels into the order of a space's arms and contexts."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from botorch_crs._utils.checks import brief, is_number, names_of
+from botorch_crs._utils.checks import brief, is_number, names_of, warn
 from botorch_crs.space.axis import Axis, is_default
 from botorch_crs.space.labels import pick, plain
 
@@ -69,10 +68,9 @@ def _aligned_table(name: str, table: pd.DataFrame, arms: Axis, contexts: Axis) -
 def _rows(name: str, index: pd.Index, axis: Axis) -> list[int]:
     rows, evidence = _order(name, index, axis)
     if evidence == _SHUFFLED:
-        warnings.warn(
+        warn(
             f"{name} has the labels {brief(index.tolist())}, which are not the {axis.kind}s, so "
-            "it is read by position. If that is right, give a plain array.",
-            stacklevel=3,
+            "it is read by position. If that is right, give a plain array."
         )
     return rows
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief
+from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief, warn
 from botorch_crs._utils.generators import default_generators
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Task
@@ -254,11 +253,10 @@ class Run:
         if new:
             self._state.add([Reading(event.arm, event.context, new, details=event.details)])
         fate = "was added as a further observation" if new else "adds nothing"
-        warnings.warn(
+        warn(
             f"Trial {number} was told by another caller while `optimize` ran it. Its outcome "
             f"here, {brief(shown(values))}, {fate}.",
             RuntimeWarning,
-            stacklevel=6,
         )
 
     def _salvage(self, finished: Iterable[tuple[Trial, Outcome]]) -> None:

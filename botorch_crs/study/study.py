@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -12,7 +11,7 @@ from typing import Any, Self, overload
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import as_integer, brief, is_number
+from botorch_crs._utils.checks import as_integer, brief, is_number, warn
 from botorch_crs._utils.frames import html_table
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
@@ -452,11 +451,10 @@ class Study:
                 self._run = None
         if run.stop_reason == "failures":
             last = next(event for event in self._state.log.finished[::-1] if event.state == FAILED)
-            warnings.warn(
+            warn(
                 f"The run stopped because every trial fails. Trial {last.number}: {last.message} "
                 "Mend the simulator, and call `optimize` again.",
                 RuntimeWarning,
-                stacklevel=2,
             )
         return self._result("mean", run.stop_reason)
 

@@ -107,8 +107,9 @@ def test_labels_that_do_not_fit_are_refused(contexts, index, message):
 
 def test_row_numbers_out_of_order_are_read_by_position_with_a_warning():
     top = pd.DataFrame({"rate": [0.5, 1.0, 2.0], "visits": [1, 5, 2]}).nlargest(3, "visits")
-    with pytest.warns(UserWarning, match="weights.*by position"):
+    with pytest.warns(UserWarning, match="weights.*by position") as caught:
         space = crs.Space(2, top.rate.tolist(), top.visits)
+    assert caught[0].filename == __file__
     assert space.weights.tolist() == [5 / 8, 2 / 8, 1 / 8]
 
 
