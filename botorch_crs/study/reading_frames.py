@@ -2,14 +2,13 @@
 
 import functools
 import math
-import warnings
 from collections import Counter
 from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
 
-from botorch_crs._utils.checks import brief, is_number
+from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import DISCARDED, PENDING
@@ -60,7 +59,7 @@ def read_frame(
                 arms.only(arm_cells[j], found[0][j]),
                 -1 if j in outside else contexts.only(context_cells[j], found[1][j]),
             )
-            if not feasible[pair]:
+            if not feasible[pair]:  # The array is quicker to ask than the space.
                 check_feasible(model.space, *pair)
             outcome = read_value(model, _number(values[j]))
             label = None if labels[j] is None else read_label(labels[j])
@@ -123,10 +122,9 @@ def _label_cells(
         return blanks
     if model.streams is None:
         if frame["stream"].nunique() < frame["number"][frame["stream"].notna()].nunique():
-            warnings.warn(
+            warn(
                 "The trials of frame share random numbers, and this study takes them as "
-                f"independent. To use their pairing, add them to {PAIRED_STUDY}.",
-                stacklevel=4,
+                f"independent. To use their pairing, add them to {PAIRED_STUDY}."
             )
         return blanks
     labels = frame["stream_label"].tolist() if "stream_label" in own else blanks
@@ -152,7 +150,7 @@ def _whole_trials(frame: pd.DataFrame, rows: list[Reading]) -> list[Reading]:
 
     def whole(first: Reading, values: dict[int, float]) -> Reading:
         stream = first.context, first.details, first.seed, first.label
-        size = sizes[stream] if first.seed else max(values) + 1
+        size = max(values) + 1 if first.seed is None else sizes[stream]
         return first._replace(values=tuple(values.get(i, math.nan) for i in range(size)))
 
     return [whole(*trial) for trial in trials.values()]
@@ -191,11 +189,10 @@ def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]
             return [[int(position)] for position in stated]
     for row, cell, own in zip(frame.index, cells, found, strict=True):
         if len(own) == 1 and any(map(is_missing, cells_of(cell))):
-            warnings.warn(
+            warn(
                 f"Row {row!r} of frame has a missing {axis.kind}. Such cells are taken for "
                 f"{brief(axis.labels[own[0]])}, which `read_csv` reads as missing; give it "
-                "keep_default_na=False to tell the two apart.",
-                stacklevel=4,
+                "keep_default_na=False to tell the two apart."
             )
             break
     return found

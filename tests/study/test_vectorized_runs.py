@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import botorch_crs as crs
@@ -84,6 +85,14 @@ def test_some_nan_is_counted_and_the_other_values_are_kept(paired):
     assert 700 < failed.sum() < 900 and result.counts.sum() == 2000 - failed.sum()
     assert failed.equals(frame.state == "failed") and failed.equals(frame.message != "")
     assert f"{failed.sum()} replication(s) failed" in repr(result) and not result.set_aside
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_added_trial_that_lacks_its_last_row_stays_paired(seed):
+    rows = {"number": [0, 0, 1], "arm": [0, 0, 1], "replication": [0, 1, 0], "value": [1, 2, 3]}
+    study = new_study(paired=True)
+    study.add_frame(pd.DataFrame(rows).assign(context="x", state="complete", seed=seed))
+    assert sizes_of(study) == [2, 2] and set(study.trials_frame().stream) == {0}
 
 
 def test_one_error_in_a_large_trial_stops_no_run():
