@@ -136,7 +136,8 @@ def test_a_run_stops_at_its_target_also_when_resumed():
     expected, study = run(new_study()), new_study()
     while (result := run(study, callbacks=lambda s, _: s.stop())).stop_reason == "callback":
         pass
-    assert result.stop_reason == expected.stop_reason == "target_pcs" and result.pcs_joint > 0.97
+    assert result.stop_reason == expected.stop_reason == "target_pcs"
+    assert result.pcs_joint >= 1 - 0.7 * 0.05  # The margin of a stop before the budget.
     assert result.counts.tolist() == expected.counts.tolist()
 
 
