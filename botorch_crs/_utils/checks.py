@@ -22,6 +22,9 @@ from torch import Tensor
 SIZE_LIMIT = 10**6
 """The most of anything that is held item by item: arms, contexts, points, trials asked at once."""
 
+LARGEST_OUTCOME = 1e150
+"""Beyond this, squares overflow."""
+
 _STATISTIC = re.compile(
     r"(?<![a-z])(mean|average|avg|median|estimate|mu|se|sem|sd|std|stdev|stddev|stderr|err|error"
     r"|sigma|var|variance|count|min|max)(?![a-z])"
@@ -113,7 +116,7 @@ def as_number(name: str, value: Any) -> float:
 def as_outcome(name: str, value: Any) -> float:
     """Read one simulator output. NaN passes, for the caller to treat as a failure."""
     number = as_number(name, value)
-    if abs(number) > 1e150:  # Beyond this, squares overflow.
+    if abs(number) > LARGEST_OUTCOME:
         raise ValueError(
             f"{name}={number} is infinite or too large; give a finite number below 1e150, "
             "or NaN for a run that failed."

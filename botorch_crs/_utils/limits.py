@@ -7,6 +7,9 @@ from botorch_crs._utils.checks import SIZE_LIMIT, as_integer
 MEMORY_LIMIT = 4 * 2**30
 """Bytes per study. It is the same on every machine, so that a study that opens here opens there."""
 
+LARGEST_BLOCK = 2**14
+"""The most replications in one call of a vectorized simulator. Seeded runs depend on it."""
+
 
 def as_size(name: str, value: Any, minimum: int = 1, most: int = SIZE_LIMIT) -> int:
     """Read a whole number from `minimum` to `most`."""

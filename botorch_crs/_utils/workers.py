@@ -13,8 +13,8 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
 from typing import Any, Self
 
-from botorch_crs._utils.checks import brief, import_extra, is_number
-from botorch_crs._utils.limits import SIZE_LIMIT, as_size
+from botorch_crs._utils.checks import SIZE_LIMIT, brief, import_extra, is_number
+from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Task, open_reply, was_interrupted
 
 _ATTEMPTS = 3
@@ -231,7 +231,7 @@ class _GivenExecutor(Workers):
         return None
 
 
-def _opened(future: Future[Any], death: str | None = None) -> Future[Any]:
+def _opened(future: Future[Any], death: str | None) -> Future[Any]:
     """A future of the task's own answer or error, from the executor's future of its reply."""
     if death is None and (future.cancelled() or future.exception() is not None):
         return future

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from botorch_crs._utils.checks import as_integer
-from botorch_crs._utils.limits import check_memory
+from botorch_crs._utils.limits import LARGEST_BLOCK, check_memory
 from botorch_crs.baselines.classifiers import NeighborPolicy
 from botorch_crs.baselines.procedure import Decision, Procedure
-from botorch_crs.baselines.sampling import LARGEST_BLOCK, Floats, Sampler
+from botorch_crs.baselines.sampling import Floats, Sampler
 from botorch_crs.space import Space
 
 _LARGEST_SCREEN = 2**20  # Comparisons held in memory at once.

@@ -15,6 +15,7 @@ from botorch_crs._utils.checks import as_bounded, is_maximizing
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
+from botorch_crs.results.simulator import check_simulator
 from botorch_crs.space.selection import Policy, Selection
 from botorch_crs.space.space import Space, check_space
 
@@ -114,6 +115,7 @@ class Procedure(ABC):
         """
         maximize, workers = is_maximizing(direction), choose_workers(n_jobs, executor)
         constants = self._constants(check_space(space))
+        check_simulator(simulate, bool(vectorized))
         with Sampler(
             simulate,
             space,

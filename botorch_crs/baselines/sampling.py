@@ -12,11 +12,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_integer, as_number, as_samples, brief
+from botorch_crs._utils.checks import LARGEST_OUTCOME, as_integer, as_number, as_samples, brief
 from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.generators import generator_for
+from botorch_crs._utils.limits import LARGEST_BLOCK
 from botorch_crs._utils.seeds import read_seed
-from botorch_crs._utils.workers import Task, Workers
+from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.workers import Workers
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
 from botorch_crs.space.space import axes_of
@@ -27,8 +29,6 @@ Floats = NDArray[np.float64]
 Work = tuple[Callable[["Sampler"], Answer], float]
 """A task, and the most samples that it may draw."""
 
-LARGEST_BLOCK = 2**14
-_LARGEST_VALUE = 1e150  # Beyond this, squares overflow.
 _LARGEST_COUNT = 2**53  # Beyond this, floats do not count.
 
 
@@ -118,10 +118,6 @@ class Sampler:
         progress: bool | None,
         workers: Workers | None = None,
     ) -> None:
-        if not callable(simulate):
-            raise TypeError(
-                f"simulate={brief(simulate)} is not callable; give simulate(arm, context, rng)."
-            )
         self.space = space
         self.seed = read_seed(seed)
         self.vectorized = vectorized
@@ -271,7 +267,7 @@ class Sampler:
         return values
 
     def _check(self, value: float, arm: int, context: int) -> None:
-        if not abs(value) <= _LARGEST_VALUE:
+        if not abs(value) <= LARGEST_OUTCOME:
             raise SamplingError(
                 f"simulate returned {'NaN' if np.isnan(value) else value} for arm "
                 f"{brief(self.space.arms[arm])} in context {brief(self.space.contexts[context])}; "

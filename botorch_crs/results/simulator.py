@@ -39,19 +39,20 @@ def attempt(
 
 
 def check_simulator(simulate: Simulator, vectorized: bool) -> None:
-    """Refuse one that cannot take its arguments."""
+    """Refuse a simulator that cannot take its arguments."""
+    names = ["arm", "context", "rng", "size"][: 3 + vectorized]
+    arguments = ", ".join(names)
     if not callable(simulate):
-        raise TypeError(f"simulate={brief(simulate)} is not callable; give a function.")
-    arguments = ["arm", "context", "rng", "size"][: 3 + vectorized]
+        raise TypeError(f"simulate={brief(simulate)} is not callable; give simulate({arguments}).")
     try:
         signature = inspect.signature(simulate, follow_wrapped=False)
     except (TypeError, ValueError):  # Compiled functions may not tell.
         return
     try:
-        signature.bind(*arguments)
+        signature.bind(*names)
     except TypeError as error:
         raise TypeError(
-            f"With vectorized={vectorized}, simulate is called with ({', '.join(arguments)}), but "
+            f"With vectorized={vectorized}, simulate is called with ({arguments}), but "
             f"it takes {signature}: {error}. Change its arguments, or `vectorized`."
         ) from None
 

@@ -3,12 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 
+from botorch_crs._utils.limits import LARGEST_BLOCK
 from botorch_crs.observations.log import ADDED, ASKED, COMPLETE, DISCARDED, Event, Log
 from botorch_crs.observations.observation import Observation
 from botorch_crs.study.reading import Reading, label_key
-
-LARGEST_BLOCK = 2**14
-"""The most replications that a study asks of one call of a simulator."""
 
 
 class StreamIndex:

@@ -23,6 +23,11 @@ def simulate(arm, context, rng, size=None):
     return rng.normal(SLOPES[arm] * context, 1, size)
 
 
+def test_a_simulator_that_lacks_an_argument_is_refused_as_in_a_study():
+    with pytest.raises(TypeError, match=r"called with \(arm, context, rng, size\)"):
+        IZ(delta=1.0).run(lambda arm, context, rng: 0.0, SPACE, vectorized=True)
+
+
 @every_procedure
 @pytest.mark.parametrize(
     ("direction", "left", "right"), [("maximize", "down", 7), ("minimize", 7, "down")]
