@@ -9,9 +9,8 @@ from botorch_crs._utils.checks import as_outcome
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.scoring import Scores, concatenate
-from botorch_crs.study.coverage import check_reach
+from botorch_crs.study.coverage import check_reach, cover_population
 from botorch_crs.study.loop import Loop
-from botorch_crs.study.runner import cover_population
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import next_look
 

@@ -80,6 +80,11 @@ class Variates:
     def __init__(self, keys: Tensor) -> None:
         self._keys, self._calls = keys, 0
 
+    @classmethod
+    def of_instance(cls, seed: Any) -> "Variates":
+        """Those of the one instance that a problem's argument `seed` names."""
+        return cls(torch.tensor([derive(0, as_integer("seed", seed))], device="cpu"))
+
     def uniform(self, *shape: int, low: float = 0.0, high: float = 1.0) -> Tensor:
         """`R x shape` uniform variates."""
         self._calls += 1
@@ -101,8 +106,7 @@ class RandomTable(TableProblem, ABC):
 
     def __init__(self, *, fresh: bool, seed: int, contexts: Any = None) -> None:
         self.fresh = fresh
-        key = torch.tensor([derive(0, as_integer("seed", seed))], device="cpu")
-        means, deviation = self._draw(Variates(key))
+        means, deviation = self._draw(Variates.of_instance(seed))
         super().__init__(means[0], deviation[0], contexts)
 
     @abstractmethod

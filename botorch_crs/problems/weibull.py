@@ -4,11 +4,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_integer
-from botorch_crs._utils.seeds import derive, uniform
+from botorch_crs._utils.seeds import uniform
 from botorch_crs.models import CensoredWeibull
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.problems.table import Variates
@@ -32,7 +30,7 @@ class TTTSCWeibull(Problem):
     """
 
     def __init__(self, *, seed: int = 0) -> None:
-        variates = Variates(torch.tensor([derive(0, as_integer("seed", seed))], device="cpu"))
+        variates = Variates.of_instance(seed)
         super().__init__(Space(4, 5), None, variates.uniform(4, 5, low=90, high=110)[0])
         self.shapes = variates.uniform(4, 5, low=2, high=4)[0]
         self._scales = self.means / (1 + 1 / self.shapes).lgamma().exp()

@@ -116,8 +116,7 @@ def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
 
 
 def _position(label: Any, axis: Axis) -> int:
-    position = axis.exact(label)
-    found = axis.candidates(label) if position is None else [position]
+    found = axis.matches(label)
     return found[0] if len(found) == 1 else -1
 
 

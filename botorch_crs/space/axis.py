@@ -73,7 +73,7 @@ class Axis:
 
     def extended(self, items: list[Any]) -> "Axis":
         """With further items. A Series among them gives its name to the index."""
-        other, size = self.tail(0, len(self)), len(self)
+        other, size = self.part(0), len(self)
         for position, item in enumerate(items, size):
             if isinstance(item, pd.Series) and (item.name is None or is_default(self.index)):
                 item = item.rename(position)
@@ -89,13 +89,13 @@ class Axis:
                 other.index = other.index.set_names(self.index.names)
         return other
 
-    def tail(self, start: int, stop: int | None = None) -> "Axis":
-        """The labels from position `start` on."""
-        other, part = object.__new__(Axis), slice(start, stop)
+    def part(self, start: int, stop: int | None = None) -> "Axis":
+        """A copy with the labels from position `start` to before `stop`."""
+        other, span = object.__new__(Axis), slice(start, stop)
         for name in ("kind", "counted", "columns", "names", "shown"):
             setattr(other, name, getattr(self, name))
-        other.items, other.labels = self.items[part], self.labels[part]
-        other.index = None if self.index is None else self.index[part]
+        other.items, other.labels = self.items[span], self.labels[span]
+        other.index = None if self.index is None else self.index[span]
         if is_default(self.index):
             other.index = pd.RangeIndex(len(other))
         other._positions = {key_of(label): position for position, label in enumerate(other.labels)}
@@ -173,6 +173,11 @@ class Axis:
         key = _unwrapped(parse_row(key)) if isinstance(key, str) else key
         alike = self._written.find(through_text(key))
         return sorted({*found, *(p for p in alike if not text_differs(self._keys[p], key))})
+
+    def matches(self, cell: Any) -> list[int]:
+        """The position of the label that equals a cell, or if there is none, its `candidates`."""
+        position = self.exact(cell)
+        return self.candidates(cell) if position is None else [position]
 
     def only(self, label: Any, found: list[int]) -> int:
         """The one position found for a label. None, or several, is an error."""

@@ -70,10 +70,7 @@ class Column:
         return not self.levels or self._axis.exact(cell) is not None
 
     def _level(self, cell: Any, *, required: bool = False) -> tuple[Any, float]:
-        found = []
-        if self.levels:
-            exact = self._axis.exact(cell)
-            found = self._axis.candidates(cell) if exact is None else [exact]
+        found = self._axis.matches(cell) if self.levels else []
         if len(found) == 1:
             return self.levels[found[0]], found[0]
         if found:

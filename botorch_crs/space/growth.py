@@ -95,7 +95,7 @@ def _joined(
     shapes = [shape]
     longer = [j for j, size in enumerate(old.shape) if size < shape[j]]
     if len(longer) == 1:  # Then what is new is a table too.
-        part = [axis.tail(old.shape[j]) if j in longer else axis for j, axis in enumerate(axes)]
+        part = [axis.part(old.shape[j]) if j in longer else axis for j, axis in enumerate(axes)]
         shapes.insert(0, tuple(map(len, part)))
         with suppress(ValueError):  # Its labels may be those of the whole.
             if (table := as_floats(name, aligned(name, given, *part))).shape == shapes[0]:
@@ -116,7 +116,7 @@ def _arm_features(space: Space, arms: Axis, given: Any) -> NDArray[np.float64] |
         raise ValueError(f"arm_features={brief(given)} does not fit: the arms {have}; {remedy}.")
     if old is None or given is None:
         return None if old is None else old.cpu().numpy()
-    aligned_rows = aligned("arm_features", given, arms.tail(len(old)))
+    aligned_rows = aligned("arm_features", given, arms.part(len(old)))
     new = labels.read_features("arm_features", aligned_rows)
     if new.shape != (added, old.shape[1]):
         raise ValueError(

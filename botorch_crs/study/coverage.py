@@ -1,4 +1,4 @@
-"""Serving a whole population: which contexts to add for it."""
+"""Serving a whole population: when to add contexts for it, and which."""
 
 import math
 from typing import Any
@@ -13,9 +13,11 @@ from botorch_crs.space.growth import grown
 from botorch_crs.space.members import member_features, population_of
 from botorch_crs.space.space import Space, columns_of, layout_of
 from botorch_crs.study.loop import Loop
+from botorch_crs.study.state import State
+from botorch_crs.study.stopping import next_look
 
-SAMPLE_GROWTH_BETWEEN_ADDITIONS = 1.5
-_ADDED_SHARE = 0.5
+_GROWTH_BETWEEN_ADDITIONS = 1.5  # Of the samples.
+_ADDED_SHARE = 0.5  # The most new contexts at a time, per context of the space.
 _LEAST_EXCESS = 1.3  # Of the population's chance of an error over that of the space's contexts.
 _MOST_CONTEXTS = 192
 
@@ -31,19 +33,30 @@ def check_reach(model: GridModel) -> None:
         )
 
 
-def room_for_contexts(model: Any) -> int:
+def cover_population(state: State, since: int) -> None:
+    """Add contexts for the population's sake, if a look is due and the samples have grown enough
+    since the last addition. `since` is the count of samples at the last call."""
+    loop, log = state.loop, state.log
+    samples, room = loop.model.samples_inside, _room_for_contexts(loop.model)
+    at_last = max(log.extended_at - loop.model.samples_outside, len(loop.space.contexts))
+    due = next_look(since) <= samples and samples >= _GROWTH_BETWEEN_ADDITIONS * at_last
+    if due and room > 0 and not loop.initial_left(log.pending_inside):
+        state.extend(_with_unsure_members)
+
+
+def _room_for_contexts(model: Any) -> int:
     """How many contexts a study may still add. Each makes every step dearer."""
     if not model.has_kernel:
         return 0
     return min(_MOST_CONTEXTS, model.most_quick_contexts) - len(model.space.contexts)
 
 
-def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
+def _with_unsure_members(loop: Loop) -> tuple[Space, Any] | None:
     """The space and its known noise, with some members of which the policy is least sure, if any.
 
-    None are added while the space's own contexts are about as doubtful as the population. Otherwise
-    they are taken in turn by weight · (1 − PCS) · the distance to the nearest context, so that they
-    spread over the doubtful regions. Each context then weighs what the members nearest to it do.
+    None are added while the policy errs about as often in the space's own contexts as in the
+    population. Otherwise they are taken in turn by weight · (1 − PCS) · the distance to the nearest
+    context, so that they do not crowd. Each context then weighs what the members nearest to it do.
     """
     space, (model, confidence) = loop.space, loop.confidence()
     policy = PosteriorPolicy(model, confidence)
@@ -52,9 +65,9 @@ def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
     population = population_of(space, "pcs_measure")
     members, part = member_features(space, population), population.offered
     weights, offered = members.new_tensor(population.weights), members[part]
-    doubt = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
-    size = min(room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
-    if not (taken := _spread_over(space, offered, doubt, size)):
+    risk = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
+    size = min(_room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
+    if not (taken := _far_apart(space, offered, risk, size)):
         return None
 
     contexts = torch.cat([space.features, offered[taken]])
@@ -68,12 +81,12 @@ def with_doubtful_members(loop: Loop) -> tuple[Space, Any] | None:
     return grown(space, contexts=table, weights=weights, feasible=space.feasible[:, alike]), noise
 
 
-def _spread_over(space: Space, points: Tensor, doubt: Tensor, size: int) -> list[int]:
-    """Up to `size` of the points, each of the largest doubt times distance from all before it."""
+def _far_apart(space: Space, points: Tensor, risk: Tensor, size: int) -> list[int]:
+    """Up to `size` of the points, each of the largest risk times distance from all before it."""
     distances, taken = columns_of(space).distances, []
     apart = distances(points, space.features, space.features).amin(-1)
     for _ in range(size):
-        worth, row = (doubt * apart).max(0)
+        worth, row = (risk * apart).max(0)
         if worth <= 0:
             break
         taken.append(int(row))

@@ -172,11 +172,7 @@ def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]
     """For each cell, the positions of the labels that it may stand for."""
     # A CSV file gives a column one type. With several, 1 and "1" are what they seem.
     typed = len({type(cell) for cell in cells if not is_missing(cell)}) > 1
-
-    def candidates(cell: Any) -> list[int]:
-        exact = axis.exact(cell) if typed else None
-        return axis.candidates(cell) if exact is None else [exact]
-
+    candidates = axis.matches if typed else axis.candidates
     remembered = functools.lru_cache(maxsize=None, typed=True)(candidates)
     try:
         found = list(map(remembered, cells))

@@ -47,7 +47,7 @@ _KINDS: dict[str, tuple[Mapping[str, type], type]] = {
 }
 
 
-def resolve_model(model: Any, space: Space, paired: bool = False) -> functools.partial[GridModel]:
+def resolve_model(model: Any, space: Space, paired: bool) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
     automatic = "shared" if paired else "gp" if space.has_metric else "independent"
 

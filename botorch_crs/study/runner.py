@@ -17,10 +17,10 @@ from botorch_crs._utils.tasks import Task
 from botorch_crs._utils.workers import WorkerDied, Workers
 from botorch_crs.observations.log import Event
 from botorch_crs.results.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
-from botorch_crs.study import coverage
+from botorch_crs.study.coverage import cover_population
 from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.state import State
-from botorch_crs.study.stopping import Target, next_look, read_budget
+from botorch_crs.study.stopping import Target, read_budget
 from botorch_crs.study.trials import Trial, shown
 
 _LEAST_GRACE = 2.0  # Seconds.
@@ -288,17 +288,3 @@ class Run:
             return bool(
                 self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
             )
-
-
-def cover_population(state: State, since: int) -> None:
-    """Add contexts for the population's sake, if it is time: at a look, once the samples have grown
-    enough since the last addition. `since` is the count of samples at the last call."""
-    loop, log = state.loop, state.log
-    samples, room = loop.model.samples_inside, coverage.room_for_contexts(loop.model)
-    at_last = max(log.extended_at - loop.model.samples_outside, len(loop.space.contexts))
-    due = (
-        next_look(since) <= samples
-        and samples >= coverage.SAMPLE_GROWTH_BETWEEN_ADDITIONS * at_last
-    )
-    if due and room > 0 and not loop.initial_left(log.pending_inside):
-        state.extend(coverage.with_doubtful_members)

@@ -175,7 +175,7 @@ def _read_axis(
         items.append(item.to(device) if isinstance(item, torch.Tensor) else item)
     columns = description.get("arm_columns" if kind == "arm" else "columns")
     if own is not None:
-        axis = own.tail(0, len(stored)).extended(items)
+        axis = own.part(0, len(stored)).extended(items)
         axis.columns = axis.columns if columns else None
         return axis
     if columns is None:
