@@ -1,4 +1,4 @@
-"""All the tensors inside an object: moving them, and keeping them as one."""
+"""All the tensors inside an object: moving them to a device, and packing them as bytes."""
 
 import copy
 import io
@@ -46,7 +46,7 @@ def moved(value: Any, device: torch.device, done: dict[int, Any]) -> Any:
 
 
 def packed(state: Any) -> Tensor:
-    """As bytes. A state dict may hold any object, but much code expects only tensors there."""
+    """`state` as a tensor of bytes, since much code expects only tensors in a state dict."""
     torch.save(state, buffer := io.BytesIO())
     return torch.frombuffer(bytearray(buffer.getbuffer()), dtype=torch.uint8)
 

@@ -40,7 +40,7 @@ class _Job:
 
 
 def choose_workers(n_jobs: Any, executor: Any) -> "Workers | None":
-    """Read those two arguments. None stands for this process. No worker starts before a task."""
+    """The workers that these arguments ask for, or None for this process. They start lazily."""
     every_core = is_number(n_jobs) and n_jobs == -1
     most = _MOST_PROCESSES if executor is None else SIZE_LIMIT
     count = -1 if every_core else as_size("n_jobs", n_jobs, most=most)
@@ -268,6 +268,7 @@ def _follow_parent(parent: int) -> None:
         received.append(number)
 
     # A handler and not SIG_IGN, which the programs that a simulator starts would inherit.
+    # `tasks._reply` finds the list on the installed handler, since it may not import this package.
     worker, received = os.getpid(), vars(note).setdefault("received", [])
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
         signal.signal(signal.SIGINT, note)

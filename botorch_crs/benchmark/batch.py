@@ -158,6 +158,7 @@ def check_problem(problem: Any) -> None:
 
 
 def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:
+    """A `Task` takes a plain function, and not a method."""
     return experiment.run(replications)
 
 

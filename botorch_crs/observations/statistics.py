@@ -129,7 +129,7 @@ class Statistics(UpdatedInPlace):
 
     def without(self, pairs: Tensor) -> "Statistics":
         """A copy in which the pairs of a `... x K x C` mask have no samples."""
-        other = copy.copy(self)
+        other = copy.copy(self)  # `UpdatedInPlace` gives it tensors of its own.
         other._table[pairs] = 0
         return other
 

@@ -73,7 +73,7 @@ class Streams(UpdatedInPlace):
 
     def without(self, pairs: Tensor) -> "Streams":
         """A copy in which the pairs of a `... x K x C` mask have no values."""
-        other = copy.copy(self)
+        other = copy.copy(self)  # `UpdatedInPlace` gives it tensors of its own.
         other.values[self.by_row(pairs.reshape(-1, *pairs.shape[-2:]).mT)] = math.nan
         return other
 

@@ -94,6 +94,6 @@ def _moments(last_demands: Tensor) -> tuple[Tensor, Tensor]:
     z = (orders[:, None] - _forecast(last_demands)) / _FORECAST_SD
     below, density = torch.special.ndtr(z), torch.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
     unsold = z * below + density
-    spread = ((z**2 + 1) * below + z * density - unsold**2).clamp_min(0)
+    variance = ((z**2 + 1) * below + z * density - unsold**2).clamp_min(0)
     mean = (orders @ (prices - costs))[:, None] - _FORECAST_SD * unsold @ prices
-    return mean, spread @ (_FORECAST_SD * prices) ** 2
+    return mean, variance @ (_FORECAST_SD * prices) ** 2

@@ -56,7 +56,7 @@ class PosteriorPolicy(Policy):
             where = context_table(axis, rows, range(len(rows)), has_metric=True)
         arms = choice.arm.tolist()
         columns = choice._asdict() | {"arm": label_column(space.arms, arms)}
-        table = join_columns(where, columns, index_of(contexts, axis, numeric=space.has_metric))
+        table = join_columns(where, columns, index_of(contexts, axis, has_metric=space.has_metric))
         return with_arm_columns(table, axes_of(space)[0], arms)
 
     def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:

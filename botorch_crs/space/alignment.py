@@ -80,7 +80,11 @@ def _is_named(index: pd.Index, axis: Axis) -> bool:
 
 
 def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
-    """Which of a table's rows belongs to each of the axis's labels, and the evidence for that."""
+    """Which of a table's rows belongs to each of the axis's labels, and the evidence for that.
+
+    The evidence is 1 if labels matched, 0.5 if only the index given with a count did, and 0 or
+    `_SHUFFLED` if the rows may be mere positions. It decides which way round a table is read.
+    """
     own = None if axis.index is None or is_default(axis.index) else axis.index
     by_index, in_order = _by_index(index, axis.index), list(range(len(index)))
     if own is not None and index.equals(own) and index.names == own.names:

@@ -22,8 +22,9 @@ def divide(
     again and again. Levels are split first, until they take half of the cells.
     """
     points = columns.warp(torch.as_tensor(points, device="cpu")).numpy()
-    spread, is_level = points.std(axis=0), np.isin(range(len(columns)), columns.categorical)
-    points = np.where(is_level, points, (points - points[0]) / np.where(spread > 0, spread, 1))
+    deviation, is_level = points.std(axis=0), np.isin(range(len(columns)), columns.categorical)
+    unit = np.where(deviation > 0, deviation, 1)
+    points = np.where(is_level, points, (points - points[0]) / unit)
     cells, tie_breaker = [np.arange(len(points))], itertools.count()
 
     def entry(rows: NDArray[np.int64], among: NDArray[np.bool_]) -> tuple[Any, ...]:

@@ -36,8 +36,8 @@ _LOOKS_LIKE = {
 
 
 def infer_columns(name: str, table: pd.DataFrame, *, strict: bool = True) -> Columns:
-    """The columns of the argument `name`. Text among numbers is refused, or unless `strict`, makes
-    them levels with a warning."""
+    """The columns of the argument `name`. Text among numbers is refused if `strict`; otherwise it
+    makes the column one of levels, with a warning."""
     return Columns(_infer(name, label, cells, strict) for label, cells in table.items())
 
 
@@ -47,7 +47,7 @@ def numeric_columns(points: NDArray[np.float64]) -> Columns:
 
 
 def _infer(name: str, label: Any, cells: pd.Series, strict: bool) -> Column:
-    if cells.isna().any():
+    if cells.isna().any():  # Reading a blank raises the error that names its row.
         read_column(Column(), name, label, cells[cells.isna()])
     if isinstance(cells.dtype, pd.CategoricalDtype):
         if cells.dtype.ordered:
@@ -100,7 +100,7 @@ def _numeric(values: NDArray[np.float64]) -> Column:
 
 
 def _warn_of_text(name: str, label: Any, texts: list[str]) -> None:
-    """Levels may be what is left of something else."""
+    """Warn of levels that look like dates or numbers, or like one level spelled in two ways."""
     for what, pattern in _LOOKS_LIKE.items():
         if texts and 2 * sum(map(bool, map(pattern.fullmatch, texts))) > len(texts):
             warn(
@@ -112,7 +112,7 @@ def _warn_of_text(name: str, label: Any, texts: list[str]) -> None:
 
 
 def warn_of_spellings(name: str, label: Any, levels: Sequence[Any]) -> None:
-    """Of two levels that differ only in case, spaces, a full stop or their Unicode form."""
+    """Warn of two levels that differ only in case, spaces, a full stop or their Unicode form."""
     spellings: dict[str, str] = {}
     for text in (level for level in levels if isinstance(level, str)):
         essence = re.sub(r"[\s\x00]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())

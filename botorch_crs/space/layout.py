@@ -18,7 +18,7 @@ from botorch_crs.space.tables import table_of
 
 
 class Layout(NamedTuple):
-    """What cannot be told from the labels alone. It stays as it is when a space is stored or grows.
+    """What cannot be told from the labels alone. A stored or grown space never infers it anew.
 
     Attributes:
         columns: Those of the contexts. None makes them categories.

@@ -21,7 +21,7 @@ class Features(NamedTuple):
 
 def read_table(name: str, contexts: Any, axis: Axis) -> pd.DataFrame:
     """One context or many as a table, with the axis's columns in their order."""
-    width, rows = len(axis.shown), _in_rows(name, contexts, axis, numeric=True)
+    width, rows = len(axis.shown), _in_rows(name, contexts, axis, has_metric=True)
     if isinstance(rows, pd.DataFrame) and rows.shape[1] == width:
         return rows.set_axis(axis.names or axis.shown, axis=1)
     if isinstance(rows, pd.DataFrame) and rows.shape[1] == 1 and axis.shows_whole:
@@ -49,7 +49,7 @@ def read_table(name: str, contexts: Any, axis: Axis) -> pd.DataFrame:
 
 def read_points(name: str, contexts: Any, axis: Axis) -> NDArray[np.float64]:
     """The `n x d` features of numeric contexts."""
-    width, rows = len(axis.shown), _in_rows(name, contexts, axis, numeric=True)
+    width, rows = len(axis.shown), _in_rows(name, contexts, axis, has_metric=True)
     if isinstance(rows, list | tuple):
         rows = [row if type(row) is float else axis.by_name(name, row) for row in rows]
     array = np.atleast_1d(as_floats(name, rows))
@@ -66,7 +66,7 @@ def read_points(name: str, contexts: Any, axis: Axis) -> NDArray[np.float64]:
 
 def read_categories(name: str, contexts: Any, axis: Axis) -> list[int]:
     """The positions of contexts that are categories."""
-    rows = _in_rows(name, contexts, axis, numeric=False)
+    rows = _in_rows(name, contexts, axis, has_metric=False)
     is_label = isinstance(rows, tuple) and axis.exact(rows) is not None
     if isinstance(rows, pd.DataFrame):
         return [_position_of_row(row, axis) for row in rows.itertuples(index=False, name=None)]
@@ -78,23 +78,23 @@ def read_categories(name: str, contexts: Any, axis: Axis) -> list[int]:
 
 
 def _position_of_row(row: tuple[Any, ...], axis: Axis) -> int:
-    """A table may have been through a CSV file."""
+    """The position of the category in a table's row, which may have been through a CSV file."""
     blank = any(map(labels.is_missing, row))
     found = [] if blank or axis.exact(row) is not None else axis.candidates(row)
     return axis.only(row, found) if found else axis.position(row)
 
 
-def index_of(contexts: Any, axis: Axis, *, numeric: bool) -> pd.Index | None:
+def index_of(contexts: Any, axis: Axis, *, has_metric: bool) -> pd.Index | None:
     """The index of the frame or the columns that hold the contexts, if they have one."""
-    rows = _in_rows("contexts", contexts, axis, numeric=numeric)
+    rows = _in_rows("contexts", contexts, axis, has_metric=has_metric)
     return rows.index if isinstance(rows, pd.Series | pd.DataFrame) else None
 
 
-def _in_rows(name: str, contexts: Any, axis: Axis, *, numeric: bool) -> Any:
+def _in_rows(name: str, contexts: Any, axis: Axis, *, has_metric: bool) -> Any:
     """Named features in order: a list of one row, or a DataFrame. Anything else as it is."""
     if isinstance(contexts, pd.MultiIndex):
         contexts = contexts.to_frame() if any(contexts.names) else list(contexts)
-    if isinstance(contexts, pd.Series) and not (numeric and len(axis.shown) > 1):
+    if isinstance(contexts, pd.Series) and not (has_metric and len(axis.shown) > 1):
         named = [names for names in axis.namings if all(x in contexts.index for x in names)]
         if not any(isinstance(x[0], str) or len(x) == len(contexts) > 1 for x in named):
             return contexts  # A column of contexts, and not one context's features.
@@ -106,7 +106,7 @@ def _in_rows(name: str, contexts: Any, axis: Axis, *, numeric: bool) -> Any:
         parts = tuple(contexts)
     if not isinstance(parts, tuple):
         return [parts] if isinstance(parts, pd.Series) else parts
-    if not any(np.ndim(part) for part in parts if numeric or not isinstance(part, tuple)):
+    if not any(np.ndim(part) for part in parts if has_metric or not isinstance(part, tuple)):
         return [parts]
     columns = [part.tolist() if isinstance(part, Tensor) else part for part in parts]
     try:

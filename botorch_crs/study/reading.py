@@ -155,6 +155,7 @@ def outside_remedy(model: GridModel) -> str:
 
 
 def check_pairing(model: GridModel, stream: Any) -> None:
+    """Refuse a `stream` for a study without pairing."""
     if stream is not None and model.streams is None:
         raise ValueError(
             f"stream={brief(stream)} pairs observations, and this study takes all as independent; "
@@ -163,6 +164,7 @@ def check_pairing(model: GridModel, stream: Any) -> None:
 
 
 def check_feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
+    """The pair, unless the space rules it out. Outside the space, every arm may be observed."""
     if context >= 0 and not space.feasible[arm, context]:
         raise ValueError(
             f"arm={brief(space.arms[arm])} is not feasible in context="

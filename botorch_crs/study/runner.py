@@ -128,7 +128,7 @@ class Run:
             count = max(1, count // 2) if took > _BULK_SECONDS else min(2 * count, _MOST_AT_ONCE)
 
     def _run_together(self, trials: list[Event]) -> bool:
-        """Whether all succeeded. At a failure, the rest are left waiting."""
+        """Run trials, tell them at once, and say if all succeeded. Those after a failure wait."""
         state, outcomes = self._state, {}
         seeds: Any = [trial.seed for trial in trials]
         space, model, failure = state.loop.space, state.loop.model, None
@@ -151,7 +151,8 @@ class Run:
         return not failure
 
     def _generator(self, trial: Trial) -> np.random.Generator:
-        if self._state.loop.paired:  # Then few trials open a stream, and each needs it unspent.
+        """`default_rng(trial.seed)`. Making them for many trials at once is quicker."""
+        if self._state.loop.paired:  # Then a trial's seed does not follow from its number.
             return np.random.default_rng(trial.seed)
         if trial.seed not in self._generators:
             with self._state.lock:
@@ -280,11 +281,8 @@ class Run:
     def _is_sure(self, new_samples: int | None, budget_spent: bool = False) -> bool:
         assert self._target is not None
         with self._state.lock:
-            loop, since, pending = (
-                self._state.loop,
-                self._since(new_samples),
-                self._log.pending_inside,
-            )
+            loop, pending = self._state.loop, self._log.pending_inside
+            since = self._since(new_samples)
             return bool(
                 self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
             )

@@ -1,4 +1,7 @@
-"""When a run is sure enough to stop. `Study.optimize` and `replicate` both ask here."""
+"""When a run is sure enough to stop. `Study.optimize` and `replicate` both ask here.
+
+A look is a check of the posterior PCS against the target.
+"""
 
 import bisect
 import math

@@ -43,7 +43,8 @@ class Study:
         space: The arms and contexts.
         model: A model's name, its class, or a `functools.partial` of that. "auto" is "gp" for
             contexts with a metric and "independent" for categories. With pairing it is "shared",
-            or "independent" if the space is too large for that.
+            or "independent" if the space is too large for that. A table of contexts that are not
+            all numbers also gets "independent" if it is too large for "gp".
         acquisition: The sampling rule, given likewise. "auto" is the best one for the model.
         direction: "maximize" or "minimize".
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.

@@ -18,8 +18,8 @@ from botorch_crs.study.storage.values import to_text
 APPLICATION_ID = int.from_bytes(b"BCRS")
 FORMAT_VERSION = 2
 CHECKPOINT_LAYOUTS = {"model": 2, "acquisition": 1}
-"""Raise it when a released model's or rule's checkpoint changes its meaning. Older ones are then
-ignored, and the model is fitted anew."""
+"""The version of each part's checkpoint. Increase it when a released checkpoint changes its
+meaning. Older ones are then ignored, and the model is fitted anew."""
 
 Change = tuple[list[Event], Checkpoints]
 """Events to append, and the checkpoints that have changed with them."""
