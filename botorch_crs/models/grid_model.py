@@ -3,7 +3,6 @@
 import copy
 import math
 import re
-import warnings
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair
-from botorch_crs._utils.checks import as_flag, as_integer, as_outcome
+from botorch_crs._utils.checks import as_flag, as_integer, as_outcome, warn
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.beliefs import NORMAL_BELIEFS, Belief
 from botorch_crs.models import wild
@@ -183,6 +182,13 @@ class GridModel(StatefulModel):
             return belief
         futile = wild.futile(self.statistics.moments, variance > 0, self.statistics.total)
         return belief.settled(futile[..., : len(self.space.contexts)])
+
+    def wary(self) -> Self | None:
+        """A less sure copy that the data allow too, for a model whose `belief` has just been read.
+
+        An early stop must hold under both. None if the model has no such second opinion.
+        """
+        return None
 
     def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
         """Record one sample. In a batch, each argument is a tensor of the batch's shape.
@@ -421,11 +427,10 @@ class GridModel(StatefulModel):
             progress.hyperparameters = progress.hyperparameters or start
             if not progress.warned:
                 progress.warned = True
-                warnings.warn(
+                warn(
                     f"{type(self).__name__} could not be fitted ({error}); it keeps its last good "
                     "hyperparameters. Further failures will not be reported.",
                     OptimizationWarning,
-                    stacklevel=2,
                 )
         if self.refit_every is None:
             growth = 2 if self._settled else _GROWTH_BETWEEN_FITS

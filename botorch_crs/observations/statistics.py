@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,8 +112,9 @@ class Statistics(UpdatedInPlace):
         self.version += 1
         return added
 
-    def extend(self, observations: Sequence[Observation]) -> None:
+    def extend(self, observations: Iterable[Observation]) -> None:
         """Record many observations of a single study, to the same bits as `add`."""
+        observations = list(observations)
         if len(observations) > _MANY and self._extend_at_once(observations):
             return
         by_pair: dict[tuple[int, int], Moments] = {}

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.pcs import MEASURES, Confidence
+from botorch_crs.models.grid_model import GridModel
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
 from botorch_crs.study.loop import MOST_SAMPLES, Loop, Pending
 
@@ -63,6 +64,7 @@ class Target:
 
         A run that looks again and again stops when the errors of its estimates flatter it. So until
         the budget is spent, it keeps a margin, and needs enough replicates to judge the noise by.
+        The target itself must also hold under the model's `wary` copy, if it has one.
 
         Over a population, one error can make most members wrong at once, by just over delta. So
         there the target itself must also hold at half of delta.
@@ -83,15 +85,26 @@ class Target:
         if not ready.any():
             return ready
         model, confidence = loop.confidence()
-        if self.measure == POPULATION:
-            ready &= pcs_population(PosteriorPolicy(model, confidence)) >= needed
-            if budget_spent or not (loop.delta and ready.any()):
-                return ready
+        ready = self._holds(model, confidence, needed, ready)
+        if budget_spent:
+            return ready
+        if self.measure == POPULATION and loop.delta and ready.any():
             strict = Confidence(confidence.belief, confidence.space, loop.delta / 2)
-            return ready & (pcs_population(PosteriorPolicy(model, strict)) >= self.probability)
-        if self.measure != "joint":
-            return ready & (getattr(confidence, self.measure) >= needed)
-        return ready & confidence.joint_reaches(needed, ready)
+            ready = self._holds(model, strict, self.probability, ready)
+        if ready.any() and (wary := model.wary()) is not None:
+            doubtful = Confidence(wary.belief, confidence.space, loop.delta)
+            ready = self._holds(wary, doubtful, self.probability, ready)
+        return ready
+
+    def _holds(
+        self, model: GridModel, confidence: Confidence, needed: float, among: Tensor
+    ) -> Tensor:
+        """Which of some studies have the probability that is needed."""
+        if self.measure == POPULATION:
+            return among & (pcs_population(PosteriorPolicy(model, confidence)) >= needed)
+        if self.measure == "joint":
+            return among & confidence.joint_reaches(needed, among)
+        return among & (getattr(confidence, self.measure) >= needed)
 
     def _replicates(self, loop: Loop) -> Tensor:
         """The samples beyond those that went into the means."""

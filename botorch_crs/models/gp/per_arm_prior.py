@@ -12,7 +12,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
-from botorch_crs.models.gp.averaging import averaged, log_normal
+from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize, student
 from botorch_crs.models.gp.kernels import Constant, UserKernel
 from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
@@ -125,7 +125,8 @@ class PerArmPrior(Prior):
         _, gradient, curvature, explained = self._arm_terms(self.per_gp(fitted), data)
         local = gradient[:, at], curvature[:, at, at], explained[:, at]
         centre = fitted[:, -1, at]
-        mean = averaged(centre, _log_nugget_prior, *(x.view(groups, -1).sum(1) for x in local))
+        pooled = (x.view(groups, -1).sum(1) for x in local)
+        mean = VariancePosterior(centre, _log_nugget_prior, *pooled).averaged()
         fitted[..., at] += (mean - centre)[:, None]
 
         # Until replicates tell the two apart, the nugget is taken for noise. A rule would not ask

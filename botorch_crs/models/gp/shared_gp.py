@@ -1,7 +1,7 @@
 """One GP over arms and contexts, in which all arms share the context's effect."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -117,6 +117,16 @@ class SharedGP(GaussianProcessModel):
         options = output_indices, observation_noise, posterior_transform
         moments = self._moments_anywhere if self.space.has_metric else self._moments_on_grid
         return gaussian_posterior(self.space, moments, self.belief.noise, X, *options)
+
+    def wary(self) -> Self:
+        """With stronger interactions: the fit takes one that it has not yet seen for none."""
+        tame, start = self._tame_start()
+        fitted = self._progress.hyperparameters
+        raised = self._prior.wary(tame._data(start), start["parameters"], fitted["parameters"])
+        other = self.fork()
+        other._progress.hyperparameters = fitted | {"parameters": raised}
+        other._rebuild()
+        return other
 
     def _new_prior(self) -> SharedPrior:
         kind = SharedPrior if self.space.has_metric else CategoryPrior

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import is_number
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
-from botorch_crs.models.gp.averaging import averaged, log_normal
+from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
 from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize, student
 from botorch_crs.models.gp.kernels import (
     Constant,
@@ -34,6 +34,7 @@ _VARIANCE_SD, _LENGTHSCALE_SD, _ARM_SCALE_SD, _SLOPE_SD, _NOISE_SD = 3.0, 1.0, 0
 _USUAL_RATIO = 16.0  # An arm's variance may be this many times the median one by chance.
 _OWN_PAIR_SD = 2.0  # Firmer, since without replicates that term cannot be told from noise.
 _OPEN_SD = 4.0  # Of the wider prior over which each term's variance is averaged.
+_WARY_QUANTILE = 0.9
 _FURTHEST_SCALE = 12.0  # From its guess, for an arm's log variance and the amplitude's slopes.
 
 
@@ -192,12 +193,27 @@ class SharedPrior(Prior):
         reach[own] = reach[self.amplitude.own] = _FURTHEST_SCALE
         lower, upper = guess - reach, guess + reach
         lower[:, -1] = guess[:, -1] - 40  # A simulator may have no noise at all.
-        fitted = minimize(propose, start, lower, upper)
-        _, gradient, curvature, explained = likelihood(fitted, slice(None))
+        fitted = self.with_table(minimize(propose, start, lower, upper), table)
+        fitted[:, :terms] = self._posterior_of_variances(data, guess, fitted).averaged()
+        return fitted
+
+    def wary(self, data: Data, guess: Tensor, fitted: Tensor) -> Tensor:
+        """`fitted`, with each interaction of arms and contexts as strong as the data allow."""
+        strong = self._posterior_of_variances(data, guess, fitted).quantile(_WARY_QUANTILE)
+        raised = fitted.clone()
+        for position, term in enumerate(self.terms):
+            if not any(isinstance(factor, Constant) for factor in term):
+                raised[:, position] = strong[:, position].maximum(fitted[:, position])
+        return raised
+
+    def _posterior_of_variances(
+        self, data: Data, guess: Tensor, fitted: Tensor
+    ) -> VariancePosterior:
+        terms = len(self.terms)
+        _, gradient, curvature, explained = self.likelihood(fitted, data)
         local = (x[:, :terms] for x in (gradient, curvature.diagonal(dim1=-2, dim2=-1), explained))
         prior = partial(log_normal, centre=guess[:, :terms, None], deviation=_OPEN_SD)
-        fitted[:, :terms] = averaged(fitted[:, :terms], prior, *local)
-        return self.with_table(fitted, table)
+        return VariancePosterior(fitted[:, :terms], prior, *local)
 
 
 def _numeric_labels(space: Space) -> Tensor | None:
