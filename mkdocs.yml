@@ -67,6 +67,6 @@ plugins:
             filters:
               - "!^_"
               - "!^(aligned|arm_at|context_at|features_of|locate|read_grid|read_per_context)$"
-              - "!^(checkpoint|checkpoint_key|restore|fork|numbers_held|numbers_needed|place)$"
+              - "!^(checkpoint|checkpoint_key|restore|fork|wary|numbers_held|numbers_needed|place)$"
               - "!^(initial_per_arm|initial_per_pair|initial_replicates|belief_for_rules|samples_inside)$"
-              - "!^(decide|next_stream|predict|record|record_all|X_baseline)$"
+              - "!^(decide|next_stream|predict|record|record_all|X_baseline|knows_its_population)$"

@@ -19,16 +19,7 @@ _NOISE_SD = 3.0
 
 
 class FunctionProblem(TableProblem):
-    """Arms are evenly spaced values of a function's first input, and contexts random values of the
-    rest, in the unit cube. The noise has standard deviation 3, about 3% of the means' range.
-
-    Args:
-        domain: The `2 x (1 + d)` box onto which arms and contexts are mapped.
-        weights: The contexts' weights.
-        arm_features: Whether the space gives the arms their coordinate, for `SharedGP`.
-        seed: Draws the contexts. 0 gives the published ones.
-        continuous: Make the whole cube the space's population, and the contexts Sobol points of it.
-    """
+    """A test function on a grid. `Branin` describes the arguments."""
 
     _shape: ClassVar[tuple[int, int]]
     _function: ClassVar[Any]
@@ -92,7 +83,18 @@ class FunctionProblem(TableProblem):
 
 
 class Branin(FunctionProblem):
-    """Negated Branin, 10 x 10, with 2 initial samples per pair."""
+    """Negated Branin, 10 x 10, with 2 initial samples per pair.
+
+    Arms are evenly spaced values of the function's first input, and contexts random values of the
+    rest, in the unit cube. The noise has standard deviation 3, about 3% of the means' range.
+
+    Args:
+        domain: The `2 x (1 + d)` box onto which arms and contexts are mapped.
+        weights: The contexts' weights.
+        arm_features: Whether the space gives the arms their coordinate, for `SharedGP`.
+        seed: Draws the contexts. 0 gives the published ones.
+        continuous: Make the whole cube the space's population, and the contexts Sobol points of it.
+    """
 
     PAPER_WEIGHTS = (0.03, 0.07, 0.2, 0.1, 0.15, 0.2, 0.02, 0.08, 0.1, 0.05)
     _shape, _scale, _initial = (10, 10), -0.3619, 2
@@ -101,7 +103,7 @@ class Branin(FunctionProblem):
 
 
 class Griewank(FunctionProblem):
-    """Negated Griewank, 10 x 20, with 2 initial samples per pair."""
+    """Negated Griewank, 10 x 20, with 2 initial samples per pair. Otherwise as `Branin`."""
 
     _shape, _scale, _initial = (10, 20), -0.578, 2
     _domain = ((10, 10), (600, 600))
@@ -109,7 +111,7 @@ class Griewank(FunctionProblem):
 
 
 class Hartmann(FunctionProblem):
-    """Negated Hartmann-3, 20 x 20, with 6 initial samples per arm."""
+    """Negated Hartmann-3, 20 x 20, with 6 initial samples per arm. Otherwise as `Branin`."""
 
     _shape, _scale = (20, 20), -26.20
     _domain = ((0,) * 3, (1,) * 3)
@@ -117,7 +119,10 @@ class Hartmann(FunctionProblem):
 
 
 class Cosine8(FunctionProblem):
-    """Cosine8, 20 x 40, with 16 initial samples per arm. Arms 9 and 10 tie in every context."""
+    """Cosine8, 20 x 40, with 16 initial samples per arm. Otherwise as `Branin`.
+
+    Arms 9 and 10 tie in every context.
+    """
 
     _shape, _scale = (20, 40), 18.92
     _domain = ((-1,) * 8, (1,) * 8)

@@ -44,7 +44,8 @@ class Study:
         model: A model's name, its class, or a `functools.partial` of that. "auto" is "gp" for
             contexts with a metric and "independent" for categories. With pairing it is "shared",
             or "independent" if the space is too large for that. A table of contexts that are not
-            all numbers also gets "independent" if it is too large for "gp".
+            all numbers also gets "independent" if it is too large for "gp". Without pairing,
+            "shared" becomes "gp" where the space is too large for it.
         acquisition: The sampling rule, given likewise. "auto" is the best one for the model.
         direction: "maximize" or "minimize".
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
