@@ -109,15 +109,24 @@ def with_gammas(rules: Mapping[str, Any], problem: problems.Problem, **options: 
 
 
 def known_variance(name: str, budget: int, **arguments: Any) -> None:
-    """The first experiment, and the left half of Table 2."""
+    """The first experiment."""
     start, problem = time.process_time(), problems.TTTSCKnownVariance()
     rules = with_gammas(RULES, problem)
     checkpoints = [*range(1000, 10_000, 500), *range(10_000, budget + 1, 1000)]
     frames = measure(problem, rules, **KNOWN, checkpoints=checkpoints, **arguments)
     report(name, table(frames, [10_000, 30_000, budget], checked=True), arguments, start)
     picture(name, frames)
-    columns = {f"{x}": efforts(problem, rules, frames, x) for x in (0.5, 0.75, 0.9, 0.95)}
-    publish(PAGE, "ttts-levels", ratios(columns))
+
+
+def curves(problem: problems.Problem, budget: int, **arguments: Any) -> tuple[dict, Frames]:
+    """Table 2's rules, and their frames. TTTS-C passes every level within a third of the budget."""
+    rules = with_gammas({k: RULES[k] for k in ("Equal", "C-OCBA", "DSCO", COIN)}, problem)
+    contexts, frames = problem.space.shape[1], {}
+    for label, rule in rules.items():
+        most = budget // 3 if "TTTS" in label else budget
+        checkpoints = range(100 * contexts, most + 1, 25 * contexts)
+        frames |= measure(problem, {label: rule}, **KNOWN, checkpoints=checkpoints, **arguments)
+    return rules, frames
 
 
 def efforts(
@@ -128,7 +137,7 @@ def efforts(
     found = {}
     for label, frame in frames.items():
         curve = frame.pcs_mean.cummax()
-        if label == "KG*" or curve.max() < level:
+        if curve.max() < level:
             continue
         error = np.interp(level, curve, frame.pcs_mean_se)
         low, samples, high = np.interp([level - error, level, level + error], curve, frame.samples)
@@ -156,6 +165,14 @@ def ratios(columns: Mapping[str, Mapping[str, tuple[float, float, float]]]) -> s
     return markdown(rows)
 
 
+def higher_levels(name: str, budget: int, **arguments: Any) -> None:
+    """The left half of Table 2."""
+    start, problem = time.process_time(), problems.TTTSCKnownVariance()
+    rules, frames = curves(problem, budget, **arguments)
+    columns = {f"{x}": efforts(problem, rules, frames, x) for x in (0.5, 0.75, 0.9, 0.95)}
+    report(name, ratios(columns), arguments, start)
+
+
 def from_table_1(contexts: int) -> problems.Problem:
     """An instance with 10 arms, drawn as the paper describes."""
     rng, rising = np.random.default_rng([SEED, contexts]), np.linspace(0.6, 1.5, 10)
@@ -168,15 +185,11 @@ def from_table_1(contexts: int) -> problems.Problem:
 
 
 def more_contexts(name: str, budget: int, **arguments: Any) -> None:
-    """The right half of Table 2. TTTS-C needs only a part of the budget."""
+    """The right half of Table 2. The budget is for each context."""
     start, columns = time.process_time(), {}
     for contexts in (5, 10, 20, 40):
-        problem, frames = from_table_1(contexts), {}
-        rules = with_gammas({k: RULES[k] for k in ("Equal", "C-OCBA", "DSCO", COIN)}, problem)
-        for label, rule in rules.items():
-            most = min(budget, contexts * (1500 if "TTTS" in label else 4000))
-            checkpoints = range(100 * contexts, most + 1, 50 * contexts)
-            frames |= measure(problem, {label: rule}, **KNOWN, checkpoints=checkpoints, **arguments)
+        problem = from_table_1(contexts)
+        rules, frames = curves(problem, budget * contexts, **arguments)
         columns[f"{contexts} contexts"] = efforts(problem, rules, frames, 0.9)
     report(name, ratios(columns), arguments, start)
 
@@ -251,7 +264,8 @@ def automatic_rules(name: str, budget: int, **arguments: Any) -> None:
 # The experiment, its budget, its runs, and its samples per decision.
 PARTS = {
     "known": (known_variance, 60_000, 1000, 1),
-    "contexts": (more_contexts, 60_000, 100, 1),
+    "levels": (higher_levels, 54_000, 200, 1),
+    "contexts": (more_contexts, 3600, 100, 1),
     "unknown": (unknown_variance, 300_000, 100, 25),
     "weibull": (weibull, 10_200, 400, 50),
     "automatic": (automatic_rules, 800, 100, 4),
