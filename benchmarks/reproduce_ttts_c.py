@@ -173,13 +173,12 @@ def higher_levels(name: str, budget: int, **arguments: Any) -> None:
     report(name, ratios(columns), arguments, start)
 
 
-def from_table_1(contexts: int) -> problems.Problem:
-    """An instance with 10 arms, drawn as the paper describes."""
-    rng, rising = np.random.default_rng([SEED, contexts]), np.linspace(0.6, 1.5, 10)
-    fixed = [[0.3] * 9 + [0.5], [-0.5] * 6 + [-0.25, 0, 0.25, 0.5], np.linspace(0.05, 0.5, 10)]
-    means = [rng.choice([*fixed, np.sort(rng.uniform(-0.5, 0.5, 10))]) for _ in range(contexts)]
-    noise = rng.choice([rising, np.ones(10), rising[::-1]], contexts).T
-    problem = problems.TableProblem(np.transpose(means) + rng.uniform(0, 0.1, noise.shape), noise)
+def repeated(contexts: int) -> problems.Problem:
+    """The first five contexts of the known instance, over and over: every size is equally hard."""
+    known, columns = problems.TTTSCKnownVariance(), torch.arange(contexts) % 5
+    problem = problems.TableProblem(
+        known.means[:, columns], known.noise_variance[:, columns].sqrt()
+    )
     problem.settings = {"initial": 10}
     return problem
 
@@ -188,7 +187,7 @@ def more_contexts(name: str, budget: int, **arguments: Any) -> None:
     """The right half of Table 2. The budget is for each context."""
     start, columns = time.process_time(), {}
     for contexts in (5, 10, 20, 40):
-        problem = from_table_1(contexts)
+        problem = repeated(contexts)
         rules, frames = curves(problem, budget * contexts, **arguments)
         columns[f"{contexts} contexts"] = efforts(problem, rules, frames, 0.9)
     report(name, ratios(columns), arguments, start)
@@ -265,7 +264,7 @@ def automatic_rules(name: str, budget: int, **arguments: Any) -> None:
 PARTS = {
     "known": (known_variance, 60_000, 1000, 1),
     "levels": (higher_levels, 54_000, 200, 1),
-    "contexts": (more_contexts, 3600, 100, 1),
+    "contexts": (more_contexts, 2100, 200, 1),
     "unknown": (unknown_variance, 300_000, 100, 25),
     "weibull": (weibull, 10_200, 400, 50),
     "automatic": (automatic_rules, 800, 100, 4),
