@@ -141,7 +141,7 @@ def efforts(
             continue
         error = np.interp(level, curve, frame.pcs_mean_se)
         low, samples, high = np.interp([level - error, level, level + error], curve, frame.samples)
-        options = {"noise_variance": problem.noise_variance, "initial": 10, "seed": SEED}
+        options = {"noise_variance": problem.noise_variance, "seed": SEED, **problem.settings}
         study = crs.Study(problem.space, model=KNOWN["model"], acquisition=rules[label], **options)
         run = partial(study.optimize, problem.simulate, round(samples), progress=False)
         found[label] = samples, (high - low) / 2 / samples, seconds(run)
@@ -179,7 +179,7 @@ def repeated(contexts: int) -> problems.Problem:
     problem = problems.TableProblem(
         known.means[:, columns], known.noise_variance[:, columns].sqrt()
     )
-    problem.settings = {"initial": 10}
+    problem.settings = known.settings
     return problem
 
 
