@@ -1,4 +1,4 @@
-"""The programs whose results were recorded from the release, written with its public names only.
+"""The programs whose results were recorded from release 0.1, written with its public names only.
 
 `record_release.py` ran them to write `recorded/`, and the tests run them again. To change one is
 to compare two different programs, so pin anything new with a new case.
@@ -6,6 +6,7 @@ to compare two different programs, so pin anything new with a new case.
 
 import json
 import math
+import re
 from functools import partial
 from pathlib import Path
 
@@ -20,10 +21,21 @@ import botorch_crs as crs
 from botorch_crs import baselines, benchmark, problems
 
 RECORDED = Path(__file__).parent / "recorded"
+FOLDERS = {"0.1": RECORDED, "0.2": RECORDED / "0.2"}
 
 
-def recorded(name):
-    return json.loads((RECORDED / f"released_{name}.json").read_text("utf-8"))
+def recorded(name, release="0.1"):
+    return json.loads((FOLDERS[release] / f"released_{name}.json").read_text("utf-8"))
+
+
+def study_file(case, release):
+    return FOLDERS[release] / f"study_{case.replace('-', '_')}.db"
+
+
+def cells(path):
+    """The `(title, code)` of each example in a file."""
+    parts = re.split(r"^# %% ?(.*)\n", path.read_text("utf-8"), flags=re.MULTILINE)
+    return list(zip(parts[1::2], parts[2::2], strict=True))
 
 
 # Decisions of the published rules
@@ -351,12 +363,12 @@ def trial_rows(study):
     return [[None if pd.isna(cell) else cell for cell in row] for row in rows]
 
 
-def contents(study):
+def contents(study, show=plain):
     """All that a user can see of what a study was given."""
     space, arm_features = study.space, study.space.arm_features
     return {
-        "arms": [plain(arm) for arm in space.arms],
-        "contexts": [plain(context) for context in space.contexts],
+        "arms": [show(arm) for arm in space.arms],
+        "contexts": [show(context) for context in space.contexts],
         "feature_names": list(space.feature_names),
         "has_metric": space.has_metric,
         "weights": space.weights.round(decimals=12).tolist(),
@@ -368,7 +380,7 @@ def contents(study):
         "trials": trial_rows(study),
         "trial_arms": [str(arm) for arm in study.trials_frame().arm],
         "pending": [
-            [trial.number, plain(trial.arm), plain(trial.context), trial.seed]
+            [trial.number, show(trial.arm), show(trial.context), trial.seed]
             for trial in study.pending_trials()
         ],
     }
