@@ -9,16 +9,17 @@ import pkgutil
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.model import Model
-from released_cases import LINES, RULES, noisy_lines, recorded, stopped_baseline
+from released_cases import FOLDERS, LINES, RULES, noisy_lines, recorded, stopped_baseline
 
 import botorch_crs as crs
 
-API = recorded("api")
+APIS = {release: recorded("api", release) for release in FOLDERS}
 MODELS = {
     "gp": crs.PerArmGP,
     "shared": crs.SharedGP,
@@ -37,11 +38,19 @@ OPTIONS = {
 find = pkgutil.resolve_name
 
 
-def released_parameters(name):
-    listed = inspect.signature(eval(f"lambda {API['calls'][name]}: None")).parameters.values()
+def entries(*parts):
+    """The `(release, name)` of everything in these parts of each release's API."""
+    found = {(release, name) for release, api in APIS.items() for x in parts for name in api[x]}
+    return sorted(found)
+
+
+def released_parameters(release, name):
+    written = APIS[release]["calls"][name]
+    listed = inspect.signature(eval(f"lambda {written}: None")).parameters.values()
     parameters = [p for p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     if name in OPTIONS:
-        parameters += [p for p in released_parameters(OPTIONS[name]) if p.kind is p.KEYWORD_ONLY]
+        inherited = released_parameters(release, OPTIONS[name])
+        parameters += [p for p in inherited if p.kind is p.KEYWORD_ONLY]
     return parameters
 
 
@@ -64,10 +73,10 @@ def current_parameters(function):
     return found
 
 
-def assert_binds_as_released(function, name):
+def assert_binds_as_released(function, release, name):
     current = current_parameters(function)
     order = list(current)
-    for position, old in enumerate(released_parameters(name)):
+    for position, old in enumerate(released_parameters(release, name)):
         new = current.pop(old.name, None)
         assert new is not None, f"{name} lost {old.name}"
         assert new.kind is not new.POSITIONAL_ONLY, f"{name}: {old.name}"
@@ -78,30 +87,35 @@ def assert_binds_as_released(function, name):
     assert not [p.name for p in current.values() if p.default is p.empty], f"{name} needs more"
 
 
-@pytest.mark.parametrize("module", API["exports"])
-def test_names_are_exported_where_they_were(module):
+@pytest.mark.parametrize(("release", "module"), entries("exports"))
+def test_names_are_exported_where_they_were(release, module):
+    exports = APIS[release]["exports"]
     imported = importlib.import_module(module)
-    for name in API["exports"][module]:
+    for name in exports[module]:
         thing = getattr(imported, name)
         assert name in getattr(imported, "__all__", [name])
-        if name in API["exports"]["botorch_crs"]:
+        if name in exports["botorch_crs"]:
             assert thing is getattr(crs, name)
 
 
 # The one call that was released as `(*args, **kwargs)` is made in a test below.
-@pytest.mark.parametrize("name", [x for x in API["calls"] if "*args" not in API["calls"][x]])
-def test_a_released_call_binds_as_it_did(name):
-    assert_binds_as_released(find(name), name)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, x) for release, x in entries("calls") if "*args" not in APIS[release]["calls"][x]],
+)
+def test_a_released_call_binds_as_it_did(release, name):
+    assert_binds_as_released(find(name), release, name)
 
 
-@pytest.mark.parametrize("name", API["bases"])
-def test_a_class_keeps_its_bases_and_their_methods(name):
-    for base in API["bases"][name]:
+@pytest.mark.parametrize(("release", "name"), entries("bases"))
+def test_a_class_keeps_its_bases_and_their_methods(release, name):
+    api = APIS[release]
+    for base in api["bases"][name]:
         assert issubclass(find(name), find(base))
-        for call in API["calls"]:
+        for call in api["calls"]:
             owner, _, method = call.rpartition(".")
             if owner == base:
-                assert_binds_as_released(getattr(find(name), method), call)
+                assert_binds_as_released(getattr(find(name), method), release, call)
 
 
 def test_the_bases_from_botorch_and_python():
@@ -135,7 +149,14 @@ def studied(model="gp"):
     return study
 
 
-def instance(name):
+@cache
+def population_result():
+    """Only a space with a population has every attribute of a result."""
+    space = crs.Space.from_bounds(LINES.arms, [[0.0], [1.0]], size=3)
+    return crs.Study(space, seed=0).optimize(noisy_lines, budget=18)
+
+
+def instance(release, name):
     kind = find(name)
     for model, each in MODELS.items():
         if kind is each:
@@ -147,7 +168,7 @@ def instance(name):
     special = {
         crs.Space: lambda: LINES,
         crs.Study: studied,
-        crs.Result: lambda: studied().result(),
+        crs.Result: (lambda: studied().result()) if release == "0.1" else population_result,
         crs.Trial: lambda: crs.Study(LINES).ask(),
         crs.PairData: lambda: crs.PairData(*range(5)),
         crs.baselines.SamplingError: stopped_baseline,
@@ -157,11 +178,12 @@ def instance(name):
     return special.get(kind, kind)()
 
 
-@pytest.mark.parametrize("name", sorted({*API["attributes"], *API["bases"]}))
-def test_an_instance_has_its_attributes(name):
-    thing = instance(name)
-    for owner in [name, *API["bases"].get(name, [])]:
-        for attribute in API["attributes"].get(owner, []):
+@pytest.mark.parametrize(("release", "name"), entries("attributes", "bases"))
+def test_an_instance_has_its_attributes(release, name):
+    api = APIS[release]
+    thing = instance(release, name)
+    for owner in [name, *api["bases"].get(name, [])]:
+        for attribute in api["attributes"].get(owner, []):
             assert not inspect.ismethod(getattr(thing, attribute)), attribute
 
 
@@ -180,6 +202,32 @@ def test_the_attributes_that_the_docs_name_in_passing():
     assert (selection.h, selection.seed, selection.unused) == (3.0, 5, 0)
     assert [LINES.arms[index] for index in selection.best_index] == selection.best
     assert tuple(selection.policy.coefficients.shape) == (3, 2)
+
+
+def test_the_methods_of_a_policy_take_their_arguments_by_name():
+    policy = studied().result().policy
+    arms = policy(contexts=LINES.contexts)
+    assert policy.to_frame(contexts=LINES.contexts).arm.tolist() == arms
+    assert [x.shape for x in policy.posterior(contexts=[0.5])] == [(3, 1), (3, 1)]
+    tree = policy.rules(max_depth=2)  # Deep enough for three contexts on a line.
+    assert tree(LINES.contexts) == arms
+    assert tree.expected_loss == pytest.approx(0)
+
+
+def test_a_trial_has_its_stream_its_size_and_a_short_seed():
+    study = crs.Study(LINES, common_random_numbers=True, seed=0)
+    first, second = study.ask(2, context=0.5, size=4)
+    assert (first.number, first.stream, first.size, first.context_index) == (0, 0, 4, None)
+    assert (second.number, second.stream, second.seed) == (1, 0, first.seed)
+    assert first.seed32 == first.seed % 2**32
+    assert len(tuple(second)) == 7
+
+
+def test_a_row_of_a_table_of_arms_is_a_tuple_that_answers_to_its_columns():
+    space = crs.Space(pd.DataFrame({"drug": ["new", "old"], "dose": [0.5, 1.0]}), [0.0])
+    arm = min(trial.arm for trial in crs.Study(space, seed=0).ask(4))
+    assert arm == ("new", 0.5)
+    assert (arm["drug"], arm.dose) == ("new", 0.5)
 
 
 def test_the_gps_are_made_of_botorch_models():
@@ -204,6 +252,11 @@ def test_a_models_name_means_its_class(name):
 def test_the_automatic_model():
     assert isinstance(crs.Study(LINES).model, crs.PerArmGP)
     assert isinstance(crs.Study(crs.Space(2, ["a", "b"])).model, crs.IndependentNormal)
+
+
+@pytest.mark.parametrize("space", [LINES, crs.Space(2, ["a", "b"])], ids=["numbers", "categories"])
+def test_the_automatic_model_with_pairing(space):
+    assert isinstance(crs.Study(space, common_random_numbers=True).model, crs.SharedGP)
 
 
 @pytest.mark.parametrize(

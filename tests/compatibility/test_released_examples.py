@@ -2,32 +2,44 @@
 
 import doctest
 import math
-import re
 import runpy
 import tempfile
 
+import pandas as pd
 import pytest
 import torch
-from released_cases import RECORDED, recorded
+from released_cases import FOLDERS, cells, recorded
 
 import botorch_crs as crs
 
 
-def cells(path):
-    """The `(title, code)` of each example in a file."""
-    parts = re.split(r"^# %% ?(.*)\n", path.read_text("utf-8"), flags=re.MULTILINE)
-    return list(zip(parts[1::2], parts[2::2], strict=True))
+def first_released(examples_in):
+    """Each `(release, name, example)`, but for those that an earlier release has word for word."""
+    seen = []
+    for release, folder in FOLDERS.items():
+        for name, example in examples_in(folder):
+            if example not in seen:
+                seen.append(example)
+                yield release, name, example
+
+
+def pages_in(folder):
+    return [(x.stem.removeprefix("page_"), cells(x)) for x in sorted(folder.glob("page_*.txt"))]
+
+
+def sessions_in(folder):
+    return [(name, code.strip()) for name, code in cells(folder / "api_examples.txt")]
 
 
 def scripts():
     """Each page without its slow examples, and if it has any, whole."""
-    for page in ["readme", "studies", "botorch", "likelihoods", "baselines", "long_runs"]:
-        examples = cells(RECORDED / f"page_{page}.txt")
+    for release, page, examples in first_released(pages_in):
         quick = [code for title, code in examples if title != "slow"]
-        yield pytest.param(quick, id=page)
+        if quick:
+            yield pytest.param(quick, id=f"{release}-{page}")
         if len(quick) < len(examples):
             whole = [code for _, code in examples]
-            yield pytest.param(whole, id=f"{page}-whole", marks=pytest.mark.slow)
+            yield pytest.param(whole, id=f"{release}-{page}-whole", marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize("examples", list(scripts()))
@@ -40,14 +52,15 @@ def test_the_examples_of_a_released_page_run(examples, tmp_path, monkeypatch):
         assert runpy.run_path(str(script), run_name="__main__")["crs"] is crs
 
 
-API_EXAMPLES = dict(cells(RECORDED / "api_examples.txt"))
+SESSIONS = {(release, name): code for release, name, code in first_released(sessions_in)}
 
 
-@pytest.mark.parametrize("name", API_EXAMPLES)
-def test_an_example_of_the_released_api_page_prints_what_it_did(name):
-    names, exports = {"math": math}, recorded("api")["exports"]
+@pytest.mark.parametrize(("release", "name"), SESSIONS)
+def test_an_example_of_the_released_api_page_prints_what_it_did(release, name):
+    names = {"math": math, "pd": pd, "torch": torch}
+    exports = recorded("api", release)["exports"]
     for module in (crs, crs.baselines, crs.problems, crs.benchmark):
         names |= {each: getattr(module, each) for each in exports[module.__name__]}
-    example = doctest.DocTestParser().get_doctest(API_EXAMPLES[name], names, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(SESSIONS[release, name], names, name, None, 0)
     failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
     assert attempted and not failed

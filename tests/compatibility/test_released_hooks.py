@@ -17,6 +17,7 @@ from botorch_crs.benchmark import replicate
 SPACE = crs.Space(3, [0.0, 1.0])
 MEANS = torch.tensor([[0.0, 2.0], [1.0, 0.5], [1.5, -1.0]], dtype=torch.float64)
 NOISE = torch.tensor([[0.5, 1.0], [2.0, 0.8], [1.2, 0.3]], dtype=torch.float64)
+LEADER = torch.tensor([[2, 0]])
 ALL_RULES = [*RULES.values(), crs.DoubtReduction]
 assert_close = torch.testing.assert_close
 
@@ -177,6 +178,72 @@ def test_a_subclass_steers_a_study_and_a_batch_of_replications(rule):
     assert (len(taken), taken.count((2, 1.0))) == (30, 10)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [normal_model, users_model, lambda: observed(crs.PerArmGP(SPACE, noise_variance=NOISE))],
+    ids=["independent", "users", "gp"],
+)
+def test_the_variance_of_a_difference_of_independent_arms_is_the_sum(make):
+    belief = belief_given(make())
+    rivals = torch.arange(3)[:, None] != LEADER
+    expected = belief.variance + belief.variance.gather(0, LEADER)
+    assert_close(belief.difference_variance(LEADER)[rivals], expected[rivals])
+
+
+@pytest.mark.parametrize("model", ["shared", "independent"])
+def test_the_variance_of_a_difference_of_paired_arms_is_that_of_their_draws(model):
+    study = crs.Study(SPACE, model=model, common_random_numbers=True, seed=0)
+    study.optimize(lambda arm, context, rng: rng.normal(size=4) @ [3, *np.eye(3)[arm]], budget=36)
+    belief = belief_given(study.model)
+    draws = belief.draw(8000, torch.Generator().manual_seed(0))
+    differences = draws - draws.gather(1, LEADER.expand(8000, 1, 2))
+    rivals = torch.arange(3)[:, None] != LEADER
+    found = belief.difference_variance(LEADER)
+    assert_close(found[rivals], differences.var(0)[rivals], rtol=0.1, atol=0)
+
+
+def test_a_rule_with_no_preference_takes_the_least_sampled_pair():
+    class Indifferent(crs.Rule):
+        def scores(self, belief):
+            return torch.full_like(belief.mean, -math.inf)
+
+    model = normal_model()
+    for pair in [(0, 0), (0, 1), (1, 0), (2, 0), (2, 1)]:
+        model.observe(*pair, 0.0)
+    assert Indifferent(model, SPACE).select().tolist() == [[1, 1]]
+
+
+def test_a_users_rule_gets_the_studys_delta_and_its_extended_space():
+    seen = []
+
+    class Newest(crs.Rule):
+        def scores(self, belief):
+            seen.append((self.delta, self.space.shape, tuple(belief.mean.shape)))
+            scores = torch.zeros_like(belief.mean)
+            scores[..., -1, -1] = 1.0
+            return scores
+
+    settings = {"model": "independent", "initial": 2, "delta": 0.25, "seed": 0}
+    study = crs.Study(SPACE, acquisition=Newest, common_random_numbers=True, **settings)
+    study.extend(arms=[3], contexts=[2.0])
+    result = study.optimize(lambda arm, x, rng, size: rng.normal(size=size), 34, vectorized=True)
+    assert result.counts.tolist() == [[2, 2, 2], [2, 2, 2], [2, 2, 2], [2, 2, 12]]
+    assert set(seen) == {(0.25, (4, 3), (4, 3))}
+
+
+def test_a_callback_gets_all_values_of_a_trial():
+    told = []
+    study = crs.Study(crs.Space(1, 1), seed=0)
+    study.ask(size=3)
+    study.optimize(
+        lambda arm, context, rng, size: np.arange(size) / 4,
+        budget=3,
+        vectorized=True,
+        callbacks=[lambda study, trial: told.append((trial.size, trial.value))],
+    )
+    assert told == [(3, (0.0, 0.25, 0.5))]
+
+
 # Likelihoods
 
 
@@ -261,6 +328,24 @@ def test_summaries_are_added_by_default_and_moments_are_used():
         crs.DSCO(Poisson(model.space), model.space)
 
 
+def test_a_users_likelihood_follows_blocks_discards_extensions_and_a_file(tmp_path):
+    class Summed(Poisson):
+        def summarize(self, value):
+            return value
+
+        def log_density(self, rate, data):
+            return data.totals * rate.log() - (data.samples + 1) * rate
+
+    study = crs.Study(crs.Space(1, ["a"]), model=Summed, seed=0, storage=tmp_path / "study.db")
+    study.tell(study.ask(size=3), [4, 2, 3])
+    study.add(0, "a", 50)
+    study.discard(1)
+    study.extend(arms=[1])
+    study.add(1, "a", [1, 0])
+    for each in (study, crs.Study.load(study.storage, model=Summed)):
+        assert each.result().mean[:, 0].tolist() == pytest.approx([10 / 4, 2 / 3], rel=1e-3)
+
+
 def test_a_users_likelihood_runs_in_a_batch_of_replications():
     rates = [[1.0, 60.0], [60.0, 1.0]]
     problem = crs.problems.Problem(
@@ -315,3 +400,22 @@ def test_a_problems_instances_and_outcomes_are_used():
     table = replicate(Negated(SPACE, None, MEANS), **SMALL_RUN)
     assert table.regret.tolist() == pytest.approx([(1.5 + 3.0) / 2])
     assert len(set(keys_seen)) == len(keys_seen) == 4 * 12
+
+
+@pytest.mark.parametrize("given_as", ["function", "method"])
+def test_means_that_are_known_anywhere_score_the_population(given_as):
+    class Overriding(crs.problems.Problem):
+        def mean_at(self, contexts):
+            return torch.tensor([[0.0], [3.0]], dtype=torch.float64).expand(2, len(contexts))
+
+    def misleading(arm, context, rng):
+        return rng.normal(-arm, 0.01)
+
+    space = crs.Space.from_bounds(2, [[0.0], [1.0]], size=2)
+    if given_as == "function":
+        problem = crs.problems.Problem(space, misleading, lambda arm, context: 3.0 * arm)
+    else:
+        problem = Overriding(space, misleading, [[0.0, 0.0], [3.0, 3.0]])
+    table = replicate(problem, **SMALL_RUN)
+    assert table.pcs_population.tolist() == [0.0]
+    assert table.regret_population.tolist() == pytest.approx([3.0])
