@@ -3,7 +3,8 @@
 They need the `plot` extra.
 """
 
-from collections.abc import Mapping
+import time
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
@@ -15,20 +16,22 @@ import torch
 from botorch_crs._utils.checks import as_integer, as_option, brief, import_extra
 from botorch_crs.beliefs.pcs import MEASURES
 from botorch_crs.space import Space
-from botorch_crs.space.columns import DATE, DURATION, LOG, ZONED_DATE, Column
-from botorch_crs.space.labels import plain
+from botorch_crs.space.columns import DATE, DURATION, LOG, TIME, ZONED_DATE, Column
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Selection
-from botorch_crs.space.space import columns_of
+from botorch_crs.space.space import columns_of, feasible_at
+from botorch_crs.space.texts import label_texts
 from botorch_crs.study import Result, Study
 from botorch_crs.study.stopping import POPULATION
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 __all__ = ["allocation", "pcs", "policy_map", "posterior"]
 
 _MOST_TICKS = 25
+_CLOCK_STEPS = (1, 5, 15, 60, 300, 900, 1800, 3600, 7200, 14_400)  # Seconds.
 
 
 def pcs(
@@ -71,7 +74,7 @@ def pcs(
     ax.locator_params(axis="x", nbins=6)
     ax.grid(alpha=0.25)
     if list(frames) != [""]:
-        ax.legend(lines, [_text(label) for label in frames], frameon=False)
+        ax.legend(lines, _texts(list(frames)), frameon=False)
     return ax
 
 
@@ -93,14 +96,14 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
     size = min(30, 6000 / max(space.shape) ** 1.5)
     best = result.best_index.cpu().numpy()[order]
     ax.scatter(range(len(order)), best, s=size, color="tab:orange", edgecolor="white", lw=0.6)
-    contexts = [_text(plain(space.contexts[index])) for index in order]
-    for axis, labels in ((ax.xaxis, contexts), (ax.yaxis, [*map(_text, space.arms)])):
+    contexts = _texts([space.contexts[index] for index in order])
+    for axis, labels in ((ax.xaxis, contexts), (ax.yaxis, _texts(space.arms))):
         stride = -(-len(labels) // (_MOST_TICKS if len(labels) <= 2 * _MOST_TICKS else 10))
         axis.set_ticks(range(0, len(labels), stride), labels[::stride])
     if sum(map(len, contexts[:_MOST_TICKS])) > 40:
         for label in ax.get_xticklabels():
             label.set(rotation=45, ha="right", rotation_mode="anchor")
-    ax.set(xlabel=", ".join(map(_text, space.feature_names)), ylabel="arm")
+    ax.set(xlabel=", ".join(_texts(space.feature_names)), ylabel="arm")
     return ax
 
 
@@ -138,7 +141,7 @@ def posterior(
         points[:, axis] = line
     mean, variance = result.policy.posterior(Features(points))
     nearest, on_grid = space.locate(points)
-    curves = mean.where(space.feasible[:, nearest], torch.nan).cpu().numpy()
+    curves = mean.where(feasible_at(space, points), torch.nan).cpu().numpy()
     band = 2 * variance.sqrt().cpu().numpy()
     sampled = ((result.counts[:, nearest] > 0) & on_grid).cpu().numpy()
     x, ax, colours, lines = points[:, axis].cpu().numpy(), _axes(ax), _arm_colours(space), []
@@ -155,10 +158,10 @@ def posterior(
             )
             lines.append(bars[0])
     if not space.has_metric:
-        ax.set_xticks(x, [_text(plain(context)) for context in space.contexts])
+        ax.set_xticks(x, _texts(space.contexts))
     _label(ax, "x", space, axis)
     ax.set(ylabel="Posterior mean")
-    _arm_legend(ax, lines, [space.arms[arm] for arm in shown])
+    _arm_legend(ax, lines, space, shown)
     return ax
 
 
@@ -197,7 +200,7 @@ def policy_map(
         _label(ax, side, space, axis)
     used = np.union1d(chosen, best)
     patches = [_matplotlib(".patches").Patch(color=colours[arm], alpha=0.6) for arm in used]
-    _arm_legend(ax, patches, [space.arms[arm] for arm in used])
+    _arm_legend(ax, patches, space, used.tolist())
     return ax
 
 
@@ -219,13 +222,9 @@ def _selection(result: Any) -> Any:
     return result.result() if isinstance(result, Study) else result
 
 
-def _text(label: Any) -> str:
-    """A label as literal text: matplotlib would read what lies between dollar signs as TeX."""
-    if isinstance(label, tuple):
-        return f"({', '.join(map(_text, label))})"
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return f"{label:.4g}" if isinstance(label, float) else str(label).replace("$", r"\$")
+def _texts(labels: Sequence[Any]) -> list[str]:
+    """Labels as literal text: matplotlib would read what lies between dollar signs as TeX."""
+    return [text.replace("$", r"\$") for text in label_texts(labels)]
 
 
 def _arm_colours(space: Space) -> np.ndarray:
@@ -237,13 +236,14 @@ def _arm_colours(space: Space) -> np.ndarray:
     )
 
 
-def _arm_legend(ax: "Axes", handles: list[Any], arms: list[Any]) -> None:
+def _arm_legend(ax: "Axes", handles: list[Any], space: Space, arms: Sequence[int]) -> None:
     place: dict[str, Any] = {
         "loc": "upper left",
         "bbox_to_anchor": (1, 1),
         "ncols": -(-len(arms) // 14),
     }
-    ax.legend(handles, [_text(arm) for arm in arms], title="arm", frameon=False, **place)
+    texts = _texts(space.arms)
+    ax.legend(handles, [texts[arm] for arm in arms], title="arm", frameon=False, **place)
 
 
 def _feature_index(space: Space, feature: Any) -> int:
@@ -260,18 +260,31 @@ def _feature_index(space: Space, feature: Any) -> int:
 def _label(ax: "Axes", side: str, space: Space, feature: int) -> None:
     """Show a feature on the "x" or the "y" axis as the user's column has it."""
     column, axis = columns_of(space)[feature], getattr(ax, f"{side}axis")
-    axis.set_label_text(_text(space.feature_names[feature]))
+    axis.set_label_text(_texts(space.feature_names)[feature])
     if column.levels:
         stride = -(-len(column.levels) // _MOST_TICKS)
-        axis.set_ticks(range(0, len(column.levels), stride), [*map(_text, column.levels[::stride])])
+        axis.set_ticks(range(0, len(column.levels), stride), _texts(column.levels)[::stride])
     elif column.kind == LOG and (space.features[:, feature] > 0).all():
         ax.set(**{f"{side}scale": "log"})
     elif column.kind == DURATION:
         axis.set_major_formatter(lambda seconds, _: str(timedelta(seconds=round(seconds))))
+    elif column.kind == TIME:
+        _show_clock(axis)
     elif column.kind in (DATE, ZONED_DATE):
         dates = _matplotlib(".dates")
         axis.set_major_locator(locator := dates.AutoDateLocator())
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _show_clock(axis: "Axis") -> None:
+    """Ticks at round times of day, on an axis of seconds since midnight."""
+    low, high = axis.get_view_interval()
+    step = next((x for x in _CLOCK_STEPS if high - low <= 8 * x), _CLOCK_STEPS[-1])
+    axis.set_major_locator(_matplotlib(".ticker").MultipleLocator(step))
+    pattern = "%H:%M:%S" if step < 60 else "%H:%M"
+    axis.set_major_formatter(
+        lambda seconds, _: time.strftime(pattern, time.gmtime(seconds % 86_400))
+    )
 
 
 def _span(space: Space, axis: int, size: int, margin: float = 0.0) -> torch.Tensor:

@@ -19,16 +19,27 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from botorch_crs._utils.foreign import as_pandas
+
 SIZE_LIMIT = 10**6
 """The most of anything that is held item by item: arms, contexts, points, trials asked at once."""
 
 LARGEST_OUTCOME = 1e150
 """Beyond this, squares overflow."""
 
+IF_ASYNC = (
+    "Give a plain function, such as lambda *trial: asyncio.run(simulate(*trial)), or await your "
+    "simulator between `ask` and `tell`."
+)
+
 _STATISTIC = re.compile(
     r"(?<![a-z])(mean|average|avg|median|estimate|mu|se|sem|sd|std|stdev|stddev|stderr|err|error"
     r"|sigma|var|variance|count|min|max)(?![a-z])"
 )
+_REPLICATION = (
+    r"(run|rep|replicat(e|ion)|repeat|trial|seed|sample|draw|fold|split|day|date|item|id)s?"
+)
+_NUMBERED = re.compile(rf"({_REPLICATION})?[\W\d_]*\d[\W\d_]*")
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
@@ -66,6 +77,7 @@ def names_of(value: Any) -> list[Any] | None:
 
 def as_floats(name: str, value: Any) -> NDArray[np.float64]:
     """Copy real numbers of any shape into a float64 array, without parsing text."""
+    value = as_pandas(value)
     if isinstance(value, Tensor) and not value.is_complex():
         return value.detach().to("cpu", torch.float64, copy=True).contiguous().numpy()
     if isinstance(value, range) and value[SIZE_LIMIT:]:
@@ -78,8 +90,18 @@ def as_floats(name: str, value: Any) -> NDArray[np.float64]:
         array = np.asarray(value)
     except ValueError:
         raise ValueError(f"{name}={brief(value)} is ragged; give rows of equal length.") from None
-    if array.dtype.kind in "biuf" or (array.dtype == object and all(map(is_number, array.flat))):
+    if array.dtype == object:
+        cells = [math.nan if cell is pd.NA else cell for cell in map(as_pandas, array.flat)]
+        if all(map(is_number, cells)):
+            return np.array(cells, dtype=np.float64).reshape(array.shape)
+    if array.dtype.kind in "biuf":
         return array.astype(np.float64, order="C")
+    if awaitables := [cell for cell in array.flat if inspect.isawaitable(cell)]:
+        for coroutine in filter(inspect.iscoroutine, awaitables):
+            coroutine.close()  # Or Python would warn of it, beside this error.
+        raise TypeError(
+            f"{name} is yet to be awaited, so it comes from an async function. {IF_ASYNC}"
+        )
     raise TypeError(f"{name}={brief(value)} is not numeric; give real numbers.")
 
 
@@ -88,19 +110,26 @@ def as_samples(name: str, value: Any) -> NDArray[np.float64]:
     array, record = as_floats(name, value), value
     while isinstance(record, list | tuple) and len(record) == 1:
         record = record[0]
-    if isinstance(record, pd.DataFrame):
+    if isinstance(record := as_pandas(record), pd.DataFrame):
         record = record.squeeze()
     names = names_of(record) if array.squeeze().ndim == 1 else None
-    if not names or not all(isinstance(label, str | tuple) for label in names):
+    if not names or not any(isinstance(label, str | tuple) for label in names):
         return array
     found = f"{name} has the parts {brief(names)}"
     remedy = "Give the one that is the outcome, or the replications as a plain list."
     text = " ".join(map(str, names)).lower()
     if isinstance(record, tuple) or _STATISTIC.search(text):
         raise ValueError(f"{found}, which are not replications of one outcome. {remedy}")
-    if record.index.name is None and not re.search(r"\d", text):  # Unlike "run 1" and "run 2".
+    if not _name_replications(record.index):
         warn(f"{found}, and each is taken as a replication. {remedy}")
     return array
+
+
+def _name_replications(index: pd.Index) -> bool:
+    """Whether labels say so, as "run 1" and "run 2" do, and "p50" and "p95" do not."""
+    if re.fullmatch(rf"(.*[\W_])?{_REPLICATION}", str(index.name).lower()):
+        return True
+    return all(_NUMBERED.fullmatch(str(label).lower()) for label in index)
 
 
 def as_number(name: str, value: Any) -> float:

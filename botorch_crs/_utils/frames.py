@@ -1,18 +1,26 @@
 """Building and showing tables in which users' labels stay text."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import pandas as pd
 from torch import Tensor
 
 
+def free_name(name: Any, prefix: str, taken: Container[Any]) -> Any:
+    """A user's name, with a prefix as often as it takes to differ from those that are taken."""
+    while name in taken:
+        name = f"{prefix}_{name}"
+    return name
+
+
 def join_columns(
     contexts: pd.DataFrame, columns: Mapping[str, Any], index: pd.Index | None = None
 ) -> pd.DataFrame:
     """Context columns, then `columns`. A feature whose name is taken gets the prefix `context_`."""
-    taken = {name: f"context_{name}" for name in contexts.columns if name in columns}
+    used = [*contexts.columns, *columns]
+    taken = {name: free_name(name, "context", used) for name in contexts.columns if name in columns}
     plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
     table = contexts.rename(columns=taken).assign(**plain)
     return table if index is None else table.set_axis(index)

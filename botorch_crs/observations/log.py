@@ -1,7 +1,7 @@
 """The append-only log of a study, on indices. All else that a study knows derives from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 ASKED, TOLD, ADDED = "asked", "told", "added"
@@ -63,8 +63,12 @@ class Event(NamedTuple):
 class Log:
     """Events in the order in which they happened. None ever changes, so `len(log)` is a version.
 
+    Args:
+        joined: For each context that was outside the space and is in it by now, its position there.
+
     Attributes:
-        events: The log itself. The other attributes are indexes of it.
+        events: The log itself. The other attributes are indexes of it, and hold each event as
+            `placed` gives it. So all trials of a context have one index, whenever they were made.
         trials: The latest event of each trial, by number.
         asked: The numbers of the trials that the study asked for.
         finished: The told and the added events, in order, but for those that were discarded.
@@ -72,14 +76,18 @@ class Log:
         replications: Those of all trials.
         done, failed, discarded: How many of those are not pending, have failed, and were discarded.
         seeds_added: How many added trials came with a seed.
-        outside: The `details` of each context outside the space.
+        outside: The `details` of each context that was outside the space at its first trial.
         extensions: The `details` of each extension.
         extended_at: The count of replications at the last one.
         edits: How many of the events are `EDITS`.
     """
 
-    def __init__(self, events: Sequence[Event] = ()) -> None:
+    def __init__(
+        self, events: Sequence[Event] = (), joined: Mapping[int, int] | None = None
+    ) -> None:
         self.events: list[Event] = []
+        self.joined = dict(joined or {})
+        self._before_joining: dict[int, Event] = {}
         self.trials: list[Event] = []
         self.asked: set[int] = set()
         self.finished: list[Event] = []
@@ -103,6 +111,9 @@ class Log:
                 continue
             if event.details is not None and event.context == -1 - len(self.outside):
                 self.outside.append(event.details)
+            if event.context in self.joined:
+                self._before_joining[event.number] = event
+                event = self.placed(event)
             if event.kind == TOLD:
                 self.trials[event.number] = event
                 del self.pending[event.number]
@@ -125,9 +136,19 @@ class Log:
         """The values of `pending` whose context is in the space."""
         return [trial for trial in self.pending.values() if trial[1] >= 0]
 
-    def reindex(self) -> None:
+    def placed(self, event: Event) -> Event:
+        """The event, with the index that its context has now."""
+        if event.kind == EXTENDED or event.context not in self.joined:
+            return event
+        return event._replace(context=self.joined[event.context], details=None)
+
+    def recorded(self, number: int) -> Event:
+        """A trial as its events have it. A further event of the trial must repeat that context."""
+        return self._before_joining.get(number, self.trials[number])
+
+    def reindex(self, joined: Mapping[int, int] | None = None) -> None:
         """Derive the indexes anew from the events, and put them in place in one step."""
-        vars(self).update(vars(Log(self.events)))
+        vars(self).update(vars(Log(self.events, joined)))
 
     def _edit(self, event: Event) -> None:
         self.edits += 1

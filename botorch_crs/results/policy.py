@@ -12,7 +12,8 @@ from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.results.tree_policy import TreePolicy
-from botorch_crs.space.labels import label_column
+from botorch_crs.space.axis import Axis
+from botorch_crs.space.labels import cells_of, label_column
 from botorch_crs.space.members import judged_members, members_of, population_of
 from botorch_crs.space.queries import index_of, read_table
 from botorch_crs.space.selection import Policy, best_arms
@@ -49,11 +50,13 @@ class PosteriorPolicy(Policy):
         axis, choice = axes_of(space)[1], choose(self, points)
         if not space.has_metric:
             where = space.context_frame(space.locate(points)[0].tolist())
-        elif columns_of(space).are_numbers:
+        elif columns_of(space).are_numbers and not _has_booleans(axis):
             where = pd.DataFrame(points.cpu().numpy(), columns=space.feature_names)
         else:
             rows = columns_of(space).read("contexts", read_table("contexts", contexts, axis)).rows
-            where = context_table(axis, rows, range(len(rows)), has_metric=True)
+            where = context_table(
+                axis, list(map(axis.row_like, rows)), range(len(rows)), has_metric=True
+            )
         arms = choice.arm.tolist()
         columns = choice._asdict() | {"arm": label_column(space.arms, arms)}
         table = join_columns(where, columns, index_of(contexts, axis, has_metric=space.has_metric))
@@ -82,6 +85,10 @@ class PosteriorPolicy(Policy):
         return self._confidence.best[..., nearest].where(
             matches, best_arms(mean, self._feasible_at(points))
         )
+
+
+def _has_booleans(axis: Axis) -> bool:
+    return any(isinstance(cell, bool) for cell in cells_of(axis.labels[0]))
 
 
 def choose(policy: PosteriorPolicy, points: Tensor) -> Choice:

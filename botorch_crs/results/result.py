@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_bounded, as_flag, brief
+from botorch_crs._utils.checks import as_bounded, as_flag
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.beliefs.paired import PairedBelief
@@ -24,6 +24,7 @@ from botorch_crs.results.validation import validate
 from botorch_crs.space.labels import plain
 from botorch_crs.space.selection import Selection, best_arms
 from botorch_crs.space.space import layout_of
+from botorch_crs.space.texts import brief_texts
 
 _REASONS = {
     "budget": "the budget is spent",
@@ -42,6 +43,7 @@ class Record(NamedTuple):
     Attributes:
         failed: How many of the `unit` failed.
         set_aside: The indices of the pairs that always failed.
+        initial_left: How many samples the initial design still lacks.
     """
 
     finished: Sequence[Event] = ()
@@ -49,6 +51,7 @@ class Record(NamedTuple):
     unit: str = "trial"
     set_aside: Collection[tuple[int, int]] = ()
     stop_reason: str | None = None
+    initial_left: int = 0
 
 
 class Result(Selection):
@@ -85,6 +88,7 @@ class Result(Selection):
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
         self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
         self._failed, self._unit = record.failed, record.unit
+        self._initial_left = record.initial_left
         self._confidence, self._outside = confidence, model.samples_outside
         self._diagnosis = (
             Diagnosis(model, record.finished) if isinstance(model, GridModel) else None
@@ -196,7 +200,16 @@ class Result(Selection):
         return (
             f"Result of {int(self.counts.sum()):,} samples{outside}{reason}. Posterior PCS: mean "
             f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}"
-            f"{population}.{self._pairing_note()}{self._failure_note()}{warnings}"
+            f"{population}.{self._initial_note()}{self._pairing_note()}{self._failure_note()}"
+            f"{warnings}"
+        )
+
+    def _initial_note(self) -> str:
+        if not self._initial_left:
+            return ""
+        return (
+            f" The initial design still lacks {self._initial_left:,} sample(s), so neither the "
+            "selection nor its PCS can be trusted yet."
         )
 
     def _pairing_note(self) -> str:
@@ -227,7 +240,7 @@ class Result(Selection):
     def _failure_note(self) -> str:
         note = f" {self._failed:,} {self._unit}(s) failed." if self._failed else ""
         if self.set_aside:
-            pairs = brief([(arm, plain(context)) for arm, context in self.set_aside])
+            pairs = brief_texts([(arm, plain(context)) for arm, context in self.set_aside])
             note += f" {len(self.set_aside):,} pair(s) always failed and were set aside: {pairs}."
         if self._unserved:
             note += f" In {self._unserved:,} context(s) no arm works, and the choice is a guess."

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import IF_ASYNC, brief
 
 Simulator = Callable[..., Any]
 """`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`."""
@@ -44,6 +44,8 @@ def check_simulator(simulate: Simulator, vectorized: bool) -> None:
     arguments = ", ".join(names)
     if not callable(simulate):
         raise TypeError(f"simulate={brief(simulate)} is not callable; give simulate({arguments}).")
+    if any(map(inspect.iscoroutinefunction, (simulate, type(simulate).__call__))):
+        raise TypeError(f"simulate={brief(simulate)} is an async function. {IF_ASYNC}")
     try:
         signature = inspect.signature(simulate, follow_wrapped=False)
     except (TypeError, ValueError):  # Compiled functions may not tell.

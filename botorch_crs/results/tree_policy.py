@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +11,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief, import_extra
+from botorch_crs._utils.checks import import_extra
 from botorch_crs._utils.normal import TINY
-from botorch_crs.space.columns import DATE, DURATION, LEVELS, ORDERED, ZONED_DATE, Column
+from botorch_crs.space.columns import DATE, DURATION, LEVELS, ORDERED, TIME, ZONED_DATE, Column
 from botorch_crs.space.labels import cells_of, plain
 from botorch_crs.space.members import WeightedMembers
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
 from botorch_crs.space.space import Space, axes_of, layout_of
+from botorch_crs.space.texts import label_texts
 
 Floats = NDArray[np.float64]
 _MOST_INDICATORS = 16
+_MOMENTS = (DATE, ZONED_DATE, TIME)
 
 
 class Question(NamedTuple):
@@ -96,10 +99,13 @@ class TreePolicy(Policy):
         options = {"max_depth": max_depth, "random_state": 0}
         # A context matters as much as its runner-up is behind. TINY keeps weights from all being 0.
         stakes = np.sort(loss, axis=1)[:, min(1, loss.shape[1] - 1)]
+        # Each row is given twice, which changes no split. Otherwise scikit-learn warns where most
+        # contexts have another best arm.
+        twice = np.arange(len(table)).repeat(2)
         # Regrets are capped, so that no split is spent on how bad the worst arms are.
         fitted = [
             trees.DecisionTreeClassifier(criterion=criterion, **options).fit(
-                table, loss.argmin(1), own
+                table[twice], loss.argmin(1)[twice], own[twice]
             )
             for criterion in ("gini", "entropy")
             for own in (weights * stakes + TINY, weights)
@@ -139,13 +145,17 @@ class TreePolicy(Policy):
         if self._columns[feature].kind == LEVELS:
             return Question(feature, codes=tuple(np.unique(first)))
         cell = cells_of(plain(self._members.context(yes[first.argmax()])))[feature]
-        if self._columns[feature].kind in (ORDERED, DATE, ZONED_DATE):
+        if self._columns[feature].kind in (ORDERED, *_MOMENTS):
             return Question(feature, first.max(), cell=cell)
         return Question(feature, _roundest(first.max(), second.min()), cell=cell)
 
+    @cached_property
+    def _arm_texts(self) -> list[str]:
+        return label_texts(self.space.arms, quoted=True)
+
     def _lines(self, tree: Tree, indent: str = "") -> list[str]:
         if isinstance(tree, int):
-            return [f"{indent}{brief(self.space.arms[tree])}"]
+            return [f"{indent}{self._arm_texts[tree]}"]
         lines = []
         for head, branch in ((f"if {self._text(tree[0])}:", tree[1]), ("else:", tree[2])):
             first, *rest = self._lines(branch, indent + "    ")
@@ -156,18 +166,22 @@ class TreePolicy(Policy):
 
     def _text(self, question: Question) -> str:
         column, limit = self._columns[question.feature], question.limit
-        names = self.space.feature_names
+        names = label_texts(self.space.feature_names)
         name = names[question.feature] if len(names) == len(self._columns) else "context"
         if question.codes:
-            levels = [repr(column.levels[int(code)]) for code in question.codes]
-            return f"{name} is {' or '.join(levels)}"
+            levels = label_texts(column.levels, quoted=True)
+            return f"{name} is {' or '.join(levels[int(code)] for code in question.codes)}"
         cell = question.cell
         if isinstance(cell, bool):
             return f"not {name}"
-        if column.kind in (ORDERED, DATE, ZONED_DATE):
-            shown = repr(cell) if isinstance(cell, str) else str(cell).removesuffix(" 00:00:00")
+        if column.kind == ORDERED:
+            shown = label_texts(column.levels, quoted=True)[int(limit)]
+        elif column.kind in _MOMENTS:
+            [shown] = label_texts([cell], quoted=True)
+        elif column.kind == DURATION:
+            shown = str(timedelta(seconds=limit))
         else:
-            shown = str(timedelta(seconds=limit)) if column.kind == DURATION else f"{limit:.15g}"
+            shown = repr(float(limit)).removesuffix(".0")
         return f"{name} <= {shown}"
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_crs._utils.checks import brief, is_number, names_of, warn
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.space.axis import Axis, is_default
 from botorch_crs.space.labels import pick, plain
 
@@ -20,6 +21,7 @@ def aligned(name: str, value: Any, *axes: Axis) -> Any:
 
     Shapes are left for the caller to check.
     """
+    value = as_pandas(value)
     if hasattr(value, "coords") and value.ndim in (1, 2):  # An xarray.
         value = value.to_pandas()
     depth = _depth(value)

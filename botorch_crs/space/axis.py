@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import brief, is_number, names_of
 from botorch_crs.space import labels
+from botorch_crs.space.cell_types import converted
 from botorch_crs.space.labels import cells_of, key_of, plain
 from botorch_crs.space.matching import RoundedKeys, parse_row, text_differs, through_text
 
@@ -101,9 +102,19 @@ class Axis:
         other._positions = {key_of(label): position for position, label in enumerate(other.labels)}
         return other
 
+    def label_at(self, position: int) -> Any:
+        """A label that a simulator may change. A row of a table can be read by name."""
+        label = self.labels[position]
+        return fresh(label) if self.columns is None else labels.Row.of(label, self.columns)
+
+    def row_like(self, cells: tuple[Any, ...]) -> tuple[Any, ...]:
+        """A row of cells, each of the type that its column has here."""
+        return tuple(map(converted, cells, self._examples)) if self._examples else cells
+
     def item_like(self, cells: tuple[Any, ...], name: Any = None) -> Any:
         """A row of cells in the form of the items, which is what a simulator expects."""
         first = self.items[0]
+        cells = self.row_like(cells)
         if isinstance(first, pd.Series):
             row = pd.Series(cells, self.names or first.index, object, name)
             return row if first.dtype == object else row.infer_objects()
@@ -194,9 +205,11 @@ class Axis:
         texts = [brief(label), brief(nearest)]
         if len({unicodedata.normalize("NFKC", text) for text in texts}) == 1:
             texts = [ascii(label), ascii(nearest)]  # They would look the same.
-        raise ValueError(
-            f"Unknown {self.kind} {texts[0]}; use one from the space. The nearest is {texts[1]}."
-        )
+        hint = f"The nearest is {texts[1]}."
+        kinds = type(label), type(nearest)
+        if kinds[0] is not kinds[1] and kinds[0].__qualname__ == kinds[1].__qualname__:
+            hint += f" Their class {kinds[0].__name__} was defined again since the space was made."
+        raise ValueError(f"Unknown {self.kind} {texts[0]}; use one from the space. {hint}")
 
     def _key(self, label: Any) -> Hashable:
         is_label = isinstance(label, Mapping) and self.names is None
@@ -220,6 +233,15 @@ class Axis:
                 f"{name} has the duplicate {brief(label)}, at positions {first} and {position}; "
                 "list each one once."
             )
+
+    @cached_property
+    def _examples(self) -> list[Any]:
+        """A cell of each column, or None for a column that has several types."""
+        rows = list(map(cells_of, self.labels))
+        if len(set(map(len, rows))) > 1:
+            return []
+        columns = zip(*rows, strict=True)
+        return [cells[0] if len(set(map(type, cells))) == 1 else None for cells in columns]
 
     @cached_property
     def _keys(self) -> list[Any]:

@@ -4,7 +4,7 @@ import math
 import re
 import zlib
 from dataclasses import dataclass, replace
-from datetime import date, timedelta
+from datetime import date, time, timedelta
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,11 +16,11 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import is_missing, key_of, nearest_label, plain
+from botorch_crs.space.labels import is_blank, key_of, nearest_label, plain
 from botorch_crs.space.matching import parse
 
 NUMBER, LOG, DATE, ZONED_DATE, DURATION = "number", "log", "date", "zoned date", "duration"
-ORDERED, LEVELS = "ordered", "levels"
+TIME, ORDERED, LEVELS = "time", "ordered", "levels"
 
 _PERIOD = re.compile(r"\d{4}(-(0[1-9]|1[0-2])|Q[1-4])")
 _REMEDIES = {
@@ -29,6 +29,7 @@ _REMEDIES = {
     DATE: "a date without a time zone",
     ZONED_DATE: "a date with a time zone",
     DURATION: "a duration",
+    TIME: "a time of day",
 }
 
 
@@ -36,7 +37,8 @@ _REMEDIES = {
 class Column:
     """How one column's cells become a feature.
 
-    A date is its days since 1970, a duration its seconds, and a level its position in `levels`.
+    A date is its days since 1970, a duration its seconds, a time of day its seconds since midnight,
+    and a level its position in `levels`.
 
     Attributes:
         scale: For the kind "log": the kernels see asinh(x / scale). Well above `scale` that is a
@@ -49,7 +51,7 @@ class Column:
 
     def read(self, cell: Any) -> tuple[Any, float]:
         """A cell, which may have been through a CSV file, as the column has it; and its feature."""
-        if is_missing(cell) or (isinstance(cell, str) and not cell.strip()):
+        if is_blank(cell):
             return self._level(cell, required=True)
         if self.kind in (ORDERED, LEVELS):
             return self._level(plain(cell))
@@ -58,12 +60,19 @@ class Column:
             value = pd.Period(value)
         if kind_of(value) != (NUMBER if self.kind == LOG else self.kind):
             raise ValueError(f"is not {_REMEDIES[self.kind]}; correct it")
+        # Text keeps its spelling, for a column that the simulator gets as text.
+        read = cell if isinstance(cell, str) and self.kind not in (NUMBER, LOG) else value
         if self.kind == DURATION:
-            return value, value.total_seconds()
+            return read, value.total_seconds()
+        if self.kind == TIME:
+            return (
+                read,
+                3600 * value.hour + 60 * value.minute + value.second + value.microsecond / 1e6,
+            )
         if self.kind in (NUMBER, LOG):
-            return value, float(value)
+            return read, float(value)
         moment = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
-        return value, moment.timestamp() / 86_400
+        return read, moment.timestamp() / 86_400
 
     def knows(self, cell: Any) -> bool:
         """False for a level that is not among `levels`."""
@@ -224,6 +233,8 @@ def kind_of(value: Any) -> str:
         return NUMBER
     if isinstance(value, date | pd.Period):
         return DATE if getattr(value, "tzinfo", None) is None else ZONED_DATE
+    if isinstance(value, time) and value.tzinfo is None:
+        return TIME
     return DURATION if isinstance(value, timedelta) else LEVELS
 
 

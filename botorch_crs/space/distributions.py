@@ -10,6 +10,7 @@ import scipy
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, as_integer, brief, names_of
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
 from botorch_crs.space.labels import pick, shared_names
 
@@ -41,7 +42,7 @@ def bounded_features(bounds: Any) -> list[Any] | None:
 
 def _labelled_box(bounds: Any, name: str) -> pd.DataFrame | None:
     """A box that has labels, with its ends as the rows: the lower, then the upper."""
-    table = bounds
+    table = bounds = as_pandas(bounds)
     if not isinstance(bounds, pd.DataFrame):
         outer = names_of(bounds)
         rows = bounds if outer is None else pick(bounds, outer)

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import as_floats, brief, names_of
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.space import labels
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.axis import Axis
@@ -15,6 +16,9 @@ from botorch_crs.space.columns import Columns
 from botorch_crs.space.inference import warn_of_spellings
 from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space, assemble, axes_of, layout_of
+from botorch_crs.space.tables import table_of
+
+IF_ANOTHER_SPACE = "Make a new Study of it, and give that this one's trials by `add_frame`."
 
 
 def grown(
@@ -35,15 +39,37 @@ def grown(
     axes = all_arms, all_contexts
 
     total = layout.weight_total or len(old_contexts)
+    weights = labels.at_filled_rows(weights, contexts)
     old = space.weights.cpu().numpy() * total
     weights = _joined("weights", weights, old, old.mean(), (all_contexts,), may_change=True)
+    is_default = feasible is None
     feasible = _joined("feasible", feasible, space.feasible.cpu().numpy(), True, axes)
+    if is_default and layout.eligibility and columns:
+        points = columns.read("contexts", table_of(all_contexts)).features[len(old_contexts) :]
+        eligible = layout.eligibility.at(columns, points)
+        feasible[: len(eligible), len(old_contexts) :] = eligible
     features = None if arm_columns else _arm_features(space, all_arms, arm_features)
     if arm_columns and arm_features is not None:
         raise ValueError("The arms' columns are their features; leave arm_features out.")
     total = float(weights.sum())
     layout = layout._replace(columns=columns, arm_columns=arm_columns, weight_total=total)
     return assemble(*axes, weights, feasible, features, layout, space.device)
+
+
+def is_renaming(old: Space, space: Space) -> bool:
+    """Whether a space gives some arms or contexts of another new names. One that drops or moves any
+    is refused, since their trials would go to others."""
+    renamed = False
+    for old_axis, axis in zip(axes_of(old), axes_of(space), strict=True):
+        positions = list(map(axis.exact, old_axis.labels))
+        moved = any(new not in (None, position) for position, new in enumerate(positions))
+        if moved or len(axis) < len(old_axis):
+            raise ValueError(
+                f"space has the {axis.kind}s {brief(axis.labels)}, which drops or moves some of "
+                f"the study's, {brief(old_axis.labels)}. {IF_ANOTHER_SPACE}"
+            )
+        renamed |= None in positions
+    return renamed
 
 
 def grown_noise(before: Space, space: Space, old: Any, given: Any) -> Any:
@@ -65,7 +91,8 @@ def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Co
         return axis, columns
     if labels.is_count(given) or isinstance(given, str):
         raise TypeError(f"{name}={given!r} is one count or label; give a list of the new labels.")
-    if names_of(given) is None or axis.names is None:
+    given = as_pandas(given)
+    if names_of(given) is None or axis.names is None or isinstance(given, pd.DataFrame):
         given = labels.as_collection(name, given)
     if columns is None and axis.columns is None:
         return axis.extended(labels.items_of(given)), None

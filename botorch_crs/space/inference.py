@@ -15,6 +15,7 @@ from botorch_crs.space.columns import (
     LOG,
     NUMBER,
     ORDERED,
+    TIME,
     Column,
     Columns,
     distinct,
@@ -26,12 +27,31 @@ from botorch_crs.space.matching import parse
 _LEAST_RATIO_FOR_LOGS, _MOST_RATIO, _LOW_MEDIAN = 100, 1e100, 0.2
 _MOST_COUNTS_AS_LEVELS = 12
 _IF_RIGHT = 'If that is right, use .astype("category").'
+_LEAST_CODE_LENGTH = 4
+_MONTH = (
+    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
+    r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
+)
+_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)? ?([ap]\.?m\.?)?|\d\d? ?[ap]\.?m\.?"
+_DAY = "|".join(
+    [
+        r"\d{4}[-/]\d\d?|\d\d?[-/](19|20)\d\d|\d\d?/\d\d?",
+        r"\d{1,4}[./-] ?\d\d?[./-] ?\d{1,4}\.?",
+        rf"\d+(st|nd|rd|th)?\W*{_MONTH}(\W*\d+)*|{_MONTH}\W*\d+(st|nd|rd|th)?(\W+\d+)?",
+        r"(\d\d?\W+)?[^\W\d]{3,10}\W+(\d\d?,? )?(19|20)\d\d|\d\d?\W+[^\W\d]{3,10}\W+\d\d",
+        r"\d{4}\W?[qw]\d\d?|q[1-4]\W?\d{2,4}|\d{4}年.*",
+    ]
+)
+_UNIT = r"[$€£¥₹₩₽₺₪¢%‰°]|(us|[acr])\$|usd|eur|gbp|chf|jpy|inr|kr\.?|zł"
+_MEASURE = r"[kmb]|k?g|lbs?|[kcm]m|min|h|m?s|°[cf]"
+_DIGITS = r"[.,]?\d([\d.,'’ ]*\d)?\.?(e[+-]?\d+)?|(\d+ )?\d+/\d+"
+_SIGN = r"[-+−–( )]*"
 _LOOKS_LIKE = {
-    "dates": re.compile(
-        r"\d{4}-\d\d|\d{1,4}([./-])\d{1,2}\1\d{1,4}( .*)?"
-        r"|(\d{1,2}\W)?\w{3,9}\W(\d{1,2},? )?(19|20)\d\d"
+    "dates": re.compile(rf"(?i)([^\W\d]+,? )?({_DAY})([ t,]+({_CLOCK}).*)?"),
+    "times": re.compile(rf"(?i){_CLOCK}"),
+    "numbers": re.compile(
+        rf"(?i)'?{_SIGN}({_UNIT})?{_SIGN}({_DIGITS}){_SIGN}({_UNIT}|{_MEASURE})?{_SIGN}"
     ),
-    "numbers": re.compile(r"[$€£]?-?\d[\d.,]*[.,]\d+ ?[%€]?|[$€£]\d+|\d+ ?[%€]"),
 }
 
 
@@ -79,7 +99,9 @@ def _infer(name: str, label: Any, cells: pd.Series, strict: bool) -> Column:
         message = f'{error} If the cells are labels, use .astype("category").'
         # "1", "2" and "3+" are more likely levels than a typo.
         few = len(levels) <= _MOST_COUNTS_AS_LEVELS and usual == NUMBER
-        if strict and not (few and all("." not in str(level) for level in levels)):
+        are_counts = few and all("." not in str(level) for level in levels)
+        # So are times of day with "24:00" or "closed" among them.
+        if strict and not are_counts and usual != TIME:
             raise ValueError(message) from None
         warn(f"{message} They are taken as such.")
         return Column(LEVELS, levels)
@@ -101,14 +123,25 @@ def _numeric(values: NDArray[np.float64]) -> Column:
 
 def _warn_of_text(name: str, label: Any, texts: list[str]) -> None:
     """Warn of levels that look like dates or numbers, or like one level spelled in two ways."""
+    plain = {text: unicodedata.normalize("NFKC", text).strip() for text in texts}
     for what, pattern in _LOOKS_LIKE.items():
-        if texts and 2 * sum(map(bool, map(pattern.fullmatch, texts))) > len(texts):
+        alike = [text for text in texts if pattern.fullmatch(plain[text])]
+        if alike and 2 * len(alike) >= len(texts) and not _are_codes(alike):
             warn(
                 f"Column {label!r} of {name} has text that looks like {what}, such as "
-                f"{brief(texts[0])}, and is read as levels. {_IF_RIGHT} Otherwise convert it."
+                f"{brief(alike[0])}, and is read as levels. {_IF_RIGHT} Otherwise convert it."
             )
             return
     warn_of_spellings(name, label, texts)
+
+
+def _are_codes(texts: list[str]) -> bool:
+    """Whether these are digits that nobody would write a quantity with, as postal codes are."""
+    if not all(text.isdecimal() for text in texts):
+        return False
+    lengths = set(map(len, texts))
+    is_padded = any(text.startswith("0") and text != "0" for text in texts)
+    return is_padded or (len(lengths) == 1 and min(lengths) >= _LEAST_CODE_LENGTH)
 
 
 def warn_of_spellings(name: str, label: Any, levels: Sequence[Any]) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, brief, is_number, names_of
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
 
 
@@ -29,6 +30,13 @@ class Count:
 
     def __iter__(self) -> Iterator[int]:
         return iter(range(self.size))
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """Stands for a dataclass in a key, and equals no text."""
+
+    name: str
 
 
 class Row(tuple[Any, ...]):
@@ -79,10 +87,13 @@ def key_of(label: Any) -> Any:
         return tuple(map(key_of, label))
     if isinstance(label, Mapping):
         return dict, *(key_of(item) for item in sorted(label.items(), key=lambda x: str(x[0])))
-    if dataclasses.is_dataclass(label) and type(label).__eq__ is not object.__eq__:
+    compares_fields = type(label).__eq__ is not object.__eq__ and not isinstance(label, Kind)
+    if dataclasses.is_dataclass(label) and compares_fields:
         with suppress(TypeError, AttributeError):  # It may still have a hash of its own.
             fields = (field.name for field in dataclasses.fields(label) if field.compare)
-            return type(label), *(key_of(getattr(label, name)) for name in fields)
+            # By name, since running a notebook's cell again makes another class.
+            kind = Kind(type(label).__qualname__)
+            return kind, *(key_of(getattr(label, name)) for name in fields)
     key = frozenset(label) if isinstance(label, set) else label
     hash(key)
     return key
@@ -96,6 +107,42 @@ def cells_of(label: Any) -> tuple[Any, ...]:
 def is_missing(cell: Any) -> bool:
     """Whether `cell` is None, NaN, NA or NaT."""
     return pd.api.types.is_scalar(cell) and pd.isna(cell)
+
+
+def is_blank(cell: Any) -> bool:
+    """Whether `cell` is missing, or text of nothing but spaces."""
+    return not cell.strip() if isinstance(cell, str) else is_missing(cell)
+
+
+def empty_rows(table: pd.DataFrame) -> NDArray[np.bool_]:
+    """Which rows have nothing but blanks, as spreadsheets leave some."""
+    empty = np.ones(len(table), dtype=bool)
+    for _, cells in table.items():
+        empty[empty] = [is_blank(cell) for cell in cells[empty].tolist()]
+    return empty
+
+
+def without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """The other rows, with the whole numbers and booleans that the blanks made something else."""
+    empty = empty_rows(table)
+    if not (empty.any() and table.shape[1]):
+        return table
+    table = table[~empty].infer_objects()
+    for position, (_, cells) in enumerate(table.items()):
+        if cells.dtype == float and ((cells % 1 == 0) & (cells.abs() < 2**53)).all():
+            table.isetitem(position, cells.astype("int64"))
+    return table
+
+
+def at_filled_rows(values: Any, table: Any) -> Any:
+    """What goes with the rows of a table by position, less the entries of its empty rows."""
+    values, table = as_pandas(values), as_pandas(table)
+    if not isinstance(table, pd.DataFrame) or getattr(values, "shape", ())[:1] != (len(table),):
+        return values
+    empty = empty_rows(table)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values[~values.index.isin(table.index[empty].difference(table.index[~empty]))]
+    return take(values, np.flatnonzero(~empty)) if empty.any() else values
 
 
 def is_count(value: Any) -> bool:
@@ -113,6 +160,9 @@ def as_collection(name: str, given: Any, table: Any = None) -> Any:
 
     A count takes the labels of `table`, so that other tables are aligned with that one.
     """
+    given, table = as_pandas(given), as_pandas(table)
+    if isinstance(given, pd.DataFrame):
+        given = without_empty_rows(given)
     if is_count(given):
         index = table.index if isinstance(table, pd.Series | pd.DataFrame) else None
         return Count(as_size(name, given), index)
@@ -188,4 +238,14 @@ def nearest_label(label: Any, labels: Sequence[Any]) -> Any:
 def label_column(labels: Sequence[Any], positions: Iterable[int]) -> pd.Series:
     """A table column of labels, with none turned into another type. Position −1 is no label."""
     chosen = [labels[position] if position >= 0 else None for position in positions]
-    return pd.Series(chosen, dtype=None if len(set(map(type, chosen))) == 1 else object)
+    return (
+        as_column(chosen) if len(set(map(type, chosen))) == 1 else pd.Series(chosen, dtype=object)
+    )
+
+
+def as_column(cells: Sequence[Any]) -> pd.Series:
+    """Cells as the type that pandas infers, unless that is Arrow's text and cannot hold them."""
+    try:
+        return pd.Series(list(cells))
+    except UnicodeEncodeError:
+        return pd.Series(list(cells), dtype=object)

@@ -9,9 +9,11 @@ import torch
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import warn
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import LEVELS, Columns
+from botorch_crs.space.eligibility import Eligibility, read_feasible
 from botorch_crs.space.inference import infer_columns, numeric_columns
 from botorch_crs.space.population import Members, Population, member_weights
 from botorch_crs.space.tables import table_of
@@ -24,12 +26,23 @@ class Layout(NamedTuple):
         columns: Those of the contexts. None makes them categories.
         arm_columns: Those of a table of arms, if they give the arms' features.
         weight_total: The sum of the weights as they were given, the unit of any further ones.
+        eligibility: The feasible arms outside the space, if they are not the nearest context's.
     """
 
     columns: Columns | None
     arm_columns: Columns | None = None
     population: Population | None = None
     weight_total: float | None = None
+    eligibility: Eligibility | None = None
+
+
+class Design(NamedTuple):
+    """The contexts that stand for a population, with the arguments of their space."""
+
+    contexts: Any
+    weights: NDArray[np.float64]
+    feasible: Any
+    layout: Layout
 
 
 def typed_table(given: Any) -> pd.DataFrame | None:
@@ -37,7 +50,9 @@ def typed_table(given: Any) -> pd.DataFrame | None:
     if isinstance(given, pd.DataFrame):
         return given
     if isinstance(given, pd.Series | pd.Index | pd.Categorical) and (
-        isinstance(given.dtype, pd.CategoricalDtype) or given.dtype.kind in "Mm"
+        isinstance(given.dtype, pd.CategoricalDtype)
+        or given.dtype.kind in "Mm"
+        or pd.api.types.infer_dtype(given) == "time"
     ):
         return pd.Series(given).to_frame("context")
     return None
@@ -47,8 +62,10 @@ def as_table(name: str, given: Any) -> tuple[Any, pd.DataFrame]:
     """A collection of rows, and the same as a table. Rows that are not all numbers become one."""
     if labels.is_count(given):
         raise TypeError(f"{name}={given} is a count; give a table, with a row per case.")
-    if isinstance(given, Mapping | pd.MultiIndex):
-        given = pd.DataFrame(given) if isinstance(given, Mapping) else given.to_frame()
+    if isinstance(given, Mapping):
+        given = pd.DataFrame({label: as_pandas(cells) for label, cells in given.items()})
+    if isinstance(given, pd.MultiIndex):
+        given = given.to_frame()
     given = labels.as_collection(name, given)
     table = given.to_frame("context") if isinstance(given, pd.Series) else typed_table(given)
     if table is None and isinstance(given, np.ndarray | torch.Tensor) and given.ndim > 2:
@@ -84,21 +101,60 @@ def context_columns(given: Any) -> tuple[Axis, Columns | None]:
 
 
 def population_design(
-    contexts: Any, size: int, weights: Any, seed: int
-) -> tuple[Any, NDArray[np.float64], Layout]:
-    """For `Space.from_population`: the contexts of the design, their weights, and the layout."""
+    arms: Axis, contexts: Any, size: int, weights: Any, feasible: Any, seed: int
+) -> Design:
+    """The arguments are those of `Space.from_population`."""
     given, table = as_table("contexts", contexts)
-    columns, rng = infer_columns("contexts", table), np.random.default_rng(seed)
-    weights = member_weights(weights, table)
-    members = Members(table, columns, weights)
+    columns = infer_columns("contexts", table)
+    weights = member_weights(labels.at_filled_rows(weights, contexts), table)
     _warn_of_identifiers(table, columns, size)
-    rows, shares = members.draw(members.divide(size if have_metric(columns) else len(table)), rng)
-    rows, shares = np.sort(rows), shares[np.argsort(rows)]
-    if have_metric(columns):
-        layout = Layout(columns, population=Population.of_table(members, rng))
-    else:
-        layout = Layout(None, population=Population(table.iloc[rows], shares, len(rows)))
-    return labels.take(given, rows), shares, layout._replace(weight_total=float(weights.sum()))
+    feasible = labels.at_filled_rows(feasible, contexts)
+    if not have_metric(columns):
+        return _categories(arms, given, table, columns, weights, feasible)
+
+    allowed = None if feasible is None else read_feasible(feasible, arms, given, table.index)
+    everyone = Members(table, columns, weights, allowed)
+    members = everyone.weighty()
+    rng = np.random.default_rng(seed)
+    rows, shares = members.draw(members.divide(size), rng)
+    order = np.argsort(rows)
+    population = Population.of_table(members, rng)
+    layout = Layout(columns, population=population, weight_total=float(weights.sum()))
+    design = Design(labels.take(given, rows[order]), shares[order], None, layout)
+    if allowed is None or allowed.all():
+        return design
+    cases = everyone.rows
+    eligibility = Eligibility.of(table.iloc[cases], allowed[:, cases], columns, rng)
+    layout = layout._replace(eligibility=eligibility)
+    return design._replace(feasible=allowed[:, rows[order]], layout=layout)
+
+
+def _categories(
+    arms: Axis,
+    given: Any,
+    table: pd.DataFrame,
+    columns: Columns,
+    weights: NDArray[np.float64],
+    feasible: Any,
+) -> Design:
+    """A design of every category, also those without weight. `feasible` may go by category."""
+    members = Members(table, columns, weights)
+    contexts = labels.take(given, members.rows)
+    if callable(feasible):
+        feasible = read_feasible(feasible, arms, contexts, table.index[members.rows])
+    elif (
+        feasible is not None and len(members.rows) < len(table) and _has_side(feasible, len(table))
+    ):
+        by_case = read_feasible(feasible, arms, given, table.index)
+        feasible = by_case[:, Members(table, columns, weights, by_case).rows]
+    population = Population(table.iloc[members.rows], members.weights, len(members.rows))
+    layout = Layout(None, population=population, weight_total=float(weights.sum()))
+    return Design(contexts, members.weights, feasible, layout)
+
+
+def _has_side(table: Any, length: int) -> bool:
+    """Whether a table, or a dict of its columns, has so many rows or columns."""
+    return length in np.shape(list(table.values()) if isinstance(table, Mapping) else table)
 
 
 def arm_columns(arms: Any, arm_features: Any) -> Columns | None:

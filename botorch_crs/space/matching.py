@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,13 @@ _PARSERS: dict[str, Any] = {
     r"(?i)[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity)": float,
     r"\d{4}-\d\d-\d\d([ T][\d:.+Z-]+)?": pd.Timestamp,
     r"-?\d+ days?\b.*": pd.Timedelta,
+    r"\d\d:\d\d(:\d\d(\.\d+)?)?": time.fromisoformat,
+    r"\d:\d\d(:\d\d(\.\d+)?)?": lambda text: time.fromisoformat(f"0{text}"),
 }
 
 
 def parse(text: str) -> Any:
-    """The number, boolean, date or duration that `text` spells; None for a blank; or the text."""
+    """The number, boolean, date, time or duration that `text` spells; None if blank; or itself."""
     if _MISSING.fullmatch(text):
         return None
     for pattern, parser in _PARSERS.items():

@@ -1,5 +1,6 @@
 """The cases that a policy will meet, as a sample that is small enough to store and to judge by."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import as_floats, brief
 from botorch_crs.space.cells import divide
-from botorch_crs.space.columns import Columns
+from botorch_crs.space.columns import LEVELS, Column, Columns
 from botorch_crs.space.distributions import dimension_of, sobol_points
 from botorch_crs.space.labels import plain
 
@@ -59,24 +60,49 @@ class Population(NamedTuple):
 
 
 class Members:
-    """The distinct rows of a table that have any weight.
+    """The distinct rows of a table.
+
+    Args:
+        feasible: `K x n` booleans for the table's rows, if some arms are not for all.
 
     Attributes:
         rows: The position of each one's first occurrence.
         weights: Their total weights, which sum to 1.
     """
 
-    def __init__(self, table: pd.DataFrame, columns: Columns, weights: NDArray[np.float64]) -> None:
-        self.table, self._columns = table, columns
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        columns: Columns,
+        weights: NDArray[np.float64],
+        feasible: NDArray[np.bool_] | None = None,
+    ) -> None:
+        self.table = table
         features = pd.DataFrame(columns.read("contexts", table).features)
         member = features.groupby(list(features), sort=False).ngroup().to_numpy()
         totals = np.bincount(member, weights)
-        self.rows = np.unique(member, return_index=True)[1][totals > 0]
-        self.weights = totals[totals > 0] / totals.sum()
+        self.rows = np.unique(member, return_index=True)[1]
+        self.weights = totals / totals.sum()
+        self._columns = columns
         self._points = features.to_numpy()[self.rows]
+        if feasible is not None:
+            _check_feasible(feasible, self.rows[member], table.index)
+            # Cases with other arms count as another level, so that each arm gets into the design.
+            patterns = np.unique(feasible[:, self.rows], axis=1, return_inverse=True)[1]
+            self._columns = Columns([*columns, Column(LEVELS)])
+            self._points = np.column_stack([self._points, patterns])
+
+    def weighty(self) -> "Members":
+        """Those that have any weight."""
+        other = copy.copy(self)
+        kept = self.weights > 0
+        other.rows = self.rows[kept]
+        other.weights = self.weights[kept]
+        other._points = self._points[kept]
+        return other
 
     def divide(self, size: int) -> list[NDArray[np.int64]]:
-        """At most `size` cells of similar members."""
+        """At most `size` cells of similar members, which must all have weight."""
         if size >= len(self.rows):
             return list(np.arange(len(self.rows))[:, None])
         return divide(self._columns, self._points, self.weights, size)
@@ -87,6 +113,20 @@ class Members:
         pairs = zip(cells, totals, strict=True)
         drawn = [rng.choice(cell, p=self.weights[cell] / total) for cell, total in pairs]
         return self.rows[drawn], totals
+
+
+def _check_feasible(feasible: NDArray[np.bool_], first: NDArray[np.int64], index: pd.Index) -> None:
+    """`first` is, for each row, the position of the first row with the same cells."""
+    for row in np.flatnonzero(~feasible.any(0)):
+        raise ValueError(
+            f"feasible leaves row {plain(index[row])!r} of contexts with no feasible arm; allow "
+            "one, or remove the row."
+        )
+    for row in np.flatnonzero((feasible != feasible[:, first]).any(0)):
+        raise ValueError(
+            f"feasible differs between the rows {plain(index[first[row]])!r} and "
+            f"{plain(index[row])!r} of contexts, which are equal; add the column that decides it."
+        )
 
 
 def member_weights(weights: Any, table: pd.DataFrame) -> NDArray[np.float64]:

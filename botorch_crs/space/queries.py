@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_floats, brief, names_of
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
 
@@ -92,6 +93,7 @@ def index_of(contexts: Any, axis: Axis, *, has_metric: bool) -> pd.Index | None:
 
 def _in_rows(name: str, contexts: Any, axis: Axis, *, has_metric: bool) -> Any:
     """Named features in order: a list of one row, or a DataFrame. Anything else as it is."""
+    contexts = as_pandas(contexts)
     if isinstance(contexts, pd.MultiIndex):
         contexts = contexts.to_frame() if any(contexts.names) else list(contexts)
     if isinstance(contexts, pd.Series) and not (has_metric and len(axis.shown) > 1):
@@ -108,7 +110,7 @@ def _in_rows(name: str, contexts: Any, axis: Axis, *, has_metric: bool) -> Any:
         return [parts] if isinstance(parts, pd.Series) else parts
     if not any(np.ndim(part) for part in parts if has_metric or not isinstance(part, tuple)):
         return [parts]
-    columns = [part.tolist() if isinstance(part, Tensor) else part for part in parts]
+    columns = [part.tolist() if isinstance(part, Tensor) else as_pandas(part) for part in parts]
     try:
         return pd.DataFrame(dict(enumerate(columns)))
     except ValueError:

@@ -3,14 +3,16 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space, axes_of
-from botorch_crs.space.tables import with_arm_columns
+from botorch_crs.space.space import Space, axes_of, feasible_at
+from botorch_crs.space.tables import table_of, with_arm_columns
+from botorch_crs.space.texts import as_texts, label_texts
 
 
 def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
@@ -22,7 +24,8 @@ def best_arms(merit: Tensor, feasible: Tensor) -> Tensor:
 class Policy(ABC):
     """Maps contexts to arms, without the simulator.
 
-    In a context that is not in the space, the feasible arms are those of the nearest one that is.
+    In a context that is not in the space, the feasible arms are those of the nearest one that is,
+    or those that `Space.from_population` was given for it.
     """
 
     def __init__(self, space: Space) -> None:
@@ -42,9 +45,7 @@ class Policy(ABC):
 
     def _feasible_at(self, points: Tensor) -> Tensor:
         """`K x n` booleans for `n x d` features."""
-        if self.space.feasible.all():
-            return self.space.feasible[:, :1].expand(-1, len(points))
-        return self.space.feasible[:, self.space.locate(points)[0]]
+        return feasible_at(self.space, points)
 
 
 class Selection:
@@ -95,24 +96,45 @@ class Selection:
         return html_table(self._headline(), self._shown())
 
     def _shown(self) -> pd.DataFrame:
-        """The table, without the tuples that repeat its other columns."""
+        """The table with its labels as text, and without the tuples that repeat other columns."""
         arms, contexts = axes_of(self.space)
+        table = self.to_frame()
+        width = len(self.space.feature_names)
+        shown = dict(enumerate(as_texts(table.iloc[:, :width]).T.to_numpy()))
+        texts = [*label_texts(arms.labels), ""]  # The last is for no arm.
+        after_arm = table.columns.get_loc("arm") + 1
+        if arms.columns is None:
+            shown[after_arm - 1] = [texts[arm] for arm in self.best_index.tolist()]
+        else:
+            cells = as_texts(table_of(arms)).take(self.best_index.tolist())
+            shown |= dict(enumerate(cells.T.to_numpy(), after_arm))
+        shown[table.columns.get_loc("runner_up")] = [
+            texts[arm] for arm in self._runners_up().tolist()
+        ]
+        for position, column in shown.items():
+            table.isetitem(position, np.array(column, dtype=object))
         repeated = ["context"] * contexts.shows_whole + ["arm"] * (arms.columns is not None)
-        return self.to_frame().drop(columns=repeated)
+        return table.drop(columns=repeated)
 
     def _headline(self) -> str:
         return f"Selection from {int(self.counts.sum()):,} samples."
 
     def _columns(self) -> dict[str, Any]:
-        best = self.best_index[None]
-        merit = (self.mean if self._maximize else -self.mean).nan_to_num(nan=-torch.inf)
-        rivals = self.space.feasible.scatter(0, best, False)
-        second, contested = best_arms(merit, rivals), rivals.any(0)
-        gap = (merit.gather(0, best) - merit.gather(0, second[None]))[0]
+        best, second = self.best_index[None], self._runners_up()
+        merit = self._merit()
+        gap = (merit.gather(0, best) - merit.gather(0, second.clamp_min(0)[None]))[0]
         return {
             "arm": label_column(self.space.arms, self.best_index.tolist()),
             "mean": self.mean.gather(0, best)[0],
-            "runner_up": label_column(self.space.arms, second.where(contested, -1).tolist()),
-            "gap": gap.where(contested, torch.nan),
+            "runner_up": label_column(self.space.arms, second.tolist()),
+            "gap": gap.where(second >= 0, torch.nan),
             "samples": self.counts.sum(0),
         }
+
+    def _runners_up(self) -> Tensor:
+        """Their indices, `C`; −1 in a context with one feasible arm."""
+        rivals = self.space.feasible.scatter(0, self.best_index[None], False)
+        return best_arms(self._merit(), rivals).where(rivals.any(0), -1)
+
+    def _merit(self) -> Tensor:
+        return (self.mean if self._maximize else -self.mean).nan_to_num(nan=-torch.inf)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_floats, as_grid, as_integer, brief, names_of
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.space import labels
@@ -34,6 +35,7 @@ from botorch_crs.space.matching import rounding
 from botorch_crs.space.population import Population
 from botorch_crs.space.queries import Features, read_categories, read_points, read_table
 from botorch_crs.space.tables import context_table, table_of
+from botorch_crs.space.texts import as_texts, brief_texts, label_texts
 
 
 class Space:
@@ -44,20 +46,21 @@ class Space:
             dicts and dataclasses stay as they are. The rows of a DataFrame can also be read by
             name, and its columns are the arms' features.
         contexts: Numbers (length C or `C x d`), or a DataFrame of numbers, booleans, text, pandas
-            categoricals, dates and durations. These have a metric. A single column of labels
+            categoricals, dates, times and durations. These have a metric. A single column of labels
             without an order, or C for `range(C)`, are categories.
         weights: How much each context matters, C values. They are normalised to sum to 1.
         feasible: `K x C` booleans: which arms may be used in which context.
         arm_features: Coordinates of the arms (length K or `K x e`), which `SharedGP` uses.
 
     A Series, DataFrame, dict or named tuple is read by its labels, or refused. These may be the
-    arms and contexts themselves, or the index of the frame that they came from.
+    arms and contexts themselves, or the index of the frame that they came from. A table of polars
+    or Arrow serves as a DataFrame does, and its wholly empty rows are left out.
 
     Attributes:
         arms: The K labels.
         contexts: The C contexts as they were given. A DataFrame's rows are Series.
-        features: `C x d` float64. A date is its days since 1970, a duration its seconds, and a
-            level its index. For categories, the one feature is the category's index.
+        features: `C x d` float64. A date is its days since 1970, a duration or a time of day
+            its seconds, and a level its index. For categories, the one feature is their index.
         has_metric: False if the contexts are categories.
         weights: `C` float64.
         feasible: `K x C` booleans.
@@ -82,6 +85,8 @@ class Space:
             raise ValueError(
                 f"contexts has shape {tuple(contexts.shape)}; give C values, or C x d."
             )
+        weights = labels.at_filled_rows(weights, contexts)
+        arm_features = labels.at_filled_rows(arm_features, arms)
         arms = labels.as_collection("arms", arms, arm_features)
         contexts = labels.as_collection("contexts", contexts, weights)
         _check_size(len(arms), len(contexts))
@@ -149,6 +154,7 @@ class Space:
         weights: Any = None,
         seed: int = 0,
         *,
+        feasible: Any = None,
         arm_features: Any = None,
     ) -> Self:
         """A space for the cases that the policy will meet, of which `size` start the design.
@@ -160,6 +166,9 @@ class Space:
         Args:
             contexts: A DataFrame or an array with a row per case. Rows may repeat.
             weights: How much each case matters.
+            feasible: Which arms each of the n cases may get: a function `feasible(arm, context)`,
+                `K x n` booleans, or a DataFrame with a column per arm. The function is called
+                here alone. Any other context may get the arms of the nearest case that is kept.
 
         Examples:
             >>> customers = pd.DataFrame({"plan": ["basic", "plus"] * 50, "age": range(100)})
@@ -167,12 +176,13 @@ class Space:
             (2, 8)
         """
         arms, size = labels.as_collection("arms", arms, arm_features), as_size("size", size)
-        design, shares, layout = population_design(
-            contexts, size, weights, as_integer("seed", seed)
-        )
-        layout = layout._replace(arm_columns=arm_columns(arms, arm_features))
-        axes, device = (Axis("arm", arms), Axis("context", design)), _device(design, arm_features)
-        return assemble(*axes, shares, None, arm_features, layout, device, cls)
+        arm_axis = Axis("arm", arms)
+        seed = as_integer("seed", seed)
+        design = population_design(arm_axis, contexts, size, weights, feasible, seed)
+        layout = design.layout._replace(arm_columns=arm_columns(arms, arm_features))
+        axes = arm_axis, Axis("context", design.contexts)
+        device = _device(design.contexts, arm_features)
+        return assemble(*axes, design.weights, design.feasible, arm_features, layout, device, cls)
 
     @classmethod
     def from_bounds(
@@ -234,8 +244,7 @@ class Space:
 
     def arm_at(self, index: int) -> Any:
         """The arm's label, copied if a simulator could change it."""
-        names = self._arms.columns
-        return fresh(self.arms[index]) if names is None else labels.Row.of(self.arms[index], names)
+        return self._arms.label_at(index)
 
     def context_at(self, index: int) -> Any:
         """The context as it was given, copied if a simulator could change it."""
@@ -254,6 +263,7 @@ class Space:
         columns = self._layout.columns
         if isinstance(contexts, Features):
             return contexts.points
+        contexts = as_pandas(contexts)
         if columns is None:
             return self.features[read_categories(name, contexts, self._contexts)]
         if columns.are_numbers and not isinstance(contexts, pd.DataFrame):
@@ -287,17 +297,19 @@ class Space:
         excluded = int((~self.feasible).sum())
         shown = self._contexts.columns if self._contexts.shows_whole else self._contexts.labels
         return (
-            f"Space({len(self.arms)} arms {brief(self.arms)}, {len(self.contexts)} contexts "
-            f"{brief(shown)}, {kind}" + (f", {excluded} infeasible pair(s))" if excluded else ")")
+            f"Space({len(self.arms)} arms {brief_texts(self.arms)}, {len(self.contexts)} contexts "
+            f"{brief_texts(shown or [])}, {kind}"
+            + (f", {excluded} infeasible pair(s))" if excluded else ")")
         )
 
     def _repr_html_(self) -> str:
+        texts = label_texts(self.arms)
         arms = [
-            ", ".join(str(self.arms[k]) for k in np.flatnonzero(own)[:20])
+            ", ".join(texts[k] for k in np.flatnonzero(own)[:20])
             + (", …" if own.sum() > 20 else "")
             for own in self.feasible.T.cpu().numpy()
         ]
-        contexts = self.context_frame().iloc[:, : len(self.feature_names)]
+        contexts = as_texts(self.context_frame().iloc[:, : len(self.feature_names)])
         table = join_columns(contexts, {"weight": self.weights, "feasible arms": arms})
         return html_table(
             f"Space of {len(self.arms):,} arms and {len(self.contexts):,} contexts.", table
@@ -391,6 +403,11 @@ def check_space(space: Any) -> Space:
     return space
 
 
+def on_device(space: Space, device: torch.device) -> Space:
+    """The very space if it is on the device already, and otherwise a copy there."""
+    return space if space.device == device else space.to(device)
+
+
 def axes_of(space: Space) -> tuple[Axis, Axis]:
     """The arms and the contexts, for the package's own readers of labels."""
     return space._arms, space._contexts
@@ -404,6 +421,27 @@ def layout_of(space: Space) -> Layout:
 def columns_of(space: Space) -> Columns:
     """The columns of `space.features`. The index of a category counts as a number."""
     return space._layout.columns or Columns([Column()])
+
+
+def feasible_at(space: Space, points: Tensor) -> Tensor:
+    """`K x n` booleans: the arms that contexts with these `n x d` features may get.
+
+    They are those of the nearest context of the space, unless a population says otherwise.
+    """
+    eligibility = space._layout.eligibility
+    if eligibility is None and space.feasible.all():
+        return space.feasible[:, :1].expand(-1, len(points))
+    nearest, is_inside = space.locate(points)
+    if eligibility is None:
+        return space.feasible[:, nearest]
+    both = torch.cat([space.features, points.to(space.features)]).numpy(force=True)
+    eligible = space.feasible.new_ones(len(space.arms), len(both))
+    by_case = eligibility.at(columns_of(space), both)
+    eligible[: len(by_case)] = torch.as_tensor(by_case, device=space.device)
+    at_contexts, at_points = eligible.split([len(space.contexts), len(points)], dim=1)
+    # What a context has lost since, by an extension or by failures, is lost around it too.
+    kept = at_points & (space.feasible | ~at_contexts)[:, nearest]
+    return space.feasible[:, nearest].where(is_inside, kept.where(kept.any(0), at_points))
 
 
 def assemble(

@@ -5,14 +5,15 @@ from typing import Any
 
 import pandas as pd
 
+from botorch_crs._utils.frames import free_name
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import cells_of, label_column
+from botorch_crs.space.labels import as_column, cells_of, label_column
 
 
 def table_of(axis: Axis, known: Sequence[Any] = ()) -> pd.DataFrame:
     """Some labels of an axis's form, by default its own, with a column per cell."""
     columns = zip(*map(cells_of, known or axis.labels), strict=True)
-    table = pd.DataFrame({j: pd.Series(list(cells)) for j, cells in enumerate(columns)})
+    table = pd.DataFrame({j: as_column(cells) for j, cells in enumerate(columns)})
     return table.set_axis(axis.names or table.columns, axis=1)
 
 
@@ -32,7 +33,7 @@ def with_arm_columns(table: pd.DataFrame, arms: Axis, rows: Sequence[int]) -> pd
     if arms.columns is not None:
         columns = table_of(arms).take(list(rows)).items()
         for place, (name, cells) in enumerate(columns, list(table).index("arm") + 1):
-            while name in table:
-                name = f"arm_{name}"
+            if name in table:
+                name = free_name(name, "arm", [*table, *arms.columns])
             table.insert(place, name, cells.array)
     return table

@@ -8,11 +8,13 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import brief
 from botorch_crs.models import GridModel
+from botorch_crs.observations.log import Log
 from botorch_crs.results.policy import PosteriorPolicy, choose, pcs_population
 from botorch_crs.space.growth import grown
 from botorch_crs.space.members import member_features, population_of
-from botorch_crs.space.space import Space, columns_of, layout_of
+from botorch_crs.space.space import Space, columns_of, feasible_at, layout_of
 from botorch_crs.study.loop import Loop
+from botorch_crs.study.outside import Outside, ruled_out_trials
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import next_look
 
@@ -20,6 +22,7 @@ _GROWTH_BETWEEN_ADDITIONS = 1.5  # Of the samples.
 _ADDED_SHARE = 0.5  # The most new contexts at a time, per context of the space.
 _LEAST_EXCESS = 1.3  # Of the population's chance of an error over that of the space's contexts.
 _MOST_CONTEXTS = 192
+_SAME_PLACE = 1e-3  # In ranges of a column. It is more than any rounding that a space allows.
 
 
 def check_reach(model: GridModel) -> None:
@@ -41,7 +44,7 @@ def cover_population(state: State, since: int) -> None:
     at_last = max(log.extended_at - loop.model.samples_outside, len(loop.space.contexts))
     due = next_look(since) <= samples and samples >= _GROWTH_BETWEEN_ADDITIONS * at_last
     if due and room > 0 and not loop.initial_left(log.pending_inside):
-        state.extend(_with_unsure_members)
+        state.extend(lambda loop: _with_unsure_members(loop, state.outside, log))
 
 
 def _room_for_contexts(model: Any) -> int:
@@ -51,7 +54,7 @@ def _room_for_contexts(model: Any) -> int:
     return min(_MOST_CONTEXTS, model.most_quick_contexts) - len(model.space.contexts)
 
 
-def _with_unsure_members(loop: Loop) -> tuple[Space, Any] | None:
+def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> tuple[Space, Any] | None:
     """The space and its known noise, with some members of which the policy is least sure, if any.
 
     None are added while the policy errs about as often in the space's own contexts as in the
@@ -66,6 +69,8 @@ def _with_unsure_members(loop: Loop) -> tuple[Space, Any] | None:
     members, part = member_features(space, population), population.offered
     weights, offered = members.new_tensor(population.weights), members[part]
     risk = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
+    feasible = feasible_at(space, offered)
+    risk *= ~_has_ruled_out_trial(space, offered, outside, log)
     size = min(_room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
     if not (taken := _far_apart(space, offered, risk, size)):
         return None
@@ -78,7 +83,17 @@ def _with_unsure_members(loop: Loop) -> tuple[Space, Any] | None:
     if isinstance(noise, list):
         noise = [row + [row[context] for context in alike.tolist()] for row in noise]
     weights = shares * (layout_of(space).weight_total or 1.0)
-    return grown(space, contexts=table, weights=weights, feasible=space.feasible[:, alike]), noise
+    return grown(space, contexts=table, weights=weights, feasible=feasible[:, taken]), noise
+
+
+def _has_ruled_out_trial(space: Space, points: Tensor, outside: Outside, log: Log) -> Tensor:
+    """Which of `n x d` points have history of an arm that is infeasible there. A context of the
+    space cannot have that."""
+    trials = ruled_out_trials(log, ~feasible_at(space, outside.features))
+    if not trials:
+        return torch.zeros(len(points), dtype=torch.bool, device=points.device)
+    barred = outside.features[[-1 - trial.context for trial in trials]].unique(dim=0)
+    return columns_of(space).distances(points, barred, space.features).amin(-1) < _SAME_PLACE
 
 
 def _far_apart(space: Space, points: Tensor, risk: Tensor, size: int) -> list[int]:

@@ -6,7 +6,7 @@ from collections import Counter
 from botorch_crs.observations.log import ADDED, FAILED, Log
 from botorch_crs.space import Space
 
-_FEWEST_FAILURES = 3
+FEWEST_FAILURES = 3
 _RISK_OF_LOSING_A_PAIR = 1e-3
 _PATIENCE = 30
 _RISK_OF_GIVING_UP = 1e-6
@@ -22,6 +22,8 @@ class Failures:
 
     Attributes:
         counts: The failed replications of the study's own trials, by `(arm_index, context_index)`.
+        failed_trials, good_trials: The trials that gave no value, and the others, by pair; outside
+            the space too.
         total: All failed replications.
         in_blocks: Whether any trial has had several replications.
         set_aside: The pairs that never succeeded, and failed too often for that to be chance.
@@ -29,6 +31,8 @@ class Failures:
 
     def __init__(self, space: Space) -> None:
         self.counts: Counter[tuple[int, int]] = Counter()
+        self.failed_trials: Counter[tuple[int, int]] = Counter()
+        self.good_trials: Counter[tuple[int, int]] = Counter()
         self.total, self.in_blocks = 0, False
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._pairs = int(space.feasible.sum())
@@ -48,13 +52,14 @@ class Failures:
         for event in events:
             pair = event.arm, event.context
             self.in_blocks |= event.size > 1
+            if event.state == FAILED and event.kind == ADDED:
+                continue
+            (self.failed_trials if event.state == FAILED else self.good_trials)[pair] += 1
             if event.context < 0:  # Outside the space, there is no pair to set aside.
                 continue
             failed = 0 if event.kind == ADDED else event.failed
             if failed:
                 self.counts[pair] += failed
-            if event.state == FAILED and event.kind == ADDED:
-                continue
             if event.state == FAILED:
                 self._record_failure(pair)
                 suspects_changed |= pair in self._suspects
@@ -97,4 +102,4 @@ class Failures:
     def _run_too_long(self, failures: float, risk: float) -> int:
         """The shortest run of failures whose probability, at the rate seen, is below `risk`."""
         rate = failures / (failures + self._successes)
-        return max(_FEWEST_FAILURES, math.ceil(math.log(risk, rate)) if rate else 0)
+        return max(FEWEST_FAILURES, math.ceil(math.log(risk, rate)) if rate else 0)

@@ -74,6 +74,12 @@ class InitialDesign:
         self._planned = np.bincount(self._order) if order.ndim == 1 else None
         return self.left
 
+    def lacking(self, count: Tensor, feasible: Tensor) -> int:
+        """How many samples a `count` as for `plan` still lacks. The plan stays as it is."""
+        contexts = feasible.shape[-1]
+        lacking = self._lacking(count[:, :contexts], feasible, count[:, contexts:].sum(-1))
+        return int(lacking.clamp_min(0).sum())
+
     def take(self, size_of: Sizer) -> tuple[Index, Index, int]:
         """The next `(arm, context, size)`. A block serves the pair's later turns too."""
         assert self.left
@@ -114,15 +120,20 @@ class InitialDesign:
                 return flat
             self._early[flat] -= 1
 
+    def _lacking(self, count: Tensor, feasible: Tensor, outside: Tensor) -> Tensor:
+        """What each pair lacks, or if the design goes by arms, each arm. A surplus is negative."""
+        if self._per_pair:
+            return (self._per_pair - count) * feasible
+        return (self._per_arm - count.sum(-1) - outside) * feasible.any(-1)
+
     def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor, outside: Tensor) -> Tensor:
         """Flat pair indices, `... x n`. An arm's samples go to its least tried contexts, and among
         those in a random order."""
         (arms, contexts), keys = count.shape, self._keys
+        lacking = self._lacking(count, feasible, outside)
         if self._per_pair:
-            lacking = (self._per_pair - count) * feasible
             return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
 
-        lacking = (self._per_arm - count.sum(-1) - outside) * feasible.any(-1)
         arm = _round_by_round(tried.sum(-1), lacking)
         if not len(arm):
             return arm.expand(*keys.shape, 0)

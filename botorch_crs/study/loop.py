@@ -110,6 +110,10 @@ class Loop:
             pending = [(arm.flatten()[0], context.flatten()[0]) for arm, context in pending]
         return self._design.plan(count, self._sampled_space.feasible, pending, self._failures)
 
+    def initial_unobserved(self) -> int:
+        """How many samples of a single study's initial design have no outcome yet."""
+        return self._design.lacking(self.model.statistics.count, self._sampled_space.feasible)
+
     def next_pair(self, step: int, pending: Pending = ()) -> tuple[Index, Index]:
         """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
         return self.next_trial(step, pending, lambda *_: 1)[:2]

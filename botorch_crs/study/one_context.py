@@ -1,6 +1,7 @@
 """Choosing only the arm, where the world has chosen the context."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,44 +9,125 @@ from torch import Tensor
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.space.narrowing import without_pairs
-from botorch_crs.study.loop import Loop, Pending
+from botorch_crs.space.space import Space, columns_of, feasible_at
+from botorch_crs.study.failures import FEWEST_FAILURES, Failures
+from botorch_crs.study.loop import Loop
 
 
-def choose_arm(
-    loop: Loop,
-    step: int,
-    where: int | Tensor,
-    pending: Pending,
-    pending_here: Sequence[tuple[int, int]] = (),
-) -> int:
-    """What the study's rule would sample if this context were the only one.
+class _Trials(NamedTuple):
+    """The finished trials of n pairs, as seen from one context; each field is `n`.
+
+    Attributes:
+        is_close: Whether the pair's context has the same nearest context of the space.
+    """
+
+    arm: Tensor
+    trials: Tensor
+    distance: Tensor
+    is_close: Tensor
+
+    def per_arm(self, arms: int, among: Tensor | bool = True) -> Tensor:
+        """How many each arm has, `K`."""
+        return self.trials.new_zeros(arms).index_add_(0, self.arm, self.trials * among)
+
+
+class OneContext:
+    """What the study's rule would sample if one context were the only one.
 
     Args:
-        where: The context's index, or the `1 x d` features of one outside the space. That takes the
-            feasible arms and the noise of the nearest one inside.
-        pending_here: The `(arm, size)` of the trials under way at a context outside the space.
+        index: The context's. One outside the space takes the noise of the nearest one inside.
+        point: Its features, `1 x d`.
+        outside: Those of the contexts outside the space that have trials, `n x d`.
     """
-    space, model, inside = loop.space, loop.model, isinstance(where, int)
-    context = where if isinstance(where, int) else int(space.locate(where)[0])
-    feasible = without_pairs(space, loop.set_aside, keep_last=True).feasible[:, context]
-    pending = [*pending, *((arm, context, size) for arm, size in pending_here)]
 
-    count = model.statistics.count.clone()
-    for arm, place, size in pending:
-        count[arm, place] += size
-    per_pair, per_arm = loop.initial_sizes
-    have, needed = (
-        (count[:, context], per_pair) if per_pair and inside else (count.sum(-1), per_arm)
-    )
-    fewest, arm = have.masked_fill(~feasible, torch.inf).min(0)
-    if fewest < needed:
-        return int(arm)
+    def __init__(
+        self, loop: Loop, index: int, point: Tensor, failures: Failures, outside: Tensor
+    ) -> None:
+        self._loop = loop
+        self._index = index
+        self._point = point
+        self._nearest = index if index >= 0 else int(loop.space.locate(point)[0])
+        self._failed = self._seen_from_here(failures.failed_trials, outside)
+        self._good = self._seen_from_here(failures.good_trials, outside)
 
-    belief = (
-        model.belief_for_rules if isinstance(where, int) else _moved_belief(loop, context, where)
-    )
-    rule = loop.rule_for(context, feasible)
-    return int(rule.decide(belief.expecting(pending) if pending else belief, step)[0])
+    def choose_arm(self, step: int, pending: Collection[tuple[int, int, int]]) -> int:
+        """The arm of trial number `step`, with the `(arm, context, size)` of those under way."""
+        loop, context = self._loop, self._nearest
+        in_view = [
+            (arm, place if place >= 0 else context, size)
+            for arm, place, size in pending
+            if place >= 0 or place == self._index
+        ]
+        space = without_pairs(loop.space, loop.set_aside, keep_last=True)
+        allowed = feasible_at(space, self._point)[:, 0]
+        working = allowed & ~self._resting([arm for arm, place, _ in in_view if place == context])
+        if not working.any():
+            return _fewest(self._failed.per_arm(len(allowed)), allowed)
+        if (arm := self._initial_arm(in_view, working)) is not None:
+            return arm
+
+        if self._index >= 0:
+            belief = loop.model.belief_for_rules
+        else:
+            belief = _moved_belief(loop, context, self._point)
+        rule = loop.rule_for(context, working)
+        return int(rule.decide(belief.expecting(in_view) if in_view else belief, step)[0])
+
+    def _initial_arm(self, pending: list[tuple[int, int, int]], allowed: Tensor) -> int | None:
+        """Of the arms that the initial design still wants, the one that was tried least."""
+        count = self._loop.model.statistics.count.clone()
+        for arm, place, size in pending:
+            count[arm, place] += size
+        per_pair, per_arm = self._loop.initial_sizes
+        if per_pair and self._index >= 0:
+            have = count[:, self._index]
+            lacking = have < per_pair
+            failed = self._failed.per_arm(len(have), self._failed.distance == 0)
+        else:
+            have = count.sum(-1)
+            lacking = have < per_arm
+            failed = self._failed.per_arm(len(have))
+        return _fewest(have + failed, lacking & allowed) if (lacking & allowed).any() else None
+
+    def _resting(self, pending_arms: list[int]) -> Tensor:
+        """The arms to pass over, `K` booleans.
+
+        A failure teaches the model nothing, so a rule would choose a failing arm again and again.
+        An arm rests if it has failed several times nearer to here than it has ever worked. It is
+        tried again each time that the trials around here have doubled, in case that was chance.
+        """
+        failed, good = self._failed, self._good
+        arms = len(self._loop.space.arms)
+        nearest_good = good.distance.new_full((arms,), torch.inf)
+        nearest_good.scatter_reduce_(0, good.arm, good.distance, "amin")
+        is_nearer = failed.distance < nearest_good[failed.arm]
+        is_failing = failed.per_arm(arms, is_nearer) >= FEWEST_FAILURES
+
+        tries = failed.per_arm(arms, failed.is_close & is_nearer)
+        for arm in pending_arms:
+            tries[arm] += 1
+        around = failed.trials[failed.is_close].sum() + good.trials[good.is_close].sum()
+        return is_failing & (around < arms * 2**tries)
+
+    def _seen_from_here(self, trials: Mapping[tuple[int, int], int], outside: Tensor) -> _Trials:
+        space = self._loop.space
+        pairs = torch.tensor(list(trials), dtype=torch.long, device=space.device).view(-1, 2)
+        # Reversed, the contexts outside the space have their negative indices as positions.
+        points = torch.cat([space.features, outside.flip(0)])[pairs[:, 1]]
+        count = points.new_tensor(list(trials.values()))
+        is_close = space.locate(points)[0] == self._nearest
+        return _Trials(pairs[:, 0], count, _distances(space, points, self._point), is_close)
+
+
+def _fewest(counts: Tensor, among: Tensor) -> int:
+    return int(counts.masked_fill(~among, torch.inf).argmin())
+
+
+def _distances(space: Space, points: Tensor, point: Tensor) -> Tensor:
+    """From `n x d` features to `1 x d`. All other categories are equally far."""
+    if not space.has_metric:
+        return (points != point)[:, 0].to(points)
+    return columns_of(space).distances(points, point, space.features)[:, 0]
 
 
 def _moved_belief(loop: Loop, context: int, point: Tensor) -> Belief:

@@ -1,7 +1,8 @@
 """Contexts that are not in the space, but at which a study has trials.
 
 The j-th of them has the index −1 − j. The log holds its cells as JSON, and not its features, so it
-is read anew when the space grows, and may then turn out to be in it.
+is read anew when the space grows. If it then turns out to be in it, it has *joined* the space, and
+the log's indexes give all its trials its position there.
 """
 
 import json
@@ -11,12 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief, warn
-from botorch_crs.observations.log import DISCARDED, Log
+from botorch_crs.observations.log import DISCARDED, Event, Log
 from botorch_crs.space.columns import ORDERED, Cells
 from botorch_crs.space.labels import plain
+from botorch_crs.space.matching import rounding
 from botorch_crs.space.members import member_features
 from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
 from botorch_crs.study.storage.spaces import decode_cell, encode_cell
@@ -68,18 +71,39 @@ class Outside:
             keys = reversed(list(enumerate(self._keys(cells), len(self.rows))))
             self._numbers = {key: number for number, key in keys} | self._numbers
             self._features = np.concatenate([self._features[: len(self.rows)], cells.features])
-            self.rows = self.rows + cells.rows
+            self.rows = self.rows + list(map(axes_of(self._space)[1].row_like, cells.rows))
         return self
 
     def indices(self, texts: Sequence[str]) -> list[int]:
-        """The indices of some contexts. Those that the log lacks get numbers past its own."""
+        """The indices of some contexts. Those that the log lacks get numbers past its own.
+
+        Another writer may just have taken one into the space, and then it has its position there.
+        """
+        if not texts:
+            return []
+        cells = self._read(texts)
+        inside = self._positions_inside(cells.features)
         new: dict[Hashable, int] = {}
-        return [
-            -1 - self._numbers[key]
-            if key in self._numbers
-            else -1 - len(self.rows) - new.setdefault(key, len(new))
-            for key in (self._keys(self._read(texts)) if texts else ())
-        ]
+        indices = []
+        for row, key in enumerate(self._keys(cells)):
+            if row in inside:
+                indices.append(inside[row])
+            elif key in self._numbers:
+                indices.append(-1 - self._numbers[key])
+            else:
+                indices.append(-1 - len(self.rows) - new.setdefault(key, len(new)))
+        return indices
+
+    def joined(self) -> dict[int, int]:
+        """By index, the positions of those that the space has taken in."""
+        inside = self._positions_inside(self._features)
+        return {-1 - row: position for row, position in inside.items()}
+
+    def is_near(self, text: str, index: int) -> bool:
+        """Whether a context is the one with this index, but for the digits that a sheet drops."""
+        own = self._features[-1 - index]
+        known = np.vstack([own, self._space.features.cpu().numpy()])
+        return bool((abs(self._read([text]).features[0] - own) <= rounding(known)[0]).all())
 
     def item(self, text: str) -> Any:
         """A context in the form that the space's own have."""
@@ -88,6 +112,13 @@ class Outside:
     def point(self, text: str) -> Tensor:
         """A context's features, `1 x d`."""
         return torch.as_tensor(self._read([text]).features, device=self._space.device)
+
+    def _positions_inside(self, features: NDArray[np.float64]) -> dict[int, int]:
+        """By row of `n x d` features, the positions of those that are contexts of the space."""
+        if not len(features):
+            return {}
+        nearest, inside = self._space.locate(self._space.features.new_tensor(features))
+        return dict(zip(inside.nonzero()[:, 0].tolist(), nearest[inside].tolist(), strict=True))
 
     def _keys(self, cells: Cells) -> list[Hashable]:
         """Equal for contexts that differ only by the last digits, which a CSV file may change."""
@@ -107,17 +138,20 @@ class Outside:
 def check_trials_fit(log: Log, space: Space) -> None:
     """Refuse a grown space that rules out a pair at which there is a trial already."""
     nearest, inside = space.locate(Outside(space).follow(log).features)
-    ruled_out = (inside & ~space.feasible[:, nearest]).cpu().numpy()
-    for trial in log.trials if ruled_out.any() else ():
-        if (
-            trial.context < 0
-            and ruled_out[trial.arm, -1 - trial.context]
-            and trial.state != DISCARDED
-        ):
-            raise ValueError(
-                f"feasible rules out the pair of trial {trial.number}; allow it, or `discard` "
-                "that trial once it is told."
-            )
+    for trial in ruled_out_trials(log, inside & ~space.feasible[:, nearest]):
+        raise ValueError(
+            f"feasible rules out the pair of trial {trial.number}; allow it, or `discard` that "
+            "trial once it is told."
+        )
+
+
+def ruled_out_trials(log: Log, ruled_out: Tensor) -> list[Event]:
+    """The trials outside the space at some pairs, which are `K x n` booleans for its n contexts."""
+    if not ruled_out.any():
+        return []
+    pairs = ruled_out.cpu().numpy()
+    outside = (trial for trial in log.trials if trial.context < 0 and trial.state != DISCARDED)
+    return [trial for trial in outside if pairs[trial.arm, -1 - trial.context]]
 
 
 def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:

@@ -6,7 +6,7 @@ import json
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from datetime import date
+from datetime import date, time
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +22,11 @@ from botorch_crs._utils.checks import (
     is_number,
     warn,
 )
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Event
-from botorch_crs.space.labels import is_missing, key_of, plain
+from botorch_crs.space.labels import is_blank, key_of, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space, axes_of, columns_of
@@ -36,15 +37,30 @@ PAIRED_STUDY = "a Study with common_random_numbers=True"
 MOST_DISCARDED = 10**7
 
 
+class Origin(NamedTuple):
+    """What a row of a table says of the trial that it came from.
+
+    Attributes:
+        number, seed: Those in the row, if any. A seed may have lost digits on its way.
+        had_no_seed: Whether the table has seeds, and this row's is blank.
+        may_be_pending: Whether a blank value may mean that the trial has not run yet.
+        is_export: Whether the table is a `trials_frame`, and not one of the user's own.
+    """
+
+    number: int | None = None
+    seed: int | None = None
+    had_no_seed: bool = False
+    may_be_pending: bool = False
+    is_export: bool = False
+
+
 class Reading(NamedTuple):
     """A trial that was run elsewhere.
 
     Attributes:
         arm, context: Their positions in the space. A context outside it is negative.
         values: NaN for a blank, or a run that failed.
-        seed: That of a row of a `trials_frame`; otherwise None. `read_csv` turns a column with
-            blanks into floats, which keep some 15 of a seed's 19 digits. Such a seed stays a float
-            here: compare it by `math.isclose(seed, other, rel_tol=1e-14)`, and an int by `==`.
+        seed: The one to record, which only a row of a `trials_frame` has.
         label: JSON for the label of its stream, if it has one.
         row: The frame's index label, for errors. None without a frame.
         details: JSON for a context outside the space.
@@ -53,10 +69,15 @@ class Reading(NamedTuple):
     arm: int
     context: int
     values: tuple[float, ...]
-    seed: int | float | None = None
+    seed: int | None = None
     label: str | None = None
     row: Any = None
     details: str | None = None
+    origin: Origin = Origin()
+
+    def at(self, context: int) -> "Reading":
+        """The same in the context of this index, which may be in the space."""
+        return self._replace(context=context, details=self.details if context < 0 else None)
 
 
 def read_value(model: GridModel, value: Any, name: str = "value") -> float:
@@ -91,7 +112,7 @@ def read_outcomes(model: GridModel, value: Any, size: int, name: str) -> tuple[f
 def read_label(label: Any) -> str | None:
     """JSON for the label of a stream, or None for a blank."""
     label = plain(label)
-    if is_missing(label) or (isinstance(label, str) and not label.strip()):
+    if is_blank(label):
         return None
     if is_opaque(data := encode(label)) or isinstance(label, pd.DataFrame):
         raise TypeError(
@@ -110,8 +131,10 @@ def label_key(text: str) -> Hashable:
     """Equal for equal labels, such as 7 and the 7.0 that a column with blanks makes of it, or a
     date and its text."""
     label = label_of(text)
-    day = parse(label) if isinstance(label, str) else label
-    return pd.Timestamp(day) if isinstance(day, date) else key_of(label)
+    moment = parse(label) if isinstance(label, str) else label
+    if isinstance(moment, date):
+        return pd.Timestamp(moment)
+    return moment if isinstance(moment, time) else key_of(label)
 
 
 def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:
@@ -132,6 +155,7 @@ def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: An
 def read_context(model: GridModel, context: Any) -> tuple[int, str | None]:
     """A context's position in the space; or for one outside it, −1 and its JSON."""
     space = model.space
+    context = as_pandas(context)
     try:
         return space.context_index(context), None
     except ValueError as error:
@@ -176,6 +200,7 @@ def check_feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
 
 def _labels(stream: Any, count: int) -> list[str | None]:
     """A label for each of `count` values, from one label or a sequence of them."""
+    stream = as_pandas(stream)
     if isinstance(stream, tuple) and len(stream) == count > 1:
         raise ValueError(
             f"stream={brief(stream)} could be one label or one for each value; give a list of "
@@ -196,6 +221,7 @@ def _labels(stream: Any, count: int) -> list[str | None]:
 
 def read_numbers(given: Any, trials: Sequence[Event]) -> list[int]:
     """The distinct numbers of some `trials`, given as numbers, as themselves or as table rows."""
+    given = as_pandas(given)
     if isinstance(given, pd.Series) and "number" in given.index:
         given = given.to_frame().T
     if isinstance(given, pd.DataFrame):

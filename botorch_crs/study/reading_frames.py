@@ -2,18 +2,23 @@
 
 import functools
 import math
-from collections import Counter
-from collections.abc import Hashable
 from typing import Any
 
 import pandas as pd
 
 from botorch_crs._utils.checks import brief, is_number, warn
-from botorch_crs._utils.limits import as_size
+from botorch_crs._utils.foreign import as_pandas
+from botorch_crs._utils.frames import free_name
 from botorch_crs.models import GridModel
-from botorch_crs.observations.log import DISCARDED, PENDING
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import cells_of, is_missing, nearest_label
+from botorch_crs.space.labels import (
+    as_column,
+    cells_of,
+    empty_rows,
+    is_blank,
+    is_missing,
+    nearest_label,
+)
 from botorch_crs.space.matching import parse
 from botorch_crs.space.space import axes_of, columns_of
 from botorch_crs.study.outside import describe_contexts
@@ -26,59 +31,109 @@ from botorch_crs.study.reading import (
     read_label,
     read_value,
 )
+from botorch_crs.study.trial_columns import TrialColumns, whole_trials
 
 
 def read_frame(
     model: GridModel, frame: Any, arm: Any, context: Any, value: Any, stream: Any
 ) -> list[Reading]:
     """An observation per row. Its cells may be what `to_csv` and `read_csv` made of them."""
+    frame = as_pandas(frame)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     check_pairing(model, stream)
     arms, contexts = axes_of(model.space)
-    frame = frame.dropna(how="all")  # Spreadsheets leave empty rows.
-    of_trials = {"number", "state", "seed"} <= {*frame.columns, *frame.index.names}
-    if of_trials:
-        frame = frame[~frame["state"].isin([PENDING, DISCARDED])]
-    arm_cells, values = _arm_cells(frame, arms, arm), _column(frame, "value", value)
-    names = _context_columns(frame, contexts, context, of_trials)
-    features = [_column(frame, "context", name) for name in names]
-    context_cells = features[0] if len(features) == 1 else list(zip(*features, strict=True))
-    seeds = list(map(_known, frame["seed"].tolist() if of_trials else [None] * len(frame)))
-    own = set(frame.columns.drop(names, errors="ignore")) if of_trials else set()
-    labels = _label_cells(model, frame, stream, own, seeds)
-    outside = _outside(model, frame, names, features) if model.has_kernel else {}
+    frame = frame[~empty_rows(frame)]
+    context_names = _context_columns(frame, contexts, context)
+    arm_names = _arm_columns(frame, arms, arm, context_names)
+    _refuse_if_wide(frame, value, (arms, arm_names), (contexts, context_names))
+
+    arm_features = _shown_arm_columns(frame, arms, context_names)
+    trial_columns = TrialColumns(frame, [*context_names, *arm_features, *arm_names, value])
+    rows = _read_rows(model, trial_columns.frame, arm_names, context_names, value)
+    labels = _labels(model, trial_columns, stream)
+    rows = [
+        row._replace(seed=origin.seed if origin.is_export else None, label=label, origin=origin)
+        for row, origin, label in zip(rows, trial_columns.origins, labels, strict=True)
+    ]
+    places = trial_columns.places(rows)
+    if any(places) and _names_labels(stream, trial_columns):
+        raise ValueError(
+            f"stream={brief(stream)} would split trials of many replications, which are paired by "
+            "their seeds; leave it out."
+        )
+    return whole_trials(rows, places, trial_columns.states)
+
+
+def _read_rows(
+    model: GridModel,
+    frame: pd.DataFrame,
+    arm_names: list[Any],
+    context_names: list[Any],
+    value_name: Any,
+) -> list[Reading]:
+    """The pair and the value of each row."""
+    arms, contexts = axes_of(model.space)
+    arm_cells = _joined([_column(frame, "arm", name) for name in arm_names])
+    values = _column(frame, "value", value_name)
+    features = [_column(frame, "context", name) for name in context_names]
+    context_cells = _joined(features)
+    outside = _outside(model, frame, context_names, features) if model.has_kernel else {}
     inside = [j for j in range(len(frame)) if j not in outside]
     matched = _match(frame.iloc[inside], contexts, [context_cells[j] for j in inside])
-    found = _match(frame, arms, arm_cells), dict(zip(inside, matched, strict=True))
+    found_contexts = dict(zip(inside, matched, strict=True))
+    found_arms = _match(frame, arms, arm_cells)
 
-    readings, feasible = [], model.space.feasible.cpu().numpy()
-    for j, (row, seed) in enumerate(zip(frame.index, seeds, strict=True)):
+    readings = []
+    feasible = model.space.feasible.cpu().numpy()
+    for j, row in enumerate(frame.index):
         try:
-            pair = (
-                arms.only(arm_cells[j], found[0][j]),
-                -1 if j in outside else contexts.only(context_cells[j], found[1][j]),
-            )
-            if not feasible[pair]:  # The array is quicker to ask than the space.
-                check_feasible(model.space, *pair)
+            arm = arms.only(arm_cells[j], found_arms[j])
+            context = -1 if j in outside else contexts.only(context_cells[j], found_contexts[j])
+            if not feasible[arm, context]:  # The array is quicker to ask than the space.
+                check_feasible(model.space, arm, context)
             outcome = read_value(model, _number(values[j]))
-            label = None if labels[j] is None else read_label(labels[j])
         except (TypeError, ValueError) as error:
-            unknown = j not in outside and len(found[0][j]) == 1 and not found[1][j]
+            unknown = j not in outside and len(found_arms[j]) == 1 and not found_contexts[j]
             remedy = f" {outside_remedy(model)}" if unknown and not model.has_kernel else ""
             raise type(error)(f"Row {row!r} of frame: {error}{remedy}") from None
-        readings.append(Reading(*pair, (outcome,), seed, label, row, outside.get(j)))
-    return _whole_trials(frame, readings) if "replication" in own else readings
+        readings.append(Reading(arm, context, (outcome,), row=row, details=outside.get(j)))
+    return readings
 
 
-def _arm_cells(frame: pd.DataFrame, arms: Axis, given: Any) -> list[Any]:
-    """From one column, or from those of a table of arms."""
+def _joined(columns: list[list[Any]]) -> list[Any]:
+    """The cells of one column, or the rows of several."""
+    return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+
+
+def _arm_columns(frame: pd.DataFrame, arms: Axis, given: Any, taken: list[Any]) -> list[Any]:
+    """The names of the frame's columns that hold the arms: one, or those of a table of arms."""
     if arms.columns and isinstance(given, str) and given == "arm" and given not in frame:
-        given = arms.columns
+        return _shown_arm_columns(frame, arms, taken)
     if not isinstance(given, list | pd.Index):
-        return _column(frame, "arm", given)
-    names = arms.names if set(given) == set(arms.names or ()) else given
-    return list(zip(*(_column(frame, "arm", name) for name in names or ()), strict=True))
+        return [given]
+    return list(arms.names or () if set(given) == set(arms.names or ()) else given)
+
+
+def _shown_arm_columns(frame: pd.DataFrame, arms: Axis, taken: list[Any]) -> list[Any]:
+    """The names that the columns of a table of arms have in this frame."""
+    names = arms.columns or []
+    return _names_in(frame, names, "arm", [*taken, "arm_index"])
+
+
+def _refuse_if_wide(frame: pd.DataFrame, value: Any, *sides: tuple[Axis, list[Any]]) -> None:
+    """Refuse a table that has a column for each arm, or each context, in place of a row."""
+    present = {*frame.columns, *frame.index.names}
+    for axis, names in sides:
+        if value in present or set(names) <= present:
+            continue
+        if labels := [name for name in frame.columns if axis.candidates(name)]:
+            others = [name for name in frame.columns if name not in labels]
+            raise ValueError(
+                f"frame has no column {value!r}, but a column for each of the {axis.kind}s "
+                f"{brief(labels)}; melt it into a row per observation: frame.melt(id_vars="
+                f"{brief(others)}, var_name={names[0]!r}, value_name={value!r})."
+            )
 
 
 def _outside(
@@ -88,7 +143,7 @@ def _outside(
     space, columns = model.space, columns_of(model.space)
     if len(features) != len(columns):  # Whole rows in one column, which can only be looked up.
         return {}
-    table = pd.DataFrame({j: pd.Series(cells) for j, cells in enumerate(features)})
+    table = pd.DataFrame({j: as_column(cells) for j, cells in enumerate(features)})
     table = table.set_axis(names, axis=1).set_axis(frame.index)
     try:
         points = columns.read("frame", table).features
@@ -103,68 +158,49 @@ def _outside(
     return dict(zip(rows, describe_contexts(space, "frame", table.iloc[rows]), strict=True))
 
 
-def _label_cells(
-    model: GridModel, frame: pd.DataFrame, stream: Any, own: set[Any], seeds: list[Any]
-) -> list[Any]:
-    """The label of each row. `own` are the columns of a `trials_frame`, if the frame is one.
+def _names_labels(stream: Any, columns: TrialColumns) -> bool:
+    """Whether the argument `stream` names a column of the user's, and not one of a study's."""
+    is_studys = stream in ("stream", "stream_label") and columns.streams is not None
+    return stream is not None and not is_studys
 
-    There a seed names a stream, and `stream` is a number that another study may use as well.
-    """
-    if stream is not None and not (stream in ("stream", "stream_label") and "stream" in own):
-        if "replication" in own:
-            raise ValueError(
-                f"stream={brief(stream)} would split trials of many replications, which are paired "
-                "by their seeds; leave it out."
-            )
-        return _column(frame, "stream", stream)
-    blanks = [None] * len(frame)
-    if "stream" not in own:
-        return blanks
-    if model.streams is None:
-        if frame["stream"].nunique() < frame["number"][frame["stream"].notna()].nunique():
+
+def _labels(model: GridModel, columns: TrialColumns, stream: Any) -> list[str | None]:
+    """JSON for the label of each row's stream."""
+    frame = columns.frame
+    streams = columns.streams
+    if _names_labels(stream, columns):
+        cells = _column(frame, "stream", stream)
+    elif streams is None:
+        return [None] * len(frame)
+    elif model.streams is None:
+        numbers = [origin.number for origin in columns.origins]
+        trials = {pair for pair in zip(streams, numbers, strict=True) if pair[0] is not None}
+        if len({stream for stream, _ in trials}) < len(trials):
             warn(
                 "The trials of frame share random numbers, and this study takes them as "
                 f"independent. To use their pairing, add them to {PAIRED_STUDY}."
             )
-        return blanks
-    labels = frame["stream_label"].tolist() if "stream_label" in own else blanks
-    return [
-        label if not is_missing(label) else number if seed is None else None
-        for label, number, seed in zip(labels, frame["stream"].tolist(), seeds, strict=True)
-    ]
+        return [None] * len(frame)
+    else:
+        # A seed names a stream better than its number, which another study may use as well.
+        rows = zip(columns.stream_labels(), streams, columns.origins, strict=True)
+        cells = [
+            number if is_blank(label) and origin.seed is None else label
+            for label, number, origin in rows
+        ]
 
-
-def _whole_trials(frame: pd.DataFrame, rows: list[Reading]) -> list[Reading]:
-    """Join the replications of each trial. One whose row is missing keeps its place, as NaN."""
-    trials: dict[Hashable, tuple[Reading, dict[int, float]]] = {}
-    copies: Counter[Hashable] = Counter()
-    sizes: Counter[Hashable] = Counter()  # Of the streams.
-    numbers = _column(frame, "number", "number")
-    for row, number, cell in zip(rows, numbers, frame["replication"].tolist(), strict=True):
-        place = as_size(f"Row {row.row!r} of frame: replication", _known(cell) or 0, 0)
-        trial = number, row.arm, row.context, row.details, row.seed
-        copies[trial, place] += 1  # Frames that were joined may each hold the trial.
-        trials.setdefault((trial, copies[trial, place]), (row, {}))[1][place] = row.values[0]
-        stream = row.context, row.details, row.seed, row.label
-        sizes[stream] = max(sizes[stream], place + 1)
-
-    def whole(first: Reading, values: dict[int, float]) -> Reading:
-        stream = first.context, first.details, first.seed, first.label
-        size = max(values) + 1 if first.seed is None else sizes[stream]
-        return first._replace(values=tuple(values.get(i, math.nan) for i in range(size)))
-
-    return [whole(*trial) for trial in trials.values()]
-
-
-def _known(cell: Any) -> Any:
-    """The number in a cell, or None."""
-    number = _number(cell)
-    return number if is_number(number) and not math.isnan(number) else None
+    labels = []
+    for row, cell in zip(frame.index, cells, strict=True):
+        try:
+            labels.append(read_label(cell))
+        except TypeError as error:
+            raise TypeError(f"Row {row!r} of frame: {error}") from None
+    return labels
 
 
 def _number(cell: Any) -> Any:
     """One cell of text makes pandas read a whole column as text, so the numbers are parsed here."""
-    number = parse(cell) if isinstance(cell, str) else cell
+    number = parse(cell.strip()) if isinstance(cell, str) else cell
     return math.nan if is_missing(number) else number if is_number(number) else cell
 
 
@@ -194,22 +230,28 @@ def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]
     return found
 
 
-def _context_columns(frame: pd.DataFrame, axis: Axis, given: Any, of_trials: bool) -> list[Any]:
+def _context_columns(frame: pd.DataFrame, axis: Axis, given: Any) -> list[Any]:
     """The names of the frame's columns that hold the contexts, in the order of the features."""
     if given is not None:
         names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
         return next((own for own in axis.namings if set(own) == set(names)), names)
+    is_export = TrialColumns(frame, ()).is_export
+    taken = [*axis.shown, "context_index"] if is_export else axis.shown
+    namings = [axis.shown, *axis.namings] if is_export else axis.namings
+    options = [_names_in(frame, own, "context", taken) for own in namings]
     present = {*frame.columns, *frame.index.names}
-    taken = {*axis.shown, "context_index"} if of_trials else set(axis.shown)
-
-    def column(name: Any) -> Any:
-        """`trials_frame` renames a feature whose name it needs, and a CSV file has only text."""
-        forms = [x for x in (f"context_{name}",) if x not in taken] + [name, str(name)]
-        return next((form for form in forms if form in present), name)
-
-    namings = [axis.shown, *axis.namings] if of_trials else axis.namings
-    options = [list(map(column, own)) for own in namings]
     return next((names for names in options if set(names) <= present), axis.shown)
+
+
+def _names_in(frame: pd.DataFrame, names: list[Any], prefix: str, taken: list[Any]) -> list[Any]:
+    """Returned tables rename a feature whose name they need, and a CSV file has only text."""
+    present = {*frame.columns, *frame.index.names}
+    found: dict[Any, Any] = {}
+    # Of "value" and "context_value", it is the first that a longer name was made for.
+    for name in sorted(names, key=lambda name: len(str(name))):
+        renamed = free_name(name, prefix, [*names, *taken, *found.values()])
+        found[name] = next((form for form in (renamed, name, str(name)) if form in present), name)
+    return [found[name] for name in names]
 
 
 def _column(frame: pd.DataFrame, argument: str, name: Any) -> list[Any]:

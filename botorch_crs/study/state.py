@@ -12,13 +12,16 @@ from typing import Any
 
 import torch
 
+from botorch_crs._utils.checks import warn
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.observations.log import ADDED, ASKED, DISCARDED, EDITS, TOLD, Event, Log
 from botorch_crs.observations.observation import Observation
 from botorch_crs.space import Space
+from botorch_crs.space.growth import IF_ANOTHER_SPACE, is_renaming
+from botorch_crs.space.space import on_device
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import Checkpoints, Loop
-from botorch_crs.study.one_context import choose_arm
+from botorch_crs.study.one_context import OneContext
 from botorch_crs.study.outside import Outside, check_trials_fit
 from botorch_crs.study.reading import Reading, read_outcomes
 from botorch_crs.study.repeats import KnownSamples
@@ -73,7 +76,8 @@ class State:
         with self.lock:
             state = vars(self) | {"lock": None, "file": None, "_known": KnownSamples()}
             spaces = self.loop.space, self.first_space, self.originals
-            ready = {id(space): space for space in spaces} | {id(self.log): Log(self.log.events)}
+            log = Log(self.log.events, self.log.joined)
+            ready = {id(space): space for space in spaces} | {id(self.log): log}
             return copy.deepcopy(state, ready)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -121,18 +125,18 @@ class State:
         """Open `count` trials in one context, which is as `read_context` gives it."""
 
         def plan() -> Change:
-            self._in_step, index = False, context
-            where: Any = context
-            if details is not None:
-                index, where = self.outside.indices([details])[0], self._outside.point(details)
+            self._in_step = False
+            outside = self.outside
+            index = context if details is None else outside.indices([details])[0]
+            own_details = details if index < 0 else None
+            inside = self.loop.space.features
+            point = inside[[index]] if own_details is None else outside.point(own_details)
+            here = OneContext(self.loop, index, point, self.failures, outside.features)
             pending, events = list(self.log.pending.values()), []
             for number in range(len(self.log.trials), len(self.log.trials) + count):
-                here = [(arm, own) for arm, place, own in pending if place == index < 0]
-                inside = [trial for trial in pending if trial[1] >= 0]
-                pending.append(
-                    trial := (choose_arm(self.loop, number, where, inside, here), index, size)
-                )
-                events.append(self._streams.ask(*trial, self.seed_for)._replace(details=details))
+                pending.append(trial := (here.choose_arm(number, pending), index, size))
+                event = self._streams.ask(*trial, self.seed_for)
+                events.append(event._replace(details=own_details))
             self.loop.replan()
             return events, self.loop.checkpoints(self.checkpoints)
 
@@ -160,7 +164,7 @@ class State:
         """Record observations that were made elsewhere, but for those that are here already."""
 
         def plan() -> Change:
-            new, awaited = self._known.sift(self.log, self._numbered(readings))
+            new, awaited = self._known.sift(self.log, self._unrounded(self._numbered(readings)))
             new = self._numbered(new)  # Those left out must leave no gap in the numbers.
             self._in_step = False
             told = [self._told(number, values) for number, values in awaited.items()]
@@ -183,8 +187,7 @@ class State:
                         f"numbers has {number}, which {fault}. Take them from the column `number` "
                         "of `trials_frame`."
                     )
-            trials = (self.log.trials[number] for number in numbers)
-            kept = (trial for trial in trials if trial.kind != DISCARDED)
+            kept = (self.log.recorded(n) for n in numbers if self.log.trials[n].kind != DISCARDED)
             return [x._replace(kind=DISCARDED, values=(), message="Discarded.") for x in kept], {}
 
         self._change(plan)
@@ -209,10 +212,24 @@ class State:
         finally:
             self.originals = self.originals if self.log.edits > edits else originals
 
+    def take_space(self, space: Space) -> None:
+        """Go on with a space that has the arms and contexts of this one in the same positions."""
+
+        def grow(loop: Loop) -> tuple[Space, Any] | None:
+            if is_renaming(loop.space, space):
+                self._rename(space)
+            elif spaces.describe_space(space) == spaces.describe_space(loop.space):
+                self._replace_space(space, self.checkpoints)
+            else:
+                return space, loop.noise_variance
+            return None
+
+        self.extend(grow)
+
     def seed_for(self, number: int) -> int:
         """The seed of a new stream with this number. It is never one that added data had."""
         seed = derive(self._trial_key, number)
-        while self.log.seeds_added and self._known.has_seed(self.log, seed):
+        while self.log.seeds_added and self._known.twins.has_seed(self.log, seed):
             seed = derive(seed, number)
         return seed
 
@@ -250,7 +267,7 @@ class State:
             return
         values = [value for event in events for value in event.values]
         read_outcomes(self.loop.model, values, len(values), "A stored value")
-        self._append(events, checkpoints)
+        events = self._append(events, checkpoints)
         if "model" in checkpoints or _reshape_the_model(events):
             self._repair()
             return
@@ -269,7 +286,7 @@ class State:
                     events, changed = plan()
                 else:
                     events, changed = self.file.append(self.log, self.follow, plan)
-                self._append(events, changed)
+                events = self._append(events, changed)
                 if _reshape_the_model(events):
                     self._repair()
                 elif events and events[0].kind != ASKED:
@@ -284,8 +301,8 @@ class State:
                 raise
             return events
 
-    def _append(self, events: list[Event], changed: Checkpoints) -> None:
-        """The log and the checkpoints change together, or not at all."""
+    def _append(self, events: list[Event], changed: Checkpoints) -> list[Event]:
+        """The log and the checkpoints change together, or not at all. Returns the events placed."""
         self._in_step, length = False, len(self.log.events)
         # What was fitted before an edit may rest on wrong data, or be of the wrong shape.
         kept = {} if any(event.kind in EDITS for event in events) else self.checkpoints
@@ -297,11 +314,50 @@ class State:
             if len(self.log.events) > length:
                 self.checkpoints = checkpoints
             raise
+        return list(map(self.log.placed, events)) if self.log.joined else events
+
+    def _rename(self, space: Space) -> None:
+        """No event can rename, so the space counts as the one that the study was made with."""
+        outgrows_file = self.file is not None and space.shape != self.loop.space.shape
+        if self.log.extensions or self.log.outside or outgrows_file:
+            raise ValueError(
+                "space has new names for arms or contexts, which a study cannot take once it has "
+                f"grown or has history outside its space. {IF_ANOTHER_SPACE}"
+            )
+        kept = "" if self.file is None else f" {self.file.path} keeps the old ones; `save` a copy."
+        warn(f"space has new names, and the trials go to them by position.{kept}")
+        self._replace_space(space, {})
+        self.first_space = space
+
+    def _replace_space(self, space: Space, checkpoints: Checkpoints) -> None:
+        loop = self.loop.resized(space, self.loop.noise_variance)
+        self._in_step = False
+        self._extended = loop, self._extended[1]
+        self._outside = Outside(space)
+        self.checkpoints = checkpoints
+        self._repair()
 
     def _numbered(self, readings: Sequence[Reading]) -> list[Reading]:
-        """The readings, with an index for each context outside the space."""
-        indices = iter(self.outside.indices([x.details for x in readings if x.details is not None]))
-        return [x if x.details is None else x._replace(context=next(indices)) for x in readings]
+        """The readings, with an index for each context that was read as outside the space."""
+        texts = [reading.details for reading in readings if reading.details is not None]
+        indices = iter(self.outside.indices(texts))
+        return [x if x.details is None else x.at(next(indices)) for x in readings]
+
+    def _unrounded(self, readings: list[Reading]) -> list[Reading]:
+        """A row whose context is outside the space, and that of the trial of its number but for
+        the last digits, gets that trial's."""
+        trials, outside = self.log.trials, self.outside
+        unrounded = []
+        for reading in readings:
+            number = reading.origin.number
+            if reading.details is not None and number is not None and number < len(trials):
+                own = trials[number]
+                if reading.context != own.context < 0 and outside.is_near(
+                    reading.details, own.context
+                ):
+                    reading = reading._replace(context=own.context, details=own.details)
+            unrounded.append(reading)
+        return unrounded
 
     def _learn(self, events: list[Event]) -> None:
         """Give the loop the outcomes that this study has just recorded."""
@@ -317,7 +373,7 @@ class State:
 
     def _told(self, number: int, values: tuple[float, ...], message: str | None = None) -> Event:
         reason = _reason(values, message)
-        return self.log.trials[number]._replace(kind=TOLD, values=values, message=reason)
+        return self.log.recorded(number)._replace(kind=TOLD, values=values, message=reason)
 
     def _note_failures(self, events: list[Event]) -> None:
         if self.log.failed:
@@ -332,6 +388,8 @@ class State:
             return
         self.log.reindex()
         self._grow()
+        if joined := self.outside.joined():
+            self.log.reindex(joined)
         self._known, self._streams = KnownSamples(), StreamIndex(self.loop.paired)
         data = self._observations(self.log.finished), self.outside.features
         try:
@@ -351,7 +409,7 @@ class State:
         stage = spaces.describe_space(loop.space) | {"noise_variance": loop.noise_variance}
         stage = reduce(spaces.after_growth, map(json.loads, self.log.extensions[applied:]), stage)
         larger = max(self.originals, loop.space, key=lambda space: sum(space.shape))
-        space = spaces.read_space(stage, larger, loop.space.device).to(loop.space.device)
+        space = on_device(spaces.read_space(stage, larger, loop.space.device), loop.space.device)
         loop = loop.resized(space, stage["noise_variance"])
         self._outside, self._extended = Outside(space), (loop, len(self.log.extensions))
 

@@ -48,10 +48,19 @@ class StreamIndex:
 
     def add(self, reading: Reading, message: str | None) -> Event:
         """The next trial, which was run elsewhere."""
-        arm, context, values, seed, label, _, details = reading
-        assert not isinstance(seed, float)
-        trial = Event(ADDED, self._trials, arm, context, seed, values, message, size=len(values))
-        trial = trial._replace(label=label, details=details)
+        arm = reading.arm
+        trial = Event(
+            ADDED,
+            self._trials,
+            arm,
+            reading.context,
+            reading.seed,
+            reading.values,
+            message,
+            size=len(reading.values),
+            label=reading.label,
+            details=reading.details,
+        )
         if self.paired and (name := _name(trial)):
             streams, used = self._named[name], self._uses[arm, name]
             while used < len(streams) and (arm, streams[used]) in self._joined:

@@ -17,21 +17,21 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.models import GridModel
-from botorch_crs.observations.log import DISCARDED, EXTENDED, FAILED
+from botorch_crs.observations.log import DISCARDED, EXTENDED, FAILED, Log
 from botorch_crs.results.result import Record, Result
 from botorch_crs.results.simulator import Simulator
 from botorch_crs.space.growth import grown, grown_noise
-from botorch_crs.space.space import Space, check_space
+from botorch_crs.space.space import Space, check_space, on_device
 from botorch_crs.study import registry
 from botorch_crs.study.coverage import check_reach
-from botorch_crs.study.loop import PARTS, Loop
+from botorch_crs.study.loop import MOST_SAMPLES, PARTS, Loop
 from botorch_crs.study.reading import read_context, read_numbers, read_outcomes, read_values
 from botorch_crs.study.reading_frames import read_frame
 from botorch_crs.study.runner import Run
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, is_population
 from botorch_crs.study.storage import Settings, StudyFile, database, read_path
-from botorch_crs.study.trials import Trial, shown, trials_frame
+from botorch_crs.study.trials import Trial, is_trial_of, shown, trials_frame
 
 PathLike = str | os.PathLike[str]
 
@@ -186,7 +186,8 @@ class Study:
             if own is not None and own.holds(state.log):
                 return
             replace = path.is_file()
-            if replace and not overwrite and not StudyFile.precedes(path, settings, state.log):
+            recorded = Log(state.log.events) if state.log.joined else state.log
+            if replace and not overwrite and not StudyFile.precedes(path, settings, recorded):
                 raise FileExistsError(
                     f"{path} exists already and holds what this study does not, so it was left as "
                     "it is. Give another path, or overwrite=True."
@@ -198,8 +199,17 @@ class Study:
 
     @property
     def space(self) -> Space:
-        """The arms and contexts, with those that were added since the start."""
+        """The arms and contexts, with those that were added since the start.
+
+        A space that is assigned must have the study's arms and contexts in their positions, or new
+        names for them. Its weights, feasible pairs and further labels then hold, as after `extend`.
+        """
         return self._loop.space
+
+    @space.setter
+    def space(self, space: Space) -> None:
+        if hasattr(self, "_state"):  # A subclass may assign it before `__init__` does.
+            self._state.take_space(on_device(check_space(space), self.space.device))
 
     @property
     def storage(self) -> Path | None:
@@ -239,9 +249,11 @@ class Study:
             context: Choose only the arm: the one that the rule would sample if this context were
                 the only one. That serves learning, while `result().policy` gives the best guess.
                 With a kernel, the context may be outside the space.
-            size: The replications of each trial, at most 10⁶. Only trials of one size are paired.
+            size: The replications of each trial, at most 10⁶, and 10⁸ in all. Only trials of one
+                size are paired.
         """
         sizes = 1 if n is None else as_size("n", n), as_size("size", size)
+        as_size("n * size", math.prod(sizes), most=MOST_SAMPLES)
         if context is None:
             trials = self._state.ask(*sizes)
         else:
@@ -266,8 +278,7 @@ class Study:
                     "Use `add` for an observation made elsewhere."
                 )
             own = log.trials[number]
-            index = own.context if own.context >= 0 else None
-            if isinstance(trial, Trial) and trial[3:6] != (own.arm, index, own.seed):
+            if isinstance(trial, Trial) and not is_trial_of(log, trial):
                 raise ValueError(
                     f"trial={number} comes from another study; tell that one, or use `add`."
                 )
@@ -304,7 +315,7 @@ class Study:
 
     def add_frame(
         self,
-        frame: pd.DataFrame,
+        frame: Any,
         arm: Any = "arm",
         context: Any = None,
         value: Any = "value",
@@ -312,12 +323,14 @@ class Study:
     ) -> None:
         """Record a row per observation. If any row is wrong, none is recorded.
 
-        The pending and discarded rows of another study's `trials_frame` are left out. So, with a
-        warning, are its rows that have the pair, seed and value of a trial here. Its trials keep
-        their sizes and their pairing, and no new stream gets one of its seeds. Otherwise each row
-        is as for `add`.
+        A `trials_frame`, of this study or another, may come back at any time. Its discarded rows
+        and its blank pending ones are left out. A value in the row of a pending trial is told, and
+        a row of a sample that is here already is left out, both with a warning. Other trials keep
+        their sizes and their pairing, and no new stream gets one of their seeds. Otherwise each
+        row is as for `add`.
 
         Args:
+            frame: A table of pandas, polars or Arrow.
             arm, value: The names of those columns. For a table of arms, `arm` may be a list, and
                 is that table's columns if there is none called "arm".
             context: The name of the context's column, or a list with one per feature. By default,
@@ -535,5 +548,12 @@ class Study:
         with self._state.lock:
             failures, finished = self._state.failures, self._state.log.finished
             unit = "replication" if failures.in_blocks else "trial"
-            record = Record(finished, failures.total, unit, failures.set_aside, stop_reason)
+            record = Record(
+                finished=finished,
+                failed=failures.total,
+                unit=unit,
+                set_aside=failures.set_aside,
+                stop_reason=stop_reason,
+                initial_left=self._loop.initial_unobserved(),
+            )
             return Result(*self._loop.confidence(selection), record)

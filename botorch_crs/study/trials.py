@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from botorch_crs._utils.frames import join_columns
-from botorch_crs.observations.log import COMPLETE, FAILED, Event
+from botorch_crs._utils.limits import MEMORY_LIMIT
+from botorch_crs.observations.log import COMPLETE, FAILED, Event, Log
 from botorch_crs.space.labels import label_column
 from botorch_crs.space.space import Space, axes_of
 from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
 from botorch_crs.study.reading import label_of
+
+_OWN_COLUMNS = 12
 
 
 class _Fields(NamedTuple):
@@ -79,6 +82,16 @@ class Trial(_Fields):
     __replace__ = _replace
 
 
+def is_trial_of(log: Log, trial: Trial) -> bool:
+    """Whether a trial is the log's of that number. Its context may have joined the space since."""
+    own = log.trials[trial.number]
+    if trial.context_index is None:
+        same_context = log.recorded(trial.number).context < 0
+    else:
+        same_context = trial.context_index == own.context
+    return same_context and trial.arm_index == own.arm and trial.seed == own.seed
+
+
 def shown(values: tuple[float, ...]) -> float | tuple[float, ...]:
     """A trial's outcomes as its `value`."""
     return values if len(values) > 1 else values[0]
@@ -88,6 +101,7 @@ def trials_frame(
     space: Space, outside: Sequence[tuple[Any, ...]], trials: Sequence[Event], paired: bool
 ) -> pd.DataFrame:
     """A row per replication, from the latest event of each trial and the rows of `Outside`."""
+    _check_size(sum(trial.size for trial in trials), space)
     arms, contexts = [trial.arm for trial in trials], [trial.context for trial in trials]
     sizes = np.array([trial.size for trial in trials], dtype=np.int64)
     columns = {
@@ -125,3 +139,12 @@ def trials_frame(
         frame.loc[frame["state"] == COMPLETE, "message"] = ""
     first = list(frame.columns[frame.columns.get_loc("number") : frame.columns.get_loc("value")])
     return frame[[*first, *frame.columns.drop(first)]]
+
+
+def _check_size(rows: int, space: Space) -> None:
+    columns = _OWN_COLUMNS + len(space.feature_names)
+    if 8 * rows * columns > MEMORY_LIMIT:
+        raise ValueError(
+            f"The study has {rows:,} replications, whose table would take more than "
+            f"{MEMORY_LIMIT // 2**30} GB of memory; `save` it, and query the file's view `trials`."
+        )

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from builders import RULE_NAMES, numpy, wave
+from sheets import RETURNS, add_quietly
 
 import botorch_crs as crs
 from botorch_crs.observations.observation import Observation
@@ -58,10 +59,21 @@ def act(study, action, rng):
     elif action == "tell":
         for trial in study.pending_trials()[::-1][:4]:
             study.tell(trial, wave(trial.arm, trial.context, np.random.default_rng(trial.seed)))
+    elif action == "add the table":
+        add_quietly(study, RETURNS[rng.choice(list(RETURNS))](trials))
+        pd.testing.assert_frame_equal(study.trials_frame(), trials)
+    elif action == "add a sheet":
+        filled = trials.index[trials.state == "pending"][::2]
+        trials.loc[filled, "value"] = rng.normal(size=len(filled)).round(8)
+        add_quietly(study, RETURNS[rng.choice(list(RETURNS))](trials.query("state == 'pending'")))
+        trials.loc[filled, "state"] = "complete"
+        pd.testing.assert_frame_equal(study.trials_frame(), trials)
     elif action == "discard":
         study.discard(rng.permutation(finished)[:2])
     elif action == "extend" and len(space.arms) < 5:
-        new = [x for x in (rng.integers(9) / 8,) if x not in space.contexts]
+        with_history = trials.context[trials.context_index.isna()].tolist()
+        candidate = float(rng.choice(with_history or np.linspace(0, 1, 9)))
+        new = [] if candidate in space.contexts else [candidate]
         study.extend([len(space.arms)] if rng.random() < 0.5 or not new else None, new or None)
 
 
@@ -77,6 +89,7 @@ def test_after_any_sequence_the_posterior_is_a_fresh_models(kind, seed, tmp_path
     for each in (study, twin):
         each.optimize(wave, 12)
     actions = ["add", "ask", "ask there", "tell", "tell", "discard", "extend", "save", "load"]
+    actions += ["add the table", "add a sheet"]
     for step, action in enumerate(np.random.default_rng(seed).permutation(actions * 2), 1):
         found, expected = (
             act(x, action, np.random.default_rng([seed, step])) for x in (study, twin)

@@ -164,3 +164,49 @@ def test_a_bad_argument_is_named_before_any_trial(arguments):
     with pytest.raises((TypeError, ValueError), match=next(iter(arguments))):
         study.optimize(failing(lambda *_: False), 30, **arguments)
     assert study.trials_frame().empty
+
+
+def arms_given(study, contexts, is_broken):
+    """The arms of trials in contexts that the world chooses."""
+    rng, arms = np.random.default_rng(0), []
+    for context in contexts:
+        trial = study.ask(context=context)
+        study.tell(trial, math.nan if is_broken(trial.arm, context) else rng.normal())
+        arms.append(trial.arm)
+    return np.array(arms)
+
+
+WORLDS = {
+    "the space's": [0.0, 0.5, 1.0] * 16,
+    "one outside": [0.3] * 48,
+    "ever new": np.random.default_rng(0).random(48).tolist(),
+}
+
+
+@pytest.mark.parametrize("broken", [0, 2])
+@pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.parametrize("options", [{"model": "gp"}, {"common_random_numbers": True}], ids=str)
+def test_a_given_context_moves_on_from_an_arm_that_always_fails(options, world, broken):
+    study = crs.Study(SPACE, seed=0, **options)
+    arms = arms_given(study, WORLDS[world], lambda arm, _: arm == broken)
+    assert set(arms) == {0, 1, 2} and 3 <= (arms == broken).sum() <= 10
+
+
+def test_many_given_categories_do_not_each_start_with_the_failing_arm():
+    study = crs.Study(crs.Space(3, 40), seed=0)
+    arms = arms_given(study, [*range(40)] * 2, lambda arm, _: arm == 0)
+    assert (arms == 0).sum() == 3
+
+
+def test_an_arm_that_fails_in_a_region_is_given_elsewhere():
+    contexts = np.random.default_rng(0).random(90)
+    arms = arms_given(crs.Study(SPACE, seed=0), contexts, lambda arm, x: arm == 0 and x < 0.5)
+    late = np.arange(90) >= 30
+    assert (arms[late & (contexts < 0.4)] == 0).mean() < 0.25
+    assert (arms[late & (contexts > 0.6)] == 0).any()
+
+
+def test_given_contexts_recover_from_a_simulator_that_was_down():
+    study, calls = crs.Study(SPACE, seed=0), itertools.count()
+    arms = arms_given(study, [0.3] * 60, lambda *_: next(calls) < 12)
+    assert np.bincount(arms[:12]).tolist() == [4, 4, 4] and set(arms[12:]) == {0, 1, 2}

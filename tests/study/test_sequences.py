@@ -16,6 +16,7 @@ from hypothesis.stateful import (
     precondition,
     rule,
 )
+from sheets import RETURNS, add_quietly
 
 import botorch_crs as crs
 
@@ -31,6 +32,7 @@ class Calls(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.folder = Path(tempfile.mkdtemp())
+        self.exports = []
         self.rows = []  # [arm, context, state, value], by number.
 
     def teardown(self):
@@ -79,6 +81,26 @@ class Calls(RuleBasedStateMachine):
             study.add(arm, context, values)
         self.rows += [[arm, context, "failed" if math.isnan(x) else "complete", x] for x in values]
 
+    @rule(data=st.data(), way=st.sampled_from(list(RETURNS)))
+    def add_an_own_table(self, data, way):
+        """It may be from any earlier point."""
+        self.exports.append(self.study.trials_frame())
+        table = RETURNS[way](data.draw(st.sampled_from(self.exports)))
+        for study in (self.study, self.twin):
+            add_quietly(study, table)
+
+    @precondition(pending)
+    @rule(data=st.data(), way=st.sampled_from(list(RETURNS)))
+    def add_a_sheet_of_pending_trials(self, data, way):
+        sheet = self.study.trials_frame().query("state == 'pending'")
+        cells = st.integers(-999, 999).map(lambda x: x / 8) | st.just(math.nan)
+        sheet["value"] = [data.draw(cells) for _ in sheet.index]
+        self.exports.append(sheet)
+        for study in (self.study, self.twin):
+            add_quietly(study, RETURNS[way](sheet))
+        for number, value in sheet.value.dropna().items():
+            self.rows[number][2:] = "complete", value
+
     @rule(name=st.sampled_from(["first.db", "second.db"]), go_on_there=st.booleans())
     def save(self, name, go_on_there):
         self.study.save(self.folder / name)
@@ -93,6 +115,7 @@ class Calls(RuleBasedStateMachine):
     @invariant()
     def counts_and_means_are_those_of_the_list(self):
         assert [trial.number for trial in self.study.pending_trials()] == self.pending()
+        assert len(self.study.trials_frame()) == len(self.rows)
         statistics = self.study.model.statistics
         for k, c in np.ndindex(2, 3):
             told = [row[3] for row in self.rows if row[:3] == [ARMS[k], CONTEXTS[c], "complete"]]

@@ -12,6 +12,7 @@ import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+from sheets import RETURNS, add_quietly
 
 import botorch_crs as crs
 
@@ -68,6 +69,25 @@ class PairedCalls(RuleBasedStateMachine):
         self.note(arm, context, 1, label, [value := self.rng.random()])
         for study in (self.writers[0], self.twin):
             study.add(arm, context, value, stream=label)
+
+    @rule(way=st.sampled_from(list(RETURNS)))
+    def add_the_own_table(self, way):
+        table = RETURNS[way](self.twin.trials_frame())
+        for study in (self.writers[0], self.twin):
+            add_quietly(study, table)
+        assert len(self.twin.trials_frame()) == sum(trial.size for trial in self.trials)
+
+    @precondition(pending)
+    @rule(data=st.data(), way=st.sampled_from(list(RETURNS)))
+    def add_a_sheet_of_pending_trials(self, data, way):
+        sheet = self.twin.trials_frame().query("state == 'pending'")
+        for number in data.draw(st.sets(st.sampled_from(self.pending()))):
+            trial = self.trials[number]
+            trial.values = self.rng.random(trial.size).round(8).tolist()
+            sheet.loc[sheet.number == number, "value"] = trial.values
+        for study in (self.writers[0], self.twin):
+            add_quietly(study, RETURNS[way](sheet))
+        assert [trial.number for trial in self.twin.pending_trials()] == self.pending()
 
     @rule(load=st.booleans())
     def change_writers(self, load):

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import brief
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import Column, Columns
+from botorch_crs.space.eligibility import Eligibility
 from botorch_crs.space.layout import Layout
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space, assemble, axes_of, layout_of
@@ -18,7 +20,7 @@ from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, 
 
 LABELS = ("arms", "contexts", "columns")
 NAMES = (*LABELS, "has_metric", "weights", "infeasible", "arm_features")
-OPTIONAL_NAMES = ("kinds", "arm_columns", "arm_kinds", "population", "weight_total")
+OPTIONAL_NAMES = ("kinds", "arm_columns", "arm_kinds", "population", "weight_total", "eligibility")
 _LONGEST_LABEL = 10_000
 _CELLS = "cells"
 
@@ -34,6 +36,7 @@ def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
         "arm_columns": _encoded(arms.columns),
         "arm_kinds": _describe_columns(layout.arm_columns),
         "population": _describe_population(layout.population) if population else None,
+        "eligibility": _describe_eligibility(layout.eligibility) if population else None,
         "weight_total": None if layout.weight_total == len(contexts) else layout.weight_total,
     }
     return {
@@ -49,7 +52,8 @@ def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
 
 def describe_growth(old: Space, new: Space) -> dict[str, Any]:
     """The further arms and contexts, and whatever else has changed."""
-    before, after = (describe_space(space, population=False) for space in (old, new))
+    has_other_cases = layout_of(old).population is not layout_of(new).population
+    before, after = (describe_space(space, population=has_other_cases) for space in (old, new))
     names = (name for name in before | after if after.get(name) != before.get(name))
     changed: dict[str, Any] = {name: after.get(name) for name in names}
     changed |= {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
@@ -133,10 +137,9 @@ def read_space(description: Description, given: Space | None, device: Any) -> Sp
         _read_columns(description.get("arm_kinds"), known.arm_columns),
         _read_population(description.get("population"), known.population),
         description.get("weight_total") or len(contexts),
+        _read_eligibility(description.get("eligibility"), known.eligibility, len(arms)),
     )
-    feasible = np.ones((len(arms), len(contexts)), dtype=bool)
-    for arm, context in description["infeasible"]:
-        feasible[arm, context] = False
+    feasible = _all_but(description["infeasible"], (len(arms), len(contexts)))
     tables = description["weights"], feasible, description["arm_features"]
     return assemble(arms, contexts, *tables, layout, device)
 
@@ -211,7 +214,7 @@ def _describe_population(population: Population | None) -> dict[str, Any] | None
     if population is None:
         return None
     return {
-        "cells": [_encoded(cells.tolist()) for _, cells in population.table.items()],
+        "cells": _describe_cases(population.table),
         "weights": population.weights.tolist(),
         "judged": population.judged,
     }
@@ -220,7 +223,35 @@ def _describe_population(population: Population | None) -> dict[str, Any] | None
 def _read_population(data: Any, known: Population | None) -> Population | None:
     if data is None or _describe_population(known) == data:
         return known if data else None
-    if any(is_opaque(cell) for cells in data["cells"] for cell in cells):
+    return Population(_read_cases(data["cells"]), np.array(data["weights"]), data["judged"])
+
+
+def _describe_eligibility(eligibility: Eligibility | None) -> dict[str, Any] | None:
+    if eligibility is None:
+        return None
+    infeasible = np.argwhere(~eligibility.feasible).tolist()
+    return {"cells": _describe_cases(eligibility.table), "infeasible": infeasible}
+
+
+def _read_eligibility(data: Any, known: Eligibility | None, arms: int) -> Eligibility | None:
+    if data is None or _describe_eligibility(known) == data:
+        return known if data else None
+    table = _read_cases(data["cells"])
+    return Eligibility(table, _all_but(data["infeasible"], (arms, len(table))))
+
+
+def _all_but(pairs: Sequence[Sequence[int]], shape: tuple[int, int]) -> NDArray[np.bool_]:
+    feasible = np.ones(shape, dtype=bool)
+    for arm, context in pairs:
+        feasible[arm, context] = False
+    return feasible
+
+
+def _describe_cases(table: pd.DataFrame) -> list[Any]:
+    return [_encoded(cells.tolist()) for _, cells in table.items()]
+
+
+def _read_cases(columns: Sequence[Any]) -> pd.DataFrame:
+    if any(is_opaque(cell) for cells in columns for cell in cells):
         raise ValueError("space lacks the study's population; give the one that it was made with.")
-    table = pd.DataFrame({j: pd.Series(decode(cells)) for j, cells in enumerate(data["cells"])})
-    return Population(table, np.array(data["weights"]), data["judged"])
+    return pd.DataFrame({j: labels.as_column(decode(cells)) for j, cells in enumerate(columns)})
