@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import pytest
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import (
@@ -23,6 +24,14 @@ from gpytorch.mlls import VariationalELBO
 import botorch_crs as crs
 
 K, C, REPLICATES = 3, 4, 2
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    """For the tests of any file that imports it: BoTorch draws from the global generator."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        yield
 
 
 class Data:

@@ -21,6 +21,7 @@ from botorch_crs.acquisition.ikg import IKG
 from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
 from botorch_crs.acquisition.ttts_c import TTTSC
+from botorch_crs.models.arm_column import FIRST_COLUMN
 
 
 @acqf_input_constructor(
@@ -33,7 +34,7 @@ def construct_inputs(
     delta: float = 0.0,
     maximize: bool | None = None,
     noise_variance: Any = None,
-    arm_dim: int = 0,
+    arm_dim: int = FIRST_COLUMN,
     posterior_transform: PosteriorTransform | None = None,
     X_pending: Tensor | None = None,
     seed: int | None = None,

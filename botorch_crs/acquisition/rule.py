@@ -18,6 +18,7 @@ from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
+from botorch_crs.models.arm_column import FIRST_COLUMN
 from botorch_crs.models.posteriors import grid_indices
 from botorch_crs.models.source import Source
 from botorch_crs.results.result import Record, Result
@@ -73,7 +74,7 @@ class Rule(AcquisitionFunction):
         delta: float = 0.0,
         maximize: bool | None = None,
         noise_variance: Any = None,
-        arm_dim: int = 0,
+        arm_dim: int = FIRST_COLUMN,
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         seed: int | None = None,

@@ -9,6 +9,14 @@ from botorch_crs._utils.checks import as_integer, brief
 from botorch_crs.space import Space
 
 
+class _Unstated(int):
+    """A default that can be told from the same number, given."""
+
+
+FIRST_COLUMN: int = _Unstated(0)
+"""The default of `arm_dim`. Unlike a 0 that is given, it yields to a model's tasks."""
+
+
 class ArmColumn(NamedTuple):
     """The position of the arm among 1 + d inputs, and each arm's number there, `K`."""
 
@@ -29,13 +37,15 @@ class ArmColumn(NamedTuple):
         """The other columns, `... x d`."""
         return torch.cat([rows[..., : self.position], rows[..., self.position + 1 :]], -1)
 
+    def holds_arms(self, rows: Tensor) -> bool:
+        """Whether every row has an arm's own number, and so needs no rounding."""
+        return bool(nearest_numbers(rows[..., self.position], self.numbers)[1].all())
+
     def arms(self, rows: Tensor, name: str = "X", *, rounding: bool = False) -> Tensor:
         """The rows' arm indices. With `rounding`, a number between two arms is the nearer one."""
-        given, numbers = rows[..., self.position].detach(), self.numbers
-        apart, arms = (given[..., None] - numbers).abs().min(-1)
-        known = apart <= 1e-6 * numbers.abs().max()
-        if rounding:
-            known |= (given > numbers.min()) & (given < numbers.max())
+        given = rows[..., self.position]
+        numbers = self.numbers
+        arms, known = nearest_numbers(given, numbers, rounding=rounding)
         if not known.all():
             indices = numbers.tolist() == list(range(len(numbers)))
             allowed = f"whole numbers from 0 to {len(numbers) - 1}"
@@ -44,6 +54,31 @@ class ArmColumn(NamedTuple):
                 f"{self.position} must hold {allowed if indices else brief(numbers.tolist())}."
             )
         return arms
+
+
+def nearest_numbers(
+    given: Tensor, numbers: Tensor, *, rounding: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The index of the nearest of `numbers` to each given one, and whether it stands for that.
+
+    Args:
+        rounding: Whether anything between them does, and up to half a step beyond either end.
+    """
+    given = given.detach()
+    apart, nearest = (given[..., None] - numbers).abs().min(-1)
+    slack = 1e-6 * numbers.abs().max()
+    if not rounding or len(numbers) == 1:
+        return nearest, apart <= slack
+    rising = numbers.sort().values
+    steps = rising.diff()
+    low = rising[0] - steps[0] / 2 - slack
+    high = rising[-1] + steps[-1] / 2 + slack
+    return nearest, (given >= low) & (given <= high)
+
+
+def is_stated(arm_dim: int) -> bool:
+    """Whether the argument `arm_dim` was given."""
+    return not isinstance(arm_dim, _Unstated)
 
 
 def read_arm_dim(arm_dim: int, space: Space) -> int:

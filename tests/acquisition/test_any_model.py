@@ -10,7 +10,18 @@ from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from botorch.sampling import SobolQMCNormalSampler
 from builders import RULES, belief_of, numpy
-from user_models import EXACT, GAUSSIAN, KINDS, MATCHED, REPLICATES, C, Data, K, build
+from user_models import (
+    EXACT,
+    GAUSSIAN,
+    KINDS,
+    MATCHED,
+    REPLICATES,
+    C,
+    Data,
+    K,
+    build,
+    seeded,  # noqa: F401
+)
 
 import botorch_crs as crs
 
@@ -26,13 +37,6 @@ def data(device):
 @pytest.fixture(scope="module")
 def cases(data):
     return {kind: build(kind, data) for kind in KINDS}
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        yield
 
 
 def by_arm(values, contexts):

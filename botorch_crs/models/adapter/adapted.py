@@ -1,20 +1,21 @@
 """A user's model as a belief."""
 
 import copy
-import itertools
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
-from linear_operator.utils.memoize import clear_cache_hook
 from torch import Tensor
 
 from botorch_crs._utils.limits import check_memory
 from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
-from botorch_crs.models.adapter.parts import Part, parts_of
-from botorch_crs.models.adapter.tally import Rows, effective_count, noise_of
-from botorch_crs.models.arm_column import ArmColumn, read_arm_dim
+from botorch_crs.models.adapter.arm_search import Request, parts_of
+from botorch_crs.models.adapter.model_copies import copy_of, first_tensor, in_float64
+from botorch_crs.models.adapter.parts import Part
+from botorch_crs.models.adapter.sample_noise import noise_of
+from botorch_crs.models.adapter.tally import Rows, effective_count
+from botorch_crs.models.arm_column import FIRST_COLUMN, ArmColumn, is_stated, read_arm_dim
 from botorch_crs.space import Space
 
 _PAIRS_AT_ONCE = 512
@@ -31,6 +32,7 @@ class Adapter:
         belief: The posterior on the grid.
         count: Its counts, or 0 if the model shows no training rows.
         column: Where the model takes the arm, or None.
+        dtype: The model's own. It is read in float64 all the same.
     """
 
     count: Tensor
@@ -43,17 +45,19 @@ class Adapter:
         *,
         maximize: bool = True,
         noise_variance: Any = None,
-        arm_dim: int = 0,
+        arm_dim: int = FIRST_COLUMN,
         transform: PosteriorTransform | None = None,
     ) -> None:
         self.maximize, self.sign = maximize, 1.0 if maximize else -1.0
-        model, device = _in_float64(model.eval())
+        held = first_tensor(model)
+        self.dtype = torch.float64 if held is None else held.dtype
+        model = in_float64(model.eval())
         labels, contexts = (space.arms, None) if isinstance(space, Space) else (None, space)
         space = Space(max(2, model.num_outputs), contexts) if labels is None else space
-        space = space.to(device or space.device)
+        space = space.to(space.device if held is None else held.device)
         points = space.features
-        transform = transform and _in_float64(transform)[0]
-        self._parts = parts_of(model, points, labels, read_arm_dim(arm_dim, space), transform)
+        request = Request(points, labels, read_arm_dim(arm_dim, space), is_stated(arm_dim))
+        self._parts = parts_of(model, request, transform and in_float64(transform))
         self.column: ArmColumn | None = self._parts[0].column if len(self._parts) == 1 else None
         _check_size(self._parts, len(points))
         with torch.no_grad():
@@ -104,7 +108,12 @@ class Adapter:
     def fork(self) -> Self:
         """A copy that a later fit of the model leaves alone."""
         other = copy.copy(self)
-        other._parts = copy.deepcopy(self._parts)
+        other._parts = [
+            part._replace(
+                model=copy_of(part.model), transform=part.transform and copy_of(part.transform)
+            )
+            for part in self._parts
+        ]
         return other
 
     def _read(self, moments: list[tuple[Tensor, Tensor]], noise_variance: Any) -> Belief:
@@ -117,7 +126,7 @@ class Adapter:
         rows = [Rows.of(part, points) for part in self._parts]
         if noise_variance is None:
             own = zip(self._parts, variances, strict=True)
-            noise = torch.cat([noise_of(*of_part, points) for of_part in own])
+            noise = torch.cat([noise_of(part, points, variance) for part, variance in own])
             if not noise.isfinite().all():
                 raise ValueError("model has noise that is NaN or infinite; give noise_variance.")
         else:
@@ -164,17 +173,6 @@ def _are_independent(covariance: Tensor) -> bool:
     if covariance[0, 0, 1:].any():
         return False
     return bool(covariance.count_nonzero() == covariance.diagonal(dim1=0, dim2=2).count_nonzero())
-
-
-def _in_float64(module: Any) -> tuple[Any, torch.device | None]:
-    """The module, or a copy if it is in another precision; and its device, if it has one."""
-    tensors = itertools.chain(module.parameters(), module.buffers())
-    first = next((x for x in tensors if x.is_floating_point()), None)
-    if first is None:
-        return module, None
-    if first.dtype != torch.float64:
-        module = copy.deepcopy(module).double().apply(clear_cache_hook)
-    return module, first.device
 
 
 def _check_size(parts: list[Part], contexts: int) -> None:

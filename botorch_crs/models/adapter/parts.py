@@ -1,18 +1,21 @@
-"""Where a user's model keeps the arms: in its outputs, in an input column, or in its members."""
+"""One model, or one member of a list, asked for its arms at some contexts."""
 
-from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import BotorchError
-from botorch.models import KroneckerMultiTaskGP, ModelList, MultiTaskGP
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.models import KroneckerMultiTaskGP
+from botorch.models.model import Model
 from botorch.models.utils import gpt_posterior_settings
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief, is_number
+from botorch_crs._utils.checks import brief
 from botorch_crs.models.adapter.moments import moments_of
+from botorch_crs.models.adapter.multi_task import TaskFeature
+from botorch_crs.models.adapter.training_data import members_of, outcomes_per_row
 from botorch_crs.models.arm_column import ArmColumn
 
 
@@ -22,20 +25,48 @@ class Part(NamedTuple):
     Attributes:
         name: What errors call it.
         column: None if its outputs are the arms.
+        task: None unless a feature of the contexts is its task.
     """
 
-    model: Any
+    model: Model
     name: str
     transform: PosteriorTransform | None
     column: ArmColumn | None = None
+    task: TaskFeature | None = None
 
     @property
     def arms(self) -> int:
         """A, unless a transform changes the number of outputs."""
-        return self.model.num_outputs if self.column is None else len(self.column.numbers)
+        return outcomes_per_row(self.model) if self.column is None else len(self.column.numbers)
+
+    @property
+    def weights(self) -> Tensor | None:
+        """Those of the outcomes, if the transform is a weighted sum."""
+        if isinstance(self.transform, ScalarizedPosteriorTransform):
+            return self.transform.get_buffer("weights")
+        return None
+
+    def terms(self) -> list["Part"]:
+        """The members that count in a weighted sum, each with its share of the weights."""
+        weights = self.weights
+        assert weights is not None
+        members = members_of(self.model)
+        sizes = [outcomes_per_row(member) for member in members]
+        if len(weights) != sum(sizes):
+            raise ValueError(
+                f"posterior_transform has the weights {brief(weights.tolist())}, and {self.name} "
+                f"has {sum(sizes)} outcome(s); give one weight for each."
+            )
+        return [
+            self._replace(model=member, transform=ScalarizedPosteriorTransform(share))
+            for member, share in zip(members, weights.split(sizes), strict=True)
+            if share.any() or not weights.any()
+        ]
 
     def inputs(self, points: Tensor) -> Tensor:
         """The model's inputs for `n x d` features: `A x n x (1 + d)`, or `1 x n x d`."""
+        if self.task is not None:
+            points = self.task.rounded(points)
         if self.column is None:
             return points[None]
         arms = torch.arange(self.arms, device=points.device)[:, None].expand(-1, len(points))
@@ -44,7 +75,7 @@ class Part(NamedTuple):
     def moments(self, points: Tensor, *, noisy: bool = False) -> tuple[Tensor, Tensor]:
         """The means at `n x d` features, `A x n`, and their covariance, `A x n x A x n`."""
         inputs = self.inputs(points).flatten(0, 1)
-        mean, covariance = moments_of(self._posterior(inputs, noisy), self.name)
+        mean, covariance = self._of_outputs(inputs, noisy)
         if mean.shape[1] != len(inputs):
             raise ValueError(
                 f"{self.name} gives {mean.shape[1]} predictions for {len(inputs)} inputs, as with "
@@ -59,16 +90,47 @@ class Part(NamedTuple):
         mean = mean.reshape(-1, len(points))
         return mean, covariance.reshape(*mean.shape, *mean.shape)
 
-    def _posterior(self, inputs: Tensor, noisy: bool) -> Posterior:
-        if type(self.model).posterior is KroneckerMultiTaskGP.posterior and self.transform is None:
-            return _kronecker_posterior(self.model, inputs, noisy)
-        # Only what is needed, since a user's own class may take no more.
-        options: dict[str, Any] = {"observation_noise": True} if noisy else {}
-        options |= {} if self.transform is None else {"posterior_transform": self.transform}
-        return self.model.posterior(inputs, **options)
+    def _of_outputs(self, inputs: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+        """As `moments_of` has them, after the transform."""
+        try:
+            posterior = _posterior(self.model, inputs, noisy, self.transform)
+        except RuntimeError:
+            if self.weights is None:
+                raise
+            # BoTorch weighs only normal posteriors, and only ensembles of one size.
+            return self._of_weighted_sum(inputs, noisy)
+        return moments_of(posterior, self.name)
+
+    def _of_weighted_sum(self, inputs: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.transform, ScalarizedPosteriorTransform)
+        means = []
+        covariances = []
+        for term in self.terms():
+            mean, covariance = moments_of(_posterior(term.model, inputs, noisy, None), self.name)
+            means.append(torch.einsum("a,ai->i", term.weights, mean))
+            covariances.append(torch.einsum("a,aibj,b->ij", term.weights, covariance, term.weights))
+        mean = self.transform.offset + torch.stack(means).sum(0)
+        return mean[None], torch.stack(covariances).sum(0)[None, :, None]
 
 
-def _kronecker_posterior(model: Any, inputs: Tensor, noisy: bool) -> Posterior:
+def _posterior(
+    model: Model, inputs: Tensor, noisy: bool, transform: PosteriorTransform | None
+) -> Posterior:
+    is_kronecker = type(model).posterior is KroneckerMultiTaskGP.posterior
+    if is_kronecker and isinstance(model, KroneckerMultiTaskGP):
+        posterior = _kronecker_posterior(model, inputs, noisy)
+        return posterior if transform is None else transform(posterior, inputs)
+    # Only what is needed, since a user's own class may take no more.
+    options: dict[str, Any] = {"observation_noise": True} if noisy else {}
+    options |= {} if transform is None else {"posterior_transform": transform}
+    posterior = model.posterior(inputs, **options)
+    if is_ensemble(model) and type(posterior) is GPyTorchPosterior:
+        # A transform forgets that the batch is the members of a mixture.
+        return GaussianMixturePosterior(posterior.distribution)
+    return posterior
+
+
+def _kronecker_posterior(model: KroneckerMultiTaskGP, inputs: Tensor, noisy: bool) -> Posterior:
     """GPyTorch's. BoTorch's own has only variances, and samples that can be NaN at the data."""
     inputs = model.eval().transform_inputs(inputs)
     with gpt_posterior_settings():
@@ -77,136 +139,3 @@ def _kronecker_posterior(model: Any, inputs: Tensor, noisy: bool) -> Posterior:
     if hasattr(model, "outcome_transform"):
         return model.outcome_transform.untransform_posterior(posterior, X=inputs)
     return posterior
-
-
-def parts_of(
-    model: Any,
-    points: Tensor,
-    labels: Sequence[Any] | None,
-    arm_dim: int,
-    transform: PosteriorTransform | None,
-) -> list[Part]:
-    """The parts that give the arms, in their order.
-
-    Args:
-        points: The contexts' features, `C x d`.
-        labels: The arms, if the user named them.
-    """
-    width, first = points.shape[-1], members_of(model)[0]
-    if isinstance(first, MultiTaskGP):
-        in_column = not isinstance(model, ModelList) or (transform and first.num_outputs > 1)
-    elif training_inputs(first) is None:
-        in_column = not isinstance(model, ModelList) and (transform or model.num_outputs == 1)
-    else:
-        in_column = not _takes(first, width) and _takes(first, width + 1)
-    if not in_column:
-        return list(_members(model, "model", points, transform))
-    # Any list here is one of outcomes, each of all the arms.
-    column = _task_column(first, points, labels) or _arm_column(first, points, labels, arm_dim)
-    return [Part(model, "model", transform, column)]
-
-
-def members_of(model: Any) -> list[Any]:
-    """The model itself, or those in a list and its lists."""
-    if not isinstance(model, ModelList):
-        return [model]
-    return [inner for member in model.models for inner in members_of(member)]
-
-
-def training_inputs(model: Any) -> Tensor | None:
-    """`n x width`, as an evaluating model holds them: after its input transform."""
-    holder = model if hasattr(model, "train_inputs") else getattr(model, "model", None)
-    if not (inputs := getattr(holder, "train_inputs", None)):
-        return None
-    return inputs[0][(0,) * (inputs[0].ndim - 2)].detach()  # Outputs and draws repeat the rows.
-
-
-def _members(model: Any, name: str, points: Tensor, transform: Any) -> Iterator[Part]:
-    """The parts of a model whose outputs are the arms."""
-    if isinstance(model, ModelList):
-        for position, member in enumerate(model.models):
-            yield from _members(member, f"{name}.models[{position}]", points, transform)
-        return
-    column, rows = _task_column(model, points, None), training_inputs(model)
-    if column is None and rows is not None and not _takes(model, points.shape[-1]):
-        raise _misfit(name, points, rows.shape[-1])
-    yield Part(model, name, transform, column)
-
-
-def _misfit(name: str, points: Tensor, trained: int) -> ValueError:
-    return ValueError(
-        f"The contexts have {points.shape[-1]} feature(s), but {name} was trained on {trained}; "
-        "give contexts of shape C x d, for a model of d inputs and an output per arm, or of one "
-        "more input for the arm."
-    )
-
-
-def _takes(model: Any, width: int) -> bool:
-    """Whether inputs of this width come out of the input transform as wide as the training rows."""
-    rows: Any = training_inputs(model)
-    try:
-        return model.transform_inputs(rows.new_zeros(1, width)).shape[-1] == rows.shape[-1]
-    except (BotorchError, RuntimeError, IndexError, ValueError):
-        return False
-
-
-def _task_column(model: Any, points: Tensor, labels: Sequence[Any] | None) -> ArmColumn | None:
-    """Of a `MultiTaskGP`. The arms are its output tasks, or the tasks that their labels name."""
-    if not isinstance(model, MultiTaskGP):
-        return None
-    if model.num_non_task_features != points.shape[-1]:
-        raise _misfit(type(model).__name__, points, model.num_non_task_features)
-    # BoTorch has no public names for these two.
-    position, tasks = model._task_feature, points.new_tensor(model._output_tasks)
-    if labels is not None and len(tasks) == 1:
-        return _arm_column(model, points, labels, position)
-    numbers = None if labels is None else _numbers(labels, points)
-    return ArmColumn(position, numbers if numbers is not None and _among(numbers, tasks) else tasks)
-
-
-def _arm_column(model: Any, points: Tensor, labels: Sequence[Any] | None, at: int) -> ArmColumn:
-    """It holds the arms' labels if the training rows fit those, and otherwise their indices."""
-    seen = _seen_in_column(model, at, 1 + points.shape[-1])
-    if labels is None:
-        if seen is None or not _among(seen, seen.round()):
-            shown = "" if seen is None else f", which holds {brief(seen.unique().tolist())}"
-            raise ValueError(
-                f"The arms cannot be counted from the model's input arm_dim={at}{shown}; give the "
-                "arm's column as arm_dim, or a Space that names the arms."
-            )
-        return ArmColumn(at, seen.round().unique())
-    by_index, numbers = ArmColumn.of_indices(at, len(labels), points), _numbers(labels, points)
-    if seen is None or hasattr(model, "replicates"):  # The latter come from this package.
-        return by_index
-    if numbers is not None and _among(seen, numbers):
-        return ArmColumn(at, numbers)
-    if _among(seen, by_index.numbers):
-        return by_index
-    if numbers is not None and _among(numbers, seen):
-        return ArmColumn(at, numbers)
-    raise ValueError(
-        f"The model's input arm_dim={at} holds {brief(seen.unique().tolist())}, which are neither "
-        f"the indices of the {len(labels)} arms nor their labels {brief(labels)}; give the arm's "
-        "column as arm_dim."
-    )
-
-
-def _seen_in_column(model: Any, position: int, width: int) -> Tensor | None:
-    """The training rows' numbers in one column, in the user's units; None if they are lost."""
-    rows, transform = training_inputs(model), getattr(model, "input_transform", None)
-    if rows is not None and transform is not None:
-        try:
-            rows = transform.untransform(rows)
-        except NotImplementedError:
-            rows = getattr(model, "_original_train_inputs", None)  # BoTorch's own copy.
-    return rows[..., position].flatten() if rows is not None and rows.shape[-1] == width else None
-
-
-def _numbers(labels: Sequence[Any], like: Tensor) -> Tensor | None:
-    return like.new_tensor(list(map(float, labels))) if all(map(is_number, labels)) else None
-
-
-def _among(values: Tensor, others: Tensor) -> bool:
-    """Whether each value is one of the others, up to the rounding of a transform or of float32."""
-    apart = (values.unique()[:, None] - others.unique()).abs().amin(-1)
-    return bool((apart <= 1e-5 * others.abs().max()).all())

@@ -1,0 +1,213 @@
+"""Where a user's model keeps the arms: in its outputs, an input column, its tasks or members."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
+
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models import ModelList, MultiTaskGP
+from botorch.models.model import Model
+from torch import Tensor
+
+from botorch_crs._utils.checks import brief, is_number
+from botorch_crs.models.adapter.multi_task import (
+    TaskFeature,
+    check_tasks_have_noise,
+    output_tasks,
+    task_position,
+)
+from botorch_crs.models.adapter.parts import Part
+from botorch_crs.models.adapter.training_data import (
+    listed_in,
+    members_of,
+    seen_in_column,
+    takes_width,
+    training_inputs,
+)
+from botorch_crs.models.arm_column import ArmColumn
+
+
+class Request(NamedTuple):
+    """What the user has said of the arms and contexts.
+
+    Attributes:
+        points: The contexts' features, `C x d`.
+        labels: The arms, if they were named.
+        arm_dim: The arm's column, counted from 0.
+        stated: Whether that was given, and is not merely the default.
+    """
+
+    points: Tensor
+    labels: Sequence[object] | None
+    arm_dim: int
+    stated: bool
+
+    @property
+    def features(self) -> int:
+        """d."""
+        return self.points.shape[-1]
+
+    @property
+    def numbers(self) -> Tensor | None:
+        """The labels, if all are numbers."""
+        if self.labels is None or not all(map(is_number, self.labels)):
+            return None
+        return self.points.new_tensor([float(cast(float, label)) for label in self.labels])
+
+
+def parts_of(model: Model, request: Request, transform: PosteriorTransform | None) -> list[Part]:
+    """The parts that give the arms, in their order."""
+    whole = Part(model, "model", transform)
+    # With a column, any list is one of outcomes, each of all the arms.
+    column = _column_of(whole, request)
+    parts = list(_members(whole, request)) if column is None else [whole._replace(column=column)]
+    return [_with_tasks(part, request) for part in parts]
+
+
+def _column_of(whole: Part, request: Request) -> ArmColumn | None:
+    """The input that holds the arm, or None if outputs or members are the arms."""
+    is_list = isinstance(whole.model, ModelList)
+    first = members_of(whole.model)[0]
+    if is_list and takes_width(first, request.features):
+        return None
+    if isinstance(first, MultiTaskGP):
+        _check_features(first, request)
+        if _tasks_are_arms(first, request):
+            of_outcomes = whole.transform is not None and first.num_outputs > 1
+            return _task_column(first, request) if of_outcomes or not is_list else None
+        in_column = True
+    elif training_inputs(first) is not None:
+        in_column = takes_width(first, request.features + 1)
+        in_column &= not takes_width(first, request.features)
+    elif is_list:  # There are no rows to go by, but weights may show that members are outcomes.
+        in_column = whole.weights is not None and len(whole.weights) > first.num_outputs
+    else:
+        in_column = whole.transform is not None or first.num_outputs == 1
+    return _arm_column(first, request) if in_column else None
+
+
+def _members(part: Part, request: Request) -> Iterator[Part]:
+    """The parts of a model whose outputs are the arms."""
+    model = part.model
+    if isinstance(model, ModelList):
+        for position, member in enumerate(listed_in(model)):
+            name = f"{part.name}.models[{position}]"
+            yield from _members(part._replace(model=member, name=name), request)
+    elif (rows := training_inputs(model)) is None or takes_width(model, request.features):
+        yield part
+    elif isinstance(model, MultiTaskGP):
+        _check_features(model, request)
+        yield part._replace(column=ArmColumn(task_position(model), output_tasks(model)))
+    else:
+        raise _misfit(part.name, request, rows.shape[-1])
+
+
+def _with_tasks(part: Part, request: Request) -> Part:
+    """The part, with the feature of the contexts that it takes as its task, if there is one."""
+    arm_position = None if part.column is None else part.column.position
+    for model in members_of(part.model):
+        check_tasks_have_noise(model, part.name)
+        if isinstance(model, MultiTaskGP) and task_position(model) != arm_position:
+            task = TaskFeature.of(model, arm_position)
+            if not task.covers(request.points):
+                raise task.refusal(request.points[:, task.position])
+            part = part._replace(task=task)
+    return part
+
+
+def _tasks_are_arms(model: MultiTaskGP, request: Request) -> bool:
+    """They are, unless `arm_dim` points elsewhere and they are a feature of the contexts."""
+    if request.arm_dim == task_position(model):
+        return True
+    are_contexts = TaskFeature.of(model, request.arm_dim).covers(request.points)
+    if request.stated:
+        # It may also say no more than where candidates hold the arm.
+        return not are_contexts and _holds_a_feature(model, request)
+    if not (are_contexts and _find_arms(model, request)):
+        return True
+    if request.labels and len(request.labels) != len(_task_column(model, request).numbers):
+        return False
+    warnings.warn(
+        f"The tasks of this {type(model).__name__} could be the arms or the contexts, and are read "
+        f"as the arms. Say so with arm_dim={task_position(model)}, or if they are the contexts, "
+        "give the arm's column as arm_dim.",
+        stacklevel=2,
+    )
+    return True
+
+
+def _holds_a_feature(model: MultiTaskGP, request: Request) -> bool:
+    """Whether the model's input `arm_dim` has a feature of the contexts, rather than the arms."""
+    seen = seen_in_column(model, request.arm_dim, 1 + request.features)
+    if seen is None or _find_arms(model, request) is None:
+        return True
+    feature = request.points[:, request.arm_dim - (task_position(model) < request.arm_dim)]
+    return _among(feature, seen) and len(seen.unique()) != len(request.labels or ())
+
+
+def _task_column(model: MultiTaskGP, request: Request) -> ArmColumn:
+    """The arms are the output tasks, or the tasks that their labels name."""
+    position = task_position(model)
+    tasks = output_tasks(model)
+    if request.labels is not None and len(tasks) == 1:
+        return _arm_column(model, request._replace(arm_dim=position))
+    numbers = request.numbers
+    return ArmColumn(position, numbers if numbers is not None and _among(numbers, tasks) else tasks)
+
+
+def _arm_column(model: Model, request: Request) -> ArmColumn:
+    if column := _find_arms(model, request):
+        return column
+    seen = seen_in_column(model, request.arm_dim, 1 + request.features)
+    values = None if seen is None else brief(seen.unique().tolist())
+    if request.labels is None:
+        shown = "" if seen is None else f", which holds {values}"
+        raise ValueError(
+            f"The arms cannot be counted from the model's input arm_dim={request.arm_dim}{shown}; "
+            "give the arm's column as arm_dim, or a Space that names the arms."
+        )
+    raise ValueError(
+        f"The model's input arm_dim={request.arm_dim} holds {values}, which are neither the "
+        f"indices of the {len(request.labels)} arms nor their labels {brief(request.labels)}; give "
+        "the arm's column as arm_dim."
+    )
+
+
+def _find_arms(model: Model, request: Request) -> ArmColumn | None:
+    """`arm_dim` holds the labels if the training rows fit those, and otherwise the indices."""
+    position = request.arm_dim
+    seen = seen_in_column(model, position, 1 + request.features)
+    if request.labels is None:
+        if seen is None or not _among(seen, seen.round()):
+            return None
+        return ArmColumn(position, seen.round().unique())
+    by_index = ArmColumn.of_indices(position, len(request.labels), request.points)
+    numbers = request.numbers
+    if seen is None or hasattr(model, "replicates"):  # The latter come from this package.
+        return by_index
+    if numbers is not None and _among(seen, numbers):
+        return ArmColumn(position, numbers)
+    if _among(seen, by_index.numbers):
+        return by_index
+    if numbers is not None and _among(numbers, seen):
+        return ArmColumn(position, numbers)
+    return None
+
+
+def _check_features(model: MultiTaskGP, request: Request) -> None:
+    if model.num_non_task_features != request.features:
+        raise _misfit(type(model).__name__, request, model.num_non_task_features)
+
+
+def _misfit(name: str, request: Request, trained: int) -> ValueError:
+    return ValueError(
+        f"The contexts have {request.features} feature(s), but {name} was trained on {trained}; "
+        "give contexts of shape C x d, for a model of d inputs and an output per arm, or of one "
+        "more input for the arm."
+    )
+
+
+def _among(values: Tensor, others: Tensor) -> bool:
+    """Whether each value is one of the others, up to the rounding of a transform or of float32."""
+    apart = (values.unique()[:, None] - others.unique()).abs().amin(-1)
+    return bool((apart <= 1e-5 * others.abs().max()).all())
