@@ -37,7 +37,8 @@ class Rule(AcquisitionFunction):
         maximize: False if smaller is better. A model of this package knows its own direction.
         noise_variance: For a model of your own: the variance of a new sample, a scalar or `K x C`,
             if it is not to be read from the model.
-        arm_dim: The arm's column in candidates, and in the inputs of a model of one output.
+        arm_dim: The arm's column in candidates, and in the inputs of a model of one output; by
+            default 0. Give it for a multi-task model whose tasks are the contexts.
         posterior_transform: Picks or combines the outcomes of a model that has several.
         X_pending: Samples under way, `m x (1 + d)`. They count as if they came out as predicted.
         seed: For rules that draw at random.
@@ -110,9 +111,9 @@ class Rule(AcquisitionFunction):
 
     @property
     def choices(self) -> Tensor:
-        """The feasible pairs, `n x (1 + d)`, for `optimize_acqf_discrete`."""
+        """The feasible pairs, `n x (1 + d)` in the model's dtype, for `optimize_acqf_discrete`."""
         arms, contexts = self.space.feasible.nonzero().unbind(-1)
-        return self._source.column.join(arms, self.space.features[contexts])
+        return self._source.column.join(arms, self.space.features[contexts]).to(self._source.dtype)
 
     def result(self, selection: str = "mean") -> Result:
         """The best arm for each context, and how sure the model is, as `Study.result` gives it.
@@ -212,9 +213,12 @@ class Rule(AcquisitionFunction):
     def _check_pending(self, points: Tensor) -> None:
         grid_indices(self.space, points, "X_pending")
 
-    def _split(
-        self, name: str, X: Any, *, candidates: bool = False, rounding: bool = False
-    ) -> tuple[Tensor, Tensor]:
+    @property
+    def _rounds_arms(self) -> bool:
+        """Whether a number between two arms counts as the nearer."""
+        return False
+
+    def _split(self, name: str, X: Any, *, candidates: bool = False) -> tuple[Tensor, Tensor]:
         """Arm indices and features, without the q-dimension for candidates."""
         width, column = 1 + self.space.features.shape[-1], self._source.column
         shape = tuple(X.shape) if isinstance(X, Tensor) else ()
@@ -227,4 +231,5 @@ class Rule(AcquisitionFunction):
         X = (X if X.ndim > 2 else X[None])[..., 0, :] if candidates else X.reshape(-1, width)
         if not X.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
-        return column.arms(X, name, rounding=rounding), column.features(X)
+        arms = column.arms(X, name, rounding=self._rounds_arms)
+        return arms, self._source.unrounded(column.features(X))

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import ModelList
 from botorch.models.model import Model
+from torch import Tensor
 
 from botorch_crs._utils.checks import as_flag, brief
 from botorch_crs.beliefs import Belief
@@ -27,6 +29,7 @@ class Source:
     Attributes:
         space: The rule's arms and contexts, on the model's device.
         column: Where candidates hold the arm.
+        dtype: That of candidates: the model's, if it tells all arms and contexts apart.
         reaches_off_grid: Whether `adapter` works.
     """
 
@@ -61,6 +64,7 @@ class Source:
         self.column = ArmColumn.of_indices(position, len(self.space.arms), self.space.features)
         if not self._on_own_grid and (own := self.adapter.column) and own.position == position:
             self.column = own
+        self.dtype = torch.float64 if self._own else self._precision(self.adapter.dtype)
 
     @property
     def belief(self) -> Belief:
@@ -98,6 +102,22 @@ class Source:
             )
         model = self._own.fork() if self._own and self._on_own_grid else self.adapter.fork()
         return model, model.belief
+
+    def unrounded(self, points: Tensor) -> Tensor:
+        """`... x d` features, in which a context that was rounded to `dtype` is exact again."""
+        if self.dtype == torch.float64 or not points.numel():
+            return points
+        nearest, _ = self.space.locate(points.flatten(0, -2))
+        exact = self.space.features[nearest].view_as(points)
+        was_rounded = exact.to(self.dtype) == points
+        return points + was_rounded * (exact - points).detach()
+
+    def _precision(self, dtype: torch.dtype) -> torch.dtype:
+        if dtype == torch.float64:
+            return dtype
+        axes = self.column.numbers, self.space.features
+        stay_apart = all(len(x.to(dtype).unique(dim=0)) == len(x.unique(dim=0)) for x in axes)
+        return dtype if stay_apart else torch.float64
 
     def _follow(self, model: GridModel, space: Any) -> None:
         self.space, self._on_own_grid = _space_for(model, space)

@@ -50,22 +50,26 @@ class OffGridRule(Rule):
         """Log scores of `b x q x (1 + d)` candidates, `b`.
 
         A candidate is a context's features, with the arm in the column `arm_dim`. A batch of q is
-        worth the sum of its members' values, each with the earlier ones pending. Off the grid, a
-        number between two arms counts as the nearer, since BoTorch's optimisers try such, and an
-        infeasible pair has a finite score below all others.
+        worth the sum of its members' values, each with the earlier ones pending. A number between
+        two arms counts as the nearer, since BoTorch's optimisers try such. There and off the grid,
+        an infeasible pair has a finite score below all others.
         """
         if not self._source.reaches_off_grid:
             return super().forward(X)
-        arms, points = self._split("X", X, rounding=True)
+        arms, points = self._split("X", X)
         if X.shape[-2] > 1:
             batches = zip(*(x.split(X.shape[-2]) for x in (arms, points)), strict=True)
             scores = torch.stack([self._score_batch(*batch) for batch in batches])
-        elif self._on_grid(points) and not X.requires_grad:
+        elif not X.requires_grad and self._on_grid(points) and self._source.column.holds_arms(X):
             return super().forward(X)
         else:
             blocks = zip(*(x.split(_CANDIDATES_AT_ONCE) for x in (arms, points)), strict=True)
             scores = torch.cat([self._score_candidates(k, x, self._pending()) for k, x in blocks])
         return scores.view(X.shape[:-2] or 1)
+
+    @property
+    def _rounds_arms(self) -> bool:
+        return self._source.reaches_off_grid
 
     def _check_pending(self, points: Tensor) -> None:
         if not self._source.reaches_off_grid:
