@@ -4,14 +4,19 @@ The package hands out its rules from here, so whoever has one finds it registere
 import this file, because BoTorch's registry loads JAX if that is installed.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from botorch.acquisition.input_constructors import acqf_input_constructor
-from botorch.acquisition.objective import IdentityMCObjective, PosteriorTransform
+from botorch.acquisition.objective import (
+    IdentityMCObjective,
+    PosteriorTransform,
+    ScalarizedPosteriorTransform,
+)
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import as_flag, brief
 from botorch_crs.acquisition.c_ocba import COCBA
 from botorch_crs.acquisition.doubt_reduction import DoubtReduction
 from botorch_crs.acquisition.dsco import DSCO
@@ -22,6 +27,7 @@ from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
 from botorch_crs.acquisition.ttts_c import TTTSC
 from botorch_crs.models.arm_column import FIRST_COLUMN
+from botorch_crs.space import Space
 
 
 @acqf_input_constructor(
@@ -40,10 +46,14 @@ def construct_inputs(
     seed: int | None = None,
     gamma: Any = None,
     kappa: float | None = None,
+    training_data: object = None,
     objective: Any = None,
     constraints: Any = None,
 ) -> dict[str, Any]:
-    """A rule's arguments; `gamma` and `kappa` are TTTS-C's. BoTorch would drop the last two."""
+    """A rule's arguments; `gamma` and `kappa` are TTTS-C's. The last three are only checked.
+
+    `space` may also be a dict of the arguments of `Space`, which Ax can store.
+    """
     if objective is not None and not isinstance(objective, IdentityMCObjective):
         raise ValueError(
             f"objective={type(objective).__name__} is not supported; pick or combine outcomes "
@@ -54,7 +64,29 @@ def construct_inputs(
             f"constraints={brief(constraints)} on outcomes are not supported; rule pairs out with "
             "Space(feasible=), or put a penalty into the outcome."
         )
+    if maximize is not None and not as_flag("maximize", maximize):
+        _check_not_negated(posterior_transform, of_experiment=training_data is not None)
+    if isinstance(space, Mapping) and "arms" in space:
+        space = Space(**space)
     inputs = {"model": model, "space": space, "delta": delta, "maximize": maximize, "seed": seed}
     inputs |= {"noise_variance": noise_variance, "arm_dim": arm_dim, "X_pending": X_pending}
     inputs |= {"posterior_transform": posterior_transform}
     return inputs | {k: v for k, v in (("gamma", gamma), ("kappa", kappa)) if v is not None}
+
+
+def _check_not_negated(transform: PosteriorTransform | None, *, of_experiment: bool) -> None:
+    """Ax states the direction in the transform's weights, so a second minus would reverse it.
+
+    Args:
+        of_experiment: Whether the caller holds the data, as Ax does. For any other, weights of
+            both signs may be a difference that is to be minimised.
+    """
+    if not isinstance(transform, ScalarizedPosteriorTransform):
+        return
+    weights = transform.get_buffer("weights")
+    if (weights < 0).any() and (of_experiment or (weights <= 0).all()):
+        raise ValueError(
+            "maximize=False would reverse the goal: posterior_transform has the weights "
+            f"{brief(weights.tolist())}, so what is to be minimised is negated already, as Ax "
+            "does; leave maximize out."
+        )
