@@ -8,19 +8,28 @@ import errno
 import os
 import secrets
 import sqlite3
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 from urllib.parse import quote
 
 from botorch_crs._utils.checks import brief
+from botorch_crs.study.storage.locks import Lock
+from botorch_crs.study.storage.waiting import StillLocked, wait_until
 
 Answer = TypeVar("Answer")
 Work = Callable[[sqlite3.Connection], Answer]
 
 _SECONDS_TO_WAIT_FOR_A_LOCK = 60.0
 _SIDE_FILES = ("journal", "wal", "shm")
+_BEGIN_READING = ("BEGIN", "PRAGMA schema_version")  # Only the first read takes the lock.
+_BEGIN_WRITING = ("BEGIN IMMEDIATE",)
+_DURABLE = (
+    "PRAGMA synchronous = EXTRA",  # A commit is the removal of the journal. Flush that too.
+    "PRAGMA fullfsync = ON",  # Or macOS leaves what is flushed in the drive's cache.
+)
 
 
 class Damaged(Exception):
@@ -52,19 +61,29 @@ def read(path: Path, look: Work[Answer]) -> Answer:
     if not path.is_file():
         kind = IsADirectoryError if path.is_dir() else FileNotFoundError
         raise kind(f"There is no file {path}; give the path of a stored study.")
-    with _explained(path):
+
+    def look_between_writes() -> Answer:
         try:
-            return _transact(path, "ro", "BEGIN", look)
+            return _transact(path, "ro", _BEGIN_READING, look)
         except sqlite3.OperationalError as error:
             if _code(error) != sqlite3.SQLITE_READONLY_ROLLBACK:
                 raise
-        return _transact(path, "rw", "BEGIN", look)
+        return _transact(path, "rw", _BEGIN_READING, look)
+
+    with _explained(path):
+        # A write whose process has lost SQLite's lock looks like damage, or like one cut off.
+        with suppress(sqlite3.DatabaseError, Damaged):
+            return _transact(path, "ro", _BEGIN_READING, look)
+        return _in_turn(path, look_between_writes)
 
 
 def write(path: Path, change: Work[Answer]) -> Answer:
     """Make a change that is on disk when this returns, or leaves no trace."""
     with _explained(path):
-        return _transact(path, "rw", "BEGIN IMMEDIATE", change)
+        answer = _in_turn(path, lambda: _transact(path, "rw", _BEGIN_WRITING, change))
+    if sys.platform == "darwin":  # Even with `fullfsync`, SQLite only syncs a directory plainly.
+        _flush_directory(path.parent)
+    return answer
 
 
 def create(path: Path, fill: Work[Answer], *, replace: bool) -> Answer:
@@ -80,7 +99,7 @@ def create(path: Path, fill: Work[Answer], *, replace: bool) -> Answer:
         if replace:
             draft.touch(0o600)  # It must never be more open than the file that it replaces.
         with _explained(path):
-            answer = _transact(draft, "rwc", "BEGIN IMMEDIATE", fill)
+            answer = _transact(draft, "rwc", _BEGIN_WRITING, fill)
         if replace:
             _copy_permissions(path, draft)
         if replace or not path.exists():
@@ -94,32 +113,18 @@ def create(path: Path, fill: Work[Answer], *, replace: bool) -> Answer:
 
 
 def run_alone(path: Path, work: Callable[[], None]) -> None:
-    """Do `work`, unless another thread or process is in this function for the same file.
+    """Do `work`, unless another thread or process is in this function for the same file."""
+    running = Lock(_beside(path, "running"))
 
-    The lock is SQLite's, on an empty file beside this one, so a process that is killed lets go.
-    """
-    marker = _beside(path, "running")
-    try:
-        connection = sqlite3.connect(uri(marker, "rwc"), uri=True, timeout=0)
-    except sqlite3.OperationalError:
-        return work()  # In a read-only directory, the first write will say what is wrong.
-    ours = False
-    try:
-        try:
-            connection.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-            ours = True
-        except sqlite3.DatabaseError as error:
-            if _code(error) == sqlite3.SQLITE_BUSY:
-                raise RuntimeError(
-                    f"{path} is being optimized already. Wait for that run to end, give it more "
-                    "workers, or use `ask` and `tell`, as any number of processes may."
-                ) from None
-        return work()
-    finally:
-        connection.close()
-        with suppress(OSError):
-            if ours and not marker.stat().st_size:
-                marker.unlink()
+    def work_if_alone() -> None:
+        if not running.try_acquire():
+            raise RuntimeError(
+                f"{path} is being optimized already. Wait for that run to end, give it more "
+                "workers, or use `ask` and `tell`, as any number of processes may."
+            )
+        work()
+
+    running.release_after(work_if_alone)
 
 
 def select(connection: sqlite3.Connection, query: str, *parameters: Any) -> list[Any]:
@@ -169,21 +174,58 @@ def _exists_error(path: Path) -> FileExistsError:
     )
 
 
-def _transact(path: Path, mode: str, begin: str, work: Work[Answer]) -> Answer:
+def _in_turn(path: Path, work: Callable[[], Answer]) -> Answer:
+    """Do `work` while no other study writes to the file.
+
+    Only the holder of `next` may take `writing`. So a writer that comes straight back for more
+    cannot pass one that waits.
+    """
+    next_in_line = Lock(_beside(path, "next"))
+    writing = Lock(_beside(path, "writing"))
+
+    def line_up() -> None:
+        wait_until(next_in_line.try_acquire, path, _SECONDS_TO_WAIT_FOR_A_LOCK)
+        wait_until(writing.try_acquire, path, _SECONDS_TO_WAIT_FOR_A_LOCK)
+
+    def wait_and_work() -> Answer:
+        next_in_line.release_after(line_up)
+        return work()
+
+    return writing.release_after(wait_and_work)
+
+
+def _transact(path: Path, mode: str, begin: Sequence[str], work: Work[Answer]) -> Answer:
     """Not a context manager: Ctrl-C between the steps of one would leave the file locked."""
-    connection = sqlite3.connect(
-        uri(path, mode), uri=True, isolation_level=None, timeout=_SECONDS_TO_WAIT_FOR_A_LOCK
-    )
+    connection = _connect(path, mode)
     try:
         with suspecting_damage():  # SQLite's message about a damaged table may not be UTF-8.
-            # A commit is the removal of the journal. EXTRA flushes that to the disk too.
-            connection.execute("PRAGMA synchronous = EXTRA")
-            connection.execute(begin)
+            for statement in (*_DURABLE, *begin):
+                _execute_when_free(connection, path, statement)
         answer = work(connection)
-        connection.commit()
+        if connection.in_transaction:
+            _execute_when_free(connection, path, "COMMIT")
     finally:
         connection.close()
     return answer
+
+
+def _connect(path: Path, mode: str) -> sqlite3.Connection:
+    return sqlite3.connect(uri(path, mode), uri=True, isolation_level=None, timeout=0)
+
+
+def _execute_when_free(connection: sqlite3.Connection, path: Path, statement: str) -> None:
+    """For a statement that takes one of SQLite's locks, which any program may hold."""
+
+    def succeeds() -> bool:
+        try:
+            select(connection, statement)
+        except sqlite3.OperationalError as error:
+            if _code(error) & 0xFF != sqlite3.SQLITE_BUSY:
+                raise
+            return False
+        return True
+
+    wait_until(succeeds, path, _SECONDS_TO_WAIT_FOR_A_LOCK)
 
 
 def _beside(path: Path, suffix: str) -> Path:
@@ -207,8 +249,8 @@ def _remove_side_files(path: Path) -> None:
     sides = [side for suffix in _SIDE_FILES if (side := _beside(path, suffix)).exists()]
     if sides:
         # First let the former one take in what they hold, in case the new one never arrives.
-        with suppress(sqlite3.Error), closing(sqlite3.connect(uri(path, "rw"), uri=True)) as old:
-            select(old, "PRAGMA wal_checkpoint")
+        with suppress(sqlite3.Error, StillLocked), closing(_connect(path, "rw")) as old:
+            _execute_when_free(old, path, "PRAGMA wal_checkpoint")
     for side in sides:
         side.unlink(missing_ok=True)
 
@@ -222,10 +264,18 @@ def _publish(draft: Path, path: Path, replace: bool) -> None:
         if path.exists():
             raise _exists_error(path) from None
         os.replace(draft, path)  # Not every file system has links.
-    with suppress(OSError):  # Nor can every system flush a directory.
-        directory = os.open(path.parent, os.O_RDONLY)
+    _flush_directory(path.parent)
+
+
+def _flush_directory(folder: Path) -> None:
+    with suppress(OSError):  # Not every system can.
+        directory = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(directory)
+            if sys.platform == "darwin":
+                import fcntl
+
+                fcntl.fcntl(directory, fcntl.F_FULLFSYNC)
         finally:
             os.close(directory)
 
@@ -234,7 +284,7 @@ def _publish(draft: Path, path: Path, replace: bool) -> None:
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
-    except (sqlite3.DatabaseError, Damaged) as error:
+    except (sqlite3.DatabaseError, Damaged, StillLocked) as error:
         raise _explain(path, error) from error
     except TooNew as error:
         raise ValueError(
@@ -250,7 +300,8 @@ def _code(error: Exception) -> int:
 
 def _explain(path: Path, error: Exception) -> Exception:
     unchanged = "The study is as it was before this call"
-    match _code(error) & 0xFF:
+    code = sqlite3.SQLITE_BUSY if isinstance(error, StillLocked) else _code(error) & 0xFF
+    match code:
         case sqlite3.SQLITE_FULL:
             return OSError(errno.ENOSPC, f"The disk of {path} is full. {unchanged}; make room.")
         case sqlite3.SQLITE_IOERR:
