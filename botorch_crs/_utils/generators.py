@@ -29,18 +29,30 @@ def _generator(entropy: Any, state: NDArray[np.uint64]) -> np.random.Generator:
 
 
 class _Hashed(ISpawnableSeedSequence):
-    """Has the four words that PCG64 asks for, and leaves all else to a `SeedSequence`."""
+    """Has the four words that PCG64 asks for. In all else it is a lazy `SeedSequence`."""
 
-    def __init__(self, entropy: Any, state: NDArray[np.uint64]) -> None:
-        self.entropy, self._state = entropy, state
+    __class__ = np.random.SeedSequence  # type: ignore[assignment]  # For `isinstance`.
+
+    def __init__(self, entropy: Any, words: NDArray[np.uint64]) -> None:
+        self.entropy = entropy
+        self._words = words
 
     def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> NDArray[Any]:
         if n_words == 4 and dtype is np.uint64:
-            return self._state
+            return self._words.copy()
         return self._sequence.generate_state(n_words, dtype)  # type: ignore[arg-type]
 
     def spawn(self, n_children: int) -> list[Any]:
         return self._sequence.spawn(n_children)
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._sequence, name)
+
+    def __reduce__(self) -> str | tuple[object, ...]:
+        return self._sequence.__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(self._sequence)
 
     @cached_property
     def _sequence(self) -> np.random.SeedSequence:
