@@ -5,20 +5,76 @@ simulator never waits for this package and PyTorch to load.
 """
 
 import contextlib
-import importlib.util
 import io
 import pickle
 import signal
+import threading
 import traceback
 import types
 import uuid
-from collections.abc import Callable
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
 from typing import Any
+
+import cloudpickle
+
+from botorch_crs._utils.pickling import dumps
+
+_Argument = tuple[int | None, object]
+"""The key of a recurring object, or else None and the object."""
+
+_MOST_ROUTINES_KEPT = 16  # By a worker. So many runs can share an executor at no cost.
+_retired: deque[str] = deque(maxlen=4 * _MOST_ROUTINES_KEPT)
 
 
 class WorkerTraceback(Exception):
     """The cause of an error that was raised on a worker: its traceback there, as text."""
+
+
+class Routine:
+    """A function with its first arguments, such as a simulator: what the tasks of a run share.
+
+    A worker unpickles it once and keeps it, so whatever it caches there lasts for the run.
+
+    Args:
+        recurring: Objects that tasks will have among their arguments, to be kept likewise.
+
+    Attributes:
+        name: Unique, so that no later run gets this one's simulator.
+    """
+
+    def __init__(
+        self, function: Callable[..., object], *arguments: object, recurring: Iterable[object] = ()
+    ) -> None:
+        self.name = uuid.uuid4().hex
+        self._function = function
+        self._arguments = arguments
+        self._recurring = {id(value): value for value in recurring}
+
+    def __call__(self, *arguments: object) -> object:
+        return self._function(*self._arguments, *arguments)
+
+    @cached_property
+    def pickled(self) -> bytes:
+        """Made when the first worker needs it. Threads never do."""
+        function = partial(_as_code(self._function), *self._arguments)
+        try:
+            return dumps(partial(_as_code(_call_with_recurring), function, self._recurring))
+        except Exception as error:
+            error.add_note(
+                "The simulator cannot be sent to a worker. Let it open its files, locks and "
+                "connections itself, put it in a module, or give a ThreadPoolExecutor."
+            )
+            raise
+
+    def abridged(self, arguments: Iterable[object]) -> list[_Argument]:
+        """The arguments as the unpickled routine takes them: recurring ones by their key."""
+        return [(id(x), None) if id(x) in self._recurring else (None, x) for x in arguments]
+
+    def retire(self) -> None:
+        """Let workers drop it when the next routine comes."""
+        _retired.append(self.name)
 
 
 class Task:
@@ -27,24 +83,25 @@ class Task:
     Wherever an executor runs it, `open_reply` reads what it returns.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
+    def __init__(self, function: Callable[..., object], *arguments: object) -> None:
+        self.routine = function if isinstance(function, Routine) else Routine(function)
+        self._arguments = arguments
+        self._carries_routine = True
+
+    def without_routine(self) -> "Task":
+        """The same call, for a worker that has its routine. Any other replies `lacks_routine`."""
+        light = Task(self.routine, *self._arguments)
+        light._carries_routine = False
+        return light
 
     def __call__(self) -> tuple[Any, ...]:
-        return "here", self._function(*self._arguments)
+        return "here", self.routine(*self._arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if importlib.util.find_spec("cloudpickle") is None:
-            return partial, (_reply, pickle.Pickler, self._function, *self._arguments)
-        import cloudpickle
-
-        # cloudpickle sends a function as code if its name does not lead back to it.
-        reply, function = (
-            types.FunctionType(each.__code__, each.__globals__, closure=each.__closure__)
-            for each in (_reply, self._function)
-        )
-        call = partial(reply, cloudpickle.Pickler, function, *self._arguments)
-        return pickle.loads, (cloudpickle.dumps(call),)
+        delivery = (self.routine.pickled, list(_retired)) if self._carries_routine else None
+        find_routine = partial(_as_code(_kept_routine), self.routine.name, delivery)
+        call = partial(_as_code(_reply), find_routine, *self.routine.abridged(self._arguments))
+        return pickle.loads, (dumps(call),)
 
     def __dask_tokenize__(self) -> str:
         return uuid.uuid4().hex  # Dask must never answer with the result of an earlier task.
@@ -67,8 +124,42 @@ def was_interrupted(reply: tuple[Any, ...]) -> bool:
     return reply[0] == "interrupted"
 
 
-def _reply(pickler: Any, function: Callable[..., Any], *arguments: Any) -> tuple[str, bytes]:
-    """On a worker: call the function, and pickle its answer or error.
+def lacks_routine(reply: tuple[Any, ...]) -> bool:
+    """Whether the task has not run, because it came without a routine that its worker needed."""
+    return reply[0] == "lacks routine"
+
+
+def _as_code(function: Callable[..., object]) -> Callable[..., object]:
+    """cloudpickle sends a function as code if its name does not lead back to it."""
+    return types.FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+
+
+def _call_with_recurring(
+    function: Callable[..., object], recurring: dict[int, object], *arguments: _Argument
+) -> object:
+    return function(*(value if key is None else recurring[key] for key, value in arguments))
+
+
+def _kept_routine(
+    name: str, delivery: tuple[bytes, list[str]] | None
+) -> Callable[..., object] | None:
+    """On a worker: the routine of this name. A `delivery` has its pickle, and the retired names.
+
+    Each thread of a worker keeps its own, since a simulator need not be safe for threads.
+    """
+    kept = vars(threading.current_thread()).setdefault("botorch_crs_routines", {})
+    if name not in kept and delivery is not None:
+        pickled, retired = delivery
+        for old in [*retired, *list(kept)[: 1 - _MOST_ROUTINES_KEPT]]:
+            kept.pop(old, None)
+        kept[name] = pickle.loads(pickled)
+    return kept.get(name)
+
+
+def _reply(
+    find_routine: Callable[[], Callable[..., object] | None], *arguments: object
+) -> tuple[str, bytes]:
+    """On a worker: call the routine, and pickle its answer or error.
 
     Many exceptions do not survive pickling, and an executor that meets one reports that in its
     place, or breaks. So each exception, also within an answer, is sent in several forms.
@@ -76,12 +167,12 @@ def _reply(pickler: Any, function: Callable[..., Any], *arguments: Any) -> tuple
 
     def pickled(value: Any) -> bytes:
         try:
-            pickler(buffer := io.BytesIO()).dump(value)
+            cloudpickle.Pickler(buffer := io.BytesIO()).dump(value)
         except Exception:
             return b""
         return buffer.getvalue()
 
-    class Pickler(pickler):
+    class Pickler(cloudpickle.Pickler):
         def persistent_id(self, error: Any) -> Any:
             if not isinstance(error, BaseException):
                 return None
@@ -99,7 +190,9 @@ def _reply(pickler: Any, function: Callable[..., Any], *arguments: Any) -> tuple
     interrupts = getattr(signal.getsignal(signal.SIGINT), "received", [])
     interrupts.clear()
     try:
-        outcome: tuple[Any, Any] = function(*arguments), None
+        if (routine := find_routine()) is None:
+            return "lacks routine", b""
+        outcome: tuple[Any, Any] = routine(*arguments), None
     except BaseException as error:
         outcome = None, error
     Pickler(buffer := io.BytesIO()).dump(outcome)

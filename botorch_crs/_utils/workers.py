@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent import futures
 from concurrent.futures import BrokenExecutor, Executor, Future
@@ -15,7 +16,7 @@ from typing import Any, Self
 
 from botorch_crs._utils.checks import SIZE_LIMIT, brief, import_extra, is_number
 from botorch_crs._utils.limits import as_size
-from botorch_crs._utils.tasks import Task, open_reply, was_interrupted
+from botorch_crs._utils.tasks import Routine, Task, lacks_routine, open_reply, was_interrupted
 
 _ATTEMPTS = 3
 _MOST_PROCESSES = 1024
@@ -35,7 +36,8 @@ class _ClientClosed(RuntimeError):
 class _Job:
     key: Any
     task: Task
-    attempts: int = 0
+    deaths: int = 0
+    needs_routine: bool = False
     pool: Any = None
 
 
@@ -61,6 +63,7 @@ class Workers(ABC):
 
     def __init__(self) -> None:
         self._jobs: dict[Future[Any], _Job] = {}
+        self._deliveries: Counter[Routine] = Counter()
 
     def __enter__(self) -> Self:
         return self
@@ -72,6 +75,8 @@ class Workers(ABC):
         """Give up the tasks under way, and end the processes that were started for them."""
         for future in self._jobs:
             future.cancel()
+        for routine in self._deliveries:
+            routine.retire()
 
     @property
     def running(self) -> int:
@@ -90,26 +95,31 @@ class Workers(ABC):
     def finished(self, timeout: float = _LONGEST_WAIT) -> Iterator[tuple[Any, Future[Any]]]:
         """Wait a while for a task to end, then give the key and future of each that has.
 
-        A task whose worker died is started again. In the end its future raises `WorkerDied`.
+        A task is started again if its worker lacked its routine, or died. After several deaths its
+        future raises `WorkerDied`.
         """
         futures.wait(self._jobs, min(timeout, _LONGEST_WAIT), futures.FIRST_COMPLETED)
         self._check_open()
         for future in [future for future in self._jobs if future.done()]:
             job = self._jobs[future]
             death = None if future.cancelled() else self._death(job, future.exception())
-            if death is None or job.attempts >= _ATTEMPTS:
-                yield job.key, _opened(future, death)
-            else:
+            job.deaths += death is not None
+            job.needs_routine = _has_reply(future) and lacks_routine(future.result())
+            if job.needs_routine or (death is not None and job.deaths < _ATTEMPTS):
                 self._start(job)
+            else:
+                yield job.key, _opened(future, death)
             del self._jobs[future]  # Only now, so that an interrupt cannot lose a result.
 
     def answers(self) -> list[tuple[Any, Any]]:
         """The key and answer of each task that has ended well and was not handed back."""
         found = []
         for future, job in self._jobs.items():
-            ended = future.done() and not future.cancelled() and future.exception() is None
-            if ended and not was_interrupted(future.result()):
-                found.append((job.key, *open_reply(future.result())))
+            if not _has_reply(future):
+                continue
+            reply = future.result()
+            if not was_interrupted(reply) and not lacks_routine(reply):
+                found.append((job.key, *open_reply(reply)))
         return [(key, answer) for key, answer, error in found if error is None]
 
     def as_completed(self, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
@@ -124,8 +134,14 @@ class Workers(ABC):
                 yield position, future.result()
 
     def _start(self, job: _Job) -> None:
-        job.attempts += 1
         self._jobs[self._submit(job)] = job
+
+    def _parcel(self, job: _Job, worker_is_new: bool) -> Task:
+        """The job's task, with its routine only if the worker is likely to lack that."""
+        if not worker_is_new and not job.needs_routine:
+            return job.task.without_routine()
+        self._deliveries[job.task.routine] += 1
+        return job.task
 
     @abstractmethod
     def _check_open(self) -> None:
@@ -172,14 +188,14 @@ class _LocalProcesses(Workers):
         busy = self._busy_pools()
         for job.pool in [pool for pool in self._pools if pool not in busy]:
             with contextlib.suppress(BrokenExecutor):
-                return job.pool.submit(job.task)
+                return job.pool.submit(self._parcel(job, worker_is_new=False))
             self._pools.remove(job.pool)
             job.pool.shutdown()
         job.pool = self._loky.ProcessPoolExecutor(
             1, initializer=Task(_follow_parent, os.getpid()), env=self._environment
         )
         self._pools.append(job.pool)
-        return job.pool.submit(job.task)
+        return job.pool.submit(self._parcel(job, worker_is_new=True))
 
     def _death(self, job: _Job, error: BaseException | None) -> str | None:
         if isinstance(error, self._loky.process_executor.TerminatedWorkerError):
@@ -217,7 +233,9 @@ class _GivenExecutor(Workers):
         return self._count or self._size
 
     def _submit(self, job: _Job) -> Future[Any]:
-        return self._executor.submit(job.task)
+        # An executor does not say which worker gets a task. The first ones go to one each.
+        worker_is_new = self._deliveries[job.task.routine] < self._capacity()
+        return self._executor.submit(self._parcel(job, worker_is_new))
 
     def _death(self, job: _Job, error: BaseException | None) -> str | None:
         if isinstance(error, BrokenExecutor):
@@ -226,14 +244,18 @@ class _GivenExecutor(Workers):
             )
         dask = sys.modules.get("distributed")
         if dask is not None and isinstance(error, dask.KilledWorker):
-            job.attempts = _ATTEMPTS  # Dask has tried it again already.
+            job.deaths = _ATTEMPTS  # Dask has tried it again already.
             return str(error)
         return None
 
 
+def _has_reply(future: Future[Any]) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None
+
+
 def _opened(future: Future[Any], death: str | None) -> Future[Any]:
     """A future of the task's own answer or error, from the executor's future of its reply."""
-    if death is None and (future.cancelled() or future.exception() is not None):
+    if death is None and not _has_reply(future):
         return future
     if death is None:
         answer, error = open_reply(future.result())

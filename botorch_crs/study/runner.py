@@ -13,7 +13,7 @@ from tqdm import tqdm
 from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief, warn
 from botorch_crs._utils.generators import default_generators
 from botorch_crs._utils.limits import as_size
-from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import WorkerDied, Workers
 from botorch_crs.observations.log import Event
 from botorch_crs.results.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
@@ -163,6 +163,9 @@ class Run:
 
     def _run_on(self, workers: Workers) -> None:
         since, longest = self._samples() - 1, 0.0
+        # An arm that is a function is a part of the simulator, and may have a cache too.
+        code = filter(callable, self._state.loop.space.arms)
+        run_trial = Routine(attempt, *self._simulator, recurring=code)
         try:
             while True:
                 while workers.has_room:
@@ -171,8 +174,8 @@ class Run:
                     since = self._samples() if may_stop else since
                     if trial is None:
                         break
-                    arguments = *self._simulator, trial.arm, trial.context, trial.size, trial.seed
-                    workers.submit((trial, time.monotonic()), Task(attempt, *arguments))
+                    task = Task(run_trial, trial.arm, trial.context, trial.size, trial.seed)
+                    workers.submit((trial, time.monotonic()), task)
                 # Trials under way at the deadline may finish, unless they seem to hang.
                 patience = self._deadline + max(2 * longest, _LEAST_GRACE) - time.monotonic()
                 if not workers.running:
@@ -264,7 +267,10 @@ class Run:
         """Keep finished work on the way out. What cannot be kept stays pending."""
         for trial, outcome in finished:
             with suppress(Exception):  # The error that ends the run is the one to show.
-                self._state.tell(trial.number, self._read(trial, outcome), outcome[1])
+                try:
+                    self._state.tell(trial.number, self._read(trial, outcome), outcome[1])
+                except TimeoutError:
+                    return  # Each of the others would wait as long for the file.
 
     def _samples(self) -> int:
         return self._state.loop.model.samples_inside
