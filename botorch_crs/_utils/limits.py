@@ -19,11 +19,16 @@ def as_size(name: str, value: Any, minimum: int = 1, most: int = SIZE_LIMIT) -> 
     return size
 
 
-def check_memory(who: str, shape: tuple[int, int], numbers: int, instead: str) -> None:
-    """Raise if `numbers` float64 exceed the limit."""
-    if 8 * numbers > MEMORY_LIMIT:
+def check_bytes(size: float, fault: str, remedy: str) -> None:
+    """Raise if `size` bytes exceed the limit. `fault` names the arguments and their values."""
+    if size > MEMORY_LIMIT:
         raise ValueError(
-            f"space has {shape[0]:,} arms x {shape[1]:,} contexts, which is too large for {who}: "
-            f"it would take about {8 * numbers / 2**30:,.1f} GB of memory, and the limit is "
-            f"{MEMORY_LIMIT // 2**30} GB. Use {instead}."
+            f"{fault}: it would take about {size / 2**30:,.1f} GB of memory, and the limit is "
+            f"{MEMORY_LIMIT // 2**30} GB. {remedy}."
         )
+
+
+def check_memory(who: str, shape: tuple[int, int], numbers: int, instead: str) -> None:
+    """Raise if the `numbers` float64 that a space of this shape needs exceed the limit."""
+    space = f"space has {shape[0]:,} arms x {shape[1]:,} contexts"
+    check_bytes(8 * numbers, f"{space}, which is too large for {who}", f"Use {instead}")

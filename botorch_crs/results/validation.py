@@ -1,7 +1,7 @@
 """Checking a policy by simulation, with intervals that rest on no prior."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,16 @@ import scipy
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import as_floats, brief, warn
+from botorch_crs._utils.limits import MEMORY_LIMIT, check_bytes
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.space.members import members_of
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
 
 Floats = NDArray[np.float64]
+
+_OWN_ROWS = ("policy", "gain")
+_WORKING_ROWS = 8  # The draws, and the temporaries of an interval.
 
 
 def validate(
@@ -41,6 +45,7 @@ def validate(
     feasible = space.feasible[:, space.locate(members.points)[0]].cpu().numpy()
     # An arm that is infeasible for some members is no alternative to the policy.
     singles = np.flatnonzero(feasible[:, weights > 0].all(axis=1)).tolist()
+    _check_size(samples, len(singles))
 
     drawn = np.random.default_rng(key).choice(len(weights), samples, p=weights)
     calls = (
@@ -48,15 +53,21 @@ def validate(
         if in_blocks
         else ((x, 1) for x in drawn)
     )
-    blocks = []
+    table = np.empty((1 + len(singles), samples))  # The policy's outcomes, then the single arms'.
+    row_of_arm = {arm: row for row, arm in enumerate(singles, 1)}
+    filled = 0
     for number, (member, size) in enumerate(calls):
-        found = {}
+        block = table[:, filled : filled + size]
+        filled += size
         for arm in dict.fromkeys([chosen[member], *singles]):
             where = space.arm_at(arm), members.context(member)
-            found[arm] = _read(outcomes_of(*where, int(size), derive(key, number)), size, where)
-        blocks.append([found[arm] for arm in (chosen[member], *singles)])
-    table = np.concatenate(blocks, axis=1)  # The policy's outcomes, and then the single arms'.
-    ends = (0.0, 1.0) if np.isin(table, (0, 1)).all() else (table.min(), table.max())
+            outcomes = _read(outcomes_of(*where, int(size), derive(key, number)), size, where)
+            if arm == chosen[member]:
+                block[0] = outcomes
+            if arm in row_of_arm:
+                block[row_of_arm[arm]] = outcomes
+    is_binary = all(np.isin(values, (0, 1)).all() for values in table)
+    ends = (0.0, 1.0) if is_binary else (table.min(), table.max())
     if table.min() == table.max():
         warn(f"Every outcome was {table[0, 0]:g}. If others are rare, the intervals may miss them.")
 
@@ -66,8 +77,10 @@ def validate(
     if singles:
         # A lead may be as large as the outcomes' range, unless the policy is that arm throughout.
         spans = [np.ptp(ends) * (np.array(chosen) != arm)[weights > 0].any() for arm in singles]
-        rows[-1] = _gain((table[0] - table[1:]) * (1 if maximize else -1), spans, alpha)
-    index = pd.Index(["policy", *space.arms, "gain"], dtype=object, tupleize_cols=False)
+        leads = np.subtract(table[0], table[1:], out=table[1:])  # There is room for one table.
+        leads *= 1 if maximize else -1
+        rows[-1] = _gain(leads, spans, alpha)
+    index = pd.Index(_row_labels(space.arms), dtype=object, tupleize_cols=False)
     return pd.DataFrame(rows, index, ["value", "low", "high"])
 
 
@@ -94,6 +107,27 @@ def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tup
     low, high = max(t, skewed[0]), min(-t, skewed[1])
     error = values.std(ddof=1) / math.sqrt(size)
     return values.mean() - low * error, values.mean() - high * error
+
+
+def _check_size(samples: int, arms: int) -> None:
+    bytes_per_sample = 8 * (1 + arms + _WORKING_ROWS)
+    check_bytes(
+        samples * bytes_per_sample,
+        f"samples={samples:,} is too large for {arms:,} arms",
+        f"Give at most {MEMORY_LIMIT // bytes_per_sample:,}",
+    )
+
+
+def _row_labels(arms: Sequence[object]) -> list[object]:
+    """An arm that has the name of one of the table's own rows gets `arm_` until it is free."""
+    taken = {*_OWN_ROWS, *(arm for arm in arms if isinstance(arm, str))}
+    labels = []
+    for label in arms:
+        if isinstance(label, str) and label in _OWN_ROWS:
+            while label in taken:
+                label = "arm_" + label
+        labels.append(label)
+    return [_OWN_ROWS[0], *labels, _OWN_ROWS[1]]
 
 
 def _gain(leads: Floats, spans: list[float], alpha: float) -> tuple[float, ...]:

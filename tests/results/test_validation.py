@@ -121,3 +121,26 @@ def test_a_populations_members_come_in_the_form_of_the_spaces_contexts():
             outcome, 12
         )
         assert result.validate(outcome, 20).value["policy"] > 0
+
+
+@pytest.mark.parametrize(
+    ("arms", "rows"),
+    [
+        (["gain", "policy", 3], ["arm_gain", "arm_policy", 3]),
+        (["policy", "arm_policy", "b"], ["arm_arm_policy", "arm_policy", "b"]),
+    ],
+)
+def test_an_arm_with_the_name_of_a_row_gets_a_prefix(arms, rows):
+    def simulate(arm, context, rng):
+        return arms.index(arm) + 0.01 * rng.normal()
+
+    result = crs.Study(crs.Space(arms, 1), seed=0).optimize(simulate, 9)
+    table = result.validate(simulate, 10, seed=0)
+    assert table.index.tolist() == ["policy", *rows, "gain"]
+    np.testing.assert_allclose(table.value, [2, 0, 1, 2, 0], atol=0.05)
+
+
+def test_too_many_samples_for_the_arms_are_refused_with_the_most_that_fit():
+    result = crs.Study(crs.Space(100, 1), noise_variance=1.0, seed=0).optimize(lambda *_: 1.0, 100)
+    with pytest.raises(ValueError, match=r"samples=10,000,000 .* 100 arms.*at most 4,925,421"):
+        result.validate(lambda *_: pytest.fail("It began."), 10**7)
