@@ -6,7 +6,7 @@ from typing import Any
 
 from botorch_crs import models
 from botorch_crs._utils.checks import as_option, brief
-from botorch_crs._utils.limits import MEMORY_LIMIT
+from botorch_crs._utils.limits import MEMORY_LIMIT, check_memory
 from botorch_crs.acquisition import (
     Rule,
     c_ocba,
@@ -50,24 +50,27 @@ _KINDS: dict[str, tuple[Mapping[str, type], type]] = {
 def resolve_model(model: Any, space: Space, paired: bool) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
     automatic = "shared" if paired else "gp" if space.has_metric else "independent"
-
-    def too_large(name: str) -> bool:
-        return 8 * MODELS[name].numbers_needed(space, paired=paired) > MEMORY_LIMIT
-
     # Mere numbers that are too many for a GP are refused, since the user may count on having one.
-    if too_large(automatic) and (paired or not columns_of(space).are_numbers):
+    may_fall_back = paired or not columns_of(space).are_numbers
+    if not _fits(MODELS[automatic], space, paired) and may_fall_back:
         automatic = "independent"
-    if isinstance(model, str) and model == "shared" and space.has_metric and not paired:
-        model = "gp" if too_large(model) else model  # Its special case of unrelated arms.
+    is_shared_on_numbers = isinstance(model, str) and model == "shared" and space.has_metric
+    if is_shared_on_numbers and not paired and not _fits(models.SharedGP, space, paired):
+        model = "gp"  # Its special case of unrelated arms.
     factory: Any = _resolve("model", model, automatic)
     if "common_random_numbers" in factory.keywords:
         raise ValueError("model sets `common_random_numbers`; give that to the study instead.")
-    if paired and not factory.func.can_pair:
-        name = repr(model) if isinstance(model, str) else factory.func.__name__
+    kind = factory.func
+    alternatives = _alternatives(space, paired)
+    if paired and not kind.can_pair:
+        name = repr(model) if isinstance(model, str) else kind.__name__
+        unpaired = ", or leave pairing off" if _fits(kind, space, paired=False) else ""
         raise ValueError(
             f"model={name} keeps its arms independent, so it cannot use "
-            'common_random_numbers=True. Use model="shared" or "independent", or leave pairing off.'
+            f"common_random_numbers=True. Use {alternatives}{unpaired}."
         )
+    who = f"a paired {kind.__name__}" if paired else kind.__name__
+    check_memory(who, space.shape, kind.numbers_needed(space, paired=paired), alternatives)
     return factory
 
 
@@ -99,6 +102,24 @@ def check(name: str, given: Any) -> None:
         raise ValueError(
             f"{name} sets `maximize`; leave that out, and give the study a `direction`."
         )
+
+
+def _fits(kind: type[GridModel], space: Space, paired: bool) -> bool:
+    return 8 * kind.numbers_needed(space, paired=paired) <= MEMORY_LIMIT
+
+
+def _alternatives(space: Space, paired: bool) -> str:
+    """What to use in place of a model that is refused. None of it is refused in turn."""
+    general = ["shared", "independent"]
+    if space.has_metric and not paired:
+        general.insert(0, "gp")
+    names = [f'"{name}"' for name in general if _fits(MODELS[name], space, paired)]
+    if names:
+        return f"model={' or '.join(names)}"
+    smaller = "fewer arms or contexts, or a study for each group of contexts"
+    if paired and _fits(models.IndependentNormal, space, paired=False):
+        return f'model="independent" without common_random_numbers, {smaller}'
+    return smaller
 
 
 def _resolve(name: str, given: Any, automatic: str) -> functools.partial[Any]:
