@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.checks import as_floats, as_option, brief
+from botorch_crs._utils.limits import check_bytes
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space.selection import Policy
 from botorch_crs.space.space import Space, axes_of, columns_of
@@ -36,12 +38,30 @@ def read_scale(scale: Any, space: Space) -> tuple[Floats, Floats]:
     return np.zeros(width), units
 
 
+def check_room_for_design(space: Space) -> None:
+    """Refuse contexts that no policy could hold, before any sample is spent on them."""
+    contexts = len(space.contexts)
+    width = _scaled_width(space)
+    check_bytes(
+        16 * contexts * width,
+        f"space has {contexts:,} contexts with {width:,} features and levels, which is too large "
+        "for a policy",
+        "Leave out a column with many levels, or use fewer contexts",
+    )
+
+
+def _scaled_width(space: Space) -> int:
+    first = space.features[:1].cpu().numpy()
+    return columns_of(space).one_hot(first, first).shape[1]
+
+
 class _DesignPolicy(Policy):
     """Classifies scaled features. An infeasible answer gives way to the nearest context's arm."""
 
     def __init__(self, space: Space, best_index: NDArray[np.int64], scale: Any) -> None:
         super().__init__(space)
         self._best_index = best_index
+        self._numbers_per_point = len(space.arms) + _scaled_width(space)
         self._origin, self._units = read_scale(scale, space)
 
     def _scaled(self, points: Tensor) -> Floats:
@@ -49,12 +69,15 @@ class _DesignPolicy(Policy):
         return columns_of(self.space).one_hot((features - self._origin) / self._units, features)
 
     def _choose(self, points: Tensor) -> Tensor:
+        return in_chunks(self._choose_at_once, points, numbers_each=self._numbers_per_point)[0]
+
+    def _choose_at_once(self, points: Tensor) -> tuple[Tensor]:
         feasible = self._feasible_at(points).cpu().numpy()
         arms = self._classify(self._scaled(points), feasible) if len(points) else np.zeros(0, int)
         refused = np.flatnonzero(~feasible[arms, np.arange(len(arms))])
         if len(refused):
             arms[refused] = self._best_index[self.space.locate(points[refused])[0].cpu().numpy()]
-        return torch.as_tensor(arms, device=points.device)
+        return (torch.as_tensor(arms, device=points.device),)
 
     @abstractmethod
     def _classify(self, scaled: Floats, feasible: NDArray[np.bool_]) -> NDArray[np.int64]:
@@ -69,6 +92,7 @@ class NeighborPolicy(_DesignPolicy):
     ) -> None:
         super().__init__(space, best_index, scale)
         self._ranks = list(range(1, neighbors + 1))
+        self._numbers_per_point += neighbors
         self._tree = KDTree(self._scaled(space.features))
 
     def _classify(self, scaled: Floats, feasible: NDArray[np.bool_]) -> NDArray[np.int64]:

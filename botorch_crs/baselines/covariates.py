@@ -13,6 +13,7 @@ from botorch_crs.space.space import Space, axes_of
 # Sobol points give h to four digits. Random draws give about three.
 _SOBOL_POINTS = 2**16
 _RANDOM_POINTS = 2**18
+_MOST_NUMBERS = 10**8  # With very many features, there are fewer points.
 
 
 def parts_of(covariates: Any) -> list[Any]:
@@ -42,7 +43,9 @@ def weighted_points(covariates: Any, space: Space) -> tuple[Floats, Floats]:
     """`n x d` points and `n` weights that stand for the covariates, the same on every call."""
     if covariates is None:
         return space.features.cpu().numpy(), space.weights.cpu().numpy()
-    sample = _draw(parts_of(covariates)) if is_distribution(covariates) else covariates
+    sample = covariates
+    if is_distribution(covariates):
+        sample = _draw(parts_of(covariates), _MOST_NUMBERS // space.features.shape[1])
     points = space.features_of(sample, "covariates").cpu().numpy()
     if not len(points):
         raise ValueError("covariates is empty; give at least one context, or a distribution.")
@@ -61,10 +64,11 @@ def support_box(distribution: Any, space: Space) -> Floats:
     return space.features_of(np.transpose(ends), "covariates").cpu().numpy()
 
 
-def _draw(parts: list[Any]) -> Floats:
+def _draw(parts: list[Any], most: int) -> Floats:
     if len(parts) == 1 and _has_quantiles(parts[0]):
-        return sobol_points(parts[0], _SOBOL_POINTS, name="covariates")
+        return sobol_points(parts[0], min(_SOBOL_POINTS, most), name="covariates")
     if all(hasattr(part, "ppf") or hasattr(part, "icdf") for part in parts):
-        return sobol_points(parts, _SOBOL_POINTS, name="covariates")
+        return sobol_points(parts, min(_SOBOL_POINTS, most), name="covariates")
     rng = np.random.default_rng(0)
-    return np.column_stack([part.rvs(size=_RANDOM_POINTS, random_state=rng) for part in parts])
+    size = min(_RANDOM_POINTS, most)
+    return np.column_stack([part.rvs(size=size, random_state=rng) for part in parts])

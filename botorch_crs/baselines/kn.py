@@ -11,7 +11,7 @@ from botorch_crs._utils.checks import as_integer
 from botorch_crs._utils.limits import LARGEST_BLOCK, check_memory
 from botorch_crs.baselines.classifiers import NeighborPolicy
 from botorch_crs.baselines.procedure import Decision, Procedure
-from botorch_crs.baselines.sampling import Floats, Sampler
+from botorch_crs.baselines.sampling import UP_TO, Floats, Sampler, room_for_samples
 from botorch_crs.space import Space
 
 _LARGEST_SCREEN = 2**20  # Comparisons held in memory at once.
@@ -60,8 +60,17 @@ class KN(Procedure):
         self.common_random_numbers = common_random_numbers
         self.lookahead = None if lookahead is None else as_integer("lookahead", lookahead, 1)
 
+    def _check(self, space: Space) -> None:
+        arms = space.feasible.sum(0)
+        most = int(arms.max())
+        # Every race keeps a number for each two arms. One at a time needs several times that.
+        numbers = int(arms.square().sum()) + 6 * most**2 + 3 * most * self.n0
+        instead = "fewer arms or contexts, or a smaller n0"
+        if self.n0 * int(arms.sum()) <= room_for_samples(space):
+            instead = f'IZ (in RSCC, procedure="iz"), {instead}'
+        check_memory(f"KN with n0={self.n0:,}", space.shape, numbers, instead)
+
     def _solve(self, arms: int, space: Space) -> float:
-        check_memory("KN", space.shape, len(space.contexts) * arms**2, "IZ, or fewer arms")
         freedom = self.n0 - 1
         return math.sqrt(freedom * ((2 * self.alpha / (arms - 1)) ** (-2 / freedom) - 1))
 
@@ -79,7 +88,7 @@ class KN(Procedure):
         except _OutOfSamples as error:
             races[error.args[0].context] = error.args[0]
             needed = record.total + sum(race.most_samples_left() for race in races)
-            raise sampler.limit_error(needed, "up to ") from None
+            raise sampler.limit_error(needed, UP_TO) from None
         counts = np.zeros_like(record.counts)
         for race in races:
             counts[race.arms, race.context] = race.counts

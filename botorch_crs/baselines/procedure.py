@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from botorch_crs._utils.checks import as_bounded, is_maximizing
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.workers import choose_workers
+from botorch_crs.baselines.classifiers import check_room_for_design
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
 from botorch_crs.results.simulator import check_simulator
 from botorch_crs.space.selection import Policy, Selection
@@ -115,6 +116,7 @@ class Procedure(ABC):
         """
         maximize, workers = is_maximizing(direction), choose_workers(n_jobs, executor)
         constants = self._constants(check_space(space))
+        check_room_for_design(space)
         check_simulator(simulate, bool(vectorized))
         with Sampler(
             simulate,

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs.baselines.designs import factorial_design
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space import Space
@@ -82,5 +83,8 @@ class LinearPolicy(Policy):
         self._regression, self._merits = regression, sign * means
 
     def _choose(self, points: Tensor) -> Tensor:
+        return in_chunks(self._choose_at_once, points, numbers_each=len(self._merits))[0]
+
+    def _choose_at_once(self, points: Tensor) -> tuple[Tensor]:
         merits = self._regression.predict(self._merits, points.cpu().numpy())
-        return torch.as_tensor(merits.argmax(axis=0), device=points.device)
+        return (torch.as_tensor(merits.argmax(axis=0), device=points.device),)

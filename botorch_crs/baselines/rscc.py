@@ -82,6 +82,7 @@ class RSCC(Procedure):
             raise ValueError(f"neighbors={neighbors} has no effect on a classifier; give only one.")
 
     def _check(self, space: Space) -> None:
+        self.procedure._check(space)
         read_scale(self.scale, space)
         if not space.has_metric and (self.neighbors > 1 or self.classifier is not None):
             raise ValueError(

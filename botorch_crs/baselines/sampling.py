@@ -1,10 +1,12 @@
 """The one place where a procedure's simulator is called, and where its outputs are kept."""
 
 import itertools
+import math
 import traceback
+from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -15,9 +17,9 @@ from tqdm import tqdm
 from botorch_crs._utils.checks import LARGEST_OUTCOME, as_integer, as_number, as_samples, brief
 from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.generators import generator_for
-from botorch_crs._utils.limits import LARGEST_BLOCK
+from botorch_crs._utils.limits import LARGEST_BLOCK, MEMORY_LIMIT, check_bytes
 from botorch_crs._utils.seeds import read_seed
-from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import Workers
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
@@ -29,15 +31,26 @@ Floats = NDArray[np.float64]
 Work = tuple[Callable[["Sampler"], Answer], float]
 """A task, and the most samples that it may draw."""
 
-_LARGEST_COUNT = 2**53  # Beyond this, floats do not count.
+Outputs = dict[tuple[int, int], "array[float]"]
+"""By arm and context."""
+
+UP_TO = "up to "
+"""Qualifies a number of samples that is only an upper bound."""
+
+_BYTES_PER_PAIR = 320
+
+
+def room_for_samples(space: Space) -> int:
+    """How many samples a run can hold in memory."""
+    return max(0, MEMORY_LIMIT - _BYTES_PER_PAIR * int(space.feasible.sum())) // 8
 
 
 class SamplingError(ValueError):
-    """A run stopped at `max_samples`, or at an output that is not a finite number.
+    """A run stopped at `max_samples`, at the limit of memory, or at an output that is not finite.
 
     Attributes:
         samples: A DataFrame with a row per sample drawn: its context, `arm` and `value`.
-        needed: At `max_samples`, the number of samples that the message names. Otherwise None.
+        needed: At a limit, the number of samples that the message names. Otherwise None.
     """
 
     samples: pd.DataFrame
@@ -54,47 +67,51 @@ class Record:
         self.space = space
         self.total = 0
         self.counts = np.zeros(space.shape, dtype=np.int64)
-        self._blocks: dict[tuple[int, int], list[Floats]] = {}
+        self.outputs: Outputs = {}
 
     def add(self, arm: int, context: int, values: Floats) -> None:
         """Append a pair's next replications."""
-        self._blocks.setdefault((arm, context), []).append(values)
+        self.outputs.setdefault((arm, context), array("d")).frombytes(values.tobytes())
         self.counts[arm, context] += len(values)
         self.total += len(values)
 
-    def extend(self, other: "Record") -> None:
+    def extend(self, outputs: Outputs) -> None:
         """Append the replications that follow these."""
-        for pair in other._blocks:
-            self.add(*pair, other.values(*pair))
+        for pair, values in outputs.items():
+            self.add(*pair, np.asarray(values))
 
     def values(self, arm: int, context: int) -> Floats:
-        """A pair's outputs so far."""
-        blocks = self._blocks[arm, context]
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        """A view of a pair's outputs so far. None can be added while it is kept."""
+        return np.asarray(self.outputs[arm, context])
 
     def means(self, counts: NDArray[np.int64]) -> Floats:
         """The mean of each pair's first `counts` outputs, `K x C`. NaN where there are none."""
         sums = np.full(self.space.shape, np.nan)
-        for pair in self._blocks:
+        for pair in self.outputs:
             sums[pair] = self.values(*pair)[: counts[pair]].sum()
         return sums / counts
 
     def variances(self) -> Floats:
-        """Each pair's sample variance, `K x C`, if all pairs sampled have the same count."""
+        """Each pair's sample variance, `K x C`. NaN where there are no samples."""
         variances = np.full(self.space.shape, np.nan)
-        table = np.array([self.values(*pair) for pair in self._blocks])
-        variances[tuple(zip(*self._blocks, strict=True))] = table.var(axis=1, ddof=1)
+        for pair in self.outputs:
+            variances[pair] = self.values(*pair).var(ddof=1)
         return variances
 
     def to_frame(self) -> pd.DataFrame:
         """A row per output: its context, `arm` and `value`."""
-        pairs = np.array(sorted(self._blocks), dtype=np.int64).reshape(-1, 2)
+        pairs = np.array(sorted(self.outputs), dtype=np.int64).reshape(-1, 2)
         arms, contexts = pairs.T
         table = join_columns(
             self.space.context_frame(contexts.tolist()),
             {"arm": label_column(self.space.arms, arms.tolist()), "value": np.nan},
         )
         table = with_arm_columns(table, axes_of(self.space)[0], arms.tolist())
+        check_bytes(
+            8 * self.total * (len(table.columns) + 3),  # Repeating the rows takes three more.
+            f"samples has {self.total:,} rows, which is too large for one table",
+            "A result's `mean` and `counts` sum them up",
+        )
         rows = table.loc[table.index.repeat(self.counts[arms, contexts])].reset_index(drop=True)
         return rows.assign(value=np.concatenate([[], *(self.values(*pair) for pair in pairs)]))
 
@@ -124,7 +141,10 @@ class Sampler:
         self.record = Record(space)
         self._simulate = simulate
         self._common = common_random_numbers
-        self._limit = None if max_samples is None else as_integer("max_samples", max_samples, 1)
+        self._room = room_for_samples(space)
+        self._limit = self._room
+        if max_samples is not None:
+            self._limit = min(self._room, as_integer("max_samples", max_samples, 1))
         self._workers = workers
         hidden = None if progress is None else not progress
         self._bar = tqdm(unit=" samples", unit_scale=True, disable=hidden)
@@ -136,25 +156,39 @@ class Sampler:
         if self._workers is not None:
             self._workers.close()
         self._bar.close()
-        if error is not None:
+        if error is None:
+            return
+        try:
             vars(error)["samples"] = self.record.to_frame()
+        except ValueError as too_large:  # It must not hide the error that ended the run.
+            error.add_note(f"This error has no .samples, since {too_large}")
+        else:
             error.add_note(f"The {self.record.total:,} samples drawn are in this error's .samples.")
 
     @property
     def remaining(self) -> int:
         """How many more samples may be drawn."""
-        return (_LARGEST_COUNT if self._limit is None else self._limit) - self.record.total
+        return self._limit - self.record.total
 
     def limit_error(self, needed: float, qualifier: str = "") -> SamplingError:
         """The error for a procedure that needs `needed` samples in all, and may not have them."""
-        if needed >= _LARGEST_COUNT:
+        is_first_stage = not self.record.total
+        if is_first_stage:
+            fewer = "a smaller n0, or fewer arms or contexts"
+        else:
+            fewer = "a larger delta or alpha"
+        count = int(needed) if math.isfinite(needed) else needed
+        may_fit = needed <= self._room or qualifier == UP_TO
+        if may_fit and self._limit < self._room:
             return SamplingError(
-                f"The procedure needs {qualifier}{needed:.3g} samples; give a larger delta.", needed
+                f"max_samples={self._limit} is too few: the procedure needs {qualifier}"
+                f"{needed:.0f} samples in all. Raise max_samples, or give {fewer}.",
+                count,
             )
         return SamplingError(
-            f"max_samples={self._limit} is too few: the procedure needs {qualifier}{needed:.0f} "
-            "samples in all. Raise max_samples, delta or alpha.",
-            int(needed),
+            f"The procedure needs {qualifier}{needed:.3g} samples, and whatever max_samples is, "
+            f"{self._room:,} fit in {MEMORY_LIMIT // 2**30} GB of memory; give {fewer}.",
+            count,
         )
 
     def expect(self, total: int | None) -> None:
@@ -173,7 +207,7 @@ class Sampler:
         if needed - self.record.total > self.remaining:
             raise self.limit_error(needed, qualifier)
         self.expect(int(needed))
-        blocks = self._blocks(self.record.counts.tolist(), targets.astype(np.int64).tolist())
+        blocks = self._blocks(self.record.counts.copy(), targets)
         for _ in self.run(blocks):
             pass
 
@@ -188,16 +222,17 @@ class Sampler:
         rng = generator_for(self.seed, context, start, arm + 1)
         return partial(self._draw, arm, context, lambda: rng)
 
-    def _blocks(self, counts: list[list[int]], targets: list[list[int]]) -> Iterator[Work[None]]:
-        for arm, context in itertools.product(*map(range, self.space.shape)):
-            stop = targets[arm][context]
-            for start in range(counts[arm][context], stop, LARGEST_BLOCK):
+    def _blocks(self, counts: NDArray[np.int64], targets: NDArray[Any]) -> Iterator[Work[None]]:
+        for pair in np.argwhere(targets > counts):
+            arm, context = pair.tolist()
+            stop = int(targets[arm, context])
+            for start in range(counts[arm, context], stop, LARGEST_BLOCK):
                 size = min(LARGEST_BLOCK, stop - start)
                 yield partial(_draw_block, arm, context, start, size), size
 
-    def _run_on(self, workers: Workers, work: Iterator[Work[Answer]]) -> Iterator[Answer]:
-        """Results are taken in order, and a task starts beside earlier ones only if the limit
-        allows for the most that all may draw. So the outcome is that of a serial run."""
+    @cached_property
+    def _routine(self) -> Routine:
+        """One for all stages, so that workers keep the simulator from one to the next."""
         make_sampler = partial(
             Sampler,
             self._simulate,
@@ -208,32 +243,37 @@ class Sampler:
             max_samples=None,
             progress=False,
         )
+        return Routine(_run_task, make_sampler)
+
+    def _run_on(self, workers: Workers, work: Iterator[Work[Answer]]) -> Iterator[Answer]:
+        """Results are taken in order, and a task starts beside earlier ones only if the limit
+        allows for the most that all may draw. So the outcome is that of a serial run."""
         started: deque[tuple[int, int]] = deque()
-        ended: dict[int, tuple[Any, Record, Exception | None]] = {}
+        ended: dict[int, tuple[Any, Outputs, Exception | None]] = {}
         numbers, reserved, following = itertools.count(), 0, next(work, None)
         try:
             while following or started:
                 while following and workers.has_room:
-                    task, most = following[0], int(min(following[1], _LARGEST_COUNT))
+                    task, most = following[0], int(min(following[1], self._room))
                     if started and reserved + most > self.remaining:
                         break
                     started.append((number := next(numbers), most))
-                    workers.submit(number, Task(_run_task, make_sampler, self.remaining, task))
+                    workers.submit(number, Task(self._routine, self.remaining, task))
                     reserved, following = reserved + most, next(work, None)
                 for number, future in workers.finished():
-                    ended[number] = _, record, error = future.result()
-                    self._bar.update(record.total)
+                    ended[number] = _, outputs, error = future.result()
+                    self._bar.update(sum(map(len, outputs.values())))
                     if error is not None:
                         raise error
                 while started and started[0][0] in ended:
                     number, most = started.popleft()
-                    answer, record, _ = ended.pop(number)
-                    self.record.extend(record)
+                    answer, outputs, _ = ended.pop(number)
+                    self.record.extend(outputs)
                     reserved -= most
                     yield answer
         finally:
-            for _, (_, record, _) in sorted((dict(workers.answers()) | ended).items()):
-                self.record.extend(record)
+            for _, (_, outputs, _) in sorted((dict(workers.answers()) | ended).items()):
+                self.record.extend(outputs)
 
     def _draw(
         self, arm: int, context: int, generator: Callable[[], np.random.Generator], size: int
@@ -277,15 +317,15 @@ class Sampler:
 
 def _run_task(
     make_sampler: Callable[[], Sampler], limit: int, task: Callable[[Sampler], Any]
-) -> tuple[Any, Record, Exception | None]:
+) -> tuple[Any, Outputs, Exception | None]:
     """On a worker. An error is returned, so that the samples before it come back too."""
     sampler = make_sampler()
     sampler._limit = limit
     try:
-        return task(sampler), sampler.record, None
+        return task(sampler), sampler.record.outputs, None
     except Exception as error:
         error.add_note(f"On a worker:\n{''.join(traceback.format_tb(error.__traceback__))}")
-        return None, sampler.record, error
+        return None, sampler.record.outputs, error
 
 
 def _draw_block(arm: int, context: int, start: int, size: int, sampler: Sampler) -> None:

@@ -10,9 +10,10 @@ import torch
 from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_floats, as_integer, as_option, brief
+from botorch_crs._utils.devices import read_device
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
-from botorch_crs._utils.tasks import Task
+from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.beliefs.pcs import SELECTIONS
 from botorch_crs.benchmark.experiment import Experiment
@@ -97,7 +98,7 @@ def replicate(
     budget = read_budget(budget, may_end_early=target_pcs is not None)
     replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     defaults = {"direction": problem.direction, "delta": problem.delta, **problem.settings}
-    device = torch.device(problem.space.device if device is None else device)
+    device = read_device(problem.space.device if device is None else device)
     fresh, grows = FreshContexts.of(problem, device), is_population(pcs_measure)
     if grows and fresh is None:
         raise ValueError(
@@ -137,7 +138,8 @@ def replicate(
         else:
             results = [[] for _ in chunks]
             with workers:
-                tasks = (Task(_run_chunk, experiment, chunk) for chunk in chunks)
+                run_chunk = Routine(_run_chunk, experiment)
+                tasks = (Task(run_chunk, chunk) for chunk in chunks)
                 for position, scores in workers.as_completed(tasks):
                     results[position] = scores
                     bar.update(len(chunks[position]) * experiment.checkpoints[-1])
@@ -158,7 +160,7 @@ def check_problem(problem: Any) -> None:
 
 
 def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:
-    """A `Task` takes a plain function, and not a method."""
+    """A `Routine` takes a plain function, and not a method."""
     return experiment.run(replications)
 
 

@@ -8,13 +8,18 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_flag, as_option
-from botorch_crs._utils.limits import MEMORY_LIMIT
-from botorch_crs.benchmark.scoring import FreshContexts, Scores, score, summarize
+from botorch_crs._utils.limits import check_bytes
+from botorch_crs.benchmark.scoring import (
+    FreshContexts,
+    Scores,
+    check_room_for_scores,
+    score,
+    summarize,
+)
 from botorch_crs.benchmark.world import World
 from botorch_crs.observations.observation import Observation
 from botorch_crs.problems import Problem
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
-from botorch_crs.space.queries import Features
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.registry import resolve_model
 from botorch_crs.study.stopping import Target, next_look
@@ -87,19 +92,25 @@ class Experiment:
 
     def check_memory(self, replications: int, chunk: int) -> None:
         """Refuse sizes that take too much memory. The model checks that of a single study."""
+        if self.paired and not self.target:  # A target may end the runs long before.
+            arms = len(self.problem.space.arms)
+            check_bytes(
+                8 * self.checkpoints[-1] * arms,
+                f"budget={self.budget:,} is too large for {arms:,} paired arms",
+                "Give a smaller budget",
+            )
+        check_bytes(
+            (chunk - 1) * self._bytes_per_study(),
+            f"chunk_size={chunk:,} is too large",
+            "Give a smaller one, or none",
+        )
         draws = min(self.samples_per_step, self.budget)
-        scores = len(self.checkpoints) * (len(self.problem.space.contexts) + 32)
-        needs = {
-            f"chunk_size={chunk:,}": (chunk - 1) * self._bytes_per_study(),
-            f"samples_per_step={draws:,} in chunks of {chunk:,}": chunk * draws * _BYTES_PER_DRAW,
-            f"replications={replications:,} at these checkpoints": replications * scores,
-        }
-        for what, size in needs.items():
-            if size > MEMORY_LIMIT:
-                raise ValueError(
-                    f"{what} would take about {size / 2**30:,.1f} GB of memory, and the limit is "
-                    f"{MEMORY_LIMIT // 2**30} GB; give a smaller number."
-                )
+        check_bytes(
+            chunk * draws * _BYTES_PER_DRAW,
+            f"samples_per_step={draws:,} is too large for chunks of {chunk:,}",
+            "Give a smaller one, or a smaller chunk_size",
+        )
+        check_room_for_scores(self.problem, replications, len(self.checkpoints), chunk)
 
     def summarize(self, scores: Scores) -> dict[str, float]:
         """One row of the table."""
@@ -164,8 +175,7 @@ class Experiment:
             each = confidence.each.view(runs, -1)[:, :contexts]
             scores["claimed_pcs_mean"] = each @ self.problem.space.weights.to(each)
         if self.fresh is not None:
-            best = policy.indices(Features(self.fresh.points))
-            scores |= self.fresh.score(best.view(runs, -1), *terms)
+            scores |= self.fresh.score(policy, runs, *terms)
         if self.fresh is not None and self.claims:
             scores["claimed_pcs_population"] = pcs_population(policy).view(runs)
         if self.target:

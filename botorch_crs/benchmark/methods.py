@@ -12,10 +12,16 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, replicate
-from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate, score, summarize
+from botorch_crs.benchmark.scoring import (
+    FreshContexts,
+    Scores,
+    check_room_for_scores,
+    concatenate,
+    score,
+    summarize,
+)
 from botorch_crs.benchmark.world import World
 from botorch_crs.problems import Problem
-from botorch_crs.space.queries import Features
 
 
 def compare(
@@ -50,8 +56,11 @@ def compare(
     check_problem(problem)
     seed = read_seed(seed)
     replications = as_size("replications", replications, most=MOST_REPLICATIONS)
+    methods = _labelled(methods)
+    if any(isinstance(method, Procedure) for method in methods.values()):
+        check_room_for_scores(problem, replications, checkpoints=1, chunk=1)
     frames = []
-    for label, method in _labelled(methods).items():
+    for label, method in methods.items():
         if isinstance(method, Procedure):
             direction = arguments.get("direction", problem.direction)
             delta = arguments.get("delta", problem.delta)
@@ -120,5 +129,5 @@ def _run(
     )
     scores = score(problem, world.instances.means, found.best_index[None], direction, delta)
     if fresh is not None:
-        scores |= fresh.score(found.policy.indices(Features(fresh.points))[None], direction, delta)
+        scores |= fresh.score(found.policy, 1, direction, delta)
     return scores | {"samples": found.counts.sum()[None]}

@@ -8,11 +8,16 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import is_maximizing
+from botorch_crs._utils.limits import check_bytes
 from botorch_crs.problems import Problem
 from botorch_crs.space.members import judged_members, population_of
 from botorch_crs.space.population import Population
+from botorch_crs.space.queries import Features
+from botorch_crs.space.selection import Policy
 
 _SEED_OF_FRESH_CONTEXTS = 2**40
+_NUMBERS_AT_ONCE = 2**25
+_BYTES_PER_SCORES = 2000  # What the tensors of one `Scores` take, however short they are.
 
 Scores = dict[str, Tensor]
 """Measurements with a row per replication: `right` is `R x C`, and the others are `R`."""
@@ -54,12 +59,35 @@ class FreshContexts(NamedTuple):
         parts = points, weights, problem.mean_at(given), space.feasible[:, space.locate(points)[0]]
         return cls(*(part.to(device) for part in parts))
 
-    def score(self, best: Tensor, direction: str, delta: float) -> Scores:
-        """The share of the population for which the arms `best` (`R x n`) are right, and regret."""
-        means = self.means.expand(len(best), -1, -1)
-        right, behind = _compared(means, self.feasible, best, direction, delta)
-        wrong = (~right).to(behind) @ self.weights
-        return {"pcs_population": 1 - wrong, "regret_population": behind @ self.weights}
+    def score(self, policy: Policy, runs: int, direction: str, delta: float) -> Scores:
+        """The share of the population that each of `runs` policies gets right, and its regret."""
+        arms, members = self.means.shape
+        # A model with correlated arms predicts a K x K matrix for each run and member.
+        size = max(1, _NUMBERS_AT_ONCE // (runs * arms**2))
+        wrong = self.means.new_zeros(runs)
+        regret = self.means.new_zeros(runs)
+        for start in range(0, members, size):
+            block = slice(start, start + size)
+            best = policy.indices(Features(self.points[block])).view(runs, -1)
+            means = self.means[:, block].expand(runs, -1, -1)
+            right, behind = _compared(means, self.feasible[:, block], best, direction, delta)
+            wrong += (~right).to(behind) @ self.weights[block]
+            regret += behind @ self.weights[block]
+        return {"pcs_population": 1 - wrong, "regret_population": regret}
+
+
+def check_room_for_scores(
+    problem: Problem, replications: int, checkpoints: int, chunk: int
+) -> None:
+    """Refuse to keep more scores than fit in memory, in chunks of `chunk` replications."""
+    contexts = len(problem.space.contexts)
+    each = contexts + 32 + _BYTES_PER_SCORES / chunk
+    check_bytes(
+        replications * (checkpoints * each + contexts),  # Joining the chunks copies a checkpoint.
+        f"replications={replications:,} is too large for {contexts:,} contexts at "
+        f"{checkpoints:,} checkpoint(s), in chunks of {chunk:,}",
+        "Give fewer replications" + (" or checkpoints" if checkpoints > 1 else ""),
+    )
 
 
 def _compared(
@@ -76,12 +104,16 @@ def _compared(
 
 def summarize(scores: Mapping[str, Tensor], weights: Tensor) -> dict[str, float]:
     """The three measures of PCS, the regret and any other score, each with its `_se`."""
-    right, weights = scores["right"].cpu().double(), weights.cpu()
-    counted = right[:, weights > 0]
+    right = scores["right"].cpu()
+    weights = weights.cpu()
+    counted = weights > 0
+    blocks = right.split(max(1, _NUMBERS_AT_ONCE // len(weights)))  # As floats they are larger.
+    times_right = torch.stack([block.sum(0) for block in blocks]).sum(0)
+    worst = times_right.masked_fill(~counted, len(right) + 1).argmin()
     columns = {
-        "pcs_joint": counted.amin(-1),
-        "pcs_worst": counted[:, counted.mean(0).argmin()],
-        "pcs_mean": 1 - (1 - right) @ weights,
+        "pcs_joint": torch.cat([block[:, counted].all(-1) for block in blocks]).double(),
+        "pcs_worst": right[:, worst].double(),
+        "pcs_mean": torch.cat([1 - (1 - block.double()) @ weights for block in blocks]),
         **{name: values.cpu().double() for name, values in scores.items() if name != "right"},
     }
     row = {}

@@ -9,6 +9,7 @@ from botorch import test_functions
 from scipy import stats
 from torch import Tensor
 
+from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.checks import as_flag, as_integer
 from botorch_crs.problems.table import TableProblem
 from botorch_crs.space.distributions import read_bounds, sobol_points
@@ -77,9 +78,14 @@ class FunctionProblem(TableProblem):
         return mean + _NOISE_SD * rng.standard_normal(size)
 
     def _means(self, contexts: Tensor) -> Tensor:
-        arms = self._positions.view(-1, 1, 1).expand(-1, len(contexts), 1)
-        unit = torch.cat([arms, contexts.expand(len(arms), -1, -1)], -1)
-        return self._scale * self._evaluated.evaluate_true(self._box[0].lerp(self._box[1], unit))
+        def at(block: Tensor) -> tuple[Tensor]:
+            arms = self._positions.view(-1, 1, 1).expand(-1, block.shape[1], 1)
+            unit = torch.cat([arms, block.T.expand(len(arms), -1, -1)], -1)
+            points = self._box[0].lerp(self._box[1], unit)
+            return (self._scale * self._evaluated.evaluate_true(points),)
+
+        numbers_each = len(self._positions) * self._box.shape[1]
+        return in_chunks(at, contexts.T, numbers_each=numbers_each, dim=1)[0]
 
 
 class Branin(FunctionProblem):

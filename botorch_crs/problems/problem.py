@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_floats, as_outcome, brief, is_maximizing
+from botorch_crs._utils.limits import check_bytes
 from botorch_crs.space import labels
 from botorch_crs.space.axis import fresh
 from botorch_crs.space.queries import read_table
@@ -79,13 +80,17 @@ class Problem:
         """The true means at n contexts, `K x n`, if they are known there."""
         space, axis = self.space, axes_of(self.space)[1]
         if self._mean is None:
-            return self.means[:, [space.context_index(x) for x in labels.items_of(contexts)]]
+            indices = [space.context_index(x) for x in labels.items_of(contexts)]
+            self._check_room_for_means(len(indices))
+            return self.means[:, indices]
         if space.has_metric:
             rows = read_table("contexts", contexts, axis).itertuples(index=False, name=None)
             contexts = list(map(axis.item_like, rows))
+        contexts = list(contexts)
+        self._check_room_for_means(len(contexts))
         arms = map(space.arm_at, range(len(space.arms)))
-        table = [[self._mean(arm, fresh(context)) for context in contexts] for arm in arms]
-        return torch.as_tensor(as_floats("means", table), device=space.device)
+        table = [as_floats("means", [self._mean(arm, fresh(x)) for x in contexts]) for arm in arms]
+        return torch.as_tensor(np.stack(table), device=space.device)
 
     @property
     def knows_its_population(self) -> bool:
@@ -109,7 +114,8 @@ class Problem:
         This calls `simulate` n times. Override it where one tensor operation can do that.
         """
         space, values = self.space, []
-        for arm, context, key in torch.stack([*index[1:], keys], -1).tolist():
+        for draw in torch.stack([*index[1:], keys], -1).cpu().numpy():
+            arm, context, key = draw.tolist()
             rng = np.random.default_rng(key)
             value = self.simulate(space.arm_at(arm), space.context_at(context), rng)
             values.append(as_outcome("simulate's value", value))
@@ -117,3 +123,8 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.space!r}, direction={self.direction!r})"
+
+    def _check_room_for_means(self, contexts: int) -> None:
+        arms = len(self.space.arms)
+        fault = f"contexts has {contexts:,} items, too large a table of means for {arms:,} arms"
+        check_bytes(16 * arms * contexts, fault, "Give fewer contexts at a time")

@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 from scipy import signal, stats
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_floats, brief
 from botorch_crs._utils.limits import as_size
-from botorch_crs._utils.seeds import derive, uniform
+from botorch_crs.problems.long_runs import Floats, Indices, LongRuns
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
 from botorch_crs.space.labels import as_collection, read_features
@@ -77,19 +75,18 @@ class Restocking(Problem):
     ) -> Any:
         """The average cost of one run, or an array of `size`."""
         pair = self.space.arm_index(arm), self.space.context_index(context)
-        shape = self.periods + self.lead_time, *(() if size is None else (size,))
-        return self._run(*pair, rng.random(shape))
+        return self._runs().from_generator(*pair, rng, size)
 
     def outcomes(
         self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
     ) -> Tensor:
         """n outcomes at `index` (replications, arms, contexts), each fixed by its key."""
-        periods = torch.arange(self.periods + self.lead_time, device=keys.device)
-        variates = uniform(derive(keys, periods[:, None]))
-        arms, contexts = (x.cpu().numpy() for x in index[1:])
-        return instances.means.new_tensor(self._run(arms, contexts, variates.cpu().numpy()))
+        return instances.means.new_tensor(self._runs().from_keys(*index[1:], keys))
 
-    def _run(self, arm: Any, context: Any, variates: NDArray[np.float64]) -> Any:
+    def _runs(self) -> LongRuns:
+        return LongRuns(self._run, self.periods + self.lead_time)
+
+    def _run(self, arm: Indices, context: Indices, variates: Floats) -> Floats:
         """The average cost, from one uniform variate per period (the first dimension)."""
         low, high = self._levels[arm].T
         demand = np.floor(np.log1p(-variates) / -np.log1p(1 / self._demands[context]))

@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded
 from botorch_crs._utils.limits import as_size, check_memory
-from botorch_crs._utils.seeds import derive, uniform
+from botorch_crs.problems.long_runs import Floats, Indices, LongRuns
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
 from botorch_crs.space.labels import as_collection, read_features
@@ -49,7 +47,8 @@ class Staffing(Problem):
         staff = np.array([as_size("servers", count) for count in servers])[:, None]
         load = np.array([as_bounded("rates", rate) for rate in read_features("rates", rates)])
         shape = len(staff), len(load)
-        check_memory("Staffing", shape, 4 * math.prod(shape) * int(staff.max()), "fewer servers")
+        numbers = 4 * math.prod(shape) * int(staff.max())
+        check_memory("Staffing", shape, numbers, "fewer servers or rates")
         feasible = load < staff
         space = Space(servers, rates, feasible=feasible, arm_features=staff)
         self._staff, self._load = np.broadcast_arrays(staff, np.where(feasible, load, staff / 2))
@@ -66,7 +65,7 @@ class Staffing(Problem):
         queue = all_busy * self._load / (self._staff - self._load)
         means = np.where(feasible, staff + self.waiting_cost * queue, 0.0)
         super().__init__(space, None, means, direction="minimize")
-        self.means.masked_fill_(~space.feasible, torch.inf)
+        self.means.masked_fill_(~space.feasible, math.inf)
 
     def simulate(
         self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
@@ -75,17 +74,19 @@ class Staffing(Problem):
         pair = self.space.arm_index(arm), self.space.context_index(context)
         if not self.space.feasible[pair]:
             raise ValueError(f"arm={arm} cannot keep up with context={context}; give more servers.")
-        return self._run(pair, rng.random((_EVENTS + 2, *(() if size is None else (size,)))))
+        return self._runs().from_generator(*pair, rng, size)
 
     def outcomes(
         self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
     ) -> Tensor:
-        variates = uniform(derive(keys, torch.arange(_EVENTS + 2, device=keys.device)[:, None]))
-        pair = tuple(x.cpu().numpy() for x in index[1:])
-        return instances.means.new_tensor(self._run(pair, variates.cpu().numpy()))
+        return instances.means.new_tensor(self._runs().from_keys(*index[1:], keys))
 
-    def _run(self, pair: tuple[Any, ...], variates: NDArray[np.float64]) -> Any:
+    def _runs(self) -> LongRuns:
+        return LongRuns(self._run, _EVENTS + 2, other_numbers=self._steady_cdf.shape[-1])
+
+    def _run(self, arm: Indices, context: Indices, variates: Floats) -> Floats:
         """Walk the uniformised birth-death chain, whose steps sample it evenly in time."""
+        pair = arm, context
         staff, load = self._staff[pair], self._load[pair]
         present = np.minimum((self._steady_cdf[pair] < variates[0, ..., None]).sum(-1), staff)
         present = present + (present == staff) * (np.log1p(-variates[1]) // np.log(load / staff))

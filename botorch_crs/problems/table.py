@@ -52,13 +52,14 @@ class TableProblem(Problem):
         )
         deviation = self.space.read_grid("noise_sd", noise_sd)
         self.noise_variance = deviation.square()
-        self._table = torch.stack([self.means, deviation], -1).tolist()
+        self._table = torch.stack([self.means, deviation], -1).cpu().numpy()
 
     def simulate(
         self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
     ) -> Any:
         """One outcome, or an array of `size`."""
-        mean, deviation = self._table[self.space.arm_index(arm)][self.space.context_index(context)]
+        pair = self.space.arm_index(arm), self.space.context_index(context)
+        mean, deviation = self._table[pair].tolist()
         return mean + deviation * self._noise(rng.standard_normal(size))
 
     def outcomes(
