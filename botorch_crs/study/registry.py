@@ -69,7 +69,7 @@ def resolve_model(model: Any, space: Space, paired: bool) -> functools.partial[G
             f"model={name} keeps its arms independent, so it cannot use "
             f"common_random_numbers=True. Use {alternatives}{unpaired}."
         )
-    who = f"a paired {kind.__name__}" if paired else kind.__name__
+    who = f"{kind.__name__} with pairing" if paired else kind.__name__
     check_memory(who, space.shape, kind.numbers_needed(space, paired=paired), alternatives)
     return factory
 
