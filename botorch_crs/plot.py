@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 
 from botorch_crs._utils.checks import as_integer, as_option, brief, import_extra
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.beliefs.pcs import MEASURES
 from botorch_crs.space import Space
 from botorch_crs.space.columns import DATE, DURATION, LOG, TIME, ZONED_DATE, Column
@@ -49,7 +50,7 @@ def pcs(
         log_error: Show 1 − PCS on a log scale, where an exponential rate is a straight line.
     """
     column = f"pcs_{as_option('measure', measure, (*MEASURES, POPULATION))}"
-    if isinstance(frames, pd.DataFrame):
+    if isinstance(frames := as_pandas(frames), pd.DataFrame):
         frames = (
             dict(list(frames.groupby("method", sort=False))) if "method" in frames else {"": frames}
         )

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs._utils.checks import as_bounded, as_floats, brief, is_maximizing
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.quantile_tables import Table
 from botorch_crs.beliefs.tabulated import TabulatedBelief
@@ -112,6 +113,7 @@ def _efforts(
     gamma: Any,
 ) -> Tensor:
     """The `K x C` efforts for a user's arguments."""
+    means = as_pandas(means)
     shape = as_floats("means", means).shape
     if len(shape) != 2:
         raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")

@@ -59,11 +59,16 @@ class TTTSC(ChoiceRule):
             as_option("gamma", gamma, ["tuned"])
             gamma, self._next_tuning = 0.5, self.kappa
         self.gamma = read_gamma(gamma, self.space)
-        sampler = SummedTopTwo if isinstance(model, LikelihoodModel) else SparseTopTwo
-        self._sampler = sampler(self._chooser.excluded, self.delta, self.generator)
+        self._sampler = self._new_sampler()
+
+    def _new_sampler(self) -> SummedTopTwo | SparseTopTwo:
+        sampler = SummedTopTwo if isinstance(self.model, LikelihoodModel) else SparseTopTwo
+        return sampler(self._chooser.excluded, self.delta, self.generator)
 
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
         self._tune(belief)
+        if self._sampler.delta != self.delta:  # It was assigned since.
+            self._sampler = self._new_sampler()
         leaders, (found, context, challenger) = self._sampler.draw(belief)
         context, leaders = context[..., None], leaders[..., 0, :]
         gamma = self.gamma.expand_as(leaders).gather(-1, context)

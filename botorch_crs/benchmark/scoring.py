@@ -14,6 +14,7 @@ from botorch_crs.space.members import judged_members, population_of
 from botorch_crs.space.population import Population
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
+from botorch_crs.space.space import feasible_at
 
 _SEED_OF_FRESH_CONTEXTS = 2**40
 _NUMBERS_AT_ONCE = 2**25
@@ -56,24 +57,19 @@ class FreshContexts(NamedTuple):
         members = population.table.iloc[: population.judged].set_axis(space.feature_names, axis=1)
         _, points, weights = judged_members(space, population)
         given = members if space.has_metric else members.iloc[:, 0].tolist()
-        parts = points, weights, problem.mean_at(given), space.feasible[:, space.locate(points)[0]]
+        parts = points, weights, problem.mean_at(given), feasible_at(space, points)
         return cls(*(part.to(device) for part in parts))
 
     def score(self, policy: Policy, runs: int, direction: str, delta: float) -> Scores:
         """The share of the population that each of `runs` policies gets right, and its regret."""
-        arms, members = self.means.shape
-        # A model with correlated arms predicts a K x K matrix for each run and member.
-        size = max(1, _NUMBERS_AT_ONCE // (runs * arms**2))
-        wrong = self.means.new_zeros(runs)
-        regret = self.means.new_zeros(runs)
-        for start in range(0, members, size):
-            block = slice(start, start + size)
-            best = policy.indices(Features(self.points[block])).view(runs, -1)
-            means = self.means[:, block].expand(runs, -1, -1)
-            right, behind = _compared(means, self.feasible[:, block], best, direction, delta)
-            wrong += (~right).to(behind) @ self.weights[block]
-            regret += behind @ self.weights[block]
-        return {"pcs_population": 1 - wrong, "regret_population": regret}
+        best = policy.indices(Features(self.points)).view(runs, -1)
+        wrong, regret = [], []
+        for block in best.split(max(1, _NUMBERS_AT_ONCE // self.means.numel())):
+            means = self.means.expand(len(block), -1, -1)
+            right, behind = _compared(means, self.feasible, block, direction, delta)
+            wrong.append((~right).to(behind) @ self.weights)
+            regret.append(behind @ self.weights)
+        return {"pcs_population": 1 - torch.cat(wrong), "regret_population": torch.cat(regret)}
 
 
 def check_room_for_scores(

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair
 from botorch_crs._utils.checks import as_flag, as_integer, as_outcome, warn
-from botorch_crs._utils.limits import as_size, check_memory
+from botorch_crs._utils.limits import as_size, check_bytes, check_memory
 from botorch_crs.beliefs import NORMAL_BELIEFS, Belief
 from botorch_crs.models import wild
 from botorch_crs.models.module_state import StatefulModel
@@ -28,6 +28,7 @@ from botorch_crs.space.space import Space, check_space
 
 Hyperparameters = dict[str, Tensor]
 
+_IF_TOO_LARGE = "fewer arms or contexts, or a model for each group of contexts"
 _GROWTH_BETWEEN_FITS = 1.25
 _SAMPLES_BETWEEN_BUILDS = 250
 _MOST_PACING_OUTSIDE = 1000
@@ -86,7 +87,6 @@ class GridModel(StatefulModel):
     has_kernel = False
     streams: Streams | None = None
     samples_outside = 0
-    _if_too_large: ClassVar[str] = 'model="independent", or fewer arms or contexts'
     _state_classes = (Statistics, Streams, _Progress, *NORMAL_BELIEFS)
 
     def __init__(
@@ -108,7 +108,9 @@ class GridModel(StatefulModel):
         batch_shape = [as_size("batch_shape", size) for size in batch_shape]
         as_size("batch_shape", math.prod(batch_shape))
         numbers = self.numbers_needed(space, paired=False)
-        check_memory(type(self).__name__, space.shape, numbers, self._if_too_large)
+        check_memory(type(self).__name__, space.shape, numbers, _IF_TOO_LARGE)
+        batch = f"batch_shape={tuple(batch_shape)} is too large for {type(self).__name__}"
+        check_bytes(8 * numbers * (math.prod(batch_shape) - 1), batch, "Give a smaller batch")
         self.statistics = Statistics((*batch_shape, *space.shape), space.device)
         self.noise_variance: Tensor | None = None
         if noise_variance is not None:
@@ -381,7 +383,7 @@ class GridModel(StatefulModel):
         if as_flag("common_random_numbers", common_random_numbers):
             numbers = self.numbers_needed(self.space, paired=True)
             check_memory(
-                f"a paired {type(self).__name__}", self.space.shape, numbers, self._if_too_large
+                f"a paired {type(self).__name__}", self.space.shape, numbers, _IF_TOO_LARGE
             )
             self.streams = Streams(self.statistics.count.shape, self.space.device)
 

@@ -53,7 +53,6 @@ class IndependentNormal(Conditioning, IndependentModel):
     """
 
     can_pair = isolates_wild_pairs = True
-    _if_too_large = "fewer arms or contexts, or a study for each group of contexts"
 
     def __init__(
         self,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import flat_index
 from botorch_crs._utils.checks import as_floats, as_integer
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space import Space
@@ -41,6 +42,7 @@ class TableProblem(Problem):
         feasible: Any = None,
         arm_features: Any = None,
     ) -> None:
+        means = as_pandas(means)
         shape = as_floats("means", means).shape
         if len(shape) != 2:
             raise ValueError(f"means has shape {shape}; give K x C, with a row per arm.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.frames import join_columns
-from botorch_crs._utils.limits import as_size
+from botorch_crs._utils.limits import as_size, check_bytes
 from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models.predictor import Predictor
@@ -21,6 +21,8 @@ from botorch_crs.space.space import axes_of, columns_of
 from botorch_crs.space.tables import context_table, with_arm_columns
 
 _MOST_DEPTH = 12
+_NUMBERS_AT_ONCE = 2**24
+_BYTES_PER_MOMENTS = 32  # A mean and a variance, in blocks and then joined.
 
 
 class Choice(NamedTuple):
@@ -64,8 +66,11 @@ class PosteriorPolicy(Policy):
 
     def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
         """Every arm's posterior mean and variance at n contexts, both `K x n`."""
-        mean, second = self._model.predict(self.space.features_of(contexts))
-        return self._model.sign * mean, second.diagonal().T if second.ndim == 3 else second
+        points = self.space.features_of(contexts)
+        arms = len(self.space.arms)
+        fault = f"contexts has {len(points):,} rows, which is too many for {arms:,} arms"
+        check_bytes(_BYTES_PER_MOMENTS * arms * len(points), fault, "Give fewer at a time")
+        return self._moments(points)
 
     def rules(self, max_depth: int = 3) -> TreePolicy:
         """A tree of at most `max_depth` questions that loses little against this policy.
@@ -75,10 +80,26 @@ class PosteriorPolicy(Policy):
         """
         max_depth = as_size("max_depth", max_depth, most=_MOST_DEPTH)
         members = members_of(self.space)
-        return TreePolicy(self, members, self._model.predict(members.points)[0], max_depth)
+        merit = self._model.sign * self._moments(members.points)[0]
+        return TreePolicy(self, members, merit, max_depth)
 
     def _choose(self, points: Tensor) -> Tensor:
-        return self._best(points, self._model.predict(points)[0])
+        arms = [self._best(block, self._model.predict(block)[0]) for block in self._blocks(points)]
+        return torch.cat(arms, -1)
+
+    def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        means, variances = [], []
+        for block in self._blocks(points):
+            mean, second = self._model.predict(block)
+            means.append(self._model.sign * mean)
+            variances.append(second.diagonal().T.clone() if second.ndim == 3 else second)
+        return torch.cat(means, -1), torch.cat(variances, -1)
+
+    def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
+        """Few enough points at a time for their second moments to fit in memory."""
+        belief = self._confidence.belief
+        per_arm = 1 if belief.independent_arms else len(self.space.arms)
+        return points.split(max(1, _NUMBERS_AT_ONCE // (belief.mean[..., 0].numel() * per_arm)))
 
     def _best(self, points: Tensor, mean: Tensor) -> Tensor:
         nearest, matches = self.space.locate(points)
@@ -93,6 +114,11 @@ def _has_booleans(axis: Axis) -> bool:
 
 def choose(policy: PosteriorPolicy, points: Tensor) -> Choice:
     """The choice at `n x d` features, of a single study or of each in a batch."""
+    choices = [_choose_at_once(policy, block) for block in policy._blocks(points)]
+    return Choice(*(torch.cat(parts, -1) for parts in zip(*choices, strict=True)))
+
+
+def _choose_at_once(policy: PosteriorPolicy, points: Tensor) -> Choice:
     model, confidence = policy._model, policy._confidence
     (nearest, matches), (mean, second) = policy.space.locate(points), model.predict(points)
     arm, feasible = policy._best(points, mean), policy._feasible_at(points)

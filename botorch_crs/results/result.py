@@ -175,7 +175,8 @@ class Result(Selection):
             The mean outcome's `value`, `low` and `high`: for "policy", for each arm in all
             contexts, and for the policy's "gain" over the best such arm, which is positive if it is
             better. If that is about 0, contexts do not matter (Remark 2 of Shen, Hong and Zhang,
-            2017). An arm that is not feasible everywhere has NaN.
+            2017). An arm that is not feasible everywhere has NaN. One that is itself called
+            "policy" or "gain" gets the prefix `arm_`.
         """
         check_simulator(simulate, vectorized := as_flag("vectorized", vectorized))
         return validate(

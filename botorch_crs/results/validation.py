@@ -10,11 +10,13 @@ import scipy
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import as_floats, brief, warn
+from botorch_crs._utils.frames import free_name
 from botorch_crs._utils.limits import MEMORY_LIMIT, check_bytes
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.space.members import members_of
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
+from botorch_crs.space.space import feasible_at
 
 Floats = NDArray[np.float64]
 
@@ -42,7 +44,7 @@ def validate(
     members = members_of(space)
     weights = members.weights.cpu().numpy()
     chosen = policy.indices(Features(members.points)).tolist()
-    feasible = space.feasible[:, space.locate(members.points)[0]].cpu().numpy()
+    feasible = feasible_at(space, members.points).cpu().numpy()
     # An arm that is infeasible for some members is no alternative to the policy.
     singles = np.flatnonzero(feasible[:, weights > 0].all(axis=1)).tolist()
     _check_size(samples, len(singles))
@@ -121,12 +123,10 @@ def _check_size(samples: int, arms: int) -> None:
 def _row_labels(arms: Sequence[object]) -> list[object]:
     """An arm that has the name of one of the table's own rows gets `arm_` until it is free."""
     taken = {*_OWN_ROWS, *(arm for arm in arms if isinstance(arm, str))}
-    labels = []
-    for label in arms:
-        if isinstance(label, str) and label in _OWN_ROWS:
-            while label in taken:
-                label = "arm_" + label
-        labels.append(label)
+    labels = (
+        free_name(arm, "arm", taken) if isinstance(arm, str) and arm in _OWN_ROWS else arm
+        for arm in arms
+    )
     return [_OWN_ROWS[0], *labels, _OWN_ROWS[1]]
 
 

@@ -13,9 +13,9 @@ from botorch_crs.space import labels
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import Columns
-from botorch_crs.space.inference import warn_of_spellings
 from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space, assemble, axes_of, layout_of
+from botorch_crs.space.suspicions import warn_of_spellings
 from botorch_crs.space.tables import table_of
 
 IF_ANOTHER_SPACE = "Make a new Study of it, and give that this one's trials by `add_frame`."

@@ -123,7 +123,15 @@ def empty_rows(table: pd.DataFrame) -> NDArray[np.bool_]:
 
 
 def without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """The other rows, with the whole numbers and booleans that the blanks made something else."""
+    """The other rows, with the whole numbers and booleans that the blanks made something else.
+
+    The column that `read_csv` makes of a separator at the end of each line goes too.
+    """
+    is_padding = [
+        str(label).startswith("Unnamed: ") and cells.isna().all() for label, cells in table.items()
+    ]
+    if any(is_padding):
+        table = table.loc[:, np.logical_not(is_padding)]
     empty = empty_rows(table)
     if not (empty.any() and table.shape[1]):
         return table
@@ -238,9 +246,8 @@ def nearest_label(label: Any, labels: Sequence[Any]) -> Any:
 def label_column(labels: Sequence[Any], positions: Iterable[int]) -> pd.Series:
     """A table column of labels, with none turned into another type. Position −1 is no label."""
     chosen = [labels[position] if position >= 0 else None for position in positions]
-    return (
-        as_column(chosen) if len(set(map(type, chosen))) == 1 else pd.Series(chosen, dtype=object)
-    )
+    has_one_type = len(set(map(type, chosen))) == 1
+    return as_column(chosen) if has_one_type else pd.Series(chosen, dtype=object)
 
 
 def as_column(cells: Sequence[Any]) -> pd.Series:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_floats, as_grid, as_integer, brief, names_of
+from botorch_crs._utils.devices import read_device
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs._utils.limits import as_size, check_memory
@@ -20,6 +21,7 @@ from botorch_crs.space.axis import Axis, fresh
 from botorch_crs.space.columns import Column, Columns
 from botorch_crs.space.distributions import (
     bounded_features,
+    dimension_of,
     read_bounds,
     sobol_points,
     uniform_marginals,
@@ -36,6 +38,8 @@ from botorch_crs.space.population import Population
 from botorch_crs.space.queries import Features, read_categories, read_points, read_table
 from botorch_crs.space.tables import context_table, table_of
 from botorch_crs.space.texts import as_texts, brief_texts, label_texts
+
+_MOST_FEATURES = 3 * 10**7  # Of all contexts together. As labels, each takes about 100 bytes.
 
 
 class Space:
@@ -138,6 +142,7 @@ class Space:
         """
         arms = labels.as_collection("arms", arms, arm_features)
         _check_size(len(arms), as_size("size", size))
+        as_size("size", size, most=_MOST_FEATURES // dimension_of(distribution))
         drawn = sobol_points(distribution, size, seed)
         points, repeats = np.unique(drawn, axis=0, return_counts=True)
         contexts = points[:, 0] if points.shape[1] == 1 else points
@@ -211,6 +216,7 @@ class Space:
 
     def to(self, device: torch.device | str) -> Self:
         """The same space with its tensors on `device`."""
+        device = read_device(device)
         moved = copy.copy(self)
         vars(moved).update(
             {name: x.to(device) for name, x in vars(self).items() if isinstance(x, Tensor)}
@@ -468,7 +474,7 @@ def with_population(space: Any, population: Population) -> Any:
 
 
 def _device(*arguments: Any) -> torch.device:
-    return next((x.device for x in arguments if isinstance(x, Tensor)), torch.device("cpu"))
+    return read_device(next((x.device for x in arguments if isinstance(x, Tensor)), "cpu"))
 
 
 def _check_size(arms: int, contexts: int) -> None:

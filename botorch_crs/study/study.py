@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 
 from botorch_crs._utils.checks import as_integer, brief, is_number, warn
+from botorch_crs._utils.devices import read_device
 from botorch_crs._utils.frames import html_table
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
@@ -155,7 +156,8 @@ class Study:
             check_space(space)
         for part in PARTS:
             registry.check(part, "auto" if given[part] is None else given[part])
-        torch.empty(0, device=device)
+        if device is not None:
+            torch.empty(0, device=read_device(device))
         try:
             extensions = [x.details or "" for x in stored.events if x.kind == EXTENDED]
             stored.settings.require(path, given, extensions)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from botorch_crs._utils.frames import join_columns
-from botorch_crs._utils.limits import MEMORY_LIMIT
+from botorch_crs._utils.limits import check_bytes
 from botorch_crs.observations.log import COMPLETE, FAILED, Event, Log
 from botorch_crs.space.labels import label_column
 from botorch_crs.space.space import Space, axes_of
@@ -142,9 +142,8 @@ def trials_frame(
 
 
 def _check_size(rows: int, space: Space) -> None:
-    columns = _OWN_COLUMNS + len(space.feature_names)
-    if 8 * rows * columns > MEMORY_LIMIT:
-        raise ValueError(
-            f"The study has {rows:,} replications, whose table would take more than "
-            f"{MEMORY_LIMIT // 2**30} GB of memory; `save` it, and query the file's view `trials`."
-        )
+    check_bytes(
+        8 * rows * (_OWN_COLUMNS + len(space.feature_names)),
+        f"The study has {rows:,} replications, which is too many for one table",
+        "`save` it, and query the file's view `trials` in SQL",
+    )

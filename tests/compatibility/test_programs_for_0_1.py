@@ -114,3 +114,16 @@ def test_runs_that_a_column_called_replication_tells_apart_are_merged():
     assert found.number.tolist() == list(range(36))
     assert found.value.tolist() == given.value.tolist()
     assert merged.result().counts.tolist() == [[6, 6, 6], [6, 6, 6]]
+
+
+# Assigning a rule's delta
+
+
+def test_ttts_c_follows_a_delta_that_is_assigned():
+    study = finished_study()
+    assigned = crs.TTTSC(study.model, study.space, seed=0)
+    assigned.delta = 1.0
+    given = crs.TTTSC(study.model, study.space, seed=0, delta=1.0)
+    plain = crs.TTTSC(study.model, study.space, seed=0)
+    choices = [[rule.select() for _ in range(20)] for rule in (assigned, given, plain)]
+    assert str(choices[0]) == str(choices[1]) != str(choices[2])

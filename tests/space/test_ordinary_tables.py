@@ -392,3 +392,24 @@ def test_the_feasibility_of_categories_goes_by_case_or_by_category(feasible):
 def test_feasibility_that_cannot_hold_is_refused(feasible, message):
     with pytest.raises((TypeError, ValueError), match=message):
         crs.Space.from_population(2, [0.5, 1.5, 0.5], feasible=feasible)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("plan;visits\na;1\nb;2", "sep=';'"),
+        ("plan\tvisits\na\t1\nb\t2", "several columns in one"),
+        ("plan, member\na, True\nb, False", "looks like booleans"),
+        (",plan\n0,a\n1,b", "index_col=0"),
+        ("since\n45267\n45001\n44930", "origin="),
+        ("since\n20231207\n20230315\n20240101", "format="),
+    ],
+)
+def test_a_file_that_was_read_wrongly_gets_a_warning(text, message):
+    with pytest.warns(UserWarning, match=message):
+        crs.Space.from_population(2, pd.read_csv(io.StringIO(text)))
+
+
+def test_a_separator_at_the_end_of_the_lines_changes_nothing():
+    table = pd.read_csv(io.StringIO("pay,member,\n41000,True,\n45500,False,\n39000,True,"))
+    assert crs.Space(2, table).features.tolist() == [[41000, 1], [45500, 0], [39000, 1]]

@@ -56,7 +56,6 @@ class SharedGP(GaussianProcessModel):
 
     can_pair = True
     _prior: SharedPrior
-    _if_too_large = 'model="gp" or "independent", or fewer arms or contexts'
 
     def __init__(
         self,
