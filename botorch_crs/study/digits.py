@@ -1,5 +1,6 @@
 """What is left of seeds and values after a spreadsheet, and when two are equal by chance."""
 
+import functools
 import math
 from collections import defaultdict
 from decimal import Decimal
@@ -59,6 +60,7 @@ class SeedIndex:
         return self._by_digits[digits]
 
 
+@functools.lru_cache(maxsize=64)  # Each row asks several times.
 def seed_digits(seed: int) -> int:
     """How many leading digits of a seed can be trusted: six for 1.23457E+18."""
     if seed < _LEAST_DERIVED_SEED:

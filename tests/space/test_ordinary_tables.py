@@ -413,3 +413,12 @@ def test_a_file_that_was_read_wrongly_gets_a_warning(text, message):
 def test_a_separator_at_the_end_of_the_lines_changes_nothing():
     table = pd.read_csv(io.StringIO("pay,member,\n41000,True,\n45500,False,\n39000,True,"))
     assert crs.Space(2, table).features.tolist() == [[41000, 1], [45500, 0], [39000, 1]]
+
+
+def test_a_limit_on_one_column_holds_for_new_cases_up_to_the_gap_around_it():
+    rng = np.random.default_rng(0)
+    cases, new = (pd.DataFrame(rng.random((200, 4)), columns=list("abcd")) for _ in range(2))
+    space = crs.Space.from_population(2, cases, size=6, feasible=lambda k, x: not k or x.c > 0.3)
+    policy = crs.Study(space, seed=0).optimize(lambda k, x, rng: k + rng.normal(0, 0.01), 24).policy
+    new = new[~new.c.between(cases.c[cases.c <= 0.3].max(), cases.c[cases.c > 0.3].min())]
+    assert policy(new) == (new.c > 0.3).tolist()

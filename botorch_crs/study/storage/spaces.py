@@ -230,14 +230,15 @@ def _describe_eligibility(eligibility: Eligibility | None) -> dict[str, Any] | N
     if eligibility is None:
         return None
     infeasible = np.argwhere(~eligibility.feasible).tolist()
-    return {"cells": _describe_cases(eligibility.table), "infeasible": infeasible}
+    cells = _describe_cases(eligibility.table)
+    return {"columns": eligibility.deciding, "cells": cells, "infeasible": infeasible}
 
 
 def _read_eligibility(data: Any, known: Eligibility | None, arms: int) -> Eligibility | None:
     if data is None or _describe_eligibility(known) == data:
         return known if data else None
     table = _read_cases(data["cells"])
-    return Eligibility(table, _all_but(data["infeasible"], (arms, len(table))))
+    return Eligibility(data["columns"], table, _all_but(data["infeasible"], (arms, len(table))))
 
 
 def _all_but(pairs: Sequence[Sequence[int]], shape: tuple[int, int]) -> NDArray[np.bool_]:
