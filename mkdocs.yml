@@ -63,10 +63,5 @@ plugins:
             docstring_section_style: list
             # Names that share a description are listed on one line.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_named_value: false, returns_multiple_items: false}
-            # The others are public in name only, because the layers call them.
-            filters:
-              - "!^_"
-              - "!^(aligned|arm_at|context_at|features_of|locate|read_grid|read_per_context)$"
-              - "!^(checkpoint|checkpoint_key|restore|fork|wary|numbers_held|numbers_needed|place)$"
-              - "!^(initial_per_arm|initial_per_pair|initial_replicates|belief_for_rules|samples_inside)$"
-              - "!^(decide|next_stream|predict|record|record_all|X_baseline|knows_its_population)$"
+            filters: ["!^_"]
+            extensions: [tools/hide_internal.py]

@@ -20,7 +20,6 @@ from botorch_crs.space import Space
 from botorch_crs.space.columns import DATE, DURATION, LOG, TIME, ZONED_DATE, Column
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Selection
-from botorch_crs.space.space import columns_of, feasible_at
 from botorch_crs.space.texts import label_texts
 from botorch_crs.study import Result, Study
 from botorch_crs.study.stopping import POPULATION
@@ -135,14 +134,14 @@ def posterior(
     space = result.space
     shown = range(len(space.arms)) if arms is None else [space.arm_index(arm) for arm in arms]
     axis, points = _feature_index(space, feature), space.features
-    continuous = space.has_metric and not columns_of(space)[axis].levels
+    continuous = space.has_metric and not space.columns[axis].levels
     if space.has_metric:
         line = torch.cat([_span(space, axis, 200), points[:, axis]]).unique()
         points = _others(space, at).repeat(len(line), 1)
         points[:, axis] = line
     mean, variance = result.policy.posterior(Features(points))
     nearest, on_grid = space.locate(points)
-    curves = mean.where(feasible_at(space, points), torch.nan).cpu().numpy()
+    curves = mean.where(space.feasible_at(points), torch.nan).cpu().numpy()
     band = 2 * variance.sqrt().cpu().numpy()
     sampled = ((result.counts[:, nearest] > 0) & on_grid).cpu().numpy()
     x, ax, colours, lines = points[:, axis].cpu().numpy(), _axes(ax), _arm_colours(space), []
@@ -188,7 +187,7 @@ def policy_map(
     points[:, axes] = torch.cartesian_prod(x, y)
     chosen = result.policy.indices(Features(points)).view(len(x), len(y)).T.cpu().numpy()
     ax, colours = _axes(ax), _arm_colours(space)
-    if all(columns_of(space)[axis] == Column() for axis in axes):
+    if all(space.columns[axis] == Column() for axis in axes):
         extent = (x[0].item(), x[-1].item(), y[0].item(), y[-1].item())
         style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
         ax.imshow(colours[chosen], extent=extent, alpha=0.6, **style)
@@ -260,7 +259,7 @@ def _feature_index(space: Space, feature: Any) -> int:
 
 def _label(ax: "Axes", side: str, space: Space, feature: int) -> None:
     """Show a feature on the "x" or the "y" axis as the user's column has it."""
-    column, axis = columns_of(space)[feature], getattr(ax, f"{side}axis")
+    column, axis = space.columns[feature], getattr(ax, f"{side}axis")
     axis.set_label_text(_texts(space.feature_names)[feature])
     if column.levels:
         stride = -(-len(column.levels) // _MOST_TICKS)
@@ -289,7 +288,7 @@ def _show_clock(axis: "Axis") -> None:
 
 
 def _span(space: Space, axis: int, size: int, margin: float = 0.0) -> torch.Tensor:
-    column, values = columns_of(space)[axis], space.features[:, axis]
+    column, values = space.columns[axis], space.features[:, axis]
     if column.levels:
         return values.new_tensor(range(len(column.levels)))
     in_logs = column.kind == LOG and bool((values > 0).all())
@@ -303,7 +302,7 @@ def _others(space: Space, at: Any) -> torch.Tensor:
     if at is not None:
         return space.features_of(at, "at")[:1]
     middle = space.weights @ space.features
-    for j, (column, values) in enumerate(zip(columns_of(space), space.features.T, strict=True)):
+    for j, (column, values) in enumerate(zip(space.columns, space.features.T, strict=True)):
         if column.levels:
             middle[j] = values.long().bincount(space.weights).argmax()
         elif column.kind == LOG and (values > 0).all():

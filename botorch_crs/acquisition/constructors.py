@@ -26,7 +26,7 @@ from botorch_crs.acquisition.ikg import IKG
 from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
 from botorch_crs.acquisition.ttts_c import TTTSC
-from botorch_crs.models.arm_column import FIRST_COLUMN
+from botorch_crs.models.interop.arm_column import FIRST_COLUMN
 from botorch_crs.space import Space
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Index
 from botorch_crs._utils.checks import as_bounded
+from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
@@ -18,9 +19,9 @@ from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
-from botorch_crs.models.arm_column import FIRST_COLUMN
-from botorch_crs.models.posteriors import grid_indices
-from botorch_crs.models.source import Source
+from botorch_crs.models.interop.arm_column import FIRST_COLUMN
+from botorch_crs.models.interop.posteriors import grid_indices
+from botorch_crs.models.interop.source import Source
 from botorch_crs.results.result import Record, Result
 from botorch_crs.space import Space
 
@@ -168,6 +169,7 @@ class Rule(AcquisitionFunction):
             X_pending = X_pending.detach().reshape(-1, X_pending.shape[-1]).clone()
         self.X_pending = X_pending  # type: ignore[assignment]
 
+    @internal
     def decide(self, belief: Belief, step: int) -> tuple[Index, Index]:
         """The next `(arm, context)` of each study. `step` fixes a randomized rule's draws."""
         if self.randomized:
@@ -176,10 +178,12 @@ class Rule(AcquisitionFunction):
             return shortcut(self, belief)
         return self._chooser.highest(self.scores, belief)
 
+    @internal
     def checkpoint(self) -> dict[str, Any]:
         """Plain data for whatever the rule has learned that the belief does not hold."""
         return {}
 
+    @internal
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Take a `checkpoint` back."""
 

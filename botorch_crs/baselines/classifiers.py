@@ -16,7 +16,7 @@ from botorch_crs._utils.checks import as_floats, as_option, brief
 from botorch_crs._utils.limits import check_bytes
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space.selection import Policy
-from botorch_crs.space.space import Space, axes_of, columns_of
+from botorch_crs.space.space import Space
 
 _SPREADS: dict[str, Callable[..., Floats]] = {"range": np.ptp, "std": np.std}
 
@@ -28,7 +28,7 @@ def read_scale(scale: Any, space: Space) -> tuple[Floats, Floats]:
         spread = _SPREADS[as_option("scale", scale, _SPREADS)](design, axis=0)
         origin = design.min(axis=0) if scale == "range" else design.mean(axis=0)
         return origin, np.where(np.ptp(design, axis=0) > 0, spread, 1.0)
-    width, scale = design.shape[1], axes_of(space)[1].by_name("scale", scale)
+    width, scale = design.shape[1], space.context_axis.by_name("scale", scale)
     units = np.ones(width) if scale is None else as_floats("scale", scale)
     if units.shape not in ((), (width,)) or not (np.isfinite(units) & (units > 0)).all():
         raise ValueError(
@@ -52,7 +52,7 @@ def check_room_for_design(space: Space) -> None:
 
 def _scaled_width(space: Space) -> int:
     first = space.features[:1].cpu().numpy()
-    return columns_of(space).one_hot(first, first).shape[1]
+    return space.columns.one_hot(first, first).shape[1]
 
 
 class _DesignPolicy(Policy):
@@ -66,7 +66,7 @@ class _DesignPolicy(Policy):
 
     def _scaled(self, points: Tensor) -> Floats:
         features = points.cpu().numpy()
-        return columns_of(self.space).one_hot((features - self._origin) / self._units, features)
+        return self.space.columns.one_hot((features - self._origin) / self._units, features)
 
     def _choose(self, points: Tensor) -> Tensor:
         return in_chunks(self._choose_at_once, points, numbers_each=self._numbers_per_point)[0]

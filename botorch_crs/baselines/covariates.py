@@ -8,7 +8,7 @@ from botorch_crs._utils.checks import brief, names_of
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space.distributions import sobol_points
 from botorch_crs.space.labels import pick
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.space import Space
 
 # Sobol points give h to four digits. Random draws give about three.
 _SOBOL_POINTS = 2**16
@@ -36,7 +36,7 @@ def in_feature_order(covariates: Any, space: Space) -> Any:
     names = names_of(covariates)
     if names is None or not is_distribution(pick(covariates, names)):
         return covariates
-    return axes_of(space)[1].by_name("covariates", covariates)
+    return space.context_axis.by_name("covariates", covariates)
 
 
 def weighted_points(covariates: Any, space: Space) -> tuple[Floats, Floats]:

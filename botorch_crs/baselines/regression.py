@@ -9,7 +9,6 @@ from botorch_crs.baselines.designs import factorial_design
 from botorch_crs.baselines.sampling import Floats
 from botorch_crs.space import Space
 from botorch_crs.space.selection import Policy
-from botorch_crs.space.space import columns_of
 
 _MOST_FEATURES_FOR_CORNERS = 16
 
@@ -21,7 +20,7 @@ class Regression:
     """
 
     def __init__(self, space: Space) -> None:
-        if not space.has_metric or columns_of(space).categorical:
+        if not space.has_metric or space.columns.categorical:
             raise ValueError(
                 "The space's contexts are categories, or have some, and a linear model needs "
                 "numbers; give numeric contexts, or use IZ or KN."

@@ -23,7 +23,6 @@ from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import Workers
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import axes_of
 from botorch_crs.space.tables import with_arm_columns
 
 Answer = TypeVar("Answer")
@@ -106,7 +105,7 @@ class Record:
             self.space.context_frame(contexts.tolist()),
             {"arm": label_column(self.space.arms, arms.tolist()), "value": np.nan},
         )
-        table = with_arm_columns(table, axes_of(self.space)[0], arms.tolist())
+        table = with_arm_columns(table, self.space.arm_axis, arms.tolist())
         check_bytes(
             8 * self.total * (len(table.columns) + 3),  # Repeating the rows takes three more.
             f"samples has {self.total:,} rows, which is too large for one table",

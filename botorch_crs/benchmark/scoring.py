@@ -14,7 +14,6 @@ from botorch_crs.space.members import judged_members, population_of
 from botorch_crs.space.population import Population
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
-from botorch_crs.space.space import feasible_at
 
 _SEED_OF_FRESH_CONTEXTS = 2**40
 _NUMBERS_AT_ONCE = 2**25
@@ -57,7 +56,7 @@ class FreshContexts(NamedTuple):
         members = population.table.iloc[: population.judged].set_axis(space.feature_names, axis=1)
         _, points, weights = judged_members(space, population)
         given = members if space.has_metric else members.iloc[:, 0].tolist()
-        parts = points, weights, problem.mean_at(given), feasible_at(space, points)
+        parts = points, weights, problem.mean_at(given), space.feasible_at(points)
         return cls(*(part.to(device) for part in parts))
 
     def score(self, policy: Policy, runs: int, direction: str, delta: float) -> Scores:

@@ -15,11 +15,12 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair
 from botorch_crs._utils.checks import as_flag, as_integer, as_outcome, warn
+from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size, check_bytes, check_memory
 from botorch_crs.beliefs import NORMAL_BELIEFS, Belief
 from botorch_crs.models import wild
-from botorch_crs.models.module_state import StatefulModel
-from botorch_crs.models.pairing import noise_covariance
+from botorch_crs.models.interop.module_state import StatefulModel
+from botorch_crs.models.noise.covariance import noise_covariance
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
@@ -119,10 +120,12 @@ class GridModel(StatefulModel):
 
     @classmethod
     @abstractmethod
+    @internal
     def numbers_held(cls, arms: int, contexts: int) -> int:
         """About how many float64 one study needs at its peak."""
 
     @classmethod
+    @internal
     def numbers_needed(cls, space: Space, *, paired: bool) -> int:
         """`numbers_held`, given the kind of contexts and whether samples are paired."""
         arms, contexts = space.shape
@@ -143,21 +146,25 @@ class GridModel(StatefulModel):
         return self.statistics.count[..., : len(self.space.contexts)]
 
     @property
+    @internal
     def samples_inside(self) -> int:
         """Their sum, in each study."""
         return self.statistics.total - self.samples_outside
 
     @property
+    @internal
     def initial_per_pair(self) -> int:
         """The samples of each pair that the model needs before a rule can use it."""
         return 0
 
     @property
+    @internal
     def initial_per_arm(self) -> int:
         """The samples of each arm that the model needs before a rule can use it."""
         return 0
 
     @property
+    @internal
     def initial_replicates(self) -> int:
         """How many of an arm's initial samples go to each context that gets any."""
         return 1
@@ -177,6 +184,7 @@ class GridModel(StatefulModel):
         return progress.belief
 
     @property
+    @internal
     def belief_for_rules(self) -> Belief:
         """`belief`, but with any pair settled whose one wild value would draw every sample."""
         belief = self.belief
@@ -185,6 +193,7 @@ class GridModel(StatefulModel):
         futile = wild.futile(self.statistics.moments, variance > 0, self.statistics.total)
         return belief.settled(futile[..., : len(self.space.contexts)])
 
+    @internal
     def wary(self) -> Self | None:
         """A less sure copy that the data allow too, for a model whose `belief` has just been read.
 
@@ -207,6 +216,7 @@ class GridModel(StatefulModel):
             )
         )
 
+    @internal
     def next_stream(self, arm: Index, context: Index) -> Index:
         """The `Observation.stream` that follows a pair's last. None without pairing."""
         if self.streams is None:
@@ -214,6 +224,7 @@ class GridModel(StatefulModel):
         position = self.streams.position[(*self.statistics.rows, arm, context)]
         return position if self.statistics.rows else int(position)
 
+    @internal
     def record(self, observation: Observation) -> None:
         """Take a checked observation, and keep the belief up to date until it is due anew."""
         statistics, progress = self.statistics, self._progress
@@ -240,6 +251,7 @@ class GridModel(StatefulModel):
         """Fit the hyperparameters to all the data when the belief is next read."""
         self._progress.next_fit, self._progress.belief = 0, None
 
+    @internal
     def fork(self) -> Self:
         """A copy that further observations, of either model, leave alone."""
         other = copy.copy(self)
@@ -253,6 +265,7 @@ class GridModel(StatefulModel):
         return other
 
     @abstractmethod
+    @internal
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The belief at `n x d` contexts: means `K x n`, and variances `K x n`.
 
@@ -260,10 +273,12 @@ class GridModel(StatefulModel):
         """
 
     @property
+    @internal
     def checkpoint_key(self) -> tuple[int, int]:
         """Changes whenever `checkpoint` does."""
         return self._progress.built_at, self._progress.next_fit
 
+    @internal
     def checkpoint(self) -> dict[str, Any]:
         """Plain data from which, with the observations, `restore` repeats the model bit for bit."""
         progress = self._progress
@@ -274,6 +289,7 @@ class GridModel(StatefulModel):
             **({"carried": True} if progress.carried else {}),
         }
 
+    @internal
     def restore(self, checkpoint: dict[str, Any], observations: Sequence[Observation]) -> None:
         """Bring a new model to a checkpoint and the observations, in the order told."""
         progress, built_at = self._progress, checkpoint["built_at"]
@@ -295,6 +311,7 @@ class GridModel(StatefulModel):
             self._rebuild()
         self.record_all(observations[built_at:])
 
+    @internal
     def record_all(self, observations: Sequence[Observation]) -> None:
         """`record` many observations of a single study; at once, from when a fit is due."""
         progress = self._progress

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import at_pairs
 from botorch_crs.models.grid_model import GridModel
-from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
+from botorch_crs.models.interop.posteriors import gaussian_posterior, grid_indices
 
 
 class IndependentModel(GridModel):

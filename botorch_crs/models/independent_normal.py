@@ -9,17 +9,17 @@ from botorch_crs._utils.batching import Index, Pair, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.paired import PairedHierarchicalBelief
-from botorch_crs.models.conditioned import Conditioning
 from botorch_crs.models.grid_model import Hyperparameters
 from botorch_crs.models.independent_model import IndependentModel
-from botorch_crs.models.noise import (
+from botorch_crs.models.interop.conditioned import Conditioning
+from botorch_crs.models.noise.paired_means import inverse_among, paired_means
+from botorch_crs.models.noise.shrinkage import (
     arm_moments,
     caution,
     fit_noise_prior,
     moderated,
     overall_variance,
 )
-from botorch_crs.models.paired_means import inverse_among, paired_means
 from botorch_crs.observations.statistics import Moments
 from botorch_crs.observations.streams import Streams
 from botorch_crs.space import Space

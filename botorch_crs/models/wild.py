@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import Pair, in_chunks
-from botorch_crs.models.noise import FEWEST_EVENTFUL
+from botorch_crs.models.noise.shrinkage import FEWEST_EVENTFUL
 from botorch_crs.observations.statistics import Moments, Statistics
 
 # The gap that sets wild pairs apart is the first ratio, or the second over the number of others if

@@ -14,7 +14,7 @@ from botorch_crs._utils.checks import as_flag, as_integer
 from botorch_crs.problems.table import TableProblem
 from botorch_crs.space.distributions import read_bounds, sobol_points
 from botorch_crs.space.population import Population
-from botorch_crs.space.space import axes_of, with_population
+from botorch_crs.space.space import with_population
 
 _NOISE_SD = 3.0
 
@@ -72,7 +72,7 @@ class FunctionProblem(TableProblem):
         self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
     ) -> Any:
         """One outcome, or an array of `size`; if continuous, at any context of the unit cube."""
-        if not self._continuous or axes_of(self.space)[1].exact(context) is not None:
+        if not self._continuous or self.space.context_axis.exact(context) is not None:
             return super().simulate(arm, context, rng, size)
         mean = self.mean_at(context)[self.space.arm_index(arm)].item()
         return mean + _NOISE_SD * rng.standard_normal(size)

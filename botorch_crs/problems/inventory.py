@@ -13,7 +13,7 @@ from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import latin_hypercube_design
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space.population import Population
-from botorch_crs.space.space import Space, axes_of, with_population
+from botorch_crs.space.space import Space, with_population
 
 _PRICES, _COSTS = (10.0, 15.0), (6.0, 7.0)
 _ORDERS = [(a, b) for a in (100, 200, 300, 400) for b in (150, 300, 450) if a + b <= 600]
@@ -62,7 +62,7 @@ class Inventory(Problem):
     ) -> Any:
         """One profit, or an array of `size`."""
         shocks = rng.standard_normal(2 if size is None else (size, 2))
-        context = axes_of(self.space)[1].by_name("context", context)
+        context = self.space.context_axis.by_name("context", context)
         return _profit(arm, as_floats("context", context).tolist(), shocks.T)
 
     def outcomes(

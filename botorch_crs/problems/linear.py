@@ -13,7 +13,7 @@ from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import factorial_design
 from botorch_crs.problems.problem import Instances, Problem
 from botorch_crs.space.population import Population
-from botorch_crs.space.space import Space, axes_of, with_population
+from botorch_crs.space.space import Space, with_population
 
 
 class _Variation(NamedTuple):
@@ -103,7 +103,7 @@ class Linear(Problem):
         """One outcome, or an array of `size`."""
         index = self.space.arm_index(arm)
         plane = self._coefficients[index]
-        context = axes_of(self.space)[1].by_name("context", context)
+        context = self.space.context_axis.by_name("context", context)
         mean = float(plane[0] + plane[1:].dot(as_floats("context", context).ravel()))
         return rng.normal(mean, self._sd(index, mean), size)
 

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_floats, as_outcome, brief, is_maximizing
+from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import check_bytes
 from botorch_crs.space import labels
 from botorch_crs.space.axis import fresh
 from botorch_crs.space.queries import read_table
-from botorch_crs.space.space import Space, axes_of, check_space, layout_of
+from botorch_crs.space.space import Space, check_space
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Problem:
 
     def mean_at(self, contexts: Any) -> Tensor:
         """The true means at n contexts, `K x n`, if they are known there."""
-        space, axis = self.space, axes_of(self.space)[1]
+        space, axis = self.space, self.space.context_axis
         if self._mean is None:
             indices = [space.context_index(x) for x in labels.items_of(contexts)]
             self._check_room_for_means(len(indices))
@@ -93,10 +94,11 @@ class Problem:
         return torch.as_tensor(np.stack(table), device=space.device)
 
     @property
+    @internal
     def knows_its_population(self) -> bool:
         """Whether the space has a population, and `mean_at` reaches all of it."""
         anywhere = self._mean is not None or type(self).mean_at is not Problem.mean_at
-        return layout_of(self.space).population is not None and anywhere
+        return self.space.population is not None and anywhere
 
     def instances(self, keys: Tensor) -> Instances:
         """The truth of R replications, one for each of the `R` integer keys."""

@@ -17,7 +17,6 @@ from botorch_crs.space.labels import cells_of, label_column
 from botorch_crs.space.members import judged_members, members_of, population_of
 from botorch_crs.space.queries import index_of, read_table
 from botorch_crs.space.selection import Policy, best_arms
-from botorch_crs.space.space import axes_of, columns_of
 from botorch_crs.space.tables import context_table, with_arm_columns
 
 _MOST_DEPTH = 12
@@ -49,20 +48,20 @@ class PosteriorPolicy(Policy):
         one's arm and mean, and a `pcs` of NaN.
         """
         space, points = self.space, self.space.features_of(contexts)
-        axis, choice = axes_of(space)[1], choose(self, points)
+        axis, choice = space.context_axis, choose(self, points)
         if not space.has_metric:
             where = space.context_frame(space.locate(points)[0].tolist())
-        elif columns_of(space).are_numbers and not _has_booleans(axis):
+        elif space.columns.are_numbers and not _has_booleans(axis):
             where = pd.DataFrame(points.cpu().numpy(), columns=space.feature_names)
         else:
-            rows = columns_of(space).read("contexts", read_table("contexts", contexts, axis)).rows
+            rows = space.columns.read("contexts", read_table("contexts", contexts, axis)).rows
             where = context_table(
                 axis, list(map(axis.row_like, rows)), range(len(rows)), has_metric=True
             )
         arms = choice.arm.tolist()
         columns = choice._asdict() | {"arm": label_column(space.arms, arms)}
         table = join_columns(where, columns, index_of(contexts, axis, has_metric=space.has_metric))
-        return with_arm_columns(table, axes_of(space)[0], arms)
+        return with_arm_columns(table, space.arm_axis, arms)
 
     def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
         """Every arm's posterior mean and variance at n contexts, both `K x n`."""

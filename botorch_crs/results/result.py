@@ -14,7 +14,7 @@ from botorch_crs._utils.seeds import read_seed
 from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
-from botorch_crs.models.pairing import variance_cut
+from botorch_crs.models.noise.covariance import variance_cut
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.observations.log import Event
 from botorch_crs.results.diagnosis import Diagnosis
@@ -23,7 +23,6 @@ from botorch_crs.results.simulator import Simulator, attempt, check_simulator
 from botorch_crs.results.validation import validate
 from botorch_crs.space.labels import plain
 from botorch_crs.space.selection import Selection, best_arms
-from botorch_crs.space.space import layout_of
 from botorch_crs.space.texts import brief_texts
 
 _REASONS = {
@@ -195,7 +194,7 @@ class Result(Selection):
     def _headline(self) -> str:
         reason = f" ({_REASONS[self.stop_reason]})" if self.stop_reason else ""
         outside = f", and {self._outside:,} outside the space" if self._outside else ""
-        has_population = layout_of(self.space).population and not math.isnan(self.pcs_population)
+        has_population = self.space.population and not math.isnan(self.pcs_population)
         population = f", population {self.pcs_population:.3f}" if has_population else ""
         warnings = self._diagnosis.note if self._diagnosis else ""
         return (

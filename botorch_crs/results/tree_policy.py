@@ -18,7 +18,7 @@ from botorch_crs.space.labels import cells_of, plain
 from botorch_crs.space.members import WeightedMembers
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
-from botorch_crs.space.space import Space, axes_of, layout_of
+from botorch_crs.space.space import Space
 from botorch_crs.space.texts import label_texts
 
 Floats = NDArray[np.float64]
@@ -187,9 +187,9 @@ class TreePolicy(Policy):
 
 def _shown_columns(space: Space) -> Sequence[Column]:
     """The space's columns. Categories are the levels of one."""
-    axis = axes_of(space)[1]
+    axis = space.context_axis
     levels = [row[0] for row in axis.labels] if len(axis.columns or ()) == 1 else axis.labels
-    return layout_of(space).columns or [Column(LEVELS, tuple(levels))]
+    return space.layout.columns or [Column(LEVELS, tuple(levels))]
 
 
 def _arms(tree: Tree, points: Floats) -> NDArray[np.int64]:

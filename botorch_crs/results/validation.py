@@ -16,7 +16,6 @@ from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.space.members import members_of
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
-from botorch_crs.space.space import feasible_at
 
 Floats = NDArray[np.float64]
 
@@ -44,7 +43,7 @@ def validate(
     members = members_of(space)
     weights = members.weights.cpu().numpy()
     chosen = policy.indices(Features(members.points)).tolist()
-    feasible = feasible_at(space, members.points).cpu().numpy()
+    feasible = space.feasible_at(members.points).cpu().numpy()
     # An arm that is infeasible for some members is no alternative to the policy.
     singles = np.flatnonzero(feasible[:, weights > 0].all(axis=1)).tolist()
     _check_size(samples, len(singles))

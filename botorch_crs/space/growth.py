@@ -14,7 +14,7 @@ from botorch_crs.space.alignment import aligned
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import Columns
 from botorch_crs.space.queries import read_table
-from botorch_crs.space.space import Space, assemble, axes_of, layout_of
+from botorch_crs.space.space import Space, assemble
 from botorch_crs.space.suspicions import warn_of_spellings
 from botorch_crs.space.tables import table_of
 
@@ -33,7 +33,7 @@ def grown(
     """The arguments are those of `Study.extend`."""
     if arms is None and contexts is None:
         raise ValueError("arms and contexts are both None; give some of either to add.")
-    (old_arms, old_contexts), layout = axes_of(space), layout_of(space)
+    (old_arms, old_contexts), layout = space.axes, space.layout
     all_arms, arm_columns = _extended(old_arms, layout.arm_columns, arms)
     all_contexts, columns = _extended(old_contexts, layout.columns, contexts)
     axes = all_arms, all_contexts
@@ -60,7 +60,7 @@ def is_renaming(old: Space, space: Space) -> bool:
     """Whether a space gives some arms or contexts of another new names. One that drops or moves any
     is refused, since their trials would go to others."""
     renamed = False
-    for old_axis, axis in zip(axes_of(old), axes_of(space), strict=True):
+    for old_axis, axis in zip(old.axes, space.axes, strict=True):
         positions = list(map(axis.exact, old_axis.labels))
         moved = any(new not in (None, position) for position, new in enumerate(positions))
         if moved or len(axis) < len(old_axis):
@@ -79,9 +79,7 @@ def grown_noise(before: Space, space: Space, old: Any, given: Any) -> Any:
     if old is None or given is None:
         remedy = "learns its noise; leave it out" if old is None else "has a table of them; give it"
         raise ValueError(f"noise_variance={brief(given)} does not fit: this study {remedy}.")
-    joined = _joined(
-        "noise_variance", given, np.broadcast_to(old, before.shape), None, axes_of(space)
-    )
+    joined = _joined("noise_variance", given, np.broadcast_to(old, before.shape), None, space.axes)
     return space.read_grid("noise_variance", joined).tolist()
 
 

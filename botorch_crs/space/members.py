@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.space.population import Population
-from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
+from botorch_crs.space.space import Space
 
 
 class WeightedMembers(NamedTuple):
@@ -18,16 +18,16 @@ class WeightedMembers(NamedTuple):
 
     def context(self, member: int) -> Any:
         """One of them, in the form that a simulator expects."""
-        population = layout_of(self.space).population
+        population = self.space.population
         if population is None or not self.space.has_metric:
             return self.space.context_at(int(self.space.locate(self.points[[member]])[0]))
         cells = next(population.table.iloc[[member]].itertuples(index=False, name=None))
-        return axes_of(self.space)[1].item_like(cells, population.table.index[member])
+        return self.space.context_axis.item_like(cells, population.table.index[member])
 
 
 def members_of(space: Space) -> WeightedMembers:
     """All that the space keeps of its population, or without one, its contexts."""
-    if (population := layout_of(space).population) is None:
+    if (population := space.population) is None:
         return WeightedMembers(space, space.features, space.weights)
     weights = space.weights.new_tensor(population.weights)
     return WeightedMembers(space, member_features(space, population), weights / weights.sum())
@@ -43,13 +43,13 @@ def member_features(space: Space, population: Population) -> Tensor:
     """The features of a population's members, `n x d`."""
     if not space.has_metric:
         return space.features_of(population.table.iloc[:, 0].tolist())
-    features = columns_of(space).read("population", population.table).features
+    features = space.columns.read("population", population.table).features
     return torch.as_tensor(features, device=space.device)
 
 
 def population_of(space: Space, who: str) -> Population:
     """The space's population. `who` needs it."""
-    if (population := layout_of(space).population) is None:
+    if (population := space.population) is None:
         raise ValueError(
             f"{who} needs a population, and this space is only a list of contexts; make it with "
             "Space.from_population, from_distribution or from_bounds, or use the mean PCS."

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_crs._utils.frames import html_table, join_columns
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space, axes_of, feasible_at
+from botorch_crs.space.space import Space
 from botorch_crs.space.tables import table_of, with_arm_columns
 from botorch_crs.space.texts import as_texts, label_texts
 
@@ -45,7 +45,7 @@ class Policy(ABC):
 
     def _feasible_at(self, points: Tensor) -> Tensor:
         """`K x n` booleans for `n x d` features."""
-        return feasible_at(self.space, points)
+        return self.space.feasible_at(points)
 
 
 class Selection:
@@ -83,10 +83,10 @@ class Selection:
 
     def to_frame(self) -> pd.DataFrame:
         """A row per context: its arm and mean, the runner-up and how far behind it is."""
-        contexts = axes_of(self.space)[1]
+        contexts = self.space.context_axis
         index = None if contexts.counted else contexts.index
         table = join_columns(self.space.context_frame(), self._columns(), index)
-        return with_arm_columns(table, axes_of(self.space)[0], self.best_index.tolist())
+        return with_arm_columns(table, self.space.arm_axis, self.best_index.tolist())
 
     def __repr__(self) -> str:
         table = self._shown().to_string(index=False, max_rows=40, float_format="{:.4g}".format)
@@ -97,7 +97,7 @@ class Selection:
 
     def _shown(self) -> pd.DataFrame:
         """The table with its labels as text, and without the tuples that repeat other columns."""
-        arms, contexts = axes_of(self.space)
+        arms, contexts = self.space.axes
         table = self.to_frame()
         width = len(self.space.feature_names)
         shown = dict(enumerate(as_texts(table.iloc[:, :width]).T.to_numpy()))

@@ -14,6 +14,7 @@ from botorch_crs._utils.checks import as_floats, as_grid, as_integer, brief, nam
 from botorch_crs._utils.devices import read_device
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import html_table, join_columns
+from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.space import labels
 from botorch_crs.space.alignment import aligned
@@ -147,7 +148,7 @@ class Space:
         points, repeats = np.unique(drawn, axis=0, return_counts=True)
         contexts = points[:, 0] if points.shape[1] == 1 else points
         space = cls(arms, contexts, weights=repeats, arm_features=arm_features)
-        space._contexts.names = names_of(distribution)
+        space.context_axis.names = names_of(distribution)
         return with_population(space, Population.of_distribution(distribution, int(seed)))
 
     @classmethod
@@ -196,7 +197,7 @@ class Space:
         """A space of `size` Sobol points in a `2 x d` box: lower bounds, then upper bounds."""
         box = uniform_marginals(read_bounds(bounds))
         space = cls.from_distribution(arms, box, size, arm_features=arm_features, seed=seed)
-        space._contexts.names = bounded_features(bounds)
+        space.context_axis.names = bounded_features(bounds)
         return space.to(bounds.device) if isinstance(bounds, Tensor) else space
 
     @property
@@ -212,7 +213,25 @@ class Space:
     @property
     def feature_names(self) -> list[Any]:
         """The names of the table columns that show a context."""
-        return list(self._contexts.shown)
+        return list(self.context_axis.shown)
+
+    @property
+    @internal
+    def axes(self) -> tuple[Axis, Axis]:
+        """`arm_axis` and `context_axis`, which find labels and know how they were given."""
+        return self.arm_axis, self.context_axis
+
+    @property
+    @internal
+    def columns(self) -> Columns:
+        """The columns of `features`. The index of a category counts as a number."""
+        return self.layout.columns or Columns([Column()])
+
+    @property
+    @internal
+    def population(self) -> Population | None:
+        """The cases that a policy will meet, if the space was made for some."""
+        return self.layout.population
 
     def to(self, device: torch.device | str) -> Self:
         """The same space with its tensors on `device`."""
@@ -223,10 +242,12 @@ class Space:
         )
         return moved
 
+    @internal
     def aligned(self, grid: Any, name: str = "The table") -> Any:
         """A `K x C` table in the space's order. One with labels is read by them, or refused."""
-        return aligned(name, grid, self._arms, self._contexts)
+        return aligned(name, grid, self.arm_axis, self.context_axis)
 
+    @internal
     def read_grid(
         self, name: str, value: Any, *, signed: bool = False, batch_shape: Sequence[int] = ()
     ) -> Tensor:
@@ -238,9 +259,10 @@ class Space:
         shape = (*batch_shape, *self.shape)
         return as_grid(name, self.aligned(value, name), shape, self.device, signed=signed)
 
+    @internal
     def read_per_context(self, name: str, value: Any) -> Tensor:
         """The argument `name`, one number or one per context, as `C` float64 of any range."""
-        array = as_floats(name, aligned(name, value, self._contexts))
+        array = as_floats(name, aligned(name, value, self.context_axis))
         size = len(self.contexts)
         if array.shape not in ((), (size,)):
             raise ValueError(
@@ -248,45 +270,70 @@ class Space:
             )
         return torch.as_tensor(array, device=self.device).expand(size).clone()
 
+    @internal
     def arm_at(self, index: int) -> Any:
         """The arm's label, copied if a simulator could change it."""
-        return self._arms.label_at(index)
+        return self.arm_axis.label_at(index)
 
+    @internal
     def context_at(self, index: int) -> Any:
         """The context as it was given, copied if a simulator could change it."""
         return fresh(self.contexts[index])
 
     def arm_index(self, arm: Any) -> int:
         """The position of an arm's label. Numbers match up to float32 rounding."""
-        return self._arms.position(arm)
+        return self.arm_axis.position(arm)
 
     def context_index(self, context: Any) -> int:
         """The position of a context. Numbers match up to float32 rounding."""
-        return self._contexts.position(context)
+        return self.context_axis.position(context)
 
+    @internal
     def features_of(self, contexts: Any, name: str = "contexts") -> Tensor:
         """`n x d` features of n contexts, or of one. Only categories must be in the space."""
-        columns = self._layout.columns
+        columns = self.layout.columns
         if isinstance(contexts, Features):
             return contexts.points
         contexts = as_pandas(contexts)
         if columns is None:
-            return self.features[read_categories(name, contexts, self._contexts)]
+            return self.features[read_categories(name, contexts, self.context_axis)]
         if columns.are_numbers and not isinstance(contexts, pd.DataFrame):
-            return torch.as_tensor(read_points(name, contexts, self._contexts), device=self.device)
-        cells = columns.read(name, table := read_table(name, contexts, self._contexts))
+            return torch.as_tensor(
+                read_points(name, contexts, self.context_axis), device=self.device
+            )
+        cells = columns.read(name, table := read_table(name, contexts, self.context_axis))
         columns.warn_of_new_levels(name, table, cells)
         return torch.as_tensor(cells.features, device=self.device)
 
+    @internal
     def locate(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """For `n x d` features: the nearest context's index, and whether it is that context."""
         points = points.detach().to(self.features)
         blocks = points.split(max(1, 2**22 // len(self.features)))
-        apart = (
-            columns_of(self).distances(block, self.features, self.features) for block in blocks
-        )
+        apart = (self.columns.distances(block, self.features, self.features) for block in blocks)
         nearest = torch.cat([distances.argmin(-1) for distances in apart])
         return nearest, ((points - self.features[nearest]).abs() <= self._rounding[nearest]).all(-1)
+
+    @internal
+    def feasible_at(self, points: Tensor) -> Tensor:
+        """`K x n` booleans: the arms that contexts with these `n x d` features may get.
+
+        They are those of the nearest context of the space, unless a population says otherwise.
+        """
+        eligibility = self.layout.eligibility
+        if eligibility is None and self.feasible.all():
+            return self.feasible[:, :1].expand(-1, len(points))
+        nearest, is_inside = self.locate(points)
+        if eligibility is None:
+            return self.feasible[:, nearest]
+        both = torch.cat([self.features, points.to(self.features)]).numpy(force=True)
+        eligible = self.feasible.new_ones(len(self.arms), len(both))
+        by_case = eligibility.at(self.columns, both)
+        eligible[: len(by_case)] = torch.as_tensor(by_case, device=self.device)
+        at_contexts, at_points = eligible.split([len(self.contexts), len(points)], dim=1)
+        # What a context has lost since, by an extension or by failures, is lost around it too.
+        kept = at_points & (self.feasible | ~at_contexts)[:, nearest]
+        return self.feasible[:, nearest].where(is_inside, kept.where(kept.any(0), at_points))
 
     def context_frame(self, indices: Sequence[int] | None = None) -> pd.DataFrame:
         """The contexts at `indices` (by default all), under `feature_names`.
@@ -295,13 +342,15 @@ class Space:
         """
         rows = range(len(self.contexts)) if indices is None else indices
         return context_table(
-            self._contexts, self._contexts.labels, rows, has_metric=self.has_metric
+            self.context_axis, self.context_axis.labels, rows, has_metric=self.has_metric
         )
 
     def __repr__(self) -> str:
         kind = f"{self.features.shape[1]} feature(s)" if self.has_metric else "categories"
         excluded = int((~self.feasible).sum())
-        shown = self._contexts.columns if self._contexts.shows_whole else self._contexts.labels
+        shown = (
+            self.context_axis.columns if self.context_axis.shows_whole else self.context_axis.labels
+        )
         return (
             f"Space({len(self.arms)} arms {brief_texts(self.arms)}, {len(self.contexts)} contexts "
             f"{brief_texts(shown or [])}, {kind}"
@@ -332,7 +381,7 @@ class Space:
         device: torch.device,
     ) -> None:
         _check_size(len(arms), len(contexts))
-        self._arms, self._contexts, columns = arms, contexts, layout.columns
+        self.arm_axis, self.context_axis, columns = arms, contexts, layout.columns
         self.arms: list[Any] = arms.labels
         self.contexts: list[Any] = contexts.items
         self.has_metric = columns is not None
@@ -350,7 +399,7 @@ class Space:
         self._rounding = torch.tensor(rounding(points), device=device)
         given = self._read_weights(weights)
         total = given.sum()
-        self._layout = layout._replace(weight_total=layout.weight_total or float(total))
+        self.layout = layout._replace(weight_total=layout.weight_total or float(total))
         # Weights that are normalised already keep their bits, so a stored space is the same space.
         self.weights = torch.as_tensor(
             given if abs(total - 1) < 1e-14 else given / total, device=device
@@ -365,7 +414,7 @@ class Space:
             )
 
     def _read_weights(self, weights: Any) -> NDArray[np.float64]:
-        size, weights = len(self.contexts), aligned("weights", weights, self._contexts)
+        size, weights = len(self.contexts), aligned("weights", weights, self.context_axis)
         array = np.ones(size) if weights is None else as_floats("weights", weights)
         if array.shape != (size,):
             raise ValueError(f"weights has shape {array.shape}; give {size}, one per context.")
@@ -386,14 +435,14 @@ class Space:
             )
         for position in np.flatnonzero(~array.any(axis=0)):
             raise ValueError(
-                f"feasible leaves context {self._contexts.labels[position]!r} with no feasible "
+                f"feasible leaves context {self.context_axis.labels[position]!r} with no feasible "
                 "arm; allow one, or remove the context."
             )
         return array.astype(bool)
 
     def _read_arm_features(self, arm_features: Any) -> NDArray[np.float64]:
         array = labels.read_features(
-            "arm_features", aligned("arm_features", arm_features, self._arms)
+            "arm_features", aligned("arm_features", arm_features, self.arm_axis)
         )
         if len(array) != len(self.arms):
             raise ValueError(
@@ -412,42 +461,6 @@ def check_space(space: Any) -> Space:
 def on_device(space: Space, device: torch.device) -> Space:
     """The very space if it is on the device already, and otherwise a copy there."""
     return space if space.device == device else space.to(device)
-
-
-def axes_of(space: Space) -> tuple[Axis, Axis]:
-    """The arms and the contexts, for the package's own readers of labels."""
-    return space._arms, space._contexts
-
-
-def layout_of(space: Space) -> Layout:
-    """What the space made of its arms and contexts."""
-    return space._layout
-
-
-def columns_of(space: Space) -> Columns:
-    """The columns of `space.features`. The index of a category counts as a number."""
-    return space._layout.columns or Columns([Column()])
-
-
-def feasible_at(space: Space, points: Tensor) -> Tensor:
-    """`K x n` booleans: the arms that contexts with these `n x d` features may get.
-
-    They are those of the nearest context of the space, unless a population says otherwise.
-    """
-    eligibility = space._layout.eligibility
-    if eligibility is None and space.feasible.all():
-        return space.feasible[:, :1].expand(-1, len(points))
-    nearest, is_inside = space.locate(points)
-    if eligibility is None:
-        return space.feasible[:, nearest]
-    both = torch.cat([space.features, points.to(space.features)]).numpy(force=True)
-    eligible = space.feasible.new_ones(len(space.arms), len(both))
-    by_case = eligibility.at(columns_of(space), both)
-    eligible[: len(by_case)] = torch.as_tensor(by_case, device=space.device)
-    at_contexts, at_points = eligible.split([len(space.contexts), len(points)], dim=1)
-    # What a context has lost since, by an extension or by failures, is lost around it too.
-    kept = at_points & (space.feasible | ~at_contexts)[:, nearest]
-    return space.feasible[:, nearest].where(is_inside, kept.where(kept.any(0), at_points))
 
 
 def assemble(
@@ -469,7 +482,7 @@ def assemble(
 def with_population(space: Any, population: Population) -> Any:
     """The space, with a population."""
     other = copy.copy(space)
-    other._layout = space._layout._replace(population=population)
+    other.layout = space.layout._replace(population=population)
     return other
 
 

@@ -12,7 +12,7 @@ from botorch_crs.observations.log import Log
 from botorch_crs.results.policy import PosteriorPolicy, choose, pcs_population
 from botorch_crs.space.growth import grown
 from botorch_crs.space.members import member_features, population_of
-from botorch_crs.space.space import Space, columns_of, feasible_at, layout_of
+from botorch_crs.space.space import Space
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.outside import Outside, ruled_out_trials
 from botorch_crs.study.state import State
@@ -69,36 +69,36 @@ def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> tuple[Space,
     members, part = member_features(space, population), population.offered
     weights, offered = members.new_tensor(population.weights), members[part]
     risk = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
-    feasible = feasible_at(space, offered)
+    feasible = space.feasible_at(offered)
     risk *= ~_has_ruled_out_trial(space, offered, outside, log)
     size = min(_room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
     if not (taken := _far_apart(space, offered, risk, size)):
         return None
 
     contexts = torch.cat([space.features, offered[taken]])
-    nearest = columns_of(space).distances(members, contexts, space.features).argmin(-1)
+    nearest = space.columns.distances(members, contexts, space.features).argmin(-1)
     shares = weights.new_zeros(len(contexts)).index_add_(0, nearest, weights / weights.sum())
     table = population.table.iloc[part].iloc[taken].set_axis(space.feature_names, axis=1)
     alike, noise = space.locate(offered[taken])[0], loop.noise_variance
     if isinstance(noise, list):
         noise = [row + [row[context] for context in alike.tolist()] for row in noise]
-    weights = shares * (layout_of(space).weight_total or 1.0)
+    weights = shares * (space.layout.weight_total or 1.0)
     return grown(space, contexts=table, weights=weights, feasible=feasible[:, taken]), noise
 
 
 def _has_ruled_out_trial(space: Space, points: Tensor, outside: Outside, log: Log) -> Tensor:
     """Which of `n x d` points have history of an arm that is infeasible there. A context of the
     space cannot have that."""
-    trials = ruled_out_trials(log, ~feasible_at(space, outside.features))
+    trials = ruled_out_trials(log, ~space.feasible_at(outside.features))
     if not trials:
         return torch.zeros(len(points), dtype=torch.bool, device=points.device)
     barred = outside.features[[-1 - trial.context for trial in trials]].unique(dim=0)
-    return columns_of(space).distances(points, barred, space.features).amin(-1) < _SAME_PLACE
+    return space.columns.distances(points, barred, space.features).amin(-1) < _SAME_PLACE
 
 
 def _far_apart(space: Space, points: Tensor, risk: Tensor, size: int) -> list[int]:
     """Up to `size` of the points, each of the largest risk times distance from all before it."""
-    distances, taken = columns_of(space).distances, []
+    distances, taken = space.columns.distances, []
     apart = distances(points, space.features, space.features).amin(-1)
     for _ in range(size):
         worth, row = (risk * apart).max(0)

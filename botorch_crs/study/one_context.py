@@ -9,7 +9,7 @@ from torch import Tensor
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.space.narrowing import without_pairs
-from botorch_crs.space.space import Space, columns_of, feasible_at
+from botorch_crs.space.space import Space
 from botorch_crs.study.failures import FEWEST_FAILURES, Failures
 from botorch_crs.study.loop import Loop
 
@@ -59,7 +59,7 @@ class OneContext:
             if place >= 0 or place == self._index
         ]
         space = without_pairs(loop.space, loop.set_aside, keep_last=True)
-        allowed = feasible_at(space, self._point)[:, 0]
+        allowed = space.feasible_at(self._point)[:, 0]
         working = allowed & ~self._resting([arm for arm, place, _ in in_view if place == context])
         if not working.any():
             return _fewest(self._failed.per_arm(len(allowed)), allowed)
@@ -127,7 +127,7 @@ def _distances(space: Space, points: Tensor, point: Tensor) -> Tensor:
     """From `n x d` features to `1 x d`. All other categories are equally far."""
     if not space.has_metric:
         return (points != point)[:, 0].to(points)
-    return columns_of(space).distances(points, point, space.features)[:, 0]
+    return space.columns.distances(points, point, space.features)[:, 0]
 
 
 def _moved_belief(loop: Loop, context: int, point: Tensor) -> Belief:

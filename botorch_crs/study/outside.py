@@ -21,7 +21,7 @@ from botorch_crs.space.columns import ORDERED, Cells
 from botorch_crs.space.labels import plain
 from botorch_crs.space.matching import rounding
 from botorch_crs.space.members import member_features
-from botorch_crs.space.space import Space, axes_of, columns_of, layout_of
+from botorch_crs.space.space import Space
 from botorch_crs.study.storage.spaces import decode_cell, encode_cell
 from botorch_crs.study.storage.values import encode, is_opaque, to_text
 
@@ -30,7 +30,7 @@ _FAR = 1.0  # In ranges of a column, beyond its ends.
 
 def describe_contexts(space: Space, name: str, table: pd.DataFrame) -> list[str]:
     """JSON for each row of a table of contexts. Those far from the space get a warning."""
-    columns = columns_of(space)
+    columns = space.columns
     cells = columns.read(name, table)
     texts = []
     for column, label, own in zip(columns, table.columns, cells.columns, strict=True):
@@ -71,7 +71,7 @@ class Outside:
             keys = reversed(list(enumerate(self._keys(cells), len(self.rows))))
             self._numbers = {key: number for number, key in keys} | self._numbers
             self._features = np.concatenate([self._features[: len(self.rows)], cells.features])
-            self.rows = self.rows + list(map(axes_of(self._space)[1].row_like, cells.rows))
+            self.rows = self.rows + list(map(self._space.context_axis.row_like, cells.rows))
         return self
 
     def indices(self, texts: Sequence[str]) -> list[int]:
@@ -107,7 +107,7 @@ class Outside:
 
     def item(self, text: str) -> Any:
         """A context in the form that the space's own have."""
-        return axes_of(self._space)[1].item_like(self._read([text]).rows[0])
+        return self._space.context_axis.item_like(self._read([text]).rows[0])
 
     def point(self, text: str) -> Tensor:
         """A context's features, `1 x d`."""
@@ -122,13 +122,13 @@ class Outside:
 
     def _keys(self, cells: Cells) -> list[Hashable]:
         """Equal for contexts that differ only by the last digits, which a CSV file may change."""
-        warp, known = columns_of(self._space).warp, self._space.features
+        warp, known = self._space.columns.warp, self._space.features
         low, high = warp(known).aminmax(dim=0)
         unit = (warp(known.new_tensor(cells.features)) - low) / (high - low).where(high > low, 1.0)
         return list(map(tuple, unit.round(decimals=11).tolist()))
 
     def _read(self, texts: Sequence[str]) -> Cells:
-        columns, table = columns_of(self._space), {}
+        columns, table = self._space.columns, {}
         for j, cells in enumerate(zip(*json.loads(f"[{','.join(texts)}]"), strict=True)):
             own = [decode_cell(columns[j], data) for data in cells]
             table[j] = pd.Series(own, dtype=None if set(map(type, own)) == {float} else object)
@@ -155,7 +155,7 @@ def ruled_out_trials(log: Log, ruled_out: Tensor) -> list[Event]:
 
 
 def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:
-    columns, population = columns_of(space), layout_of(space).population
+    columns, population = space.columns, space.population
     known = space.features
     if population is not None:
         known = torch.cat([known, member_features(space, population)])

@@ -29,7 +29,7 @@ from botorch_crs.observations.log import Event
 from botorch_crs.space.labels import is_blank, key_of, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.queries import read_table
-from botorch_crs.space.space import Space, axes_of, columns_of
+from botorch_crs.space.space import Space
 from botorch_crs.study.outside import describe_contexts
 from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
 
@@ -161,13 +161,13 @@ def read_context(model: GridModel, context: Any) -> tuple[int, str | None]:
     except ValueError as error:
         if not model.has_kernel:
             raise ValueError(f"{error} {outside_remedy(model)}") from None
-        if isinstance(context, str) and columns_of(space).are_numbers:
+        if isinstance(context, str) and space.columns.are_numbers:
             raise
-    table = read_table("context", context, axes_of(space)[1])
+    table = read_table("context", context, space.context_axis)
     if len(table) != 1:
         raise ValueError(f"context={brief(context)} holds {len(table)} contexts; give one.")
     details = describe_contexts(space, "context", table)[0]
-    point = space.features.new_tensor(columns_of(space).read("context", table).features)
+    point = space.features.new_tensor(space.columns.read("context", table).features)
     nearest, matches = space.locate(point)
     return (int(nearest), None) if matches else (-1, details)
 
@@ -192,7 +192,7 @@ def check_feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
     if context >= 0 and not space.feasible[arm, context]:
         raise ValueError(
             f"arm={brief(space.arms[arm])} is not feasible in context="
-            f"{brief(axes_of(space)[1].labels[context])}; leave the observation out, or allow the "
+            f"{brief(space.context_axis.labels[context])}; leave the observation out, or allow the "
             "pair in the space."
         )
     return arm, context

@@ -20,7 +20,6 @@ from botorch_crs.space.labels import (
     nearest_label,
 )
 from botorch_crs.space.matching import parse
-from botorch_crs.space.space import axes_of, columns_of
 from botorch_crs.study.outside import describe_contexts
 from botorch_crs.study.reading import (
     PAIRED_STUDY,
@@ -42,7 +41,7 @@ def read_frame(
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     check_pairing(model, stream)
-    arms, contexts = axes_of(model.space)
+    arms, contexts = model.space.axes
     frame = frame[~empty_rows(frame)]
     context_names = _context_columns(frame, contexts, context)
     arm_names = _arm_columns(frame, arms, arm, context_names)
@@ -73,7 +72,7 @@ def _read_rows(
     value_name: Any,
 ) -> list[Reading]:
     """The pair and the value of each row."""
-    arms, contexts = axes_of(model.space)
+    arms, contexts = model.space.axes
     arm_cells = _joined([_column(frame, "arm", name) for name in arm_names])
     values = _column(frame, "value", value_name)
     features = [_column(frame, "context", name) for name in context_names]
@@ -140,7 +139,7 @@ def _outside(
     model: GridModel, frame: pd.DataFrame, names: list[Any], features: list[list[Any]]
 ) -> dict[int, str]:
     """JSON for the context of each row that is outside the space, by the row's position."""
-    space, columns = model.space, columns_of(model.space)
+    space, columns = model.space, model.space.columns
     if len(features) != len(columns):  # Whole rows in one column, which can only be looked up.
         return {}
     table = pd.DataFrame({j: as_column(cells) for j, cells in enumerate(features)})
@@ -149,7 +148,7 @@ def _outside(
         points = columns.read("frame", table).features
     except ValueError:
         # What a CSV file made of a context may still be looked up.
-        if all(map(axes_of(space)[1].candidates, zip(*features, strict=True))):
+        if all(map(space.context_axis.candidates, zip(*features, strict=True))):
             return {}
         raise
     rows = (~space.locate(space.features.new_tensor(points))[1]).nonzero()[:, 0].tolist()

@@ -20,7 +20,7 @@ from botorch_crs.acquisition import (
     ttts_c,
 )
 from botorch_crs.models import GridModel
-from botorch_crs.space.space import Space, columns_of
+from botorch_crs.space.space import Space
 
 MODELS: dict[str, type[GridModel]] = {
     "gp": models.PerArmGP,
@@ -51,7 +51,7 @@ def resolve_model(model: Any, space: Space, paired: bool) -> functools.partial[G
     """The class that `model` names, with the options that it comes with."""
     automatic = "shared" if paired else "gp" if space.has_metric else "independent"
     # Mere numbers that are too many for a GP are refused, since the user may count on having one.
-    may_fall_back = paired or not columns_of(space).are_numbers
+    may_fall_back = paired or not space.columns.are_numbers
     if not _fits(MODELS[automatic], space, paired) and may_fall_back:
         automatic = "independent"
     is_shared_on_numbers = isinstance(model, str) and model == "shared" and space.has_metric

@@ -12,7 +12,7 @@ from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.limits import check_bytes
 from botorch_crs.observations.log import COMPLETE, FAILED, Event, Log
 from botorch_crs.space.labels import label_column
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.space import Space
 from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
 from botorch_crs.study.reading import label_of
@@ -121,7 +121,7 @@ def trials_frame(
         columns["stream_label"] = pd.Series(labels, dtype=object)
     if (sizes > 1).any():
         columns["replication"] = 0
-    arm_axis, axis = axes_of(space)
+    arm_axis, axis = space.axes
     known = axis.labels
     if outside:
         columns["context_index"] = pd.array([c if c >= 0 else None for c in contexts], "Int64")

@@ -31,7 +31,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import botorch_crs as crs
-from botorch_crs.models.gp.fit import negative_log_likelihood
+from botorch_crs.models.gp.marginal_likelihood import negative_log_likelihood
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
 from botorch_crs.models.gp.shared_prior import SharedPrior
 from botorch_crs.observations.observation import Observation

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import botorch_crs as crs
-from botorch_crs.models.gp.fit import negative_log_likelihood
+from botorch_crs.models.gp.marginal_likelihood import negative_log_likelihood
 from botorch_crs.observations.observation import Observation
 
 ARMS, CONTEXTS = 4, 3

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 import botorch_crs as crs
-from botorch_crs.models import noise_trend
 from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
-from botorch_crs.models.noise_trend import NoiseTrend
+from botorch_crs.models.noise import trend as noise_trend
+from botorch_crs.models.noise.trend import NoiseTrend
 from botorch_crs.observations.observation import Observation
 
 KINDS = [crs.PerArmGP, crs.SharedGP]

@@ -11,7 +11,6 @@ import torch
 from builders import numpy
 
 import botorch_crs as crs
-from botorch_crs.space.space import columns_of
 
 Colour = enum.Enum("Colour", "RED BLUE")
 TIERS = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
@@ -58,7 +57,7 @@ def test_each_kind_of_column_has_its_feature():
         [2, 1.5, 1, 0, 2, 365, 240],
     ]
     assert space.features.tolist() == expected
-    assert columns_of(space).categorical == [0, 3]
+    assert space.columns.categorical == [0, 3]
     as_text = through_csv(table(), dtype=str)
     for form in (
         table().iloc[:, ::-1],
@@ -101,7 +100,7 @@ def test_only_a_single_column_of_levels_makes_categories(contexts, has_metric, t
     ],
 )
 def test_numbers_that_crowd_at_the_low_end_go_on_a_log_scale(values, in_logs):
-    assert bool(columns_of(crs.Space(2, values)).log_scales) == in_logs
+    assert bool(crs.Space(2, values).columns.log_scales) == in_logs
 
 
 @pytest.mark.parametrize("model", ["gp", "shared"])

@@ -7,7 +7,6 @@ import torch
 from builders import numpy
 
 import botorch_crs as crs
-from botorch_crs.space.space import layout_of
 
 
 def customers(size, seed=0):
@@ -33,7 +32,7 @@ def test_the_design_and_the_sample_have_the_populations_shares():
     table = customers(6000)
     weights = (1 + 4 * (table.usage > 0.5)).sample(frac=1, random_state=0)
     space = crs.Space.from_population(2, table, 16, weights, seed=3)
-    design, population = space.context_frame(), layout_of(space).population
+    design, population = space.context_frame(), space.population
     shares = weights.groupby(table.plan).sum() / weights.sum()
     found = pd.Series(numpy(space.weights)).groupby(design.plan).sum()
     pd.testing.assert_series_equal(found, shares, check_names=False)

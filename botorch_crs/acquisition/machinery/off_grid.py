@@ -8,7 +8,7 @@ from torch import Tensor
 from botorch_crs._utils.normal import TINY
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief
-from botorch_crs.models.adapter.adapted import belief_of, variances_of
+from botorch_crs.models.interop.adapter.adapted import belief_of, variances_of
 
 _CANDIDATES_AT_ONCE = 64
 _WORTHLESS, _INFEASIBLE = -1e10, -2e10  # Log scores. BoTorch's optimisers cannot start beside −∞.

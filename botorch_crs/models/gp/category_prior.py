@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs.models.gp.condition import Rows
-from botorch_crs.models.gp.fit import with_replicates
+from botorch_crs.models.gp.marginal_likelihood import with_replicates
 from botorch_crs.models.gp.prior import Data
 from botorch_crs.models.gp.shared_prior import SharedPrior, factor_matrices
 

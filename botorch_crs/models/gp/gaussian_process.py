@@ -13,17 +13,17 @@ from torch.nn import Module
 from botorch_crs._utils.batching import in_chunks
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
-from botorch_crs.models.conditioned import Conditioning
 from botorch_crs.models.gp.condition import Rows, condition, left_out, safe_factor
-from botorch_crs.models.gp.export import single_task_gp
 from botorch_crs.models.gp.history import find_sites
-from botorch_crs.models.gp.noise_profile import NoiseProfile
 from botorch_crs.models.gp.nugget import cell_bumps, excess_variance
 from botorch_crs.models.gp.prior import Data, Guesses, Prior
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
-from botorch_crs.models.noise import arm_moments, fit_noise_prior, signal_share
-from botorch_crs.models.noise_trend import NoiseTrend
-from botorch_crs.models.paired_means import paired_means
+from botorch_crs.models.interop.conditioned import Conditioning
+from botorch_crs.models.interop.export import single_task_gp
+from botorch_crs.models.noise.paired_means import paired_means
+from botorch_crs.models.noise.profile import NoiseProfile
+from botorch_crs.models.noise.shrinkage import arm_moments, fit_noise_prior, signal_share
+from botorch_crs.models.noise.trend import NoiseTrend
 from botorch_crs.models.wild import near_wild, own_noise
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Statistics

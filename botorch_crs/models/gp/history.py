@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.space.cells import divide
-from botorch_crs.space.space import Space, columns_of
+from botorch_crs.space.space import Space
 
 MOST_EXACT = 1000
 """Up to this many distinct contexts outside the space, each is kept as it is."""
@@ -46,7 +46,7 @@ def find_sites(space: Space, points: Tensor, most_exact: int, cells: int) -> Sit
 
 def _merged(space: Space, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The cells' centres, and each point's cell."""
-    columns, array = columns_of(space), points.cpu().numpy()
+    columns, array = space.columns, points.cpu().numpy()
     warped, cell = columns.warp(points).cpu().numpy(), np.empty(len(array), dtype=np.int64)
     centres = []
     for number, rows in enumerate(divide(columns, array, np.ones(len(array)), size)):

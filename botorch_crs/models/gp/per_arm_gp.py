@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.models.gp.arm_list import ArmList
 from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
 from botorch_crs.models.gp.history import MOST_EXACT
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
+from botorch_crs.models.interop.arm_list import ArmList
 from botorch_crs.space import Space
 
 _CELLS = 400

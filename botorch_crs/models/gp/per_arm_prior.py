@@ -13,8 +13,8 @@ from torch import Tensor
 
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
 from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
-from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize, student
 from botorch_crs.models.gp.kernels import Constant, UserKernel
+from botorch_crs.models.gp.marginal_likelihood import likelihood_in_chunks, minimize, student
 from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
 from botorch_crs.space.space import Space
 

@@ -14,7 +14,7 @@ from botorch_crs.models.gp.condition import Rows
 from botorch_crs.models.gp.kernels import Factor, Nugget, scaled
 from botorch_crs.models.gp.mixed_kernel import context_kernel
 from botorch_crs.models.gp.nugget import ExcessKernel
-from botorch_crs.space.space import Space, columns_of
+from botorch_crs.space.space import Space
 
 
 class Term(NamedTuple):
@@ -87,7 +87,7 @@ class Prior(ABC):
     amplitude: Amplitude
 
     def __init__(self, arm_inputs: Tensor, space: Space, sites: Tensor) -> None:
-        self._arm_inputs, self._columns = arm_inputs, columns_of(space)
+        self._arm_inputs, self._columns = arm_inputs, space.columns
         shift = arm_inputs.shape[-1]
         self.log_scales = {shift + j: scale for j, scale in self._columns.log_scales.items()}
         own, every = self._columns.warp(space.features), self._columns.warp(sites)

@@ -11,6 +11,7 @@ from botorch.utils.transforms import normalize
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_crs._utils.internal import internal
 from botorch_crs.beliefs import Belief, JointBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.beliefs.paired import PairedHierarchicalBelief, PairedJointBelief
@@ -19,7 +20,7 @@ from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
 from botorch_crs.models.gp.history import MOST_EXACT
 from botorch_crs.models.gp.shared_prior import SharedPrior
 from botorch_crs.models.grid_model import Hyperparameters
-from botorch_crs.models.posteriors import gaussian_posterior, grid_indices
+from botorch_crs.models.interop.posteriors import gaussian_posterior, grid_indices
 from botorch_crs.space import Space
 from botorch_crs.space.columns import warped
 
@@ -117,6 +118,7 @@ class SharedGP(GaussianProcessModel):
         moments = self._moments_anywhere if self.space.has_metric else self._moments_on_grid
         return gaussian_posterior(self.space, moments, self.belief.noise, X, *options)
 
+    @internal
     def wary(self) -> Self:
         """With stronger interactions: the fit takes one that it has not yet seen for none."""
         tame, start = self._tame_start()

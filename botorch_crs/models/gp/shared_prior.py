@@ -15,7 +15,6 @@ from torch import Tensor
 from botorch_crs._utils.checks import is_number
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
 from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
-from botorch_crs.models.gp.fit import likelihood_in_chunks, minimize, student
 from botorch_crs.models.gp.kernels import (
     Constant,
     Factor,
@@ -25,6 +24,7 @@ from botorch_crs.models.gp.kernels import (
     OwnScale,
     Table,
 )
+from botorch_crs.models.gp.marginal_likelihood import likelihood_in_chunks, minimize, student
 from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
 from botorch_crs.space import Space
 

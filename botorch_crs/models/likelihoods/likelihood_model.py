@@ -18,7 +18,7 @@ from botorch_crs.beliefs.quantile_tables import KNOTS, Table, tabulate
 from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
 from botorch_crs.models.grid_model import GridModel, Hyperparameters
 from botorch_crs.models.independent_model import IndependentModel
-from botorch_crs.models.posteriors import grid_indices, read_pairs
+from botorch_crs.models.interop.posteriors import grid_indices, read_pairs
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments
 from botorch_crs.space import Space

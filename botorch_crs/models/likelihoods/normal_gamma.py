@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
-from botorch_crs.models.noise import arm_moments, fit_noise_prior, overall_variance
+from botorch_crs.models.noise.shrinkage import arm_moments, fit_noise_prior, overall_variance
 from botorch_crs.space import Space
 
 _VAGUE = 1e-6

@@ -12,7 +12,7 @@ import pandas as pd
 
 from botorch_crs._utils.checks import as_floats, brief, names_of
 from botorch_crs.space.alignment import aligned
-from botorch_crs.space.space import Space, axes_of
+from botorch_crs.space.space import Space
 from botorch_crs.study import registry
 from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
@@ -101,7 +101,7 @@ def _in_order(name: str, option: Any, space: Space) -> Any:
     rows = option if isinstance(option, list | tuple) else []
     if all(names_of(part) is None for part in (option, *rows)):
         return option
-    axes = axes_of(space)[1:] if name == "gamma" else axes_of(space)
+    axes = space.axes[1:] if name == "gamma" else space.axes
     try:
         table = as_floats(name, aligned(name, option, *axes))
     except (TypeError, ValueError):

@@ -15,7 +15,7 @@ from botorch_crs.space.columns import Column, Columns
 from botorch_crs.space.eligibility import Eligibility
 from botorch_crs.space.layout import Layout
 from botorch_crs.space.population import Population
-from botorch_crs.space.space import Space, assemble, axes_of, layout_of
+from botorch_crs.space.space import Space, assemble
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, look_alike
 
 LABELS = ("arms", "contexts", "columns")
@@ -29,7 +29,7 @@ Description = Mapping[str, Any]
 
 def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
     """JSON data by name. The `OPTIONAL_NAMES` are there only where they have something to say."""
-    (arms, contexts), layout = axes_of(space), layout_of(space)
+    (arms, contexts), layout = space.axes, space.layout
     plain = all(column == Column() for column in layout.columns or ())
     optional = {
         "kinds": None if plain else _describe_columns(layout.columns),
@@ -52,14 +52,14 @@ def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
 
 def describe_growth(old: Space, new: Space) -> dict[str, Any]:
     """The further arms and contexts, and whatever else has changed."""
-    has_other_cases = layout_of(old).population is not layout_of(new).population
+    has_other_cases = old.population is not new.population
     before, after = (describe_space(space, population=has_other_cases) for space in (old, new))
     names = (name for name in before | after if after.get(name) != before.get(name))
     changed: dict[str, Any] = {name: after.get(name) for name in names}
     changed |= {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
-    if (columns := layout_of(new).columns) is not None:
+    if (columns := new.layout.columns) is not None:
         # A row that holds the user's objects goes cell by cell, so the first space can rebuild it.
-        rows = zip(changed["contexts"], axes_of(new)[1].labels[len(old.contexts) :], strict=True)
+        rows = zip(changed["contexts"], new.context_axis.labels[len(old.contexts) :], strict=True)
         changed["contexts"] = [
             {_CELLS: list(map(encode_cell, columns, labels.cells_of(row)))}
             if is_opaque(data)
@@ -125,9 +125,9 @@ def read_space(description: Description, given: Space | None, device: Any) -> Sp
     if given is not None and describe_space(given).items() == _space_items(description):
         return given
     device = torch.device(device or (given.device if given else "cpu"))
-    known = layout_of(given) if given else Layout(None)
+    known = given.layout if given else Layout(None)
     columns = _read_columns(description.get("kinds"), known.columns)
-    own_arms, own_contexts = axes_of(given) if given else (None, None)
+    own_arms, own_contexts = given.axes if given else (None, None)
     arms = _read_axis(description, "arm", own_arms, None, device)
     contexts = _read_axis(description, "context", own_contexts, columns, device)
     if columns is None and description["has_metric"]:

@@ -8,9 +8,9 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs.models.adapter.multi_task import task_position
-from botorch_crs.models.adapter.parts import Part
-from botorch_crs.models.adapter.training_data import (
+from botorch_crs.models.interop.adapter.multi_task import task_position
+from botorch_crs.models.interop.adapter.parts import Part
+from botorch_crs.models.interop.adapter.training_data import (
     first_of_batch,
     members_of,
     outcomes_per_row,

@@ -10,8 +10,8 @@ from gpytorch.likelihoods import HadamardGaussianLikelihood
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs.models.adapter.training_data import training_inputs
-from botorch_crs.models.arm_column import nearest_numbers
+from botorch_crs.models.interop.adapter.training_data import training_inputs
+from botorch_crs.models.interop.arm_column import nearest_numbers
 
 
 class TaskFeature(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.overrides import TorchFunctionMode
 
-from botorch_crs.models.adapter.training_data import members_of
+from botorch_crs.models.interop.adapter.training_data import members_of
 
 AnyModule = TypeVar("AnyModule", bound=Module)
 

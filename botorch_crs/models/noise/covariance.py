@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.normal import TINY
-from botorch_crs.models.noise import arm_moments, caution, fit_noise_prior, moderated
+from botorch_crs.models.noise.shrinkage import arm_moments, caution, fit_noise_prior, moderated
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
 

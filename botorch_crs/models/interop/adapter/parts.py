@@ -13,10 +13,10 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs.models.adapter.moments import moments_of
-from botorch_crs.models.adapter.multi_task import TaskFeature
-from botorch_crs.models.adapter.training_data import members_of, outcomes_per_row
-from botorch_crs.models.arm_column import ArmColumn
+from botorch_crs.models.interop.adapter.moments import moments_of
+from botorch_crs.models.interop.adapter.multi_task import TaskFeature
+from botorch_crs.models.interop.adapter.training_data import members_of, outcomes_per_row
+from botorch_crs.models.interop.arm_column import ArmColumn
 
 
 class Part(NamedTuple):

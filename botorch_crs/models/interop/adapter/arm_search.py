@@ -10,21 +10,21 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief, is_number
-from botorch_crs.models.adapter.multi_task import (
+from botorch_crs.models.interop.adapter.multi_task import (
     TaskFeature,
     check_tasks_have_noise,
     output_tasks,
     task_position,
 )
-from botorch_crs.models.adapter.parts import Part
-from botorch_crs.models.adapter.training_data import (
+from botorch_crs.models.interop.adapter.parts import Part
+from botorch_crs.models.interop.adapter.training_data import (
     listed_in,
     members_of,
     seen_in_column,
     takes_width,
     training_inputs,
 )
-from botorch_crs.models.arm_column import ArmColumn
+from botorch_crs.models.interop.arm_column import ArmColumn
 
 
 class Request(NamedTuple):

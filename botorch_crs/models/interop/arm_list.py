@@ -9,7 +9,7 @@ from botorch.models.utils.assorted import fantasize as fantasize_flag
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from botorch_crs.models.conditioned import Conditioning
+from botorch_crs.models.interop.conditioned import Conditioning
 from botorch_crs.space import Space
 
 

@@ -9,8 +9,8 @@ from botorch.posteriors import Posterior
 from botorch.sampling import MCSampler
 from torch import Tensor
 
-from botorch_crs.models.arm_column import ArmColumn
-from botorch_crs.models.posteriors import gaussian_posterior, noise_at, read_pairs
+from botorch_crs.models.interop.arm_column import ArmColumn
+from botorch_crs.models.interop.posteriors import gaussian_posterior, noise_at, read_pairs
 from botorch_crs.space import Space
 
 _JITTER = 1e-12  # Of each row's variance, for noiseless rows that repeat.

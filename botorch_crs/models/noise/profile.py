@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.models.noise import caution, moderated
+from botorch_crs.models.noise.shrinkage import caution, moderated
 from botorch_crs.observations.statistics import Statistics
 
 

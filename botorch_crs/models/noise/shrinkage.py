@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs.models.noise_trend import NoiseTrend
+from botorch_crs.models.noise.trend import NoiseTrend
 from botorch_crs.observations.statistics import Moments, Statistics
 
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)

@@ -10,7 +10,7 @@ from linear_operator.operators import to_linear_operator
 from torch import Tensor
 
 from botorch_crs._utils.batching import at_pairs
-from botorch_crs.models.arm_column import ArmColumn
+from botorch_crs.models.interop.arm_column import ArmColumn
 from botorch_crs.space import Space
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]

@@ -15,9 +15,9 @@ from gpytorch.likelihoods import (
 )
 from torch import Tensor
 
-from botorch_crs.models.adapter.parts import Part
-from botorch_crs.models.adapter.tally import Rows
-from botorch_crs.models.adapter.training_data import given_variances
+from botorch_crs.models.interop.adapter.parts import Part
+from botorch_crs.models.interop.adapter.tally import Rows
+from botorch_crs.models.interop.adapter.training_data import given_variances
 
 
 def noise_of(part: Part, points: Tensor, variance: Tensor | None = None) -> Tensor:

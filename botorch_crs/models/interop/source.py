@@ -11,11 +11,11 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import as_flag, brief
 from botorch_crs.beliefs import Belief
-from botorch_crs.models.adapter.adapted import Adapter
-from botorch_crs.models.arm_column import ArmColumn, read_arm_dim
-from botorch_crs.models.conditioned import ConditionedModel
-from botorch_crs.models.gp.arm_list import ConditionedArms
 from botorch_crs.models.grid_model import GridModel
+from botorch_crs.models.interop.adapter.adapted import Adapter
+from botorch_crs.models.interop.arm_column import ArmColumn, read_arm_dim
+from botorch_crs.models.interop.arm_list import ConditionedArms
+from botorch_crs.models.interop.conditioned import ConditionedModel
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.space import Space
 from botorch_crs.space.labels import plain

@@ -1,0 +1,1 @@
+"""The noise of a sample: known, learned for each pair, or shared between paired arms."""
