@@ -36,10 +36,14 @@ _STATISTIC = re.compile(
     r"(?<![a-z])(mean|average|avg|median|estimate|mu|se|sem|sd|std|stdev|stddev|stderr|err|error"
     r"|sigma|var|variance|count|min|max)(?![a-z])"
 )
-_REPLICATION = (
-    r"(run|rep|replicat(e|ion)|repeat|trial|seed|sample|draw|fold|split|day|date|item|id)s?"
+_RUN = (
+    "run|rep|replicat(e|ion)|repeat|trial|seed|sample|draw|fold|split|iter(ation)?|sim(ulation)?"
+    "|episode|obs|day|week|month|year|cust(omer)?|patient|user|case"
 )
-_NUMBERED = re.compile(rf"({_REPLICATION})?[\W\d_]*\d[\W\d_]*")
+_NUMBERED_RUN = re.compile(rf"({_RUN})?[-_/:# \d]*\d")
+_NAMES_OF_MEASURES = re.compile(
+    r".*(metric|measure|outcome|output|variable|kpi|stat|item|name|key).*"
+)
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
@@ -113,7 +117,7 @@ def as_samples(name: str, value: Any) -> NDArray[np.float64]:
     if isinstance(record := as_pandas(record), pd.DataFrame):
         record = record.squeeze()
     names = names_of(record) if array.squeeze().ndim == 1 else None
-    if not names or not any(isinstance(label, str | tuple) for label in names):
+    if not names or not _may_name_outcomes(names):
         return array
     found = f"{name} has the parts {brief(names)}"
     remedy = "Give the one that is the outcome, or the replications as a plain list."
@@ -127,9 +131,15 @@ def as_samples(name: str, value: Any) -> NDArray[np.float64]:
 
 def _name_replications(index: pd.Index) -> bool:
     """Whether labels say so, as "run 1" and "run 2" do, and "p50" and "p95" do not."""
-    if re.fullmatch(rf"(.*[\W_])?{_REPLICATION}", str(index.name).lower()):
+    if index.name is not None and not _NAMES_OF_MEASURES.fullmatch(str(index.name).lower()):
         return True
-    return all(_NUMBERED.fullmatch(str(label).lower()) for label in index)
+    return all(_NUMBERED_RUN.fullmatch(str(label).lower()) for label in index)
+
+
+def _may_name_outcomes(names: list[Any]) -> bool:
+    """Whether labels are text, or the levels of quantiles."""
+    are_levels = all(isinstance(label, float) and 0 < label < 1 for label in names)
+    return are_levels or any(isinstance(label, str | tuple) for label in names)
 
 
 def as_number(name: str, value: Any) -> float:

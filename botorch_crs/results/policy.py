@@ -6,6 +6,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.limits import as_size, check_bytes
 from botorch_crs.beliefs.normal_pcs import chance_right
@@ -13,7 +14,7 @@ from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.results.tree_policy import TreePolicy
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import cells_of, label_column
+from botorch_crs.space.labels import cells_of, label_column, without_empty_rows
 from botorch_crs.space.members import judged_members, members_of, population_of
 from botorch_crs.space.queries import index_of, read_table
 from botorch_crs.space.selection import Policy, best_arms
@@ -42,11 +43,13 @@ class PosteriorPolicy(Policy):
     def to_frame(self, contexts: Any) -> pd.DataFrame:
         """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
 
-        The table keeps the index of a DataFrame or Series of contexts.
+        The table keeps the index of a DataFrame or Series of contexts, less its empty rows.
 
         A model without a kernel knows nothing between its contexts. There it gives the nearest
         one's arm and mean, and a `pcs` of NaN.
         """
+        if isinstance(contexts := as_pandas(contexts), pd.DataFrame):
+            contexts = without_empty_rows(contexts)
         space, points = self.space, self.space.features_of(contexts)
         axis, choice = space.context_axis, choose(self, points)
         if not space.has_metric:

@@ -63,7 +63,8 @@ def _infer(name: str, label: Any, cells: pd.Series, strict: bool) -> Column:
     are_digits = len(texts) == kinds.count(NUMBER) == len(levels)
     is_padded = any(re.fullmatch(r"0\d+", text) for text in texts)
     are_codes = usual == NUMBER and (are_digits or is_padded)
-    if usual == LEVELS or are_codes or 2 * kinds.count(usual) < len(kinds):
+    may_be_ratios = len(texts) == len(levels) and all(re.fullmatch(r"\d:\d\d", x) for x in texts)
+    if usual == LEVELS or are_codes or may_be_ratios or 2 * kinds.count(usual) < len(kinds):
         warn_of_text(name, label, texts)
         return Column(LEVELS, levels)
     try:

@@ -116,7 +116,7 @@ def is_blank(cell: Any) -> bool:
 
 def empty_rows(table: pd.DataFrame) -> NDArray[np.bool_]:
     """Which rows have nothing but blanks, as spreadsheets leave some."""
-    empty = np.ones(len(table), dtype=bool)
+    empty = np.full(len(table), table.shape[1] > 0)
     for _, cells in table.items():
         empty[empty] = [is_blank(cell) for cell in cells[empty].tolist()]
     return empty
@@ -133,7 +133,7 @@ def without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
     if any(is_padding):
         table = table.loc[:, np.logical_not(is_padding)]
     empty = empty_rows(table)
-    if not (empty.any() and table.shape[1]):
+    if not empty.any():
         return table
     table = table[~empty].infer_objects()
     for position, (_, cells) in enumerate(table.items()):
@@ -142,15 +142,23 @@ def without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def at_filled_rows(values: Any, table: Any) -> Any:
-    """What goes with the rows of a table by position, less the entries of its empty rows."""
-    values, table = as_pandas(values), as_pandas(table)
-    if not isinstance(table, pd.DataFrame) or getattr(values, "shape", ())[:1] != (len(table),):
+def at_filled_rows(values: Any, table: Any, axis: int = 0) -> Any:
+    """What goes with the rows of a table along an `axis`, less the entries of its empty rows."""
+    values = as_pandas(values)
+    table = as_pandas(table)
+    if values is None or not isinstance(table, pd.DataFrame):
         return values
     empty = empty_rows(table)
+    if not empty.any():
+        return values
+    if isinstance(values, Mapping) and axis:
+        return {label: at_filled_rows(column, table) for label, column in values.items()}
     if isinstance(values, pd.Series | pd.DataFrame):
-        return values[~values.index.isin(table.index[empty].difference(table.index[~empty]))]
-    return take(values, np.flatnonzero(~empty)) if empty.any() else values
+        gone = table.index[empty].difference(table.index[~empty])
+        return values[~values.index.isin(gone)] if len(values) == len(table) else values
+    if np.shape(values)[axis : axis + 1] != (len(table),):
+        return values
+    return np.compress(~empty, as_floats("A table", values), axis)
 
 
 def is_count(value: Any) -> bool:

@@ -108,7 +108,7 @@ def population_design(
     columns = infer_columns("contexts", table)
     weights = member_weights(labels.at_filled_rows(weights, contexts), table)
     _warn_of_identifiers(table, columns, size)
-    feasible = labels.at_filled_rows(feasible, contexts)
+    feasible = labels.at_filled_rows(feasible, contexts, axis=1)
     if not have_metric(columns):
         return _categories(arms, given, table, columns, weights, feasible)
 

@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import html_table, join_columns
-from botorch_crs.space.labels import label_column
+from botorch_crs.space.labels import empty_rows, label_column, without_empty_rows
 from botorch_crs.space.space import Space
 from botorch_crs.space.tables import table_of, with_arm_columns
 from botorch_crs.space.texts import as_texts, label_texts
@@ -32,7 +32,11 @@ class Policy(ABC):
         self.space = space
 
     def __call__(self, contexts: Any) -> list[Any]:
-        """The labels of the arms for n contexts, given as for `Space`."""
+        """The labels of the arms for n contexts, given as for `Space`. An empty row gets None."""
+        contexts = as_pandas(contexts)
+        if isinstance(contexts, pd.DataFrame) and (empty := empty_rows(contexts)).any():
+            arms = iter(self(without_empty_rows(contexts)))
+            return [None if is_empty else next(arms) for is_empty in empty]
         return [self.space.arm_at(index) for index in self.indices(contexts).tolist()]
 
     def indices(self, contexts: Any) -> Tensor:
@@ -98,21 +102,13 @@ class Selection:
     def _shown(self) -> pd.DataFrame:
         """The table with its labels as text, and without the tuples that repeat other columns."""
         arms, contexts = self.space.axes
-        table = self.to_frame()
-        width = len(self.space.feature_names)
-        shown = dict(enumerate(as_texts(table.iloc[:, :width]).T.to_numpy()))
-        texts = [*label_texts(arms.labels), ""]  # The last is for no arm.
-        after_arm = table.columns.get_loc("arm") + 1
-        if arms.columns is None:
-            shown[after_arm - 1] = [texts[arm] for arm in self.best_index.tolist()]
-        else:
-            cells = as_texts(table_of(arms)).take(self.best_index.tolist())
-            shown |= dict(enumerate(cells.T.to_numpy(), after_arm))
-        shown[table.columns.get_loc("runner_up")] = [
-            texts[arm] for arm in self._runners_up().tolist()
-        ]
-        for position, column in shown.items():
-            table.isetitem(position, np.array(column, dtype=object))
+        best = self.best_index.tolist()
+        texts = label_texts(arms.labels)
+        runners_up = ["" if arm < 0 else texts[arm] for arm in self._runners_up().tolist()]
+        table = self.to_frame().assign(arm=[texts[arm] for arm in best], runner_up=runners_up)
+        _put(table, 0, as_texts(table.iloc[:, : len(contexts.shown)]))
+        if arms.columns is not None:
+            _put(table, table.columns.get_loc("arm") + 1, as_texts(table_of(arms)).take(best))
         repeated = ["context"] * contexts.shows_whole + ["arm"] * (arms.columns is not None)
         return table.drop(columns=repeated)
 
@@ -138,3 +134,9 @@ class Selection:
 
     def _merit(self) -> Tensor:
         return (self.mean if self._maximize else -self.mean).nan_to_num(nan=-torch.inf)
+
+
+def _put(table: pd.DataFrame, first: int, columns: pd.DataFrame) -> None:
+    """Replace some columns by position, since the table may have renamed them."""
+    for position, (_, cells) in enumerate(columns.items(), first):
+        table.isetitem(position, cells.to_numpy())

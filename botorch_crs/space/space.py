@@ -91,6 +91,7 @@ class Space:
                 f"contexts has shape {tuple(contexts.shape)}; give C values, or C x d."
             )
         weights = labels.at_filled_rows(weights, contexts)
+        feasible = labels.at_filled_rows(feasible, contexts, axis=1)
         arm_features = labels.at_filled_rows(arm_features, arms)
         arms = labels.as_collection("arms", arms, arm_features)
         contexts = labels.as_collection("contexts", contexts, weights)
@@ -332,8 +333,10 @@ class Space:
         eligible[: len(by_case)] = torch.as_tensor(by_case, device=self.device)
         at_contexts, at_points = eligible.split([len(self.contexts), len(points)], dim=1)
         # What a context has lost since, by an extension or by failures, is lost around it too.
-        kept = at_points & (self.feasible | ~at_contexts)[:, nearest]
-        return self.feasible[:, nearest].where(is_inside, kept.where(kept.any(0), at_points))
+        lost = at_contexts & ~self.feasible
+        kept = at_points & ~lost[:, nearest]
+        outside = torch.where(kept.any(0), kept, at_points)
+        return torch.where(is_inside, self.feasible[:, nearest], outside)
 
     def context_frame(self, indices: Sequence[int] | None = None) -> pd.DataFrame:
         """The contexts at `indices` (by default all), under `feature_names`.

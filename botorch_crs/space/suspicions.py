@@ -28,7 +28,7 @@ _DAY = "|".join(
     ]
 )
 _UNIT = r"[$€£¥₹₩₽₺₪¢%‰°]|(us|[acr])\$|usd|eur|gbp|chf|jpy|inr|kr\.?|zł"
-_MEASURE = r"[kmb]|k?g|lbs?|[kcm]m|min|h|m?s|°[cf]"
+_MEASURE = r"[km]|kg|lbs?|[kcm]m|min|h|m?s|°[cf]"
 _DIGITS = r"[.,]?\d([\d.,'’ ]*\d)?\.?(e[+-]?\d+)?|(\d+ )?\d+/\d+"
 _SIGN = r"[-+−–( )]*"
 _LOOKS_LIKE = {
@@ -79,7 +79,7 @@ def warn_of_text(name: str, label: Any, texts: list[str]) -> None:
     plain = {text: unicodedata.normalize("NFKC", text).strip() for text in texts}
     for what, pattern in _LOOKS_LIKE.items():
         alike = [text for text in texts if pattern.fullmatch(plain[text])]
-        if alike and 2 * len(alike) >= len(texts) and not _are_codes(alike):
+        if alike and 2 * len(alike) > len(texts) and not _are_codes(alike):
             warn(
                 f"Column {label!r} of {name} has text that looks like {what}, such as "
                 f"{brief(alike[0])}, and is read as levels. {_IF_RIGHT} Otherwise convert it."

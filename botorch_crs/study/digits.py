@@ -3,6 +3,7 @@
 import functools
 import math
 from collections import defaultdict
+from collections.abc import Iterable
 from decimal import Decimal
 from fractions import Fraction
 
@@ -11,7 +12,8 @@ import numpy as np
 _FLOAT_DIGITS = 15
 _LEAST_DERIVED_SEED = 10**12  # One derived seed in ten million is smaller.
 _SHORTENED_DIGITS = range(3, 12)
-_LEAST_DECIMALS = 2
+_ERROR_OF_SIX_DIGITS = 5e-6
+_DECIMALS_OF_WHOLE_NUMBERS = 6  # A column of them is one of counts, and was not rounded.
 _COARSE_STEP = 1e-6
 
 
@@ -83,13 +85,27 @@ def seeds_agree(seed: int, other: int) -> bool:
     return _rounded(seed, digits) == _rounded(other, digits)
 
 
-def values_agree(value: float, other: float) -> bool:
-    """Whether two values are equal, or one is the other rounded."""
-    if math.isclose(value, other, rel_tol=1e-12):
+def values_agree(cell: float, value: float, rounding: float) -> bool:
+    """Whether a cell may be a value that was rounded by up to `rounding`; or whether either is the
+    other to six digits or more, as a spreadsheet saves it."""
+    if math.isclose(cell, value, rel_tol=1e-12):
         return True
-    if math.isnan(value) or math.isnan(other):
+    apart = abs(cell - value) * (1 - 1e-9)
+    if apart <= rounding:
+        return True
+    if not apart <= _ERROR_OF_SIX_DIGITS * abs(cell):
         return False
-    return abs(value - other) <= max(_rounding_error(value), _rounding_error(other)) * (1 + 1e-9)
+    return apart <= 10.0 ** max(_last_place(cell), _last_place(value)) / 2
+
+
+def rounding_of(cells: Iterable[float]) -> float:
+    """How far the numbers of a column may be off, if all were rounded to the same decimals."""
+    decimals = 0
+    for cell in filter(math.isfinite, cells):
+        decimals = max(decimals, -_last_place(cell))
+        if decimals >= _FLOAT_DIGITS:
+            break
+    return 10.0 ** -(decimals or _DECIMALS_OF_WHOLE_NUMBERS) / 2
 
 
 def step_of(value: float) -> float:
@@ -113,13 +129,9 @@ def has_many_digits(value: float) -> bool:
     return not math.isnan(value) and step_of(value) < _COARSE_STEP
 
 
-def _rounding_error(value: float) -> float:
-    """Half a unit of the last digit. A whole number is taken as exact to two decimals, unless it is
-    large and has six digits, as 1.23457E+11 has."""
-    last_place = int(Decimal(f"{value:.14g}").normalize().as_tuple().exponent)
-    as_decimal = 10.0 ** min(last_place, -_LEAST_DECIMALS)
-    as_large = min(10.0**last_place, 1e-5 * abs(value))
-    return max(as_decimal, as_large) / 2
+def _last_place(value: float) -> int:
+    """The power of ten of its last digit."""
+    return int(Decimal(f"{value:.15g}").normalize().as_tuple().exponent)
 
 
 def _rounded(seed: int, digits: int) -> str:

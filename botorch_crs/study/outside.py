@@ -15,13 +15,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief, warn
+from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs.observations.log import DISCARDED, Event, Log
 from botorch_crs.space.columns import ORDERED, Cells
-from botorch_crs.space.labels import plain
-from botorch_crs.space.matching import rounding
+from botorch_crs.space.labels import cells_of, key_of, plain
 from botorch_crs.space.members import member_features
 from botorch_crs.space.space import Space
+from botorch_crs.study.digits import rounding_of, values_agree
 from botorch_crs.study.storage.spaces import decode_cell, encode_cell
 from botorch_crs.study.storage.values import encode, is_opaque, to_text
 
@@ -99,11 +99,18 @@ class Outside:
         inside = self._positions_inside(self._features)
         return {-1 - row: position for row, position in inside.items()}
 
-    def is_near(self, text: str, index: int) -> bool:
-        """Whether a context is the one with this index, but for the digits that a sheet drops."""
-        own = self._features[-1 - index]
-        known = np.vstack([own, self._space.features.cpu().numpy()])
-        return bool((abs(self._read([text]).features[0] - own) <= rounding(known)[0]).all())
+    def rounds(self, text: str, index: int) -> bool:
+        """Whether a context is what rounding makes of the one with this index, inside or not."""
+        axis = self._space.context_axis
+        exact = cells_of(axis.labels[index]) if index >= 0 else self.rows[-1 - index]
+        cells = axis.row_like(tuple(map(decode_cell, self._space.columns, json.loads(text))))
+        for cell, own in zip(cells, exact, strict=True):
+            if is_number(cell) and is_number(own):
+                if not values_agree(float(cell), float(own), rounding_of([float(cell)])):
+                    return False
+            elif key_of(cell) != key_of(own):
+                return False
+        return True
 
     def item(self, text: str) -> Any:
         """A context in the form that the space's own have."""

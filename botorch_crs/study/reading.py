@@ -45,6 +45,7 @@ class Origin(NamedTuple):
         had_no_seed: Whether the table has seeds, and this row's is blank.
         may_be_pending: Whether a blank value may mean that the trial has not run yet.
         is_export: Whether the table is a `trials_frame`, and not one of the user's own.
+        rounding: How far the table's values may be off, if they were rounded.
     """
 
     number: int | None = None
@@ -52,6 +53,7 @@ class Origin(NamedTuple):
     had_no_seed: bool = False
     may_be_pending: bool = False
     is_export: bool = False
+    rounding: float = 0.0
 
 
 class Reading(NamedTuple):

@@ -10,6 +10,7 @@ from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import free_name
 from botorch_crs.models import GridModel
+from botorch_crs.observations.log import DISCARDED
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.labels import (
     as_column,
@@ -20,6 +21,7 @@ from botorch_crs.space.labels import (
     nearest_label,
 )
 from botorch_crs.space.matching import parse
+from botorch_crs.study.digits import rounding_of
 from botorch_crs.study.outside import describe_contexts
 from botorch_crs.study.reading import (
     PAIRED_STUDY,
@@ -49,10 +51,20 @@ def read_frame(
 
     arm_features = _shown_arm_columns(frame, arms, context_names)
     trial_columns = TrialColumns(frame, [*context_names, *arm_features, *arm_names, value])
+    if DISCARDED in trial_columns.states:
+        warn(
+            "Some rows of frame have the state 'discarded', and were added, since it lacks the "
+            "other columns of a `trials_frame`. If they should not count, leave them out."
+        )
     rows = _read_rows(model, trial_columns.frame, arm_names, context_names, value)
     labels = _labels(model, trial_columns, stream)
+    rounding = rounding_of(row.values[0] for row in rows)
     rows = [
-        row._replace(seed=origin.seed if origin.is_export else None, label=label, origin=origin)
+        row._replace(
+            seed=origin.seed if origin.is_export else None,
+            label=label,
+            origin=origin._replace(rounding=rounding),
+        )
         for row, origin, label in zip(rows, trial_columns.origins, labels, strict=True)
     ]
     places = trial_columns.places(rows)

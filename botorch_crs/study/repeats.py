@@ -10,6 +10,7 @@ import scipy
 from botorch_crs._utils.checks import warn
 from botorch_crs.observations.log import DISCARDED, Event, Log
 from botorch_crs.study.digits import has_many_digits, step_of
+from botorch_crs.study.numbering import SameContext
 from botorch_crs.study.reading import Reading, label_key
 from botorch_crs.study.twins import Outcomes, Twins, Verdicts
 
@@ -41,7 +42,9 @@ class KnownSamples:
         self._values: Counter[float] = Counter()
         self._in_order = bytearray()
 
-    def sift(self, log: Log, readings: Sequence[Reading]) -> tuple[list[Reading], Outcomes]:
+    def sift(
+        self, log: Log, readings: Sequence[Reading], same_context: SameContext
+    ) -> tuple[list[Reading], Outcomes]:
         """The readings that are new trials, and the values of pending trials.
 
         A reading that names a known sample, by its seed, number or label, and has its values is
@@ -49,7 +52,7 @@ class KnownSamples:
         """
         self._index_labels(log)
         verdicts = Verdicts(list)
-        new, told = self.twins.sift(log, readings, verdicts)
+        new, told = self.twins.sift(log, readings, same_context, verdicts)
         new = self._sift_by_label(new, verdicts)
         if not told and _look_pending(log, new):
             verdicts[_LIKE_PENDING] = new

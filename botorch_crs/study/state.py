@@ -164,7 +164,7 @@ class State:
         """Record observations that were made elsewhere, but for those that are here already."""
 
         def plan() -> Change:
-            new, awaited = self._known.sift(self.log, self._unrounded(self._numbered(readings)))
+            new, awaited = self._known.sift(self.log, self._numbered(readings), self._same_context)
             new = self._numbered(new)  # Those left out must leave no gap in the numbers.
             self._in_step = False
             told = [self._told(number, values) for number, values in awaited.items()]
@@ -343,21 +343,11 @@ class State:
         indices = iter(self.outside.indices(texts))
         return [x if x.details is None else x.at(next(indices)) for x in readings]
 
-    def _unrounded(self, readings: list[Reading]) -> list[Reading]:
-        """A row whose context is outside the space, and that of the trial of its number but for
-        the last digits, gets that trial's."""
-        trials, outside = self.log.trials, self.outside
-        unrounded = []
-        for reading in readings:
-            number = reading.origin.number
-            if reading.details is not None and number is not None and number < len(trials):
-                own = trials[number]
-                if reading.context != own.context < 0 and outside.is_near(
-                    reading.details, own.context
-                ):
-                    reading = reading._replace(context=own.context, details=own.details)
-            unrounded.append(reading)
-        return unrounded
+    def _same_context(self, reading: Reading, trial: Event) -> bool:
+        """Whether a reading's context is a trial's, or that with its numbers rounded."""
+        if reading.context == trial.context:
+            return True
+        return reading.details is not None and self._outside.rounds(reading.details, trial.context)
 
     def _learn(self, events: list[Event]) -> None:
         """Give the loop the outcomes that this study has just recorded."""

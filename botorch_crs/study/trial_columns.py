@@ -31,7 +31,7 @@ class TrialColumns:
 
     Attributes:
         is_export: Whether the frame is a `trials_frame`, or enough of one to be taken for it.
-        frame: Without the rows of discarded trials.
+        frame: Without an export's rows of discarded trials.
         states: Each row's, or None if the frame does not say.
     """
 
@@ -40,21 +40,11 @@ class TrialColumns:
         self._names = {x for x in (*frame.columns, *frame.index.names) if x not in others}
         words = [None if is_blank(x) else str(x).strip().lower() for x in self._cells("state")]
         has_states = "state" in self._names and set(words) <= {*_STATES, None}
-        self.is_export = (
-            (self._names >= {"number", "seed"} and not _STATES.isdisjoint(words))
-            or self._names >= {"number", "seed", "arm_index"}
-            or self._names >= {"arm_index", "context_index", "message"}
-            or (has_states and "number" in self._names)
-        )
-        if has_states or (self.is_export and "state" in self._names):
-            states = [word if word in _STATES else None for word in words]
-        elif self.is_export and "message" in self._names:
-            # Only a failure has a message, which tells its blank from that of a pending trial.
-            states = [PENDING if is_blank(cell) else FAILED for cell in self._cells("message")]
-        else:
-            states = [None] * len(frame)
-        self.frame = frame.loc[[state != DISCARDED for state in states]]
-        self.states = [state for state in states if state != DISCARDED]
+        self.is_export = self._has_columns_of_an_export(words, has_states)
+        self.states = self._read_states(words, has_states)
+        if self.is_export:
+            self.frame = frame.loc[[state != DISCARDED for state in self.states]]
+            self.states = [state for state in self.states if state != DISCARDED]
 
     @cached_property
     def origins(self) -> list[Origin]:
@@ -105,6 +95,23 @@ class TrialColumns:
         if any(map(_are_replications, runs)):
             return [place for run in runs for place in range(len(run))]
         return [0] * len(rows)
+
+    def _has_columns_of_an_export(self, words: list[str | None], has_states: bool) -> bool:
+        """Some columns together that a user's own table would hardly have."""
+        return (
+            (has_states and "number" in self._names)
+            or (self._names >= {"number", "seed"} and not _STATES.isdisjoint(words))
+            or self._names >= {"number", "seed", "arm_index"}
+            or self._names >= {"arm_index", "context_index", "message"}
+        )
+
+    def _read_states(self, words: list[str | None], has_states: bool) -> list[str | None]:
+        if has_states or (self.is_export and "state" in self._names):
+            return [word if word in _STATES else None for word in words]
+        if self.is_export and "message" in self._names:
+            # Only a failure has a message, which tells its blank from that of a pending trial.
+            return [PENDING if is_blank(cell) else FAILED for cell in self._cells("message")]
+        return [None] * len(words)
 
     def _cells(self, name: str) -> list[Any]:
         frame = self.frame

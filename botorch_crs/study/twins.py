@@ -10,20 +10,23 @@ from botorch_crs.study.digits import (
     SeedIndex,
     has_many_digits,
     is_shortened,
-    seeds_agree,
-    values_agree,
 )
+from botorch_crs.study.numbering import Numbering, SameContext, agrees, unknown_values
 from botorch_crs.study.reading import Reading
 
 _LEFT_OUT = "the pair and seed, or number, of a sample that is here already, and were left out."
 _TOLD = "the pair and seed, or number, of a pending trial, and were told as its outcome."
 _DIFFERENT = (
-    "the pair and seed of a sample that is here already, but another value. They were added; if "
-    "they repeat its random numbers, the study will be too sure."
+    "the pair and seed, or number, of a sample that is here already, but another value. They were "
+    "added; if they correct it or repeat its random numbers, `discard` one of the two."
 )
 _SHORTENED = (
     "a seed that was shortened, as a spreadsheet does, and were added. Such a seed cannot repeat "
     "its run, and may be taken for another; keep the column `seed` as text."
+)
+_MOSTLY_KNOWN = (
+    "nearly all the numbers, pairs and values of samples that are here already, which may be "
+    "chance. They were added; if they are the same samples, `discard` them."
 )
 _TELLING_DIGITS = 6  # With fewer, every seed looks like one of a few hundred others.
 
@@ -55,44 +58,27 @@ class Twins:
         return bool(self._seeds.find(seed) or self._seeds.find_shortened(seed, _TELLING_DIGITS))
 
     def sift(
-        self, log: Log, readings: Sequence[Reading], verdicts: Verdicts
+        self, log: Log, readings: Sequence[Reading], same_context: SameContext, verdicts: Verdicts
     ) -> tuple[list[Reading], Outcomes]:
         """The readings that are new trials, and the values of pending trials."""
         self._follow(log)
-        by_number = _twins_by_number(log, readings)
-        new: list[Reading] = []
-        new_seeds = SeedIndex()
-        told: Outcomes = {}
+        numbering = Numbering(log, readings, same_context)
+        sifted = _Sifted(verdicts)
         for position, reading in enumerate(readings):
-            twins = by_number.get(position) or self._twins_by_seed(log, reading)
-            earlier = [] if reading.seed is None else [new[j] for j in new_seeds.find(reading.seed)]
-            copies = [other.values for other in earlier if _is_copy(reading, other)]
-            known = [told.get(twin.number, twin.values) for twin in twins] + copies
-            pending = [x for x in twins if x.number in log.pending and x.number not in told]
-
-            if known and reading.origin.may_be_pending and all(map(math.isnan, reading.values)):
+            twins = self._twins_by_seed(log, reading)
+            if (numbered := numbering.twins.get(position)) is not None:
+                # Its context may have been rounded, and its seed may look like those of others.
+                reading = reading._replace(context=numbered.context, details=numbered.details)
+                twins = [numbered, *(twin for twin in twins if twin.values)]
+            if (new := sifted.settle(reading, twins)) is None:
                 continue
-            if pending and _fills(reading, pending[0]):
-                verdicts[_TOLD].append(reading)
-                told[pending[0].number] = reading.values
-                continue
-            if known and _adds_nothing(reading.values, known):
-                verdicts[_LEFT_OUT].append(reading)
-                continue
-
-            # A corrected value may take the place of one that was discarded.
-            kept = [told.get(x.number, x.values) for x in twins if x.kind != DISCARDED] + copies
-            if not all(math.isnan(value) for values in kept for value in values):
-                verdicts[_DIFFERENT].append(reading)
-                reading = reading._replace(values=_without_repeats(reading.values, kept))
-            if reading.seed is not None:
-                seed = self._whole_seed(log, reading.seed, [*twins, *earlier])
-                reading = reading._replace(seed=seed)
-                new_seeds.add(seed, len(new))
-                if is_shortened(seed):
-                    verdicts[_SHORTENED].append(reading)
-            new.append(reading)
-        return new, told
+            if new.seed is not None:
+                alike: list[Event | Reading] = [*twins, *sifted.new_with_seed(new.seed)]
+                new = new._replace(seed=self._whole_seed(log, new.seed, alike))
+            sifted.add(new)
+        if numbering.is_doubtful and (unseeded := [x for x in sifted.new if x.seed is None]):
+            verdicts[_MOSTLY_KNOWN] = unseeded
+        return sifted.new, sifted.told
 
     def _whole_seed(self, log: Log, seed: int, alike: list[Event | Reading]) -> int:
         """Arms that share a seed must agree on it to the last digit."""
@@ -112,7 +98,7 @@ class Twins:
             trial
             for trial in trials
             if _is_comparable(reading, trial, log)
-            and (trial.number in certain or _agrees(reading, trial))
+            and (trial.number in certain or agrees(reading, trial))
         ]
 
     def _follow(self, log: Log) -> None:
@@ -122,56 +108,57 @@ class Twins:
         self._trials_seen = len(log.trials)
 
 
-def _twins_by_number(log: Log, readings: Sequence[Reading]) -> dict[int, list[Event]]:
-    """By position, the twins of the readings whose seeds are missing or shortened.
+class _Sifted:
+    """What has become of a table's readings so far."""
 
-    Other tables have the same numbers, and may have the same pair and value under one by chance.
-    So a number counts only with a seed or a value of many digits to bear it out, or if the table
-    agrees with the log under every number.
-    """
-    claimed, matches = set(), {}
-    for position, reading in enumerate(readings):
-        number = reading.origin.number
-        if number is None or (number >= len(log.trials) and reading.origin.is_export):
-            continue
-        claimed.add(number)
-        if number < len(log.trials) and _may_be(reading, log.trials[number], log):
-            matches[position] = log.trials[number]
-    agrees_throughout = claimed == {trial.number for trial in matches.values()}
+    def __init__(self, verdicts: Verdicts) -> None:
+        self.new: list[Reading] = []
+        self.told: Outcomes = {}
+        self._verdicts = verdicts
+        self._seeds = SeedIndex()
 
-    twins = {}
-    for position, trial in matches.items():
-        reading = readings[position]
-        if (seed := reading.origin.seed) is not None:
-            is_twin = is_shortened(seed)  # A whole seed finds its twins without a number.
-        else:
-            has_telling_value = bool(trial.values) and any(map(has_many_digits, reading.values))
-            is_twin = agrees_throughout or has_telling_value
-        if is_twin:
-            twins[position] = [trial]
-    return twins
+    def settle(self, reading: Reading, twins: list[Event]) -> Reading | None:
+        """Tell a pending twin, or leave a repeat out; otherwise return what is new."""
+        may_be_pending = reading.origin.may_be_pending
+        if may_be_pending and all(map(math.isnan, reading.values)):
+            return None if twins or reading.origin.is_export else reading
+        twins = [twin._replace(values=self.told.get(twin.number, twin.values)) for twin in twins]
+        pending = next((twin for twin in twins if not twin.values), None)
+        if pending is not None and _fills(reading, pending):
+            self._verdicts[_TOLD].append(reading)
+            self.told[pending.number] = reading.values
+            return None
 
+        copies = [x.values for x in self.new_with_seed(reading.seed) if _is_copy(reading, x)]
+        known = [twin.values for twin in twins] + copies
+        if known and all(map(math.isnan, unknown_values(reading, known))):
+            self._verdicts[_LEFT_OUT].append(reading)
+            return None
 
-def _may_be(reading: Reading, trial: Event, log: Log) -> bool:
-    """Whether nothing in a reading speaks against its being this trial."""
-    origin = reading.origin
-    if not _is_comparable(reading, trial, log):
-        return False
-    if origin.seed is not None:
-        return trial.seed is not None and seeds_agree(origin.seed, trial.seed)
-    if origin.had_no_seed and trial.seed is not None:
-        return False
-    return _agrees(reading, trial)
+        # A corrected value may take the place of one that was discarded.
+        kept = [twin.values for twin in twins if twin.kind != DISCARDED] + copies
+        if all(math.isnan(value) for values in kept for value in values):
+            return reading
+        self._verdicts[_DIFFERENT].append(reading)
+        return reading._replace(values=_without_repeats(reading, kept))
+
+    def add(self, reading: Reading) -> None:
+        """Take a reading as a new trial."""
+        if reading.seed is not None:
+            self._seeds.add(reading.seed, len(self.new))
+            if is_shortened(reading.seed):
+                self._verdicts[_SHORTENED].append(reading)
+        self.new.append(reading)
+
+    def new_with_seed(self, seed: int | None) -> list[Reading]:
+        """The new trials that have a seed."""
+        return [] if seed is None else [self.new[position] for position in self._seeds.find(seed)]
 
 
 def _is_comparable(reading: Reading, trial: Event, log: Log) -> bool:
-    """A table of the user's own can name only the trials that the study asked for."""
+    """A table of the user's own can name only the seeds that the study handed out."""
     same_pair = reading.arm == trial.arm and reading.context == trial.context
     return same_pair and (reading.origin.is_export or trial.number in log.asked)
-
-
-def _agrees(reading: Reading, trial: Event) -> bool:
-    return not trial.values or _adds_nothing(reading.values, [trial.values])
 
 
 def _is_copy(reading: Reading, other: Reading) -> bool:
@@ -193,32 +180,11 @@ def _fills(reading: Reading, trial: Event) -> bool:
     return len(reading.values) == trial.size
 
 
-def _adds_nothing(values: tuple[float, ...], known: list[tuple[float, ...]]) -> bool:
-    """Whether each replication has failed, or has the same value in one of the known trials."""
-    return all(map(math.isnan, _news(values, known)))
-
-
-def _without_repeats(
-    values: tuple[float, ...], known: list[tuple[float, ...]]
-) -> tuple[float, ...]:
+def _without_repeats(reading: Reading, known: list[tuple[float, ...]]) -> tuple[float, ...]:
     """The values of a trial that differs from its twins in some replications, with NaN for the
     others. Counts that are equal by chance stay, since leaving them out would bias the mean."""
-    news = _news(values, known)
+    news = unknown_values(reading, known)
     places = [place for place, value in enumerate(news) if not math.isnan(value)]
     fills_gaps = all(math.isnan(own[j]) for own in known for j in places if j < len(own))
-    repeats = (value for value, new in zip(values, news, strict=True) if math.isnan(new))
-    return news if fills_gaps or any(map(has_many_digits, repeats)) else values
-
-
-def _news(values: tuple[float, ...], known: list[tuple[float, ...]]) -> tuple[float, ...]:
-    """The values, with NaN for each that one of the known trials has in the same place."""
-
-    def is_known(place: int, value: float) -> bool:
-        # A row on its own may be any replication of its trial.
-        span = slice(None) if len(values) == 1 else slice(place, place + 1)
-        return any(values_agree(value, other) for own in known for other in own[span])
-
-    return tuple(
-        math.nan if math.isnan(value) or is_known(place, value) else value
-        for place, value in enumerate(values)
-    )
+    repeats = (value for value, new in zip(reading.values, news, strict=True) if math.isnan(new))
+    return news if fills_gaps or any(map(has_many_digits, repeats)) else reading.values

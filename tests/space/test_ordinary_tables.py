@@ -152,6 +152,13 @@ def test_empty_rows_are_left_out_and_change_no_type(options):
         assert repr([row.tolist() for row in space.contexts]) == "[['a', 1, True], ['b', 4, False]]"
         assert space.weights.tolist() == [0.25, 0.75]
     assert crs.Space(cases, 1).shape == (2, 1)
+    allowed = [[True] * 4, [True, False, False, False]]
+    for feasible in (allowed, dict(enumerate(allowed)), pd.DataFrame(allowed).T.rename_axis("row")):
+        for make in (crs.Space, crs.Space.from_population):
+            space = make([0, 1], cases, weights=weights.tolist(), feasible=feasible)
+            assert space.feasible.tolist() == [[True, True], [True, False]]
+    policy = crs.Study(space, seed=0).optimize(lambda arm, *_: arm, 8).policy
+    assert policy(cases) == [1, None, 0, None] and policy.to_frame(cases).index.tolist() == [0, 2]
 
 
 def test_a_category_of_no_weight_is_known():
@@ -233,6 +240,7 @@ FORMATS = [
     ),
     ["Q1 2023", "Q2 2023"],
     ["14 janv. 23", "3 févr. 23"],
+    ["1:10", "1:20"],
     ["25:30:00", "31:15:00"],
     ["(1,234.50)", "(17.00)"],
     ["1 234,5", "12 000"],
@@ -260,7 +268,15 @@ def test_a_spreadsheets_format_does_not_make_levels_in_silence(cells):
 
 @pytest.mark.parametrize(
     "cells",
-    [["90210", "10001"], ["007", "12"], ["A1", "B2"], ["store 1", "store 2"], ["May", "June"]],
+    [
+        ["90210", "10001"],
+        ["007", "12"],
+        ["A1", "B2"],
+        ["4G", "5G"],
+        ["1B", "2B"],
+        ["store 1", "store 2"],
+        ["May", "June"],
+    ],
 )
 def test_labels_with_digits_are_levels_without_a_word(cells):
     assert not crs.Space(2, pd.DataFrame({"own": cells})).has_metric

@@ -264,6 +264,8 @@ def test_one_real_value_that_comes_twice_among_many_gets_a_warning():
     [
         pd.Series({"cost": 412.0, "wait_p95": 2.6}),
         pd.Series({"p50": 1.0, "p95": 2.6}),
+        pd.Series({"25%": 1.0, "75%": 2.6}),
+        pd.Series([1.0, 2.0, 3.0]).quantile([0.05, 0.95]),
         pd.Series({"f1": 1.0, "f2": 2.6}),
         pd.Series({"cost": 412.0, 95: 2.6}),
         pd.Series({"cost": 412.0, "wait": 2.6}).rename_axis("metric"),
@@ -277,9 +279,87 @@ def test_named_outcomes_are_not_replications_in_silence(value):
             call()
 
 
-@pytest.mark.parametrize("labels", [["rep1", "rep2"], ["2024-01-01", "2024-01-02"], ["7", "8"]])
+@pytest.mark.parametrize(
+    "labels", [["rep1", "rep2"], ["sim_0", "sim_1"], ["2024-01-01", "2024-01-02"], ["7", "8"]]
+)
 def test_numbered_replications_get_no_warning(labels):
     study = empty()
     study.add(0, "x", pd.Series([1.0, 2.0], labels))
     study.add(0, "x", pd.Series([3.0, 4.0], pd.Index(["ann", "bo"], name="patient_id")))
     assert study.result().counts.sum() == 4
+
+
+@pytest.mark.parametrize("decimals", [2, 4])
+@pytest.mark.parametrize("dropped", [[], ["seed"]])
+def test_rounded_contexts_name_the_same_trials(dropped, decimals):
+    study = crs.Study(crs.Space.from_bounds(2, [0.0, 1.0], size=4), seed=0)
+    study.add(1, 1 / 3, 0.0)
+    study.optimize(noise, 12)
+    study.ask(3)
+    sheet = study.trials_frame().fillna({"value": 1.5}).round(decimals).drop(columns=dropped)
+    add_quietly(study, through_csv(sheet))
+    assert study.trials_frame().state.tolist() == ["complete"] * 15
+
+
+@pytest.mark.parametrize("old", [math.nan, 7.0])
+def test_one_edited_cell_does_not_double_a_history_of_counts(old):
+    study = empty()
+    study.add(0, "x", [old, *np.random.default_rng(0).poisson(5, 39)])
+    table = study.trials_frame()
+    table.loc[0, "value"] = 4.0
+    with pytest.warns(UserWarning, match="39 row.*left out|1 row.*another value"):
+        study.add_frame(table)
+    assert study.trials_frame().value.tolist()[40:] == [4.0]
+
+
+def test_an_edit_among_values_that_prove_nothing_gets_a_warning():
+    study = empty()
+    study.add(0, "x", [0.0] * 20)
+    with pytest.warns(UserWarning, match="nearly all the numbers"):
+        study.add_frame(study.trials_frame().assign(value=[1.0] + [0.0] * 19))
+
+
+def test_a_sheet_of_numbers_alone_may_hold_added_trials():
+    study = empty()
+    study.add(0, "x", 1.0)
+    study.optimize(coin, 9)
+    study.ask(3)
+    add_quietly(study, study.trials_frame()[["number", "arm", "context", "value"]].fillna(2.0))
+    assert study.trials_frame().state.tolist() == ["complete"] * 12
+
+
+@pytest.mark.filterwarnings("ignore:.*look like a repeat")
+def test_several_values_under_a_users_number_are_all_kept():
+    study = empty()
+    study.tell(trial := study.ask(), 1.0)
+    log = pd.DataFrame(
+        {"number": 0, "arm": trial.arm, "context": trial.context, "value": [1, 0, 1]}
+    )
+    study.add_frame(log)
+    assert study.trials_frame().value.tolist() == [1, 1, 0, 1]
+
+
+def test_a_users_own_states_lose_no_row():
+    study = empty()
+    log = pd.DataFrame(
+        {"state": ["complete", "discarded"], "arm": 0, "context": "x", "value": [1, 2]}
+    )
+    with pytest.warns(UserWarning, match="'discarded', and were added"):
+        study.add_frame(log)
+    assert study.trials_frame().value.tolist() == [1, 2]
+
+
+def test_a_small_correction_is_no_rounding():
+    study = empty()
+    study.tell(study.ask(), 0.0)
+    table = study.trials_frame()
+    study.discard(0)
+    study.add_frame(table.assign(value=0.004))
+    assert study.trials_frame().value.tolist() == [0.0, 0.004]
+
+
+def test_blank_rows_without_a_state_are_no_failures():
+    source, study = crs.Study(SPACE, seed=0), empty()
+    source.ask(4)
+    study.add_frame(source.trials_frame().drop(columns=["state", "message"]))
+    assert study.trials_frame().empty
