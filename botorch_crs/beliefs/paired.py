@@ -8,12 +8,13 @@ noise that the regression leaves. Where arms move together, it is a precise diff
 """
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
+from botorch_crs.beliefs.belief import Belief
 from botorch_crs.beliefs.correlated import CorrelatedBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.beliefs.joint import JointBelief
@@ -22,7 +23,7 @@ _PAIRED_STATE = ("position", "_innovations", "_with_means")
 
 
 class PairedBelief(CorrelatedBelief):
-    """Looks ahead to samples that share their streams. Call `paired` before any other method.
+    """Looks ahead to samples that share their streams. `with_pairing` makes one.
 
     An arm's next sample joins the arms that are further along the context's streams. Among arms
     with equally many, the one with the better mean is taken to go first. So a rival's next
@@ -33,18 +34,20 @@ class PairedBelief(CorrelatedBelief):
         position: Each pair's replications on the context's streams, pending ones included.
     """
 
-    def paired(self, noise_covariance: Tensor, position: Tensor) -> Self:
-        """Take the `noise_covariance` and the `position`."""
-        self.noise_covariance, self.position = noise_covariance, position
+    def __init__(
+        self, unpaired: CorrelatedBelief, noise_covariance: Tensor, position: Tensor
+    ) -> None:
+        vars(self).update(vars(unpaired))
+        self.noise_covariance = noise_covariance
+        self.position = position
         self._innovations = _innovations(noise_covariance, position.mT, self.mean.mT)
         self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
-        return self
 
     def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
         raise TypeError("A paired sample needs the other arms' outcomes; use `observe_streams`.")
 
     @torch.inference_mode()  # An update needs none of autograd's records.
-    def observe_streams(self, arm: Index, context: Index, rows: Tensor, position: Any) -> None:
+    def observe_streams(self, arm: Index, context: Index, rows: Tensor, position: Index) -> None:
         """Condition, in place, on the new outcomes of `arm` in the `... x n x K` rows of `Streams`.
 
         Args:
@@ -58,7 +61,8 @@ class PairedBelief(CorrelatedBelief):
         self._move(arm, context, position)
 
     def expect(self, arm: Index, context: Index, size: int = 1) -> None:
-        column, position = (*self.rows, context), self.position[(*self.rows, arm, context)]
+        column = (*self.rows, context)
+        position = self.position[(*self.rows, arm, context)]
         ahead = self.position.mT[column] > position[..., None]
         self._measure(arm, context, ahead, self.mean.mT[column], size)
         self._move(arm, context, position + size)
@@ -76,8 +80,10 @@ class PairedBelief(CorrelatedBelief):
     def difference_variance_of_sample_means(self, leader: Tensor) -> Tensor:
         # The arm with more samples serves the other as a control variate. So the part of the
         # difference's noise that its own noise explains is averaged over the larger count.
-        count, shared = self.count.clamp_min(1e-6), self._noise_with(leader)
-        own_count, own_noise = count.gather(-2, leader), self.noise.gather(-2, leader)
+        count = self.count.clamp_min(1e-6)
+        shared = self._noise_with(leader)
+        own_count = count.gather(-2, leader)
+        own_noise = self.noise.gather(-2, leader)
         control = own_noise.where(own_count >= count, self.noise)
         explained = (control - shared).square() / control
         rest = (self.difference_noise(leader) - explained).clamp_min(0)
@@ -140,10 +146,11 @@ class PairedBelief(CorrelatedBelief):
                 means = rows[..., alike, :].nan_to_num().mean(-2)
                 self._measure(arm, context, pattern, means, int(alike.sum()))
 
-    def _move(self, arm: Index, context: Index, position: Any) -> None:
-        self.position[(*self.rows, arm, context)], at = position, (*self.rows, context)
-        order = self.position.mT[at], self.mean.mT[at]
-        self._innovations[at] = _innovations(self.noise_covariance[at], *order)
+    def _move(self, arm: Index, context: Index, position: Index) -> None:
+        self.position[(*self.rows, arm, context)] = position
+        at = (*self.rows, context)
+        noise = self.noise_covariance[at]
+        self._innovations[at] = _innovations(noise, self.position.mT[at], self.mean.mT[at])
         self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
         self.changes.append((arm, context))
 
@@ -158,6 +165,13 @@ class PairedHierarchicalBelief(PairedBelief, HierarchicalBelief):
     """The belief of a paired `SharedGP` on categories, or of a paired `IndependentNormal`."""
 
     _updated = (*HierarchicalBelief._updated, *_PAIRED_STATE)
+
+
+def with_pairing(belief: Belief, noise_covariance: Tensor, position: Tensor) -> PairedBelief:
+    """A new belief of correlated arms, as one whose next samples share their streams."""
+    assert isinstance(belief, JointBelief | HierarchicalBelief)
+    kind = PairedJointBelief if isinstance(belief, JointBelief) else PairedHierarchicalBelief
+    return kind(belief, noise_covariance, position)
 
 
 def _innovations(noise: Tensor, position: Tensor, mean: Tensor) -> Tensor:

@@ -1,12 +1,11 @@
-"""What every model does: keep statistics, refit on a schedule, and keep a belief up to date."""
+"""What every model does: take evidence, refit on a schedule, and keep a belief up to date."""
 
 import copy
 import math
-import re
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, Self
 
 import torch
 from botorch.exceptions import OptimizationWarning
@@ -17,49 +16,21 @@ from botorch_crs._utils.batching import Index, Pair
 from botorch_crs._utils.checks import as_flag, as_integer, as_outcome, warn
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size, check_bytes, check_memory
-from botorch_crs.beliefs import NORMAL_BELIEFS, Belief
-from botorch_crs.models import wild
+from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.paired import PairedBelief
+from botorch_crs.models.evidence import Evidence
+from botorch_crs.models.fit import FitType, Plain, Refit, Solution
 from botorch_crs.models.interop.module_state import StatefulModel
-from botorch_crs.models.noise.covariance import noise_covariance
+from botorch_crs.models.progress import Progress
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments, Statistics
 from botorch_crs.observations.streams import Streams
-from botorch_crs.space.labels import plain
 from botorch_crs.space.space import Space, check_space
 
-Hyperparameters = dict[str, Tensor]
-
 _IF_TOO_LARGE = "fewer arms or contexts, or a model for each group of contexts"
-_GROWTH_BETWEEN_FITS = 1.25
-_SAMPLES_BETWEEN_BUILDS = 250
-_MOST_PACING_OUTSIDE = 1000
-_SETTLED_PER_PAIR = 250  # From this many samples per pair, estimates wait for the data to double.
 
 
-@dataclass
-class _Progress:
-    """What changes as data arrive, kept apart because a `Module` is slow to set an attribute.
-
-    Attributes:
-        hyperparameters: Among them may be "awaited_arms", `... x K`: arms that had too few data
-            for the fit, and whose next sample brings on another. And "wild", `... x K x C`: the
-            squared distance of each pair that was left out of the fit, and 0 for the others.
-        carried: Whether they were fitted before the contexts outside the space changed.
-        belief: None when it must be built again.
-        built_at: The version of the statistics from which the belief was built.
-        next_fit, expires_at: The counts of samples at which a fit is due, and a new belief.
-    """
-
-    hyperparameters: Hyperparameters = field(default_factory=dict)
-    carried: bool = False
-    belief: Belief | None = None
-    next_fit: int = 0
-    built_at: int = 0
-    expires_at: int = 0
-    warned: bool = False
-
-
-class GridModel(StatefulModel):
+class GridModel(StatefulModel, Generic[FitType]):
     """A BoTorch model of a `Space` that is told observations one at a time.
 
     Args:
@@ -72,8 +43,6 @@ class GridModel(StatefulModel):
         batch_shape: The shape of a batch of separate studies.
 
     Attributes:
-        statistics: Count, mean and squared deviations per pair. Any contexts outside the space
-            follow its own.
         isolates_wild_pairs: Whether a pair that is far from all others is left out of its fits.
         has_kernel: Whether it predicts at, and learns from, contexts outside the space.
         automatic_rule: The name of the rule that `acquisition="auto"` stands for.
@@ -86,15 +55,13 @@ class GridModel(StatefulModel):
     can_pair: ClassVar[bool] = False
     isolates_wild_pairs: ClassVar[bool] = False
     has_kernel = False
-    streams: Streams | None = None
-    samples_outside = 0
-    _state_classes = (Statistics, Streams, _Progress, *NORMAL_BELIEFS)
+    _fit_type: type[FitType]
 
     def __init__(
         self,
         space: Space,
         *,
-        noise_variance: Any = None,
+        noise_variance: object = None,
         maximize: bool = True,
         refit_every: int | None = None,
         batch_shape: Sequence[int] = (),
@@ -107,16 +74,12 @@ class GridModel(StatefulModel):
             None if refit_every is None else as_integer("refit_every", refit_every, 1)
         )
         batch_shape = [as_size("batch_shape", size) for size in batch_shape]
-        as_size("batch_shape", math.prod(batch_shape))
-        numbers = self.numbers_needed(space, paired=False)
-        check_memory(type(self).__name__, space.shape, numbers, _IF_TOO_LARGE)
-        batch = f"batch_shape={tuple(batch_shape)} is too large for {type(self).__name__}"
-        check_bytes(8 * numbers * (math.prod(batch_shape) - 1), batch, "Give a smaller batch")
-        self.statistics = Statistics((*batch_shape, *space.shape), space.device)
+        self._check_size(batch_shape)
+        self._evidence = Evidence.empty((*batch_shape, *space.shape), space.features, self.sign)
         self.noise_variance: Tensor | None = None
         if noise_variance is not None:
             self.noise_variance = self._read_grid("noise_variance", noise_variance)
-        self._progress = _Progress()
+        self._progress: Progress[FitType] = Progress()
 
     @classmethod
     @abstractmethod
@@ -138,18 +101,35 @@ class GridModel(StatefulModel):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.statistics.count.shape[:-2]
+        return self._evidence.count.shape[:-2]
+
+    @property
+    def statistics(self) -> Statistics:
+        """Count, mean and squared deviations per pair. Contexts outside the space come last."""
+        return self._evidence.statistics
+
+    @property
+    @internal
+    def streams(self) -> Streams | None:
+        """The paired outcomes, side by side. None without pairing."""
+        return self._evidence.streams
 
     @property
     def count(self) -> Tensor:
         """The samples of the space's pairs, `... x K x C` float64."""
-        return self.statistics.count[..., : len(self.space.contexts)]
+        return self._evidence.inside(self._evidence.count)
 
     @property
     @internal
     def samples_inside(self) -> int:
         """Their sum, in each study."""
-        return self.statistics.total - self.samples_outside
+        return self._evidence.samples_inside
+
+    @property
+    @internal
+    def samples_outside(self) -> int:
+        """The samples at contexts outside the space."""
+        return self._evidence.samples_outside
 
     @property
     @internal
@@ -172,32 +152,23 @@ class GridModel(StatefulModel):
     @property
     def belief(self) -> Belief:
         """The posterior on the grid, after a refit if one is due."""
-        progress = self._progress
-        if progress.belief is None:
-            if progress.carried:
-                progress.hyperparameters = self._tame_start()[1] | progress.hyperparameters
-                progress.carried = False
-            if self.statistics.total >= progress.next_fit:
-                self._refit()
-            self._rebuild()
-        assert progress.belief is not None
-        return progress.belief
+        return (self._progress.solution or self._renew()).belief
 
     @property
     @internal
     def belief_for_rules(self) -> Belief:
         """`belief`, but with any pair settled whose one wild value would draw every sample."""
         belief = self.belief
-        if (variance := self._progress.hyperparameters.get("wild")) is None:
+        fit = self._progress.fit
+        if fit is None or fit.wild is None or (futile := fit.wild.futile(self._evidence)) is None:
             return belief
-        futile = wild.futile(self.statistics.moments, variance > 0, self.statistics.total)
-        return belief.settled(futile[..., : len(self.space.contexts)])
+        return belief.settled(self._evidence.inside(futile))
 
     @internal
     def wary(self) -> Self | None:
-        """A less sure copy that the data allow too, for a model whose `belief` has just been read.
+        """A less sure copy that the data allow too. An early stop must hold under both.
 
-        An early stop must hold under both. None if the model has no such second opinion.
+        None if the model has no such second opinion.
         """
         return None
 
@@ -209,47 +180,54 @@ class GridModel(StatefulModel):
         if self.statistics.rows:
             values = value[None]
         else:
-            arm_index, context_index, *values = self._read(arm_index, context_index, value)
-        self.record(
-            Observation(
-                arm_index, context_index, values, self.next_stream(arm_index, context_index)
-            )
-        )
+            arm_index, context_index = self._read_pair(arm_index, context_index)
+            values = [self._read_value(value)]
+        stream = self.next_stream(arm_index, context_index)
+        self.record(Observation(arm_index, context_index, values, stream))
 
     @internal
     def next_stream(self, arm: Index, context: Index) -> Index:
         """The `Observation.stream` that follows a pair's last. None without pairing."""
-        if self.streams is None:
-            return None
-        position = self.streams.position[(*self.statistics.rows, arm, context)]
-        return position if self.statistics.rows else int(position)
+        return self._evidence.position(arm, context)
 
     @internal
     def record(self, observation: Observation) -> None:
         """Take a checked observation, and keep the belief up to date until it is due anew."""
-        statistics, progress = self.statistics, self._progress
-        added = statistics.add(observation)
-        rows = None if self.streams is None else self.streams.add(observation)
-        if self._calls_for_a_fit((*statistics.rows, *observation[:2]), added):
-            progress.next_fit = progress.expires_at = 0
-        if statistics.total >= progress.expires_at:
-            progress.belief = None
-        belief: Any = progress.belief
-        if belief is None:
+        evidence = self._evidence
+        progress = self._progress
+        arm = observation.arm
+        context = observation.context
+        added = evidence.add(observation)
+        if self._calls_for_a_fit((*evidence.statistics.rows, arm, context), added.moments):
+            progress.schedule.hurry()
+        if evidence.statistics.total >= progress.schedule.next_build:
+            progress.solution = None
+        if progress.solution is None:
             return
-        arm, context = observation[:2]
-        if self.streams is None or rows is None:
-            self._update(belief, arm, context, added)
+        belief = progress.solution.belief
+        if added.rows is None:
+            self._update(belief, arm, context, added.moments)
         else:
-            position = self.streams.position[(*statistics.rows, arm, context)]
-            belief.observe_streams(arm, context, self.sign * rows, position)
+            assert isinstance(belief, PairedBelief)
+            position = evidence.position(arm, context)
+            belief.observe_streams(arm, context, self.sign * added.rows, position)
+
+    @internal
+    def record_all(self, observations: Sequence[Observation]) -> None:
+        """`record` many observations of a single study; at once, from when a fit is due."""
+        for position, observation in enumerate(observations):
+            if self._progress.solution is None and self._fit_is_due():
+                self._store_all(observations[position:])
+                return
+            self.record(observation)
 
     def check_outcome(self, name: str, value: float) -> None:
         """Refuse a finite outcome that the likelihood cannot have produced."""
 
     def refit(self) -> None:
         """Fit the hyperparameters to all the data when the belief is next read."""
-        self._progress.next_fit, self._progress.belief = 0, None
+        self._progress.schedule.hurry()
+        self._progress.solution = None
 
     @internal
     def fork(self) -> Self:
@@ -257,11 +235,8 @@ class GridModel(StatefulModel):
         other = copy.copy(self)
         # A module keeps its children in dictionaries, which the copy must not share.
         vars(other).update({k: copy.copy(v) for k, v in vars(self).items() if isinstance(v, dict)})
-        other.statistics = copy.copy(self.statistics)
-        other.streams = copy.copy(self.streams)
-        other._progress = copy.copy(self._progress)
-        if self._progress.belief is not None:
-            other._progress.belief = self._progress.belief.expecting(())
+        other._evidence = self._evidence.copy()
+        other._progress = self._progress.copy()
         return other
 
     @abstractmethod
@@ -276,198 +251,127 @@ class GridModel(StatefulModel):
     @internal
     def checkpoint_key(self) -> tuple[int, int]:
         """Changes whenever `checkpoint` does."""
-        return self._progress.built_at, self._progress.next_fit
+        return self._progress.schedule.built_at, self._progress.schedule.next_fit
 
     @internal
-    def checkpoint(self) -> dict[str, Any]:
+    def checkpoint(self) -> Plain:
         """Plain data from which, with the observations, `restore` repeats the model bit for bit."""
-        progress = self._progress
-        return {
-            "hyperparameters": {name: x.tolist() for name, x in progress.hyperparameters.items()},
-            "built_at": progress.built_at,
-            "next_fit": progress.next_fit,
-            **({"carried": True} if progress.carried else {}),
-        }
+        return self._progress.to_json()
 
     @internal
-    def restore(self, checkpoint: dict[str, Any], observations: Sequence[Observation]) -> None:
+    def restore(self, checkpoint: Plain, observations: Sequence[Observation]) -> None:
         """Bring a new model to a checkpoint and the observations, in the order told."""
-        progress, built_at = self._progress, checkpoint["built_at"]
-        progress.hyperparameters = {
-            name: self.statistics.mean.new_tensor(values)
-            for name, values in checkpoint["hyperparameters"].items()
-        }
-        progress.next_fit = checkpoint["next_fit"]
-        if checkpoint.get("carried"):
-            fitted = progress.hyperparameters
-            progress.next_fit *= "awaited_arms" not in fitted
-            # The others have an entry per context, and need no fit.
-            progress.hyperparameters = {x: fitted[x] for x in fitted.keys() & {"parameters"}}
-            progress.carried = bool(progress.hyperparameters)
+        self._progress = Progress.from_json(checkpoint, self._fit_type, self.space.features)
+        if (fit := self._progress.fit) is None:
             self._store_all(observations)
             return
+        built_at = self._progress.schedule.built_at
         self._store_all(observations[:built_at])
-        if progress.hyperparameters or progress.next_fit:  # Some models have no hyperparameters.
-            self._rebuild()
+        self._take(fit, self._solve(fit))
         self.record_all(observations[built_at:])
 
-    @internal
-    def record_all(self, observations: Sequence[Observation]) -> None:
-        """`record` many observations of a single study; at once, from when a fit is due."""
-        progress = self._progress
-        for position, observation in enumerate(observations):
-            if progress.belief is None and self.statistics.total >= progress.next_fit:
-                self._store_all(observations[position:])
-                return
-            self.record(observation)
+    @abstractmethod
+    def _guess(self) -> FitType:
+        """The fit that needs no optimisation."""
+
+    def _refit(self, previous: FitType | None) -> Refit[FitType]:
+        """The best fit to the evidence, and its belief."""
+        fit = self._guess()
+        return Refit(fit, self._solve(fit))
 
     @abstractmethod
-    def _start(self) -> Hyperparameters:
-        """Hyperparameters that need no optimisation: where a fit starts, and its fallback."""
-
-    def _fit(self, start: Hyperparameters, previous: Hyperparameters) -> Hyperparameters:
-        """Optimised hyperparameters. `previous` is empty the first time."""
-        return start
-
-    @abstractmethod
-    def _build(self, hyperparameters: Hyperparameters) -> Belief:
-        """The belief from all the data."""
+    def _solve(self, fit: FitType) -> Solution:
+        """The belief from all the evidence, for a fit that may be older than that."""
 
     def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
-        """Bring an unpaired belief up to date with the samples that the statistics just took."""
+        """Bring an unpaired belief up to date with the samples that the evidence just took."""
         belief.observe(arm, context, self.sign * added.mean, int(added.samples))
 
-    def _kind(self) -> dict[str, Any]:
-        return {
-            "class": type(self).__name__,
-            "space": (self.num_outputs, self.space.features.tolist()),
-            "list of arms": _as_text(self.space.arms),
-            "list of contexts": "" if self.space.has_metric else _as_text(self.space.contexts),
-            "batch_shape": list(self.batch_shape),
-            "maximize": self.maximize,
-            "common_random_numbers": self.streams is not None,
-        }
+    def _renew(self) -> Solution:
+        """Build the belief anew, after a fit if one is due."""
+        progress = self._progress
+        if progress.carried is not None:
+            progress.fit = replace(self._guess(), parameters=progress.carried)
+            progress.carried = None
+        if progress.fit is not None and not self._fit_is_due():
+            return self._take(progress.fit, self._solve(progress.fit))
+        refit = self._refit(progress.fit)
+        if refit.failure is not None and not progress.has_warned:
+            progress.has_warned = True
+            warn(
+                f"{type(self).__name__} could not be fitted ({refit.failure}); it keeps its last "
+                "good hyperparameters. Further failures will not be reported.",
+                OptimizationWarning,
+            )
+        progress.schedule.note_fit(self._evidence, self.refit_every)
+        return self._take(refit.fit, refit.solution)
 
-    def _state(self) -> dict[str, Any]:
-        names = "statistics", "streams", "noise_variance", "samples_outside", "_progress"
-        return {name: getattr(self, name) for name in names}
+    def _take(self, fit: FitType, solution: Solution) -> Solution:
+        self._progress.fit = fit
+        self._progress.solution = solution
+        self._progress.schedule.note_build(self._evidence)
+        return solution
 
-    def _tame_start(self) -> tuple[Self, Hyperparameters]:
-        """The model without its wild pairs; and its `_start`, with what is known of those."""
-        if not self.isolates_wild_pairs:
-            return self, self._start()
-        found = wild.Wildness.of(self.statistics.moments, self.sign)
-        known = {"tame_centre": found.centre[..., 0, 0], "tame_limit": found.limit[..., 0, 0]}
-        if found.isolated.any():
-            known["wild"] = found.distance.square().where(found.isolated, 0.0)
-        tame = self._tamed(known)
-        return tame, tame._start() | known
+    def _fitted(self) -> tuple[FitType, Solution]:
+        """The fit and the solution that `belief` belongs to."""
+        solution = self._progress.solution or self._renew()
+        assert self._progress.fit is not None
+        return self._progress.fit, solution
 
-    def _tamed(self, hyperparameters: Hyperparameters) -> Self:
-        """The model without the data of its wild pairs, to read from."""
-        if (variance := hyperparameters.get("wild")) is None:
-            return self
-        tame = copy.copy(self)
-        tame.statistics = self.statistics.without(variance > 0)
-        tame.streams = self.streams and self.streams.without(variance > 0)
-        return tame
-
-    def _noise_covariance(
-        self, fitted: Hyperparameters, known: Tensor | None, positions: Tensor | None = None
-    ) -> Tensor:
-        """`noise_covariance`, for a model that pairs."""
-        tame = self._tamed(fitted)
-        assert tame.streams is not None
-        noise = noise_covariance(tame.streams, tame.statistics, self.sign, known, positions)
-        if "wild" not in fitted or known is not None:
-            return noise
-        return wild.with_own_noise(noise, self.statistics.moments, fitted["wild"])
+    def _fit_is_due(self) -> bool:
+        return self.statistics.total >= self._progress.schedule.next_fit
 
     def _calls_for_a_fit(self, pair: Pair, added: Moments) -> bool:
-        """Whether samples that the statistics just took must not wait for the schedule."""
-        fitted = self._progress.hyperparameters
-        if "awaited_arms" in fitted and fitted["awaited_arms"][pair[:-1]].any():
+        """Whether samples that the evidence just took must not wait for the schedule."""
+        fit = self._progress.fit
+        if fit is None:
+            return False
+        if fit.awaited_arms is not None and fit.awaited_arms[pair[:-1]].any():
             return True
-        return "tame_limit" in fitted and wild.is_news(fitted, self.statistics, pair, added)
+        return fit.wild is not None and fit.wild.is_news(self._evidence.statistics, pair, added)
 
     def _store_all(self, observations: Sequence[Observation]) -> None:
-        self.statistics.extend(observations)
-        if self.streams is not None:
-            self.streams.extend(observations)
+        self._evidence.extend(observations)
 
-    def _keep_streams(self, common_random_numbers: Any) -> None:
+    def _keep_streams(self, common_random_numbers: object) -> None:
         """For the models that can pair."""
         if as_flag("common_random_numbers", common_random_numbers):
             numbers = self.numbers_needed(self.space, paired=True)
-            check_memory(
-                f"a paired {type(self).__name__}", self.space.shape, numbers, _IF_TOO_LARGE
-            )
-            self.streams = Streams(self.statistics.count.shape, self.space.device)
+            who = f"a paired {type(self).__name__}"
+            check_memory(who, self.space.shape, numbers, _IF_TOO_LARGE)
+            self._evidence = self._evidence.paired()
 
-    def _read_grid(self, name: str, value: Any, *, signed: bool = False) -> Tensor:
-        batch_shape = self.statistics.count.shape[:-2]
-        return self.space.read_grid(name, value, signed=signed, batch_shape=batch_shape)
+    def _check_size(self, batch_shape: Sequence[int]) -> None:
+        studies = as_size("batch_shape", math.prod(batch_shape))
+        numbers = self.numbers_needed(self.space, paired=False)
+        check_memory(type(self).__name__, self.space.shape, numbers, _IF_TOO_LARGE)
+        fault = f"batch_shape={tuple(batch_shape)} is too large for {type(self).__name__}"
+        check_bytes(8 * numbers * (studies - 1), fault, "Give a smaller batch")
 
-    def _read_positive_grid(self, name: str, value: Any) -> Tensor:
-        if not (grid := self._read_grid(name, value)).all():
+    def _read_grid(self, name: str, value: object, *, signed: bool = False) -> Tensor:
+        return self.space.read_grid(name, value, signed=signed, batch_shape=self.batch_shape)
+
+    def _read_positive_grid(self, name: str, value: object) -> Tensor:
+        grid = self._read_grid(name, value)
+        if not grid.all():
             raise ValueError(f"{name} contains 0; give positive numbers.")
         return grid
 
-    def _read(self, arm: Any, context: Any, value: Any) -> tuple[int, int, float]:
+    def _read_pair(self, arm: Index, context: Index) -> tuple[int, int]:
         arms, contexts = self.space.shape
         if type(arm) is not int or type(context) is not int:
-            arm, context = as_integer("arm_index", arm), as_integer("context_index", context)
+            arm = as_integer("arm_index", arm)
+            context = as_integer("context_index", context)
         if not (0 <= arm < arms and 0 <= context < contexts):
             raise ValueError(
                 f"(arm_index, context_index)=({arm}, {context}) is outside the {arms} x {contexts} "
                 "grid; give positions counted from 0."
             )
-        value = as_outcome("value", value)
-        if math.isnan(value):
+        return arm, context
+
+    def _read_value(self, value: object) -> float:
+        outcome = as_outcome("value", value)
+        if math.isnan(outcome):
             raise ValueError("value=nan is no observation; leave failed runs out.")
-        self.check_outcome("value", value)
-        return arm, context, value
-
-    @property
-    def _settled(self) -> bool:
-        return self.samples_inside >= _SETTLED_PER_PAIR * math.prod(self.space.shape)
-
-    @property
-    def _paced_total(self) -> int:
-        """The samples by which fits are paced. A long history must not hold them up."""
-        return self.samples_inside + min(self.samples_outside, _MOST_PACING_OUTSIDE)
-
-    def _refit(self) -> None:
-        progress, total = self._progress, self.statistics.total
-        tame, start = self._tame_start()
-        try:
-            progress.hyperparameters = tame._fit(start, progress.hyperparameters)
-        except (RuntimeError, ValueError, ArithmeticError) as error:
-            progress.hyperparameters = progress.hyperparameters or start
-            if not progress.warned:
-                progress.warned = True
-                warn(
-                    f"{type(self).__name__} could not be fitted ({error}); it keeps its last good "
-                    "hyperparameters. Further failures will not be reported.",
-                    OptimizationWarning,
-                )
-        if self.refit_every is None:
-            growth = 2 if self._settled else _GROWTH_BETWEEN_FITS
-            paced = self._paced_total
-            progress.next_fit = total + max(1, math.ceil(paced * growth) - paced)
-        else:
-            progress.next_fit = total + self.refit_every
-
-    def _rebuild(self) -> None:
-        """Recompute the belief, which clears rounding drift and refreshes the noise per pair."""
-        progress, total = self._progress, self.statistics.total
-        progress.belief = self._build(progress.hyperparameters)
-        progress.built_at = self.statistics.version
-        share = self._paced_total if self._settled else self._paced_total // 8
-        samples = max(_SAMPLES_BETWEEN_BUILDS, math.prod(self.space.shape), share)
-        progress.expires_at = min(progress.next_fit, total + samples)
-
-
-def _as_text(labels: Sequence[Any]) -> str:
-    """The same in every process, so without the addresses of objects."""
-    return re.sub(r" at 0x\w+", "", repr([plain(label) for label in labels]))
+        self.check_outcome("value", outcome)
+        return outcome

@@ -1,18 +1,16 @@
 """What the models without a kernel share."""
 
-from typing import Any
-
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from botorch_crs._utils.batching import at_pairs
+from botorch_crs.models.fit import FitType
 from botorch_crs.models.grid_model import GridModel
-from botorch_crs.models.interop.posteriors import gaussian_posterior, grid_indices
+from botorch_crs.models.interop.posteriors import Request, on_grid
 
 
-class IndependentModel(GridModel):
+class IndependentModel(GridModel[FitType]):
     """A model in which a sample informs its own context alone."""
 
     def posterior(
@@ -23,19 +21,13 @@ class IndependentModel(GridModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
-        belief: Any = self.belief
-
-        def moments(arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-            contexts = grid_indices(self.space, points)
-            mean = self.sign * at_pairs(belief.mean, arms, contexts)
-            return mean, belief.covariance_between(arms, contexts)
-
-        options = output_indices, observation_noise, posterior_transform
-        return gaussian_posterior(self.space, moments, belief.noise, X, *options)
+        request = Request(X, output_indices, observation_noise, posterior_transform)
+        belief = self.belief
+        return request.answer(self.space, on_grid(self.space, belief, self.sign), belief.noise)
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        belief, (nearest, matches) = self.belief, self.space.locate(points)
+        belief = self.belief
+        nearest, matches = self.space.locate(points)
         # Nothing is known away from the grid: the nearest context's arm is a guess.
-        return belief.mean[..., nearest], belief.second_moments[..., nearest].where(
-            matches, torch.nan
-        )
+        second_moments = belief.second_moments[..., nearest].where(matches, torch.nan)
+        return belief.mean[..., nearest], second_moments

@@ -1,34 +1,39 @@
 """The diagonal model: an independent normal posterior for every pair."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief, IndependentBelief
-from botorch_crs.beliefs.paired import PairedHierarchicalBelief
-from botorch_crs.models.grid_model import Hyperparameters
+from botorch_crs.beliefs.hierarchical import HierarchicalBelief
+from botorch_crs.models.fit import GaussianFit, Level, Solution
 from botorch_crs.models.independent_model import IndependentModel
 from botorch_crs.models.interop.conditioned import Conditioning
-from botorch_crs.models.noise.paired_means import inverse_among, paired_means
-from botorch_crs.models.noise.shrinkage import (
-    arm_moments,
-    caution,
-    fit_noise_prior,
-    moderated,
-    overall_variance,
-)
+from botorch_crs.models.noise.choice import noise_for
+from botorch_crs.models.noise.noise import NoiseFit
+from botorch_crs.models.noise.paired_means import inverse_among
+from botorch_crs.models.noise.paired_noise import Paired
+from botorch_crs.models.noise.sample_noise import Correlated
+from botorch_crs.models.noise.shrinkage import arm_moments, caution, moderated, overall_variance
+from botorch_crs.models.wild import Wild
 from botorch_crs.observations.statistics import Moments
-from botorch_crs.observations.streams import Streams
 from botorch_crs.space import Space
 
+_WEAKEST_PRIOR = 0.5  # In replicates.
 _UNKNOWN = 1e4
 """Under a flat prior, an unsampled pair's variance is this many times that of the outcomes."""
 
 
-class IndependentNormal(Conditioning, IndependentModel):
+class _NormalPrior(NamedTuple):
+    mean: Tensor
+    variance: Tensor
+
+
+class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
     """Independent normal means, for contexts that are categories (Li, Lam, Liang and Peng, 2020).
 
     With n samples of mean ȳ and noise σ², and a prior N(m, v), a pair's posterior has variance
@@ -52,15 +57,17 @@ class IndependentNormal(Conditioning, IndependentModel):
         (2.0, 0.5)
     """
 
-    can_pair = isolates_wild_pairs = True
+    can_pair = True
+    isolates_wild_pairs = True
+    _fit_type = GaussianFit
 
     def __init__(
         self,
         space: Space,
         *,
-        noise_variance: Any = None,
-        prior_mean: Any = None,
-        prior_variance: Any = None,
+        noise_variance: object = None,
+        prior_mean: object = None,
+        prior_variance: object = None,
         pool_noise: bool = True,
         maximize: bool = True,
         refit_every: int | None = None,
@@ -75,15 +82,15 @@ class IndependentNormal(Conditioning, IndependentModel):
             batch_shape=batch_shape,
         )
         self._keep_streams(common_random_numbers)
+        self._noise = noise_for(self._evidence, self.noise_variance)
         self.pool_noise = pool_noise
-        self.prior: tuple[Tensor, Tensor] | None = None
+        self.prior: _NormalPrior | None = None
         if prior_variance is None and prior_mean is not None:
             raise ValueError(f"prior_mean={prior_mean} needs a prior_variance; give both or none.")
         if prior_variance is not None:
-            self.prior = (
-                self._read_grid(
-                    "prior_mean", 0.0 if prior_mean is None else prior_mean, signed=True
-                ),
+            prior_mean = 0.0 if prior_mean is None else prior_mean
+            self.prior = _NormalPrior(
+                self._read_grid("prior_mean", prior_mean, signed=True),
                 self._read_positive_grid("prior_variance", prior_variance),
             )
 
@@ -95,74 +102,93 @@ class IndependentNormal(Conditioning, IndependentModel):
     def initial_per_pair(self) -> int:
         return 2 if self.noise_variance is None else 1
 
-    def _start(self) -> Hyperparameters:
-        centre, variance = arm_moments(self.statistics)
-        start = {"centre": centre[..., None], "scale": overall_variance(centre, variance)}
-        if self.noise_variance is None:
-            start["noise_strength"], start["noise_level"], _ = fit_noise_prior(
-                self.statistics.moments, variance
-            )
-        return start
+    def _take_state(self, attributes: dict[str, object]) -> None:
+        super()._take_state(attributes)
+        self._noise = noise_for(self._evidence, self.noise_variance)
 
-    def _tame_start(self) -> tuple[Self, Hyperparameters]:
-        tame, start = super()._tame_start()
-        if "wild" in start and "noise_strength" in start:  # A wild pair's noise is its own.
-            start["noise_strength"] = start["noise_strength"].where(start["wild"] == 0, 0.5)
-        return tame, start
+    def _guess(self) -> GaussianFit:
+        wild = Wild.of(self._evidence)
+        tame = wild.tame(self._evidence)
+        centre, variance = arm_moments(tame.statistics)
+        return GaussianFit(
+            parameters=centre.new_zeros(0),
+            awaited_arms=None,
+            wild=wild,
+            level=Level(centre[..., None], overall_variance(centre, variance)),
+            noise=_trusting_wild_pairs(self._noise.fit(tame, variance), wild),
+        )
 
-    def _build(self, hyperparameters: Hyperparameters) -> Belief:
-        if self.streams is not None:
-            return self._paired_belief(self.streams, hyperparameters)
-        mean, variance, count, noise = self._moments(None)
+    def _solve(self, fit: GaussianFit) -> Solution:
+        if isinstance(self._noise, Paired):
+            return Solution(self._paired_belief(self._noise, fit))
+        mean, variance, count, noise = self._moments(fit, None)
         if self.prior is None:
-            unknown = _UNKNOWN * hyperparameters["scale"].maximum(noise)
-            mean = mean.where(count > 0, self.sign * hyperparameters["centre"])
-            variance = variance.where(count > 0, unknown)
-        return IndependentBelief(mean, variance, count.clone(), noise.clone())
+            mean = mean.where(count > 0, self.sign * fit.level.centre)
+            variance = variance.where(count > 0, _UNKNOWN * fit.level.variance.maximum(noise))
+        return Solution(IndependentBelief(mean, variance, count.clone(), noise.clone()))
 
-    def _paired_belief(self, streams: Streams, hyperparameters: Hyperparameters) -> Belief:
-        statistics, shape = self.statistics, self.statistics.count.shape
-        noise = self._noise_covariance(hyperparameters, self.noise_variance)
-        means, of_means = paired_means(streams, statistics, noise)
-        seen, marginal = statistics.count > 0, noise.diagonal(dim1=-2, dim2=-1).mT.clone()
+    def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
+        fit = self._progress.fit
+        assert fit is not None and isinstance(belief, IndependentBelief)
+        belief.replace(arm, context, *self._moments(fit, (*belief.rows, arm, context)))
+
+    def _paired_belief(self, paired: Paired, fit: GaussianFit) -> Belief:
+        """The arms of a context inform each other, through the noise that they share."""
+        evidence = self._evidence
+        of_tame = paired.covariance(fit.wild.tame(evidence))
+        noise = Correlated(paired.with_wild(of_tame, evidence, fit.wild))
+        means, of_means = noise.by_context(evidence)
+        seen = evidence.count > 0
+        marginal = noise.marginal.clone()
         if self.prior is None:
-            mean = means.where(seen, hyperparameters["centre"])
-            unknown = _UNKNOWN * hyperparameters["scale"].maximum(marginal) * ~seen
+            mean = means.where(seen, fit.level.centre)
+            unknown = _UNKNOWN * fit.level.variance.maximum(marginal) * ~seen
             covariance = of_means + unknown.mT.diag_embed()
         else:
-            prior_mean, prior = self.prior[0], self.prior[1].mT.diag_embed()
+            prior = self.prior.variance.mT.diag_embed()
             gain = prior @ inverse_among(prior + of_means, seen.mT)
-            mean = prior_mean + (gain @ (means - prior_mean).mT[..., None])[..., 0].mT
+            mean = self.prior.mean + (gain @ (means - self.prior.mean).mT[..., None])[..., 0].mT
             covariance = gain @ of_means + prior * ~seen.mT[..., None]
-        nothing_common = covariance[..., :0], covariance.new_zeros(*shape[:-2], 0, 0)
-        belief = PairedHierarchicalBelief(
-            self.sign * mean, covariance, *nothing_common, statistics.count.clone(), marginal
+        belief = HierarchicalBelief(
+            mean=self.sign * mean,
+            own=covariance,
+            loadings=covariance[..., :0],
+            common=covariance.new_zeros(*self.batch_shape, 0, 0),
+            count=evidence.count.clone(),
+            noise=marginal,
         )
-        return belief.paired(noise, streams.position.clone())
+        return noise.looking_ahead(belief, evidence)
 
-    def _update(self, belief: Any, arm: Index, context: Index, added: Moments) -> None:
-        belief.replace(arm, context, *self._moments((*belief.rows, arm, context)))
-
-    def _moments(self, pair: Pair | None) -> tuple[Any, Any, Any, Any]:
-        """Posterior mean, variance, count and noise of one pair, or of all for None."""
-        statistics, fitted = self.statistics, self._progress.hyperparameters
+    def _moments(self, fit: GaussianFit, pair: Pair | None) -> tuple[Any, Any, Any, Any]:
+        """Posterior mean, variance, count and noise: of all pairs, or of one, which for a single
+        study are floats. This runs at every step."""
+        statistics = self._evidence.statistics
 
         def at(*grids: Tensor) -> Sequence[Any]:
             return grids if pair is None else [grid[pair] for grid in views(*grids)]
 
-        count, mean, squares, *_ = statistics.moments if pair is None else statistics.at(*pair[-2:])
-        if self.noise_variance is not None:
+        data = statistics.moments if pair is None else statistics.at(*pair[-2:])
+        count = data.samples
+        if fit.noise.level is None or fit.noise.strength is None:
+            assert self.noise_variance is not None
             (noise,) = at(self.noise_variance)
         else:
-            level = fitted["noise_level"]
-            strength, level = at(fitted["noise_strength"].expand_as(level), level)
-            noise = moderated(strength, level, count, squares) * caution(strength, count)
+            strength, level = at(fit.noise.strength.expand_as(fit.noise.level), fit.noise.level)
+            noise = moderated(strength, level, count, data.squares) * caution(strength, count)
             if not self.pool_noise:
-                noise = noise * (squares == 0) + squares / (count - 1 + 2 * (count < 2))
+                sample_variance = data.squares / (count - 1 + 2 * (count < 2))
+                noise = noise * (data.squares == 0) + sample_variance
         if self.prior is None:
-            return self.sign * mean, noise / count, count, noise
+            return self.sign * data.mean, noise / count, count, noise
         prior_mean, prior_variance = at(*self.prior)
         prior_count = noise / prior_variance + TINY
         prior_share = prior_count / (count + prior_count)
-        mean = mean + prior_share * (prior_mean - mean)
+        mean = data.mean + prior_share * (prior_mean - data.mean)
         return self.sign * mean, prior_share * prior_variance, count, noise
+
+
+def _trusting_wild_pairs(fit: NoiseFit, wild: Wild) -> NoiseFit:
+    """A wild pair's noise is its own, so the other pairs' has next to no weight in it."""
+    if wild.variance is None or fit.strength is None:
+        return fit
+    return replace(fit, strength=fit.strength.where(wild.variance == 0, _WEAKEST_PRIOR))

@@ -10,7 +10,9 @@ class Predictor(Protocol):
 
     maximize: bool
     sign: float
-    samples_outside: int
+
+    @property
+    def samples_outside(self) -> int: ...
 
     @property
     def count(self) -> Tensor: ...

@@ -4,18 +4,22 @@ Fitted with the rest, such a pair would set the scale of the whole model. So it 
 fit, and gets a variance and a noise of its own. Its values still count, in that pair alone.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import Pair, in_chunks
-from botorch_crs.models.noise.shrinkage import FEWEST_EVENTFUL
+from botorch_crs.models.evidence import Evidence
 from botorch_crs.observations.statistics import Moments, Statistics
 
-# The gap that sets wild pairs apart is the first ratio, or the second over the number of others if
-# that is more. Where over an eighth of the pairs lie beyond it, it is the third.
-_GAP, _GAP_OF_FEW, _GAP_OF_MANY = 10.0, 300.0, 1000.0
+# The gap in the sorted distances that sets wild pairs apart.
+_GAP = 10.0
+_GAP_OF_FEW = 300.0  # Over the number of other pairs, if that is more.
+_GAP_OF_MANY = 1000.0  # Where over an eighth of the pairs lie beyond it.
+
+_FEWEST_EVENTFUL = 3  # With so many pairs that have had a wild value, it is a rare event.
 _SAME_NUMBER = 1e-3  # The values of one penalty differ by less than this share.
 _ONE_VALUE = 0.55  # Σe⁴ / (Σe²)² exceeds this only if one of four or more values dominates.
 
@@ -45,80 +49,123 @@ class Wildness(NamedTuple):
         # Penalties are bad outcomes, so the centre is among the better ones.
         merits = (sign * moments.mean).where(seen, torch.nan).flatten(-2).sort().values
         centre = sign * merits.gather(-1, 2 * (pairs - 1).clamp_min(0) // 3)[..., None]
-        scatter = moments.squares / moments.samples
         distance = (_squares_about(centre, moments) / moments.samples).sqrt()
         limit = _GAP * _reach(distance.flatten(-2).sort().values, pairs)[..., None]
-        threshold = limit.maximum(_GAP * _nearest(distance, -1).maximum(_nearest(distance, -2)))
+        threshold = limit.maximum(_GAP * _own_scale(distance))
         far = distance > threshold
-        eventful = far & (scatter > limit.square())
-        rare_events = eventful & (eventful.sum((-2, -1), keepdim=True) >= FEWEST_EVENTFUL)
+        eventful = far & (moments.squares / moments.samples > limit.square())
+        rare_events = eventful & (eventful.sum((-2, -1), keepdim=True) >= _FEWEST_EVENTFUL)
         return cls(centre, limit, distance, threshold, far & ~rare_events)
 
 
-def is_news(fitted: dict[str, Tensor], statistics: Statistics, pair: Pair, added: Moments) -> bool:
-    """Whether samples that the statistics just took may change what is wild, in any study.
+@dataclass(frozen=True, eq=False)
+class Wild:
+    """The wild pairs at the time of a fit. There are mostly none, and then this changes nothing.
 
-    They do if they are beyond the last fit's limit and unlike their pair's earlier ones, or if they
-    follow a wild pair's first.
+    Attributes:
+        centre, limit: As in `Wildness`, of the batch's shape.
+        variance: Each wild pair's squared distance, and 0 for the others, `... x K x S`; or None.
+        nearby: The prior variance that the unsampled pairs beside them get, likewise.
     """
-    if "wild" in fitted:
-        second = statistics.count[pair] == added.samples + 1
-        if (second & (fitted["wild"][pair] > 0)).any():
-            return True
-    centre: Any = fitted["tame_centre"]
-    limit: Any = fitted["tame_limit"]
-    any_of: Any = torch.any
-    if not statistics.rows:  # This runs at every step, and floats are quicker.
-        centre, limit, any_of = centre.item(), limit.item(), bool
-    squares = _squares_about(centre, added)
-    if not any_of(far := squares > limit * limit * added.samples):
-        return False
-    return bool(any_of(far & (squares > 0.99 * _squares_about(centre, statistics.at(*pair[-2:])))))
+
+    centre: Tensor
+    limit: Tensor
+    variance: Tensor | None = None
+    nearby: Tensor | None = None
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Wild":
+        """Those of some evidence."""
+        found = Wildness.of(evidence.statistics.moments, evidence.sign)
+        wild = cls(found.centre[..., 0, 0], found.limit[..., 0, 0])
+        if not found.isolated.any():
+            return wild
+        return replace(wild, variance=found.distance.square().where(found.isolated, 0.0))
+
+    def with_neighbours(self, evidence: Evidence, sites: Tensor) -> "Wild":
+        """Doubting the unsampled pairs beside them too, since a penalty often covers a region.
+
+        Args:
+            sites: Their `S x d` features, on the scale by which they are near.
+        """
+        if self.variance is None:
+            return self
+        near = _near_wild(self.variance > 0, evidence.count > 0, sites)
+        return replace(self, nearby=near * self.limit[..., None, None].square())
+
+    def tame(self, evidence: Evidence) -> Evidence:
+        """The evidence without their data, to read from."""
+        return evidence if self.variance is None else evidence.without(self.variance > 0)
+
+    def zeroed(self, grid: Tensor) -> Tensor:
+        """A `... x K x S` grid with 0 for them."""
+        return grid if self.variance is None else grid * (self.variance == 0)
+
+    def widened(self, variance: Tensor) -> Tensor:
+        """A `... x K x S` prior variance, with theirs and their neighbours' added."""
+        for further in (self.variance, self.nearby):
+            if further is not None:
+                variance = variance + further
+        return variance
+
+    def own_noise(self, evidence: Evidence) -> Tensor:
+        """Their noise, and 0 for the other pairs, `... x K x S`.
+
+        One sample cannot tell a penalty from a fault, so its noise is as large as itself.
+        """
+        if self.variance is None:
+            return torch.zeros_like(evidence.count)
+        replicated = evidence.statistics.squares / (evidence.count - 1).clamp_min(1)
+        return replicated.where(evidence.count > 1, self.variance) * (self.variance > 0)
+
+    def futile(self, evidence: Evidence) -> Tensor | None:
+        """Those that owe their variance to one value, and have had √t / 2 of t samples.
+
+        It would take millions to average that value out. A few more show whether it comes again.
+        """
+        if self.variance is None:
+            return None
+        moments = evidence.statistics.moments
+        alone = moments.fourths / moments.squares / moments.squares > _ONE_VALUE
+        return (self.variance > 0) & alone & (moments.samples >= evidence.statistics.total**0.5 / 2)
+
+    def is_news(self, statistics: Statistics, pair: Pair, added: Moments) -> bool:
+        """Whether samples that the statistics just took may change what is wild, in any study.
+
+        They do if they follow a wild pair's first, or are beyond the limit and unlike their pair's
+        earlier ones.
+        """
+        if self.variance is not None:
+            is_second = statistics.count[pair] == added.samples + 1
+            if (is_second & (self.variance[pair] > 0)).any():
+                return True
+        if not statistics.rows:  # This runs at every step, and floats are quicker.
+            limit = self.limit.item()
+            if not _squares_about(self.centre.item(), added) > limit * limit * added.samples:
+                return False
+        squares = _squares_about(self.centre, added)
+        is_far = squares > self.limit * self.limit * added.samples
+        is_unlike = squares > 0.99 * _squares_about(self.centre, statistics.at(*pair[-2:]))
+        return bool((is_far & is_unlike).any())
 
 
-def near_wild(isolated: Tensor, seen: Tensor, grid: Tensor) -> Tensor:
-    """The unsampled pairs whose arm's nearest sample is wild: a penalty often covers a region.
+def _near_wild(isolated: Tensor, seen: Tensor, sites: Tensor) -> Tensor:
+    """The unsampled pairs whose arm's nearest sample is wild. The masks are `... x K x S`."""
+    distances = torch.cdist(sites, sites)
 
-    The masks are `... x K x C`, and `grid` has the C contexts' features.
-    """
-    distances = torch.cdist(grid, grid)
+    def to_nearest(marks: Tensor) -> Tensor:
+        (nearest,) = in_chunks(
+            lambda rows: (distances.where(rows[:, None], torch.inf).amin(-1),),
+            marks.flatten(0, -2),
+            numbers_each=distances.numel(),
+        )
+        return nearest.view_as(marks)
 
-    def nearest(marks: Tensor) -> tuple[Tensor]:
-        return (distances.where(marks[:, None], torch.inf).amin(-1),)
-
-    to_wild, to_any = (
-        in_chunks(nearest, marks.flatten(0, -2), numbers_each=distances.numel())[0].view_as(seen)
-        for marks in (isolated, seen)
-    )
-    return (to_wild <= to_any * (1 + 1e-9)) & to_wild.isfinite() & ~seen
-
-
-def with_own_noise(noise: Tensor, moments: Moments, variance: Tensor) -> Tensor:
-    """`... x C x K x K` paired noise, in which the wild pairs have `own_noise` and share none."""
-    tame = (variance == 0).mT
-    kept = (tame[..., :, None] & tame[..., None, :]) | torch.ones_like(tame).diag_embed()
-    return noise * kept + own_noise(moments, variance).mT.diag_embed()
+    to_wild = to_nearest(isolated)
+    return (to_wild <= to_nearest(seen) * (1 + 1e-9)) & to_wild.isfinite() & ~seen
 
 
-def own_noise(moments: Moments, variance: Tensor) -> Tensor:
-    """The noise of the pairs that have a wild `variance` (`... x K x C`), and 0 for the others.
-
-    One sample cannot tell a penalty from a fault, so its noise is as large as itself.
-    """
-    replicated = moments.squares / (moments.samples - 1).clamp_min(1)
-    return replicated.where(moments.samples > 1, variance) * (variance > 0)
-
-
-def futile(moments: Moments, isolated: Tensor, total: int) -> Tensor:
-    """The isolated pairs that owe their variance to one value, and have had √total / 2 samples.
-
-    It would take millions to average that value out. A few more show whether it comes again.
-    """
-    alone = moments.fourths / moments.squares / moments.squares > _ONE_VALUE
-    return isolated & alone & (moments.samples >= total**0.5 / 2)
-
-
-def _squares_about(centre: Any, moments: Moments) -> Any:
+def _squares_about(centre: Tensor | float, moments: Moments) -> Tensor:
     """The sum of some samples' squared distances from `centre`."""
     shift = moments.mean - centre
     return moments.squares + moments.samples * shift * shift
@@ -127,17 +174,20 @@ def _squares_about(centre: Any, moments: Moments) -> Any:
 def _reach(ordered: Tensor, pairs: Tensor) -> Tensor:
     """The largest of the sorted distances before the first gap, `... x 1`."""
     within = torch.arange(1, ordered.shape[-1] + 1, device=ordered.device)
-    few = pairs - within <= (pairs / 8).clamp_min(2)
-    gap = (_GAP_OF_FEW / within).clamp_min(_GAP).where(few, _GAP_OF_MANY)
-    last = (
-        (ordered.roll(-1, -1) > gap * ordered)
-        & (ordered > 0)
-        & (within >= (pairs / 3).clamp_min(3))
-    )
-    return ordered.gather(-1, (last | (within >= pairs)).byte().argmax(-1, keepdim=True))
+    few_beyond = pairs - within <= (pairs / 8).clamp_min(2)
+    gap = (_GAP_OF_FEW / within).clamp_min(_GAP).where(few_beyond, _GAP_OF_MANY)
+    is_before_gap = (ordered.roll(-1, -1) > gap * ordered) & (ordered > 0)
+    enough_within = within >= (pairs / 3).clamp_min(3)
+    is_last = (is_before_gap & enough_within) | (within >= pairs)
+    return ordered.gather(-1, is_last.byte().argmax(-1, keepdim=True))
 
 
-def _nearest(distance: Tensor, dim: int) -> Tensor:
+def _own_scale(distance: Tensor) -> Tensor:
+    """For each pair, how far out its whole arm or its whole context is. That is no fault."""
+    return _least_distance(distance, -1).maximum(_least_distance(distance, -2))
+
+
+def _least_distance(distance: Tensor, dim: int) -> Tensor:
     """The least distance in each arm or context; 0 if it has only one, as a penalty has."""
     least = distance.nan_to_num(torch.inf).amin(dim, keepdim=True)
     varies = distance.nan_to_num(0.0).amax(dim, keepdim=True) > least * (1 + _SAME_NUMBER)

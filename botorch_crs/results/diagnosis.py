@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
+from botorch_crs.beliefs.left_out import left_out
 from botorch_crs.models import GridModel
-from botorch_crs.models.gp.condition import left_out
 from botorch_crs.models.wild import Wildness
 from botorch_crs.observations.log import Event
 

@@ -11,7 +11,7 @@ from builders import numpy
 from gpytorch.kernels import LinearKernel
 
 import botorch_crs as crs
-from botorch_crs.models.gp.condition import left_out
+from botorch_crs.beliefs.left_out import left_out
 
 SPACE = crs.Space(4, np.linspace(0, 1, 10))
 MODELS = [{}, {"model": "shared"}, {"model": "independent"}, {"common_random_numbers": True}]

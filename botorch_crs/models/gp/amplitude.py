@@ -1,10 +1,8 @@
 """A scale that grows along the contexts: the whole surface is multiplied by exp(β · position)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 Differentiate = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -22,20 +20,20 @@ class Amplitude:
     Args:
         grid: The `C x d` contexts in the unit cube.
         dims: The features along which the scale may grow.
-        first: Where β begins among a GP's parameters.
+        own: Where β is among a GP's parameters.
 
     Attributes:
-        own: Where β is.
         positions: Those of the grid, `C x len(dims)`.
     """
 
-    def __init__(self, grid: Tensor, dims: Sequence[int], first: int) -> None:
-        self._dims, self.own = list(dims), slice(first, first + len(dims))
-        self.positions = centred(grid[:, self._dims])
+    def __init__(self, grid: Tensor, dims: Sequence[int], own: slice) -> None:
+        self.dims = list(dims)
+        self.own = own
+        self.positions = centred(grid[:, self.dims])
 
     def at(self, parameters: Tensor, points: Tensor) -> Tensor:
         """At `m x d` points of the unit cube, `B x m`."""
-        return (parameters[:, self.own] @ centred(points[:, self._dims]).T).exp()
+        return (parameters[:, self.own] @ centred(points[:, self.dims]).T).exp()
 
     def log_mean_square(self, slopes: Tensor, sampled: Tensor) -> Tensor:
         """The log of its mean square for `B` values of β, over `B x C` counts of sampled pairs."""
@@ -46,7 +44,7 @@ class Amplitude:
         self, parameters: Tensor, context: Tensor, covariance: Tensor, inner: Differentiate
     ) -> tuple[Tensor, Differentiate]:
         """The covariance of rows in the `B x n` contexts, scaled; with β's derivatives last."""
-        if not self._dims:
+        if not self.dims:
             return covariance, inner
         positions = self.positions[context].mT
         scale = (parameters[:, None, self.own] @ positions).exp()
@@ -59,23 +57,7 @@ class Amplitude:
             own_moved = (
                 positions * (alpha[:, None] @ scaled) + (positions * alpha[:, None]) @ scaled
             )
-            return torch.cat([traces, own_traces[..., 0]], 1), torch.cat(
-                [moved * scale, own_moved], 1
-            )
+            traces = torch.cat([traces, own_traces[..., 0]], 1)
+            return traces, torch.cat([moved * scale, own_moved], 1)
 
         return scaled, differentiate
-
-    def module(self, parameters: Tensor, columns: Sequence[int]) -> Kernel | None:
-        """The GPyTorch kernel for one GP, whose inputs have the contexts' features at `columns`."""
-        active = [columns[dim] for dim in self._dims]
-        return _AmplitudeKernel(parameters[self.own], active) if active else None
-
-
-class _AmplitudeKernel(Kernel):
-    def __init__(self, slopes: Tensor, active_dims: Any) -> None:
-        super().__init__(active_dims=active_dims)
-        self.register_buffer("slopes", slopes.clone())
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left, right = ((centred(x) @ self.slopes).exp() for x in (x1, x2))
-        return left * right if diag else left[..., :, None] * right[..., None, :]

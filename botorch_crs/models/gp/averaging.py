@@ -36,17 +36,22 @@ class VariancePosterior:
         explained: Tensor,
     ) -> None:
         fitted, slope, bend, explained = (x[..., None] for x in (fitted, slope, bend, explained))
-        trace, share = 2 * slope + explained, (2 * bend / explained).clamp_max(1 - 1e-9)
-        values, mean_square = trace / share, explained / trace
+        trace = 2 * slope + explained
+        share = (2 * bend / explained).clamp_max(1 - 1e-9)
+        values = trace / share
+        mean_square = explained / trace
         # The nodes crowd toward the fitted value, where a firm likelihood is.
         width = (bend.clamp_min(0) + 0.1).rsqrt()
         unit = torch.linspace(-1, 1, _NODES, dtype=fitted.dtype, device=fitted.device)
         angles = (_REACH / width).asinh() * unit
-        self._steps = steps = width * angles.sinh()
-        self._t = t = 1 + share * steps.expm1()
+        steps = width * angles.sinh()
+        t = 1 + share * steps.expm1()
         misfit = values * (t.log() + mean_square / t) / 2
         self._weights = (angles.cosh().log() + log_prior(fitted + steps) - misfit).softmax(-1)
-        self._fitted, self._matched = fitted, (trace > 0) & (share > 0)
+        self._steps = steps
+        self._t = t
+        self._fitted = fitted
+        self._matched = (trace > 0) & (share > 0)
 
     def averaged(self) -> Tensor:
         """The log variance at which the effect is shrunk as it is on average.

@@ -13,6 +13,13 @@ MOST_EXACT = 1000
 """Up to this many distinct contexts outside the space, each is kept as it is."""
 
 
+class Room(NamedTuple):
+    """Up to `most_exact` contexts outside the space are sites. More are merged into `cells`."""
+
+    most_exact: int
+    cells: int
+
+
 class Sites(NamedTuple):
     """The contexts at which a GP has data: those of its space, and then H others.
 
@@ -25,16 +32,16 @@ class Sites(NamedTuple):
     of_points: list[int]
 
 
-def find_sites(space: Space, points: Tensor, most_exact: int, cells: int) -> Sites:
+def find_sites(space: Space, points: Tensor, room: Room) -> Sites:
     """The sites of `n x d` points.
 
-    If more than `most_exact` are outside the space, they are divided into `cells` of similar ones.
-    Each counts as lying at its cell's mean, so what varies within a cell is taken for noise.
+    If there is no room for all that are outside the space, they are divided into cells of similar
+    ones. Each counts as lying at its cell's mean, so what varies in a cell is taken for noise.
     """
     index, known = space.locate(points)
     outside, own = points[~known].unique(dim=0, return_inverse=True)
-    if len(outside) > most_exact:
-        outside, cell = _merged(space, outside, cells)
+    if len(outside) > room.most_exact:
+        outside, cell = _merged(space, outside, room.cells)
         own = cell[own]
     # Sites that coincide, with each other or with the space, would make the nugget singular.
     outside, distinct = outside.unique(dim=0, return_inverse=True)
@@ -46,11 +53,14 @@ def find_sites(space: Space, points: Tensor, most_exact: int, cells: int) -> Sit
 
 def _merged(space: Space, points: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """The cells' centres, and each point's cell."""
-    columns, array = space.columns, points.cpu().numpy()
-    warped, cell = columns.warp(points).cpu().numpy(), np.empty(len(array), dtype=np.int64)
+    columns = space.columns
+    array = points.cpu().numpy()
+    warped = columns.warp(points).cpu().numpy()
+    cell = np.empty(len(array), dtype=np.int64)
     centres = []
     for number, rows in enumerate(divide(columns, array, np.ones(len(array)), size)):
-        cell[rows], centre = number, warped[rows].mean(axis=0)
+        cell[rows] = number
+        centre = warped[rows].mean(axis=0)
         for j, scale in columns.log_scales.items():
             centre[j] = scale * np.sinh(centre[j])
         for j in columns.categorical:

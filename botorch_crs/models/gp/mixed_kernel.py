@@ -1,16 +1,12 @@
 """The kernel on contexts that have categorical columns."""
 
 import math
-import operator
 from collections.abc import Sequence
-from functools import reduce
 
 import torch
-from botorch.models.kernels import CategoricalKernel
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from botorch_crs.models.gp.kernels import Factor, Matern, scaled
+from botorch_crs.models.gp.kernels import Factor, Matern
 
 # These parameters count double, so that their prior reaches levels that are unrelated or identical.
 _GAIN = 2.0
@@ -25,25 +21,19 @@ class Levels(Factor):
         self.own = slice(len(columns))
 
     def matrix_and_slopes(self, parameters: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        codes, rates = self.grid[index].mT, self._rates(parameters[:, self.own])
+        codes = self.grid[index].mT
+        rates = self.rates(parameters[:, self.own])
         parts = (codes[..., :, None] != codes[..., None, :]) * rates[..., None, None]
         matrix = parts.sum(1).neg_().exp_()
         return matrix, parts.mul_(_GAIN * matrix[:, None])
 
-    def module(self, parameters: Tensor) -> Kernel:
-        kernel = CategoricalKernel(ard_num_dims=len(self.columns), active_dims=self.columns)
-        # BoTorch's kernel takes the mean over the columns, and not the sum.
-        kernel.to(parameters).lengthscale = (
-            1 / self._rates(parameters[self.own]) / len(self.columns)
-        )
-        return kernel
-
     def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
         differ = self.grid[index][:, :, None, :] != points
-        return (differ * self._rates(own)[:, None, None, :]).sum(-1).neg_().exp_()
+        return (differ * self.rates(own)[:, None, None, :]).sum(-1).neg_().exp_()
 
     @staticmethod
-    def _rates(own: Tensor) -> Tensor:
+    def rates(own: Tensor) -> Tensor:
+        """1 / ℓ for each column."""
         return (-_GAIN * own).exp()
 
 
@@ -56,19 +46,17 @@ class Mixed(Factor):
 
     def __init__(self, grid: Tensor, columns: Sequence[int], categorical: Sequence[int]) -> None:
         super().__init__(grid, columns)
-        self._dims = [j for j in range(len(columns)) if j not in categorical], list(categorical)
-        self._parts = [
-            kind(grid[:, dims], [columns[j] for j in dims])
-            for kind, dims in zip((Matern, Levels), self._dims, strict=True)
-        ]
-        self.start = torch.cat([*(part.start for part in self._parts), grid.new_full((2,), -0.5)])
+        self._of_numbers = [j for j in range(len(columns)) if j not in categorical]
+        self._of_levels = list(categorical)
+        self.numbers = Matern(grid[:, self._of_numbers], [columns[j] for j in self._of_numbers])
+        self.levels = Levels(grid[:, self._of_levels], [columns[j] for j in self._of_levels])
+        self.start = torch.cat([self.numbers.start, self.levels.start, grid.new_full((2,), -0.5)])
         self.own = slice(len(self.start))
 
     def matrix_and_slopes(self, parameters: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        *own, weights = self._split(parameters[:, self.own])
-        (m, m_slopes), (h, h_slopes) = (
-            part.matrix_and_slopes(x, index) for part, x in zip(self._parts, own, strict=True)
-        )
+        of_numbers, of_levels, weights = self.split(parameters[:, self.own])
+        m, m_slopes = self.numbers.matrix_and_slopes(of_numbers, index)
+        h, h_slopes = self.levels.matrix_and_slopes(of_levels, index)
         both, numbers, levels = weights.T[..., None, None]
         matrix = m * (both * h + numbers) + levels * h
         slopes = [
@@ -78,26 +66,17 @@ class Mixed(Factor):
         ]
         return matrix, torch.cat(slopes, 1)
 
-    def module(self, parameters: Tensor) -> Kernel:
-        *own, weights = self._split(parameters[self.own])
-        sums = [
-            scaled([self._parts[j].module(own[j]) for j in parts], weight)
-            for parts, weight in zip(((0, 1), (0,), (1,)), weights, strict=True)
-        ]
-        return reduce(operator.add, sums)
+    def split(self, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Its own parameters as those of `numbers`, those of `levels`, and the three weights."""
+        numbers, levels, logits = own.split([len(self._of_numbers), len(self._of_levels), 2], -1)
+        return numbers, levels, torch.nn.functional.pad(_GAIN * logits, (1, 0)).softmax(-1)
 
     def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
-        *parts, weights = self._split(own)
-        m, h = (
-            part.matrix(x, index, points[:, dims])
-            for part, x, dims in zip(self._parts, parts, self._dims, strict=True)
-        )
+        of_numbers, of_levels, weights = self.split(own)
+        m = self.numbers.matrix(of_numbers, index, points[:, self._of_numbers])
+        h = self.levels.matrix(of_levels, index, points[:, self._of_levels])
         both, numbers, levels = weights.T[..., None, None]
         return m * (both * h + numbers) + levels * h
-
-    def _split(self, own: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        numbers, levels, logits = own.split([*map(len, self._dims), 2], -1)
-        return numbers, levels, torch.nn.functional.pad(_GAIN * logits, (1, 0)).softmax(-1)
 
 
 def context_kernel(grid: Tensor, columns: Sequence[int], categorical: Sequence[int]) -> Factor:

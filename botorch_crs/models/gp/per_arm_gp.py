@@ -3,25 +3,26 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
 
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.model import Model
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import LikelihoodList
-from torch import Tensor
-from torch.nn import Module
+from torch.nn import Module, ModuleList
 
-from botorch_crs.beliefs import Belief, PerArmBelief
-from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
-from botorch_crs.models.gp.history import MOST_EXACT
+from botorch_crs.beliefs import PerArmBelief
+from botorch_crs.models.gp.dense import Dense
+from botorch_crs.models.gp.history import MOST_EXACT, Room
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
+from botorch_crs.models.gp.solver import Solver
 from botorch_crs.models.interop.arm_list import ArmList
+from botorch_crs.models.interop.exported_gps import ExportedGPs
 from botorch_crs.space import Space
 
 _CELLS = 400
 
 
-class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc]
+class PerArmGP(ArmList, ExportedGPs, ModelListGP):  # type: ignore[misc]
     """A `ModelListGP` with a `SingleTaskGP` per arm (Cakmak, Zhou and Gao, 2021).
 
     Arm k's prior covariance is s_k g_k(c) g_k(c') (κ(c, c') + η_k 1[c = c']) + b_k, on contexts
@@ -55,7 +56,7 @@ class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc
         self,
         space: Space,
         *,
-        noise_variance: Any = None,
+        noise_variance: object = None,
         kernel: Kernel | None = None,
         nugget: bool = True,
         noise_per_pair: bool = True,
@@ -80,12 +81,8 @@ class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc
         self.noise_per_pair = noise_per_pair
         self.share_hyperparameters = share_hyperparameters
         # In a tuple, so that the user's kernel does not become a part of this module.
-        self._prior_options = (
-            copy.deepcopy(kernel),
-            nugget,
-            len(space.arms) if share_hyperparameters else 1,
-        )
-        self._prior = self._new_prior()
+        self._kernel = (copy.deepcopy(kernel),)
+        self._assemble()
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -96,7 +93,7 @@ class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc
         return math.isqrt(2**20 // self.num_outputs)
 
     @property
-    def models(self) -> Any:  # type: ignore[override]
+    def models(self) -> ModuleList:  # type: ignore[override]
         """A `ModuleList` of the K `SingleTaskGP`s, up to date."""
         return self._exported("models")
 
@@ -105,18 +102,18 @@ class PerArmGP(ArmList, GaussianProcessModel, ModelListGP):  # type: ignore[misc
         """Their likelihoods."""
         return self._exported("likelihood")
 
-    def subset_output(self, idcs: list[int]) -> Any:
+    def subset_output(self, idcs: list[int]) -> Model:
         """A plain `ModelListGP` of some arms."""
         return ModelListGP(*self.models).subset_output(idcs)
 
-    def _new_prior(self) -> PerArmPrior:
-        return PerArmPrior(self.space, self._sites, *self._prior_options)
+    def _new_prior_and_solver(self) -> tuple[PerArmPrior, Solver]:
+        (kernel,) = self._kernel
+        group = self.num_outputs if self.share_hyperparameters else 1
+        prior = PerArmPrior(self.space, self._evidence.sites, kernel, self.nugget, group)
+        return prior, Dense(prior, PerArmBelief)
 
-    def _room_outside(self, pairs: int) -> tuple[int, int]:
-        return MOST_EXACT, _CELLS
-
-    def _as_belief(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> Belief:
-        return PerArmBelief(mean, covariance.view(*mean.shape, -1), count, noise)
+    def _room_outside(self, pairs: int) -> Room:
+        return Room(MOST_EXACT, _CELLS)
 
     def _as_modules(self, gps: list[SingleTaskGP]) -> dict[str, Module]:
         plain = ModelListGP(*gps).eval()

@@ -13,16 +13,22 @@ from torch import Tensor
 
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
 from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
-from botorch_crs.models.gp.kernels import Constant, UserKernel
-from botorch_crs.models.gp.marginal_likelihood import likelihood_in_chunks, minimize, student
-from botorch_crs.models.gp.prior import Data, Guesses, Prior, Term
+from botorch_crs.models.gp.kernels import Constant
+from botorch_crs.models.gp.newton import Proposal, minimize, student
+from botorch_crs.models.gp.parameters import LOG_NOISE, Block, Blocks
+from botorch_crs.models.gp.prior import Data, Guesses, Likelihood, Prior, Score, Term
+from botorch_crs.models.gp.user_kernel import UserKernel
 from botorch_crs.space.space import Space
 
-# Each is for a kernel parameter, the output scale, the nugget, the amplitude and the noise.
-_ARM_SCALES = (0.3, 0.6, 0.7, 0.3, 0.4)  # How far the arms scatter around their centre.
-_CENTRE_SCALES = (1.0, 1.5, 2.5, 0.5, 2.0)  # How far the centre may be from its guess.
-_BOUNDS_BELOW, _BOUNDS_ABOVE = (5.0, 14.0, 13.0, 8.0, 40.0), (5.0, 10.0, 12.0, 8.0, 14.0)
-_NUGGET, _JITTER = 1e-2, 1e-10
+# `sd` is that of the arms' common centre around its guess, and `scatter` theirs around it.
+_KERNEL = Block("kernel", sd=1.0, scatter=0.3, below=5.0, above=5.0)
+_SCALE = Block("log scale", sd=1.5, scatter=0.6, below=14.0, above=10.0)
+_NUGGET = Block("log nugget over scale", sd=2.5, scatter=0.7, below=13.0, above=12.0)
+_SLOPES = Block("amplitude", sd=0.5, scatter=0.3, below=8.0, above=8.0)
+_NOISE = Block(LOG_NOISE, sd=2.0, scatter=0.4, below=40.0, above=14.0)
+
+_USUAL_NUGGET = 1e-2
+_JITTER = 1e-10
 _TELLING_REPLICATES = 4.0
 
 
@@ -44,29 +50,42 @@ class PerArmPrior(Prior):
         self._kernel = (
             self.context_kernel() if kernel is None else UserKernel(self.context_grid, kernel)
         )
-        self.terms = [Term(arm, self._kernel), Term(arm, self.own_context)]
-        self._nugget, self._group = nugget, group
-        self._scale_at, self._nugget_at = len(self._kernel.start), len(self._kernel.start) + 1
-        self._grows = nugget and kernel is None
-        dims = self.quantities if self._grows else []
-        self.amplitude = Amplitude(self.context_grid, dims, self._nugget_at + 1)
+        self.terms = [Term("smooth", arm, self._kernel), Term("nugget", arm, self.own_context)]
+        self.has_nugget = nugget
+        self._group = group
+        dims = self.quantities if nugget and kernel is None else []
+        of_kernel = _KERNEL._replace(size=len(self._kernel.start))
+        self.blocks = Blocks([of_kernel, _SCALE, _NUGGET, _SLOPES._replace(size=len(dims)), _NOISE])
+        self.amplitude = Amplitude(self.context_grid, dims, self.blocks[_SLOPES.name])
+        self._scale_at = self.blocks[_SCALE.name].start
+        self._nugget_at = self.blocks[_NUGGET.name].start
 
     def guess(self, moments: Guesses) -> Tensor:
-        slopes = moments.slopes if self._grows else moments.slopes[:, :0]
-        log_scale = (
-            moments.variances * moments.signal[:, None]
-        ).log() - self.amplitude.log_mean_square(slopes, moments.sampled)[:, None]
-        log_nugget = torch.full_like(log_scale, math.log(_NUGGET if self._nugget else _JITTER))
-        kernel = self._kernel.start.expand(len(slopes), -1)
-        arms = torch.cat([kernel, log_scale, log_nugget, slopes, moments.log_noise[:, None]], -1)
-        arms = arms.unflatten(0, (-1, self._group))
+        slopes = moments.slopes if self.amplitude.dims else moments.slopes[:, :0]
+        log_signal = (moments.variances * moments.signal[:, None]).log()
+        log_scale = log_signal - self.amplitude.log_mean_square(slopes, moments.sampled)[:, None]
+        log_nugget = math.log(_USUAL_NUGGET if self.has_nugget else _JITTER)
+        values = {
+            _KERNEL.name: self._kernel.start.expand(len(slopes), -1),
+            _SCALE.name: log_scale,
+            _NUGGET.name: torch.full_like(log_scale, log_nugget),
+            _SLOPES.name: slopes,
+            _NOISE.name: moments.log_noise[:, None],
+        }
+        arms = self.blocks.join(values).unflatten(0, (-1, self._group))
         return torch.cat([arms, arms.median(1, keepdim=True).values], 1)
+
+    def size_of(self, fitted: Tensor) -> int:
+        return self.per_gp(fitted).numel()
+
+    def numbers_per_likelihood(self, rows: int) -> int:
+        return (self.blocks.size + 6) * rows**2
 
     def per_gp(self, fitted: Tensor) -> Tensor:
         return fitted[:, :-1].flatten(0, 1)
 
     def variances(self, parameters: Tensor) -> Tensor:
-        return parameters[:, self._scale_at : self._nugget_at + 1].cumsum(-1).exp()
+        return parameters[:, [self._scale_at, self._nugget_at]].cumsum(-1).exp()
 
     def linearized(self, parameters: Tensor, position: Tensor) -> tuple[Tensor, Differentiate]:
         covariance, slopes = self._kernel.matrix_and_slopes(parameters, position)
@@ -89,78 +108,87 @@ class PerArmPrior(Prior):
 
         return covariance, differentiate
 
-    def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
-        (groups, _, size), arms = guess.shape, self._group
-        slopes = self.amplitude.positions.shape[-1]
-        arm_scale, centre_scale, below, above = (
-            guess.new_tensor([x[0]] * self._scale_at + [*x[1:3]] + [x[3]] * slopes + [x[4]])
-            for x in (_ARM_SCALES, _CENTRE_SCALES, _BOUNDS_BELOW, _BOUNDS_ABOVE)
-        )
+    def fit(self, data: Data, guess: Tensor, start: Tensor, likelihood: Likelihood) -> Tensor:
+        groups = len(guess)
+        arms = self._group
+        scatter = self.blocks.each(lambda block: block.scatter, guess)
+        sd = self.blocks.each(lambda block: block.sd, guess)
         data = _without_constant_arms(data) if arms > 1 else data
-        grouped = [field.unflatten(0, (groups, arms)) for field in data]
+        arms_of_group = torch.arange(groups * arms, device=guess.device).view(groups, arms)
 
-        def propose(flat: Tensor, active: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            own, centre = flat.view(-1, arms + 1, size).split([arms, 1], 1)
-            fields = data if len(active) == groups else [x[active].flatten(0, 1) for x in grouped]
-            parts = self._arm_terms(own.flatten(0, 1), Data(*fields))
-            value, gradient, curvature = (part.unflatten(0, (-1, arms)) for part in parts[:3])
+        def propose(flat: Tensor, active: Tensor) -> Proposal:
+            own, centre = flat.view(-1, arms + 1, self.blocks.size).split([arms, 1], 1)
+            some = data if len(active) == groups else data.of_some(arms_of_group[active].flatten())
+            by_arm = self._score(own.flatten(0, 1), some, likelihood)
+            score = Score(*(part.unflatten(0, (-1, arms)) for part in by_arm))
 
-            deviation, drift = own - centre, (centre - guess[active, -1:]) / centre_scale
-            misfit, pull = student(deviation / arm_scale)
+            deviation = own - centre
+            drift = (centre - guess[active, -1:]) / sd
+            misfit, pull = student(deviation / scatter)
             prior = misfit.sum((1, 2)) + drift.square().sum((1, 2)) / 2
-            pull = pull / arm_scale.square()
-            gradient = gradient + pull * deviation
-            centre_gradient = drift / centre_scale - (pull * deviation).sum(1, keepdim=True)
-            step = _arrowhead_solve(curvature, pull, centre_scale**-2, gradient, centre_gradient)
+            pull = pull / scatter.square()
+            gradient = score.gradient + pull * deviation
+            centre_gradient = drift / sd - (pull * deviation).sum(1, keepdim=True)
+            step = _arrowhead_solve(score.curvature, pull, sd**-2, gradient, centre_gradient)
             whole_gradient = torch.cat([gradient, centre_gradient], 1).flatten(1)
-            return value.sum(1) + prior, whole_gradient, step
+            return Proposal(score.value.sum(1) + prior, whole_gradient, step)
 
-        bounds = (guess - below).flatten(1), (guess + above).flatten(1)
-        fitted = minimize(propose, start.flatten(1), *bounds).view_as(start)
-        return self._with_averaged_nugget(fitted, data) if self._nugget else fitted
-
-    def _with_averaged_nugget(self, fitted: Tensor, data: Data) -> Tensor:
-        """Move the nuggets of each group's arms together."""
-        at, groups = self._nugget_at, len(fitted)
-        _, gradient, curvature, explained = self._arm_terms(self.per_gp(fitted), data)
-        local = gradient[:, at], curvature[:, at, at], explained[:, at]
-        centre = fitted[:, -1, at]
-        pooled = (x.view(groups, -1).sum(1) for x in local)
-        mean = VariancePosterior(centre, _log_nugget_prior, *pooled).averaged()
-        fitted[..., at] += (mean - centre)[:, None]
-
-        # Until replicates tell the two apart, the nugget is taken for noise. A rule would not ask
-        # for any if the noise were taken for a nugget.
-        degrees = data.degrees.view(groups, -1).sum(-1, keepdim=True)
-        learned = data.noise_profile.view(groups, -1).any(-1, keepdim=True)
-        share = 0.99 * learned * (-degrees / _TELLING_REPLICATES).exp()
-        moved = share.log() + fitted[..., self._scale_at] + fitted[..., at]
-        fitted[..., -1] = fitted[..., -1].logaddexp(moved)
-        fitted[..., at] += (-share).log1p()
+        lower = guess - self.blocks.each(lambda block: block.below, guess)
+        upper = guess + self.blocks.each(lambda block: block.above, guess)
+        fitted = minimize(propose, start.flatten(1), lower.flatten(1), upper.flatten(1))
+        fitted = fitted.view_as(start)
+        if self.has_nugget:
+            self._average_nugget(fitted, self._score(self.per_gp(fitted), data, likelihood))
+            self._take_nugget_for_noise(fitted, data)
         return fitted
 
-    def _arm_terms(self, parameters: Tensor, data: Data) -> tuple[Tensor, ...]:
-        """`negative_log_likelihood`, with the kernel's own priors."""
-        numbers = (parameters.shape[-1] + 6) * data.seen.shape[-1] ** 2
-        value, gradient, curvature, explained = likelihood_in_chunks(
-            self, parameters, data, numbers
+    def _average_nugget(self, fitted: Tensor, score: Score) -> None:
+        """Move the nuggets of each group's arms together, in place, to their posterior average."""
+        at = self._nugget_at
+
+        def pooled(of_arms: Tensor) -> Tensor:
+            return of_arms.view(len(fitted), -1).sum(1)
+
+        centre = fitted[:, -1, at]
+        posterior = VariancePosterior(
+            centre,
+            _log_nugget_prior,
+            slope=pooled(score.gradient[:, at]),
+            bend=pooled(score.curvature[:, at, at]),
+            explained=pooled(score.explained[:, at]),
         )
+        fitted[..., at] += (posterior.averaged() - centre)[:, None]
+
+    def _take_nugget_for_noise(self, fitted: Tensor, data: Data) -> None:
+        """In place, until replicates tell the two apart. A rule would not ask for any if the noise
+        were taken for a nugget."""
+        noise_at = self.blocks[LOG_NOISE].start
+        degrees = data.degrees.view(len(fitted), -1).sum(-1, keepdim=True)
+        is_learned = data.noise_profile.view(len(fitted), -1).any(-1, keepdim=True)
+        share = 0.99 * is_learned * (-degrees / _TELLING_REPLICATES).exp()
+        moved = share.log() + fitted[..., self._scale_at] + fitted[..., self._nugget_at]
+        fitted[..., noise_at] = fitted[..., noise_at].logaddexp(moved)
+        fitted[..., self._nugget_at] += (-share).log1p()
+
+    def _score(self, parameters: Tensor, data: Data, likelihood: Likelihood) -> Score:
+        """Each arm's, with the kernel's own priors, and with a nugget that is switched off held."""
+        score = likelihood(parameters, data)
         if (penalty := self._kernel.penalty(parameters)) is not None:
-            value += penalty[0]
-            gradient[:, : self._scale_at] += penalty[1]
-            curvature.diagonal(dim1=-2, dim2=-1)[:, : self._scale_at] += penalty[2]
-        if not self._nugget:
-            at = self._nugget_at
-            gradient[:, at] = curvature[:, at, :] = curvature[:, :, at] = 0
-        return value, gradient, curvature, explained
+            own = self.blocks[_KERNEL.name]
+            score.value.add_(penalty.value)
+            score.gradient[:, own] += penalty.slopes
+            score.curvature.diagonal(dim1=-2, dim2=-1)[:, own] += penalty.curvatures
+        if not self.has_nugget:
+            score.gradient[:, self._nugget_at] = 0
+            score.curvature[:, self._nugget_at, :] = 0
+            score.curvature[:, :, self._nugget_at] = 0
+        return score
 
 
 def _log_nugget_prior(log_nugget: Tensor) -> Tensor:
     """A nugget is of any size down to nothing; or twice as likely, the means are plainly rough."""
-    any_size, rough = (
-        log_normal(log_nugget, math.log(_NUGGET), 4.0),
-        log_normal(log_nugget, -1.0, 1.0),
-    )
+    any_size = log_normal(log_nugget, math.log(_USUAL_NUGGET), 4.0)
+    rough = log_normal(log_nugget, -1.0, 1.0)
     return any_size.logaddexp(rough + math.log(2))
 
 
@@ -180,7 +208,8 @@ def _arrowhead_solve(
 ) -> Tensor:
     """The Newton step for arms that are coupled only through the centre, by Schur's complement."""
     inverse = torch.linalg.inv_ex(curvature + pull.diag_embed()).inverse
-    alone, follows = (inverse @ gradient[..., None])[..., 0], inverse * pull[..., None, :]
+    alone = (inverse @ gradient[..., None])[..., 0]
+    follows = inverse * pull[..., None, :]
     schur = (pull.sum(1) + centre_pull).diag_embed() - (pull[..., None] * follows).sum(1)
     right = centre_gradient[:, 0] + (pull * alone).sum(1)
     centre_step = torch.linalg.solve_ex(schur, right[..., None]).result[:, None]

@@ -2,24 +2,24 @@
 
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate, centred
-from botorch_crs.models.gp.condition import Rows
-from botorch_crs.models.gp.kernels import Factor, Nugget, scaled
+from botorch_crs.models.gp.kernels import Factor, Nugget
 from botorch_crs.models.gp.mixed_kernel import context_kernel
-from botorch_crs.models.gp.nugget import ExcessKernel
+from botorch_crs.models.gp.parameters import LOG_NOISE, Blocks
 from botorch_crs.space.space import Space
 
 
 class Term(NamedTuple):
     """The kernel `arms`(k, k') · `contexts`(c, c')."""
 
+    name: str
     arms: Factor
     contexts: Factor
 
@@ -45,6 +45,37 @@ class Data(NamedTuple):
     degrees: Tensor
     squares: Tensor
 
+    def of_some(self, gps: Tensor | slice) -> "Data":
+        """That of the GPs at these positions."""
+        return Data(*(field[gps] for field in self))
+
+
+class Score(NamedTuple):
+    """The negative log marginal likelihood of B GPs, in their P fitted parameters.
+
+    Attributes:
+        value: `B`; ∞ where the covariance A of the rows is singular.
+        gradient, curvature: `B x P` and `B x P x P`.
+        explained: αᵀ ∂A α for each parameter, where α = A⁻¹ times the residuals; `B x P`.
+    """
+
+    value: Tensor
+    gradient: Tensor
+    curvature: Tensor
+    explained: Tensor
+
+    def with_replicates(self, log_noise: Tensor, data: Data) -> "Score":
+        """Add, in place, the replicates' deviations from their means, which depend on θ alone."""
+        misfit = data.squares * (-log_noise).exp() / 2
+        self.value.add_(data.degrees * log_noise / 2 + misfit)
+        self.gradient[:, -1] += data.degrees / 2 - misfit
+        self.curvature[:, -1, -1] += (misfit + data.degrees / 2) / 2
+        return self
+
+
+Likelihood = Callable[[Tensor, Data], Score]
+"""A solver's, at `B x P` parameters."""
+
 
 class Guesses(NamedTuple):
     """What the plain moments of B GPs' data suggest, before any fit.
@@ -55,6 +86,7 @@ class Guesses(NamedTuple):
         slopes: Those of the noise's log standard deviation along the `quantities`, `B x d`.
         sampled: How many of its arms have data in each context, `B x C`.
         signal: The share of the outcomes' variance that is not noise, `B`.
+        noise_between_arms: `... x S x K x K`; None if the arms' samples share nothing.
     """
 
     centres: Tensor
@@ -63,18 +95,19 @@ class Guesses(NamedTuple):
     slopes: Tensor
     sampled: Tensor
     signal: Tensor
+    noise_between_arms: Tensor | None
 
 
 class Prior(ABC):
-    """The prior of B separate GPs, each over A arms and the C contexts.
+    """The prior of B separate GPs, each over A arms and the sites.
 
-    The sum of the `terms` is scaled by the `amplitude`. Each GP has P parameters: the terms', the
-    amplitude's, and last θ, the log of its level of noise.
+    The sum of the `terms` is scaled by the `amplitude`. Each GP's parameters are named in `blocks`:
+    the terms', the amplitude's, and last θ, the log of its level of noise.
 
     Args:
         arm_inputs: What the kernels know of the arms, `A x e`. With one arm, e is 0.
         space: Its contexts span the unit cube.
-        sites: The features of the C contexts: the space's, and then any others that have data.
+        sites: The features of the S sites: the space's contexts, and any others that have data.
 
     Attributes:
         box: The `2 x (e + d)` bounds that map `inputs`, once `warped` by `log_scales`, onto the
@@ -85,16 +118,23 @@ class Prior(ABC):
 
     terms: list[Term]
     amplitude: Amplitude
+    blocks: Blocks
+    has_nugget = True
 
     def __init__(self, arm_inputs: Tensor, space: Space, sites: Tensor) -> None:
-        self._arm_inputs, self._columns = arm_inputs, space.columns
+        self._arm_inputs = arm_inputs
+        self._columns = space.columns
+        self.has_metric = space.has_metric
+        self.arms_per_gp = len(arm_inputs)
+        self.sites = len(sites)
         shift = arm_inputs.shape[-1]
         self.log_scales = {shift + j: scale for j, scale in self._columns.log_scales.items()}
-        own, every = self._columns.warp(space.features), self._columns.warp(sites)
+        own = self._columns.warp(space.features)
         varies = (own != own[0]).any(0)
-        self._boxes = _unit_box(arm_inputs), _unit_box(own).where(varies, _unit_box(every))
-        self.box = torch.cat(self._boxes, -1)
-        self.arm_grid = _to_unit(arm_inputs, self._boxes[0])
+        self._context_box = _unit_box(own).where(varies, _unit_box(self._columns.warp(sites)))
+        arm_box = _unit_box(arm_inputs)
+        self.box = torch.cat([arm_box, self._context_box], -1)
+        self.arm_grid = _to_unit(arm_inputs, arm_box)
         self.context_grid = self.to_unit(sites)
         columns = list(range(self.box.shape[-1]))
         self.context_columns = columns[arm_inputs.shape[-1] :]
@@ -108,12 +148,20 @@ class Prior(ABC):
         """Parameters, in the form that `fit` takes and gives."""
 
     @abstractmethod
-    def fit(self, data: Data, guess: Tensor, start: Tensor) -> Tensor:
-        """The most probable parameters. `guess` centres their prior."""
+    def fit(self, data: Data, guess: Tensor, start: Tensor, likelihood: Likelihood) -> Tensor:
+        """The most probable parameters, from `start` on. `guess` centres their prior."""
 
-    def rows(self, count: Tensor) -> Rows:
-        """The rows of the GPs, for `B x N` counts."""
-        return Rows.of(count)
+    @abstractmethod
+    def size_of(self, fitted: Tensor) -> int:
+        """How many free numbers of the GPs there are in what `fit` gives."""
+
+    @abstractmethod
+    def numbers_per_likelihood(self, rows: int) -> int:
+        """About how many float64 one GP's `linearized` needs, with so many rows."""
+
+    def log_noise(self, parameters: Tensor) -> Tensor:
+        """θ, `B`."""
+        return parameters[:, self.blocks[LOG_NOISE].start]
 
     def per_gp(self, fitted: Tensor) -> Tensor:
         """The `B x P` parameters among what `fit` gives."""
@@ -128,10 +176,16 @@ class Prior(ABC):
         """The terms' covariance A of the pairs at `position` (`B x n`), and its derivatives in
         their parameters."""
 
+    def differentiable(self, parameters: Tensor, position: Tensor) -> tuple[Tensor, Differentiate]:
+        """`linearized`, scaled by the amplitude."""
+        covariance, differentiate = self.linearized(parameters, position)
+        return self.amplitude.applied(parameters, position % self.sites, covariance, differentiate)
+
     def covariance(self, parameters: Tensor, position: Tensor, points: Tensor) -> Tensor:
         """The terms' covariance of the pairs at `position` (`B x n`) with every arm at `m x d`
         points of the unit cube, `B x n x A x m`."""
-        arm, context = position // len(self.context_grid), position % len(self.context_grid)
+        arm = position // self.sites
+        context = position % self.sites
         total = points.new_zeros(*position.shape, len(self.arm_grid), len(points))
         for term, variance in zip(self.terms, self.variances(parameters).T, strict=True):
             arms = term.arms.matrix(parameters, arm) * variance[:, None, None]
@@ -164,25 +218,13 @@ class Prior(ABC):
         scale = self.amplitude.at(parameters, self.context_grid)
         return reduce(operator.add, parts) * scale[:, None].square()
 
-    def module(self, parameters: Tensor, level_variance: Tensor, excess: Tensor) -> Kernel:
-        """One GP's whole prior as a GPyTorch kernel, in units of its `level_variance`."""
-        amplitude = self.amplitude.module(parameters, self.context_columns)
-        kernels = [
-            scaled([*(factor.module(parameters) for factor in term), amplitude], variance)
-            for term, variance in zip(
-                self.terms, self.variances(parameters[None])[0] / level_variance, strict=True
-            )
-        ]
-        kernels.append(ExcessKernel(self.context_grid, excess / level_variance))
-        return reduce(operator.add, kernels) + scaled([], torch.ones_like(level_variance))
-
     def inputs(self, arms: Tensor, points: Tensor) -> Tensor:
-        """The rows that `module` acts on, before `box`, for arm indices and context features."""
+        """The rows of an exported GP, before `box`, for arm indices and context features."""
         return torch.cat([self._arm_inputs[arms], points], -1)
 
     def to_unit(self, points: Tensor) -> Tensor:
         """Context features in the unit cube."""
-        return _to_unit(self._columns.warp(points), self._boxes[1])
+        return _to_unit(self._columns.warp(points), self._context_box)
 
     def context_kernel(self) -> Factor:
         """A new default kernel on the contexts."""

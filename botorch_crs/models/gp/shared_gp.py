@@ -1,33 +1,32 @@
 """One GP over arms and contexts, in which all arms share the context's effect."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Self
 
-import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
 from botorch.posteriors import Posterior
-from botorch.utils.transforms import normalize
 from torch import Tensor
 from torch.nn import Module
 
 from botorch_crs._utils.internal import internal
-from botorch_crs.beliefs import Belief, JointBelief
-from botorch_crs.beliefs.hierarchical import HierarchicalBelief
-from botorch_crs.beliefs.paired import PairedHierarchicalBelief, PairedJointBelief
-from botorch_crs.models.gp.category_prior import CategoryPrior, Hierarchy
-from botorch_crs.models.gp.gaussian_process import GaussianProcessModel
-from botorch_crs.models.gp.history import MOST_EXACT
+from botorch_crs.beliefs import JointBelief
+from botorch_crs.models.gp.by_context import ByContext
+from botorch_crs.models.gp.dense import Dense
+from botorch_crs.models.gp.history import MOST_EXACT, Room
 from botorch_crs.models.gp.shared_prior import SharedPrior
-from botorch_crs.models.grid_model import Hyperparameters
-from botorch_crs.models.interop.posteriors import gaussian_posterior, grid_indices
+from botorch_crs.models.gp.solver import Solver
+from botorch_crs.models.interop.exported_gps import ExportedGPs
+from botorch_crs.models.interop.posteriors import Request
 from botorch_crs.space import Space
-from botorch_crs.space.columns import warped
 
-_QUICK_PAIRS, _MOST_EXACT_ROWS, _MOST_PAIRS = 1200, 3000, 7000
+_QUICK_PAIRS = 1200
+_MOST_EXACT_ROWS = 3000
+_MOST_PAIRS = 7000
 
 
-class SharedGP(GaussianProcessModel):
+class SharedGP(ExportedGPs):
     """f(k, c) = a context effect common to all arms + an arm effect + an interaction.
 
     The context effect cancels in every comparison, so it is learned once, not K times. Each effect
@@ -56,13 +55,12 @@ class SharedGP(GaussianProcessModel):
     """
 
     can_pair = True
-    _prior: SharedPrior
 
     def __init__(
         self,
         space: Space,
         *,
-        noise_variance: Any = None,
+        noise_variance: object = None,
         noise_per_pair: bool = True,
         maximize: bool = True,
         refit_every: int | None = None,
@@ -78,7 +76,7 @@ class SharedGP(GaussianProcessModel):
         )
         self.noise_per_pair = noise_per_pair
         self._keep_streams(common_random_numbers)
-        self._prior = self._new_prior()
+        self._assemble()
 
     @classmethod
     def numbers_held(cls, arms: int, contexts: int) -> int:
@@ -113,82 +111,34 @@ class SharedGP(GaussianProcessModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
-        self._refuse_batch()
-        options = output_indices, observation_noise, posterior_transform
-        moments = self._moments_anywhere if self.space.has_metric else self._moments_on_grid
-        return gaussian_posterior(self.space, moments, self.belief.noise, X, *options)
+        return self._joint_posterior(
+            Request(X, output_indices, observation_noise, posterior_transform)
+        )
 
     @internal
     def wary(self) -> Self:
         """With stronger interactions: the fit takes one that it has not yet seen for none."""
-        tame, start = self._tame_start()
-        fitted = self._progress.hyperparameters
-        raised = self._prior.wary(tame._data(start), start["parameters"], fitted["parameters"])
+        fit, _ = self._fitted()
+        process = self._process
+        assert isinstance(process.prior, SharedPrior)
+        start = process.start(self._evidence)
+        raised = process.prior.wary(
+            process.data(start), start.fit.parameters, fit.parameters, process.solver.likelihood
+        )
         other = self.fork()
-        other._progress.hyperparameters = fitted | {"parameters": raised}
-        other._rebuild()
+        fit = replace(fit, parameters=raised)
+        other._take(fit, other._solve(fit))
         return other
 
-    def _new_prior(self) -> SharedPrior:
-        kind = SharedPrior if self.space.has_metric else CategoryPrior
-        return kind(self.space, self._sites, self.streams is not None)
+    def _new_prior_and_solver(self) -> tuple[SharedPrior, Solver]:
+        prior = SharedPrior(self.space, self._evidence.sites, paired=self.streams is not None)
+        return prior, Dense(prior, JointBelief) if self.space.has_metric else ByContext(prior)
 
-    def _room_outside(self, pairs: int) -> tuple[int, int]:
+    def _room_outside(self, pairs: int) -> Room:
         arms, contexts = self.space.shape
         room = max(1, _MOST_PAIRS // arms - contexts)
-        exact = min(MOST_EXACT, room) if pairs <= _MOST_EXACT_ROWS else 0
-        return exact, min(room, max(8, _QUICK_PAIRS // arms))
-
-    def _moments_on_grid(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        belief: Any = self.belief
-        contexts = grid_indices(self.space, points)
-        return self.sign * belief.mean[arms, contexts], belief.covariance_between(arms, contexts)
-
-    def _moments_anywhere(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Through the GPyTorch kernel, so that gradients pass."""
-        prior, (rows, factor, whitened, excess) = self._prior, self._factorized()
-        fitted, contexts = self._progress.hyperparameters, len(self._sites)
-        variance, position = fitted["outcome_variance"][0], rows.position[0]
-        with torch.device(self.space.device):
-            kernel = prior.module(fitted["parameters"][0], variance, excess.view(-1, contexts))
-        known = prior.inputs(position // contexts, self._sites[position % contexts])
-        inputs = known, prior.inputs(arms, points)
-        known, new = (normalize(warped(x, prior.log_scales), prior.box) for x in inputs)
-        cross = variance * kernel(new.flatten(0, -2), known).to_dense() * rows.seen
-        cross = torch.linalg.solve_triangular(factor[0], cross.T, upper=False).T
-        cross = cross.unflatten(0, arms.shape)
-        mean = self.sign * (fitted["centre"][0] + cross @ whitened[0, :, 0])
-        return mean, variance * kernel(new).to_dense() - cross @ cross.mT
-
-    def _start(self) -> Hyperparameters:
-        start = super()._start()
-        if self.streams is not None:
-            arms, contexts = self.statistics.count.shape[-2:]
-            noise = self._paired_noise({}).reshape(-1, contexts, arms, arms)
-            start["parameters"] = self._prior.paired_guess(start["parameters"], noise)
-        return start
-
-    def _posterior(
-        self, fitted: Hyperparameters, noise: Tensor, count: Tensor, marginal: Tensor
-    ) -> Belief:
-        prior = self._prior
-        if not isinstance(prior, CategoryPrior):
-            return super()._posterior(fitted, noise, count, marginal)
-        rows, residual, of_means = self._observed(fitted, noise)
-        seen, residual, of_means = map(prior.by_context, (rows.seen, residual, of_means))
-        own, common, *_ = prior.parts(fitted["parameters"], fitted["outcome_variance"])
-        own = own[:, None] + prior.by_context(self._excess(noise, fitted)).diag_embed()
-        hierarchy = Hierarchy.of(own, common, of_means, seen)
-        shift, *blocks = hierarchy.posterior(own, of_means, residual, seen)
-        mean = (fitted["centre"][:, None, None] + shift.mT).reshape(count.shape).contiguous()
-        parts = (x.reshape(*count.shape[:-2], *x.shape[1:]) for x in (*blocks, hierarchy.common))
-        own, loadings, common = parts
-        kind = HierarchicalBelief if self.streams is None else PairedHierarchicalBelief
-        return kind(mean, own, loadings, common, count, marginal)
-
-    def _as_belief(self, mean: Tensor, covariance: Tensor, count: Tensor, noise: Tensor) -> Belief:
-        kind = JointBelief if self.streams is None else PairedJointBelief
-        return kind(mean, covariance.view(*mean.shape[:-2], *covariance.shape[1:]), count, noise)
+        most_exact = min(MOST_EXACT, room) if pairs <= _MOST_EXACT_ROWS else 0
+        return Room(most_exact, cells=min(room, max(8, _QUICK_PAIRS // arms)))
 
     def _as_modules(self, gps: list[SingleTaskGP]) -> dict[str, Module]:
         return {"gp": gps[0]}

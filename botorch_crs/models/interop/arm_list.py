@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models import ModelListGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.utils.assorted import fantasize as fantasize_flag
 from botorch.posteriors import Posterior
 from torch import Tensor
@@ -32,7 +32,8 @@ class ArmList(Conditioning):
         places = [X] * self.num_outputs if isinstance(X, Tensor) else X
         if len(places) != self.num_outputs:
             raise ValueError(f"X has {len(places)} entries; give {self.num_outputs}, one per arm.")
-        arms, scales = [], self._outcome_variances()
+        arms = []
+        scales = self._outcome_variances()
         # Arm by arm, because a `ModelListGP` would skip the input transforms.
         for arm, (gp, points) in enumerate(zip(self.models, places, strict=True)):
             variance = (self._noise_for(points, Y, noise) / scales)[..., arm, None]
@@ -54,8 +55,9 @@ class ArmList(Conditioning):
         """
         model: Any = self
         if isinstance(observation_noise, Tensor) or not observation_noise:
-            options = output_indices, observation_noise, posterior_transform
-            return ModelListGP.posterior(model, X, *options)
+            return ModelListGP.posterior(
+                model, X, output_indices, observation_noise, posterior_transform
+            )
         noise = self._sample_noise(X) / self._outcome_variances()
         arms = list(range(self.num_outputs) if output_indices is None else output_indices)
         some = ModelListGP(*(self.models[arm] for arm in arms))
@@ -74,9 +76,13 @@ class ConditionedArms(ArmList, ModelListGP):  # type: ignore[misc]
 
     has_kernel = True
 
-    def __init__(self, arms: list[Any], space: Space, maximize: bool, noise: Tensor) -> None:
+    def __init__(
+        self, arms: list[SingleTaskGP], space: Space, maximize: bool, noise: Tensor
+    ) -> None:
         ModelListGP.__init__(self, *arms)
-        self.space, self.maximize, self._noise = space, maximize, noise.clone()
+        self.space = space
+        self.maximize = maximize
+        self._noise = noise.clone()
 
     @property
     def _grid_noise(self) -> Tensor:

@@ -10,7 +10,7 @@ from botorch.sampling import MCSampler
 from torch import Tensor
 
 from botorch_crs.models.interop.arm_column import ArmColumn
-from botorch_crs.models.interop.posteriors import gaussian_posterior, noise_at, read_pairs
+from botorch_crs.models.interop.posteriors import Request, noise_at, read_pairs
 from botorch_crs.space import Space
 
 _JITTER = 1e-12  # Of each row's variance, for noiseless rows that repeat.
@@ -85,10 +85,13 @@ class ConditionedModel(Conditioning, Model):
 
     def __init__(self, model: Any) -> None:
         super().__init__()
-        self.space, self.maximize, self.has_kernel = model.space, model.maximize, model.has_kernel
+        self.space = model.space
+        self.maximize = model.maximize
+        self.has_kernel = model.has_kernel
         self._column = ArmColumn.of_indices(0, len(self.space.arms), self.space.features)
         if isinstance(model, ConditionedModel):
-            self._base, self._rows = model._base, model._rows
+            self._base = model._base
+            self._rows = model._rows
             return
         if model.batch_shape:
             raise ValueError(
@@ -123,8 +126,8 @@ class ConditionedModel(Conditioning, Model):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """K outputs at `... x q x d` contexts, or one at `... x q x (1 + d)` arms and contexts."""
-        options = output_indices, observation_noise, posterior_transform
-        return gaussian_posterior(self.space, self._moments, self._grid_noise, X, *options)
+        request = Request(X, output_indices, observation_noise, posterior_transform)
+        return request.answer(self.space, self._moments, self._grid_noise)
 
     def with_rows(self, X: Tensor, Y: Tensor, noise: Tensor) -> "ConditionedModel":
         """Take checked rows, in place."""
@@ -138,9 +141,11 @@ class ConditionedModel(Conditioning, Model):
         return self._base[0]._grid_noise
 
     def _moments(self, arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        (inputs, noise, values), n = self._rows, self._rows[0].shape[-2]
+        inputs, noise, values = self._rows
+        n = inputs.shape[-2]
         joint = self._base[0].posterior(_stacked(inputs, self._column.join(arms, points)))
-        mean, covariance = joint.mean, joint.distribution.covariance_matrix
+        mean = joint.mean
+        covariance = joint.distribution.covariance_matrix
         variance = covariance.diagonal(dim1=-2, dim2=-1)[..., :n]
         added = noise[..., 0] + (_JITTER * variance).where(variance > 0, 1.0)
         factor = torch.linalg.cholesky(covariance[..., :n, :n] + added.diag_embed())

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpytorch
 import torch
@@ -31,27 +31,33 @@ class LogScale(InputTransform):
         return warped(X, self.scales)
 
 
+class SampledPairs(NamedTuple):
+    """The n pairs of a GP that have data.
+
+    Attributes:
+        inputs: `n x d`, in the user's units.
+        means, noise, replicates: Each pair's mean, the variance of one sample, and their number.
+    """
+
+    inputs: Tensor
+    means: Tensor
+    noise: Tensor
+    replicates: Tensor
+
+
 def single_task_gp(
-    inputs: Tensor,
-    means: Tensor,
-    noise: Tensor,
-    count: Tensor,
-    kernel: Kernel,
-    prior: Prior,
-    centre: Tensor,
-    variance: Tensor,
+    pairs: SampledPairs, kernel: Kernel, prior: Prior, centre: Tensor, variance: Tensor
 ) -> SingleTaskGP:
     """A `SingleTaskGP` with a row per sampled pair, standardised by `centre` and `variance`.
 
     Args:
-        inputs: `n x d`, in the user's units. `prior` maps them to the kernel's.
-        means, noise, count: Each pair's mean, the variance of one sample, and their number; `n`.
-        kernel: In units of `variance`.
+        kernel: In units of `variance`, on the inputs as `prior` maps them to the unit cube.
     """
-    if not len(inputs):  # BoTorch needs a row. This one carries no information.
-        inputs, means, noise = prior.box[:1], centre[None], variance[None]
-        count = torch.full_like(noise, 1e-20)
-    to_unit: Any = Normalize(inputs.shape[-1], bounds=prior.box, min_range=0.0)
+    if not len(pairs.inputs):  # BoTorch needs a row. This one carries no information.
+        weightless = torch.full_like(variance[None], 1e-20)
+        pairs = SampledPairs(prior.box[:1], centre[None], variance[None], weightless)
+    inputs, means, noise, count = pairs
+    to_unit: InputTransform = Normalize(inputs.shape[-1], bounds=prior.box, min_range=0.0)
     if prior.log_scales:
         to_unit = ChainedInputTransform(logs=LogScale(prior.log_scales), normalize=to_unit)
     exact: Any = gpytorch.settings.min_fixed_noise(double_value=0.0)

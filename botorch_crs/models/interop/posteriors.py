@@ -1,19 +1,23 @@
 """BoTorch posteriors for the models that are not a `ModelListGP`."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import to_linear_operator
 from torch import Tensor
 
 from botorch_crs._utils.batching import at_pairs
+from botorch_crs.beliefs import Belief, IndependentBelief, TabulatedBelief
+from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.models.interop.arm_column import ArmColumn
 from botorch_crs.space import Space
 
 Moments = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Maps arms (`... x n`) and contexts (`... x n x d`) to their mean and covariance."""
 
 
 def grid_indices(space: Space, points: Tensor, name: str = "X") -> Tensor:
@@ -34,7 +38,8 @@ def read_pairs(
     space: Space, X: Tensor, output_indices: list[int] | None
 ) -> tuple[Tensor, Tensor, int]:
     """The arms (`... x n`) and contexts (`... x n x d`) that `X` asks for; its outputs per row."""
-    width, X = space.features.shape[-1], X.to(space.features)
+    width = space.features.shape[-1]
+    X = X.to(space.features)
     if X.ndim < 2 or X.shape[-1] not in (width, width + 1):
         raise ValueError(
             f"X has shape {tuple(X.shape)}; give q x {width} contexts, or q x {width + 1} with the "
@@ -53,32 +58,69 @@ def noise_at(space: Space, noise: Tensor, arms: Tensor, points: Tensor) -> Tenso
     return at_pairs(noise, arms, space.locate(points.flatten(0, -2))[0].view_as(arms))
 
 
-def gaussian_posterior(
+class Request(NamedTuple):
+    """The arguments of a model's `posterior`."""
+
+    X: Tensor
+    output_indices: list[int] | None
+    observation_noise: bool | Tensor
+    posterior_transform: PosteriorTransform | None
+
+    def answer(self, space: Space, moments: Moments, noise: Tensor) -> Posterior:
+        """The posterior of every arm at `... x q x d` contexts, or of `... x q x (1 + d)` pairs.
+
+        Args:
+            noise: Of one sample, `... x K x C`.
+        """
+        arms, points, outputs = read_pairs(space, self.X, self.output_indices)
+        mean, covariance = moments(arms, points)
+        if isinstance(given := self.observation_noise, Tensor):
+            given = given.expand(*given.shape[:-2], self.X.shape[-2], outputs)
+            covariance = covariance + given.flatten(-2).diag_embed()
+        elif given:
+            covariance = covariance + noise_at(space, noise, arms, points).diag_embed()
+        lazy = to_linear_operator(covariance)
+        if outputs == 1:
+            posterior = GPyTorchPosterior(MultivariateNormal(mean, lazy))
+        else:
+            by_output = mean.unflatten(-1, (-1, outputs))
+            posterior = GPyTorchPosterior(MultitaskMultivariateNormal(by_output, lazy))
+        if self.posterior_transform is None:
+            return posterior
+        return self.posterior_transform(posterior, self.X)
+
+
+def on_grid(space: Space, belief: Belief, sign: float) -> Moments:
+    """Those of a belief that knows only the space's own contexts."""
+    assert isinstance(belief, IndependentBelief | HierarchicalBelief | TabulatedBelief)
+
+    def moments(arms: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        contexts = grid_indices(space, points)
+        mean = sign * at_pairs(belief.mean, arms, contexts)
+        return mean, belief.covariance_between(arms, contexts)
+
+    return moments
+
+
+def through_tables(
+    normal: Posterior,
     space: Space,
-    moments: Moments,
-    noise: Tensor,
+    belief: TabulatedBelief,
+    sign: float,
     X: Tensor,
     output_indices: list[int] | None,
-    observation_noise: bool | Tensor,
-    posterior_transform: PosteriorTransform | None,
 ) -> Posterior:
-    """The posterior of every arm at `... x q x d` contexts, or of `... x q x (1 + d)` pairs.
+    """A posterior with the moments of `normal`, whose samples follow the belief's own tables."""
+    assert isinstance(normal, GPyTorchPosterior)
+    arms, points, _ = read_pairs(space, X, output_indices)
+    pairs = *(row[..., None] for row in belief.rows), arms, grid_indices(space, points)
+    table = belief.table.at(pairs)
+    mean = normal.mean
+    variance = belief.variance[pairs].view_as(mean)
+    deviation = sign * variance.sqrt()
 
-    Args:
-        moments: Maps arms (`... x n`) and contexts (`... x n x d`) to a mean and a covariance.
-        noise: Of one sample, `... x K x C`.
-    """
-    arms, points, outputs = read_pairs(space, X, output_indices)
-    mean, covariance = moments(arms, points)
-    if isinstance(observation_noise, Tensor):
-        given = observation_noise.expand(*observation_noise.shape[:-2], X.shape[-2], outputs)
-        covariance = covariance + given.flatten(-2).diag_embed()
-    elif observation_noise:
-        covariance = covariance + noise_at(space, noise, arms, points).diag_embed()
-    lazy = to_linear_operator(covariance)
-    if outputs == 1:
-        posterior = GPyTorchPosterior(MultivariateNormal(mean, lazy))
-    else:
-        by_output = mean.unflatten(-1, (-1, outputs))
-        posterior = GPyTorchPosterior(MultitaskMultivariateNormal(by_output, lazy))
-    return posterior if posterior_transform is None else posterior_transform(posterior, X)
+    def reshaped(sample: Tensor) -> Tensor:
+        z = ((sample - mean) / deviation).reshape(-1, *table.x.shape[:-1]).movedim(0, -1)
+        return mean + deviation * table.quantile(z).movedim(-1, 0).reshape(sample.shape)
+
+    return TransformedPosterior(normal, reshaped, lambda *_: mean, lambda *_: variance)

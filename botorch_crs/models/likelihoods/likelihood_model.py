@@ -4,11 +4,11 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.posteriors import Posterior, TransformedPosterior
+from botorch.posteriors import Posterior
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair, UpdatedInPlace, in_chunks
@@ -16,9 +16,10 @@ from botorch_crs._utils.checks import brief
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.quantile_tables import KNOTS, Table, tabulate
 from botorch_crs.beliefs.tabulated import Shapes, TabulatedBelief
-from botorch_crs.models.grid_model import GridModel, Hyperparameters
+from botorch_crs.models.fit import Fit, Solution
+from botorch_crs.models.grid_model import GridModel
 from botorch_crs.models.independent_model import IndependentModel
-from botorch_crs.models.interop.posteriors import grid_indices, read_pairs
+from botorch_crs.models.interop.posteriors import through_tables
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments
 from botorch_crs.space import Space
@@ -42,7 +43,14 @@ class PairData(NamedTuple):
     prior: tuple[Tensor, ...]
 
 
-class LikelihoodModel(UpdatedInPlace, IndependentModel):
+class _Tabulated(NamedTuple):
+    """A belief, and the parameters of the prior that its tables were made with."""
+
+    prior: Tensor
+    belief: TabulatedBelief
+
+
+class LikelihoodModel(UpdatedInPlace, IndependentModel[Fit]):
     """An independent posterior per pair. To add a likelihood, override `log_density`.
 
     `support`, `check_outcome`, `summarize`, `combine`, `prior` and `moments` are optional. The
@@ -66,12 +74,13 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
 
     automatic_rule: ClassVar[str] = "ttts-c"
     nearly_gaussian: ClassVar[bool] = False
+    _fit_type = Fit
 
     def __init__(
         self,
         space: Space,
         *,
-        noise_variance: Any = None,
+        noise_variance: object = None,
         maximize: bool = True,
         refit_every: int | None = None,
         batch_shape: Sequence[int] = (),
@@ -82,11 +91,9 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
                 'whose likelihood gives the noise. Leave it out, or use model="independent".'
             )
         super().__init__(space, maximize=maximize, refit_every=refit_every, batch_shape=batch_shape)
-        self._unread = self.statistics.count.new_zeros(
-            self.statistics.count.shape, dtype=torch.bool
-        )
+        self._unread = torch.zeros_like(self.statistics.count, dtype=torch.bool).contiguous()
         self._totals: Tensor | None = None
-        self._latest: tuple[Tensor, TabulatedBelief] | None = None
+        self._latest: _Tabulated | None = None
 
     @abstractmethod
     def log_density(self, mean: Tensor, data: PairData) -> Tensor:
@@ -95,7 +102,7 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         `mean` and the result are `n x m`. The density should be smooth and have one mode.
         """
 
-    def support(self, data: PairData) -> tuple[Any, Any]:
+    def support(self, data: PairData) -> tuple[Tensor | float, Tensor | float]:
         """The least and the largest possible mean: numbers, or `n x 1` tensors."""
         return -math.inf, math.inf
 
@@ -141,15 +148,17 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         if self.statistics.rows and type(self).check_outcome is not GridModel.check_outcome:
             for extreme in observation.values.aminmax():
                 self.check_outcome("value", extreme.item())
-        self._summarize((*self.statistics.rows, *observation[:2]), observation.values)
+        self._summarize(
+            (*self.statistics.rows, observation.arm, observation.context), observation.values
+        )
         super().record(observation)
 
     def fork(self) -> Self:
         other = super().fork()
         if self._latest is not None:
-            other._latest = self._latest[0], self._latest[1].expecting(())
-            if other._progress.belief is not None:
-                other._progress.belief = other._latest[1]
+            other._latest = self._latest._replace(belief=self._latest.belief.expecting(()))
+            if other._progress.solution is not None:
+                other._progress.solution = Solution(other._latest.belief)
         return other
 
     def posterior(
@@ -164,78 +173,79 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         Samples follow the posterior itself. With `observation_noise` or a `posterior_transform`,
         they are normal with the same mean and variance.
         """
-        normal: Any = super().posterior(X, output_indices, observation_noise, posterior_transform)
+        normal = super().posterior(X, output_indices, observation_noise, posterior_transform)
         if observation_noise is not False or posterior_transform is not None:
             return normal
-        belief, (arms, points, _) = self.belief, read_pairs(self.space, X, output_indices)
-        at = *(row[..., None] for row in belief.rows), arms, grid_indices(self.space, points)
-        table, variance = belief.table.at(at), belief.variance[at].view_as(normal.mean)
-        mean, deviation = normal.mean, self.sign * variance.sqrt()
+        return through_tables(normal, self.space, self.belief, self.sign, X, output_indices)
 
-        def through_tables(sample: Tensor) -> Tensor:
-            z = ((sample - mean) / deviation).reshape(-1, *table.x.shape[:-1]).movedim(0, -1)
-            return mean + deviation * table.quantile(z).movedim(-1, 0).reshape(sample.shape)
-
-        return TransformedPosterior(normal, through_tables, lambda *_: mean, lambda *_: variance)
-
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> dict[str, object]:
         # The belief follows from the rest, exactly.
-        without_belief = dataclasses.replace(self._progress, belief=None)
+        without_belief = dataclasses.replace(self._progress, solution=None)
         return super()._state() | {"_progress": without_belief, "_totals": self._totals}
 
-    def _take_state(self, attributes: dict[str, Any]) -> None:
+    def _take_state(self, attributes: dict[str, object]) -> None:
         super()._take_state(attributes | {"_latest": None})
 
-    def _start(self) -> Hyperparameters:
+    def _guess(self) -> Fit:
         statistics = self.statistics
-        count, mean, squares = (
-            x[..., None] for x in (statistics.count, statistics.mean, statistics.squares)
+        data = PairData(
+            samples=statistics.count[..., None],
+            mean=statistics.mean[..., None],
+            squares=statistics.squares[..., None],
+            totals=self._current_totals(),
+            prior=(),
         )
-        prior = self.prior(PairData(count, mean, squares, self._current_totals(), ()))
-        start = {"prior": torch.cat([count[..., :0], *(x.expand_as(count) for x in prior)], -1)}
+        prior = [part.expand_as(data.samples) for part in self.prior(data)]
+        # An unsampled pair's outcomes may be on quite another scale than the prior expects.
         unsampled = ((statistics.count == 0) & self.space.feasible).any(-1)
-        if prior and unsampled.any():
-            start["awaited_arms"] = unsampled  # Their outcomes may be on quite another scale.
-        return start
+        return Fit(
+            parameters=torch.cat([data.samples[..., :0], *prior], -1),
+            awaited_arms=unsampled if prior and unsampled.any() else None,
+            wild=None,
+        )
 
-    def _build(self, hyperparameters: Hyperparameters) -> Belief:
-        count, prior = self.statistics.count, hyperparameters["prior"]
-        if self._latest is not None and torch.equal(self._latest[0], prior):
-            belief = self._latest[1].renewed()  # Nothing drifts here, so the tables are still good.
+    def _solve(self, fit: Fit) -> Solution:
+        count = self.statistics.count
+        if self._latest is not None and torch.equal(self._latest.prior, fit.parameters):
+            belief = self._latest.belief.renewed()  # Nothing drifts, so the tables are still good.
         else:
             pairs = torch.arange(count.numel(), device=count.device)
-            shapes = Shapes(self._records(pairs), self._table_of)
+            shapes = Shapes(self._records(pairs, fit.parameters), self._table_of)
             mean, variance, samples, noise = (torch.ones_like(count) for _ in range(4))
             belief = TabulatedBelief(mean, variance, samples, noise, shapes)
             self._unread.fill_(True)
-        self._latest = prior, belief
-        return belief
+        self._latest = _Tabulated(fit.parameters, belief)
+        return Solution(belief)
 
     def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
         belief.changes.append((arm, context))
 
     def _store_all(self, observations: Sequence[Observation]) -> None:
         by_pair: dict[Pair, list[float]] = {}
-        for arm, context, values, _ in observations:
-            by_pair.setdefault((arm, context), []).extend(values)
+        for observation in observations:
+            by_pair.setdefault((observation.arm, observation.context), []).extend(
+                observation.values
+            )
         for pair, values in by_pair.items():
             self._summarize(pair, values)
         super()._store_all(observations)
 
-    def _summarize(self, pair: Pair, values: Any) -> None:
+    def _summarize(self, pair: Pair, values: Tensor | Sequence[float]) -> None:
         """Bring a pair's totals up to date with values that the statistics have yet to take."""
         self._unread[pair] = True
         if not (totals := self._current_totals()).shape[-1]:
             return
         values = torch.as_tensor(values, dtype=torch.float64, device=self.space.device)
         values = values if self.statistics.rows else values[~values.isnan()]
-        total, seen = totals[pair], self.statistics.count[pair][..., None] > 0
+        total = totals[pair]
+        seen = self.statistics.count[pair][..., None] > 0
         for block in values.split(1024):
             for summary in self._summaries(block).view(*block.shape, -1):
-                total, seen = self.combine(total, summary).where(seen, summary), seen | True
+                total = self.combine(total, summary).where(seen, summary)
+                seen = seen | True
         totals[pair] = total
 
-    def _summaries(self, values: Any) -> Tensor:
+    def _summaries(self, values: Tensor | Sequence[float]) -> Tensor:
         column = torch.as_tensor(values, dtype=torch.float64, device=self.space.device)
         summaries = self.summarize(column := column.reshape(-1, 1))
         return column[:, :0] if summaries is None else summaries.to(column)
@@ -247,9 +257,9 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
             self._totals = count.new_zeros(*count.shape, self._summaries([]).shape[-1])
         return self._totals
 
-    def _records(self, pairs: Tensor) -> Tensor:
+    def _records(self, pairs: Tensor, prior: Tensor) -> Tensor:
         """All that the posteriors of some pairs depend on, `n x width`."""
-        statistics, prior = self.statistics, self._progress.hyperparameters["prior"]
+        statistics = self.statistics
         own = [
             x.take(pairs[:, None]) for x in (statistics.count, statistics.mean, statistics.squares)
         ]
@@ -257,16 +267,19 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         return torch.cat(own + further, -1)
 
     def _data(self, records: Tensor) -> PairData:
-        end, columns = 3 + self._current_totals().shape[-1], records[..., None]
+        end = 3 + self._current_totals().shape[-1]
+        columns = records[..., None]
         samples, mean, squares = columns[:, :3].unbind(1)
         return PairData(samples, mean, squares, records[:, 3:end], columns[:, end:].unbind(1))
 
     def _revise(self, belief: TabulatedBelief, pairs: Tensor) -> None:
-        records = self._records(pairs)
-        data, table = self._data(records), None
+        records = self._records(pairs, self._fitted()[0].parameters)
+        data = self._data(records)
+        table = None
         if (moments := self.moments(data)) is None:
             mean, variance, *columns = in_chunks(self._integrate, records, numbers_each=512 * KNOTS)
-            moments, table = (mean, variance, variance * data.samples.clamp_min(1)), Table(*columns)
+            moments = mean, variance, variance * data.samples.clamp_min(1)
+            table = Table(*columns)
         mean, variance, noise = moments
         belief.revise(pairs, (self.sign * mean, variance, data.samples, noise), records, table)
         self._unread.view(-1)[pairs] = False
@@ -283,10 +296,12 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
                 f"{type(self).__name__}.support is empty; return the lower end, then the upper."
             )
         if (known := self.moments(data)) is None:
-            guess, width = data.mean, data.squares.sqrt() / data.samples.clamp_min(1)
+            guess = data.mean
+            width = data.squares.sqrt() / data.samples.clamp_min(1)
             width = width.where(width > 0, guess.abs().where(guess != 0, 1.0))
         else:
-            guess, width = known[0], known[1].sqrt()
+            guess, variance, _ = known
+            width = variance.sqrt()
         table, *found = tabulate(
             lambda mean, rows: self._checked_density(mean, records[rows]), low, high, guess, width
         )
@@ -294,7 +309,8 @@ class LikelihoodModel(UpdatedInPlace, IndependentModel):
         return mean, variance, *table.standardized(mean, variance.sqrt(), self.sign)
 
     def _checked_density(self, mean: Tensor, records: Tensor) -> Tensor:
-        logs, name = self.log_density(mean, self._data(records)), type(self).__name__
+        logs = self.log_density(mean, self._data(records))
+        name = type(self).__name__
         if not isinstance(logs, Tensor) or logs.shape != mean.shape:
             raise ValueError(
                 f"{name}.log_density returned shape {getattr(logs, 'shape', None)}; return a "

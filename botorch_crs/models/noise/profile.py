@@ -1,70 +1,43 @@
 """The noise of a GP's pairs: a level, which is fitted with the kernel, times a profile."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from botorch_crs.models.noise.shrinkage import caution, moderated
-from botorch_crs.observations.statistics import Statistics
 
-
-class NoiseProfile(NamedTuple):
-    """One sample's variance in B GPs is exp(θ) · `profile` + `known`, with a θ for each GP.
+@dataclass(frozen=True, eq=False)
+class NoiseProfile:
+    """One sample's variance in B GPs is exp(θ) · `shape`, with a log level θ for each GP.
 
     Attributes:
-        profile, known: `B x N`; one of them is 0.
-        caution: `noise.caution`, `B x N`. The posterior applies it, and the fit does not.
-        degrees, squares: The replicates' degrees of freedom and squares over the profile, `B`.
+        shape: `B x N`; 0 if there is nothing to learn.
+        caution: A factor that the belief applies, and the fit does not; `B x N`.
+        degrees, squares: The replicates' degrees of freedom, and their squares over `shape`; `B`.
         guess: θ according to the replicates, `B`.
     """
 
-    profile: Tensor
-    known: Tensor
+    shape: Tensor
     caution: Tensor
     degrees: Tensor
     squares: Tensor
     guess: Tensor
 
     @classmethod
-    def known_to_be(cls, noise: Tensor) -> "NoiseProfile":
-        """For `B x N` variances that the user gave."""
-        zeros = torch.zeros_like(noise)
-        return cls(zeros, noise, zeros, zeros[:, 0], zeros[:, 0], zeros[:, 0])
+    def fixed(cls, variance: Tensor) -> "NoiseProfile":
+        """That of `B x N` variances which are known, so that θ is 0."""
+        zeros = torch.zeros_like(variance[:, 0])
+        return cls(variance, torch.ones_like(variance), zeros, zeros, zeros)
 
-    @classmethod
-    def learned(
-        cls,
-        statistics: Statistics,
-        strength: Tensor,
-        level: Tensor,
-        per_pair: bool,
-        per_gp: Callable[[Tensor], Tensor],
-    ) -> "NoiseProfile":
-        """From the prior of `fit_noise_prior`. `per_gp` reshapes a grid to `B x N`."""
-        count, squares = per_gp(statistics.count), per_gp(statistics.squares)
-        profile = widening = torch.ones_like(count)
-        if per_pair:
-            level = moderated(strength, level, statistics.count, statistics.squares)
-        guess = per_gp(level).log().mean(-1)
-        if per_pair:
-            profile = per_gp(level) / guess.exp()[:, None]
-            widening = per_gp(caution(strength, statistics.count))
-        # Where any replicates differ, others may agree by chance, and must not take the noise to 0.
-        varies = per_gp(statistics.squares.amax((-2, -1), True).expand_as(statistics.count)) > 0
-        by_chance = varies & (squares == 0) & per_pair
-        degrees = (count - 1).clamp_min(0).masked_fill(by_chance, 0).sum(-1)
-        # One imagined replicate keeps the noise above 0 where all real ones agree.
-        imagined = ((degrees > 0) & (squares.sum(-1) == 0)).to(count)
-        squares = (squares / profile).sum(-1) + imagined * guess.exp()
-        return cls(profile, torch.zeros_like(count), widening, degrees + imagined, squares, guess)
+    def nothing_to_learn(self) -> "NoiseProfile":
+        """One of the same size that is 0 at any level."""
+        return replace(self.fixed(self.shape), shape=torch.zeros_like(self.shape))
 
     @property
     def expected(self) -> Tensor:
         """The variances at θ = `guess`, `B x N`."""
-        return self.guess.exp()[:, None] * self.profile + self.known
+        return self.guess.exp()[:, None] * self.shape
 
-    def at_level(self, log_noise: Tensor) -> Tensor:
+    def at_level(self, log_level: Tensor) -> Tensor:
         """The cautious variances at the fitted θ (`B`), `B x N`."""
-        return log_noise.exp()[:, None] * self.profile * self.caution + self.known
+        return log_level.exp()[:, None] * self.shape * self.caution

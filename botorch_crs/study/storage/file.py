@@ -17,7 +17,7 @@ from botorch_crs.study.storage.values import to_text
 
 APPLICATION_ID = int.from_bytes(b"BCRS")
 FORMAT_VERSION = 2
-CHECKPOINT_LAYOUTS = {"model": 2, "acquisition": 1}
+CHECKPOINT_LAYOUTS = {"model": 3, "acquisition": 1}
 """The version of each part's checkpoint. Increase it when a released checkpoint changes its
 meaning. Older ones are then ignored, and the model is fitted anew."""
 
