@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize, Standardize
+from scipy import linalg, stats
 
 import botorch_crs as crs
 from botorch_crs.observations.observation import Observation
@@ -45,6 +46,22 @@ def random_data(rng, space, most=4):
         mean = 50 + 2 * np.sin(x[context] + arm)
         data += [(arm, context, mean + 2 * rng.normal()) for _ in range(rng.integers(1, most + 1))]
     return [data[i] for i in rng.permutation(len(data))]
+
+
+def uneven_noise(space):
+    """`K x C` variances that differ by arm and by context, with no trend along the features."""
+    features = numpy(space.features) if space.has_metric else np.empty((space.shape[1], 0))
+    wiggle = linalg.null_space(np.c_[np.ones(len(features)), features].T)[:, 0]
+    arms = np.arange(len(space.arms))[:, None]
+    return np.exp(0.5 * arms + arms * wiggle)
+
+
+def excess_for(noise):
+    """Half of what `K x C` variances without a trend have above twice the typical one."""
+    typical = np.minimum(stats.gmean(noise, axis=1, keepdims=True), stats.gmean(noise, axis=None))
+    excess = np.maximum(noise - 2 * typical, 0) / 2
+    assert excess.any() and not excess.all()
+    return excess
 
 
 def as_observations(data):

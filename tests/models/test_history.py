@@ -12,6 +12,7 @@ from builders import numpy
 
 import botorch_crs as crs
 from botorch_crs.models.gp.mixed_kernel import context_kernel
+from botorch_crs.models.interop.kernel_modules import factor_module
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NOISE = 0.04
@@ -112,7 +113,7 @@ def test_the_mixed_kernel_is_gpytorchs_and_its_slopes_are_its_differences(catego
     kernel, index = context_kernel(grid, [0, 1, 2], categorical), torch.arange(7)[None]
     parameters = (kernel.start + torch.rand(len(kernel.start), generator=generator))[None]
     matrix, slopes = kernel.matrix_and_slopes(parameters, index)
-    torch.testing.assert_close(matrix[0], kernel.module(parameters[0])(grid).to_dense())
+    torch.testing.assert_close(matrix[0], factor_module(kernel, parameters[0])(grid).to_dense())
     for slope, step in zip(slopes[0], 1e-6 * torch.eye(slopes.shape[1]).double(), strict=True):
         above, below = (kernel.matrix(parameters + x, index)[0] for x in (step, -step))
         torch.testing.assert_close(slope, (above - below) / 2e-6, atol=1e-7, rtol=0)

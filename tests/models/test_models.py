@@ -17,6 +17,7 @@ from builders import (
     MODEL_NAMES,
     OWN_MODELS,
     counts_of,
+    excess_for,
     grid_posterior,
     line_space,
     numpy,
@@ -24,6 +25,7 @@ from builders import (
     pairs_of,
     random_data,
     random_space,
+    uneven_noise,
 )
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel
 from hypothesis import given
@@ -31,18 +33,20 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import botorch_crs as crs
-from botorch_crs.models.gp.marginal_likelihood import negative_log_likelihood
 from botorch_crs.models.gp.per_arm_prior import PerArmPrior
 from botorch_crs.models.gp.shared_prior import SharedPrior
+from botorch_crs.models.interop.kernel_modules import ExcessKernel
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Statistics
 
 
-def streamed(kind, device, seed=0, **options):
+def streamed(kind, device, seed=0, *, given_noise=False, **options):
     """A model whose last observations came as rank-one updates."""
     rng = np.random.default_rng(seed)
     space = random_space(rng, device, width=2)
     data = [x for x in random_data(rng, space, most=6) if x[:2] != (0, 0)]
+    if given_noise:
+        options["noise_variance"] = uneven_noise(space)
     model = own_model(kind, space, data[:-40], refit_every=1000, **options)
     assert not model.belief.changes
     for observation in data[-40:]:
@@ -51,15 +55,18 @@ def streamed(kind, device, seed=0, **options):
     return model, space, data
 
 
-def on_raw_rows(gp, inputs, values, noise):
-    """A plain `SingleTaskGP` with `gp`'s hyperparameters, and a row per observation."""
+def on_raw_rows(gp, inputs, values, noise, excess):
+    """A plain `SingleTaskGP` with `gp`'s fitted kernel, and a row per observation."""
     centre, scale = gp.outcome_transform.means, gp.outcome_transform.stdvs
+    kernel = copy.deepcopy(gp.covar_module)
+    (of_excess,) = (x for x in kernel.kernels if isinstance(x, ExcessKernel))
+    of_excess.amplitude = inputs.new_tensor(excess).sqrt() / scale
     with warnings.catch_warnings(action="ignore"):
         plain = SingleTaskGP(
             inputs,
             (inputs.new_tensor(values)[:, None] - centre) / scale,
-            noise[:, None] / scale**2,
-            covar_module=copy.deepcopy(gp.covar_module),
+            inputs.new_tensor(noise)[:, None] / scale**2,
+            covar_module=kernel,
             input_transform=copy.deepcopy(gp.input_transform),
             outcome_transform=None,
         )
@@ -75,22 +82,23 @@ def on_raw_rows(gp, inputs, values, noise):
     "options",
     [
         {},
-        {"maximize": False, "noise_variance": 3.0},
-        {"nugget": False, "noise_per_pair": False, "share_hyperparameters": False},
+        {"maximize": False},
+        {"nugget": False, "share_hyperparameters": False},
         {"kernel": RBFKernel() + LinearKernel()},
         {"kernel": get_covar_module_with_dim_scaled_prior(2)},
     ],
 )
 def test_updated_per_arm_belief_equals_single_task_gps_on_the_raw_data(options, device):
-    model, space, data = streamed("gp", device, **options)
+    model, space, data = streamed("gp", device, given_noise=True, **options)
+    noise = uneven_noise(space)
+    excess = excess_for(noise) * options.get("nugget", True)
     assert isinstance(model, ModelListGP) and all(type(gp) is SingleTaskGP for gp in model.models)
     elsewhere = space.features + 0.05
     predicted = model.predict(elsewhere)
     for arm, gp in enumerate(model.models):
         contexts, values = map(list, zip(*[(c, y) for k, c, y in data if k == arm], strict=True))
-        moments = on_raw_rows(
-            gp, space.features[contexts], values, model.belief.noise[arm, contexts]
-        )
+        rows = space.features[contexts], values, noise[arm, contexts]
+        moments = on_raw_rows(gp, *rows, excess[arm : arm + 1])
         mean, covariance = moments(space.features)
         torch.testing.assert_close(model.sign * model.belief.mean[arm], mean)
         torch.testing.assert_close(model.belief.covariance[arm], covariance)
@@ -100,14 +108,15 @@ def test_updated_per_arm_belief_equals_single_task_gps_on_the_raw_data(options, 
 
 
 def test_updated_shared_belief_equals_a_single_task_gp_on_the_raw_data(device):
-    model, space, data = streamed("shared", device)
+    model, space, data = streamed("shared", device, given_noise=True)
+    noise = uneven_noise(space)
     arms, contexts, values = map(list, zip(*data, strict=True))
 
     def inputs(arms, points):
         return torch.cat([points.new_tensor(arms)[:, None].repeat(1, 2), points], -1)
 
-    rows = inputs(arms, space.features[contexts]), values, model.belief.noise[arms, contexts]
-    moments, every_arm = on_raw_rows(model.gp, *rows), np.arange(4).repeat(5)
+    rows = inputs(arms, space.features[contexts]), values, noise[arms, contexts]
+    moments, every_arm = on_raw_rows(model.gp, *rows, excess_for(noise)), np.arange(4).repeat(5)
     mean, covariance = moments(inputs(every_arm, space.features.repeat(4, 1)))
     torch.testing.assert_close(model.belief.mean.flatten(), mean)
     torch.testing.assert_close(model.belief.covariance, covariance)
@@ -150,7 +159,7 @@ def test_the_likelihood_of_the_statistics_is_that_of_the_raw_data(monkeypatch, d
     space = random_space(rng, device)
     data = random_data(rng, space)
     assert own_model("gp", space, data, noise_per_pair=False).belief
-    prior, rows = seen[:2]
+    _, rows, _, _, likelihood, _ = seen
     contexts, values = map(np.array, zip(*[(c, y) for k, c, y in data if k == 0], strict=True))
     x = numpy(space.features)[:, 0]
     distance = np.sqrt(5) * abs(x[contexts, None] - x[contexts]) / np.ptp(x)
@@ -164,7 +173,7 @@ def test_the_likelihood_of_the_statistics_is_that_of_the_raw_data(monkeypatch, d
         covariance *= np.outer(growth**position, growth**position)
         covariance += rows.level_variance[0].item() + noise * np.eye(len(r))
         parameters = space.features.new_tensor([[length, scale, nugget, growth, noise]] * 4).log()
-        ours = negative_log_likelihood(prior, parameters, rows)[0][0].item()
+        ours = likelihood(parameters, rows).value[0].item()
         offsets.append(ours + stats.multivariate_normal(cov=covariance).logpdf(values - centre))
     assert np.ptp(offsets) < 1e-9
 
@@ -179,15 +188,15 @@ def test_the_likelihood_of_the_statistics_is_that_of_the_raw_data(monkeypatch, d
 def test_gradients_match_differences(kind, prior, monkeypatch, device):
     seen = capture(monkeypatch, prior, "fit")
     streamed(kind, device)
-    prior, rows, guess = seen[:3]
-    guess, likelihood = prior.per_gp(guess), negative_log_likelihood
+    prior, rows, guess, _, likelihood, _ = seen
+    guess = prior.per_gp(guess)
     steps = 1e-5 * torch.eye(guess.shape[-1], dtype=guess.dtype, device=device)
     differences = [
-        (likelihood(prior, guess + s, rows)[0] - likelihood(prior, guess - s, rows)[0]) / 2e-5
+        (likelihood(guess + s, rows).value - likelihood(guess - s, rows).value) / 2e-5
         for s in steps
     ]
     torch.testing.assert_close(
-        likelihood(prior, guess, rows)[1], torch.stack(differences, -1), atol=1e-6, rtol=1e-6
+        likelihood(guess, rows).gradient, torch.stack(differences, -1), atol=1e-6, rtol=1e-6
     )
 
 
@@ -296,6 +305,22 @@ def test_a_failed_fit_keeps_the_last_hyperparameters_and_warns_once(monkeypatch,
             model.refit()
             torch.testing.assert_close(model.belief.mean, mean)
     assert len(caught) == 1
+
+
+def test_a_failed_fit_still_sets_a_new_penalty_apart(monkeypatch, device):
+    model = streamed("gp", device)[0]
+    before = model.belief.mean.clone()
+
+    def fail(*arguments, **options):
+        raise torch.linalg.LinAlgError("singular")
+
+    monkeypatch.setattr(PerArmPrior, "fit", fail)
+    for _ in range(3):
+        model.observe(0, 0, -1e9)
+    with pytest.warns(OptimizationWarning, match="last good"):
+        after = model.belief.mean
+    assert after[0, 0].item() == pytest.approx(-1e9, rel=1e-3)
+    torch.testing.assert_close(after[:, 1:], before[:, 1:], atol=1.0, rtol=0)
 
 
 def test_refit_every_sets_the_schedule(monkeypatch, device):

@@ -1,15 +1,21 @@
-"""Paired posteriors against one dense Gaussian computation on the raw observations."""
+"""Posteriors against one dense Gaussian computation on the raw observations.
+
+The computation takes the fitted kernel from the model. The noise and the excess are its own.
+"""
 
 import numpy as np
 import pytest
 import torch
-from builders import numpy, random_space
+from builders import excess_for, numpy, random_space, uneven_noise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
 
 import botorch_crs as crs
-from botorch_crs.models.gp.marginal_likelihood import negative_log_likelihood
+from botorch_crs.beliefs import JointBelief
+from botorch_crs.models.gp.dense import Dense
+from botorch_crs.models.interop.kernel_modules import prior_module
+from botorch_crs.models.noise.paired_noise import Paired
 from botorch_crs.observations.observation import Observation
 
 ARMS, CONTEXTS = 4, 3
@@ -17,10 +23,12 @@ PRIOR = {"prior_mean": 48.0, "prior_variance": 9.0}
 KINDS = ["numbers", "categories", "independent"]
 
 
-def make(kind, device, rng, **options):
+def make(kind, device, rng, *, given_noise=False, **options):
     space = random_space(rng, device, ARMS, CONTEXTS)
     if kind != "numbers":
         space = crs.Space(ARMS, CONTEXTS, arm_features=np.arange(ARMS)).to(device)
+    if given_noise:
+        options["noise_variance"] = uneven_noise(space)
     if kind == "independent":
         return crs.IndependentNormal(space, refit_every=10_000, **PRIOR, **options)
     return crs.SharedGP(space, refit_every=10_000, **options)
@@ -40,32 +48,45 @@ def ragged_data(rng):
     return [data[i] for i in rng.permutation(len(data))]
 
 
-def prior_of(model):
+def noise_between_arms(space, paired):
+    """`C x K x K`. Paired arms are the more alike, the nearer they are."""
+    sd = uneven_noise(space).T ** 0.5
+    correlation = linalg.toeplitz((0.7 * paired) ** np.arange(ARMS))
+    return sd[:, :, None] * correlation * sd[:, None, :]
+
+
+def as_known(patch, space):
+    """Have a paired model take `noise_between_arms` for its estimate."""
+    covariance = space.features.new_tensor(noise_between_arms(space, paired=True))
+    patch.setattr(Paired, "covariance", lambda *_: covariance)
+
+
+def prior_of(model, noise):
     """The mean and covariance of the pairs in the order of `flatten`, from the GPyTorch kernel."""
     if isinstance(model, crs.IndependentNormal):
         return PRIOR["prior_mean"], PRIOR["prior_variance"] * np.eye(ARMS * CONTEXTS)
-    prior, fitted = model._prior, model._progress.hyperparameters
-    variance, excess = fitted["outcome_variance"][0], model._excess(model._noise, fitted)
-    kernel = prior.module(fitted["parameters"][0], variance, excess.view(ARMS, CONTEXTS))
+    prior, fit = model._process.prior, model._progress.fit
+    variance = fit.level.variance[0]
+    kernel = prior_module(prior, fit.parameters[0], variance, variance.new_zeros(ARMS, CONTEXTS))
     arms = torch.arange(ARMS, device=variance.device).repeat_interleave(CONTEXTS)
     x = prior.inputs(arms, model.space.features.repeat(ARMS, 1))
     covariance = variance * kernel((x - prior.box[0]) / prior.box.diff(dim=0)).to_dense()
-    return model.sign * fitted["centre"].item(), numpy(covariance)
+    unshared = 1 / np.einsum("ckk->kc", np.linalg.inv(noise))
+    excess = np.diag(excess_for(unshared).ravel())
+    return model.sign * fit.level.centre.item(), numpy(covariance) + excess
 
 
-def dense_posterior(model, data):
+def dense_posterior(model, data, paired):
     rows = [
         (arm, context, (number if stream is None else None, stream, place), value)
         for number, (arm, context, values, stream) in enumerate(data)
         for place, value in enumerate(values)
         if not np.isnan(value)
     ]
-    noise = numpy(model.belief.noise)
-    shared = numpy(getattr(model.belief, "noise_covariance", model.belief.noise.T.diag_embed()))
-    assert np.allclose(np.einsum("ckk->kc", shared), noise)
-    errors = [[shared[c, k, j] * ((c, s) == (d, t)) for j, d, t, _ in rows] for k, c, s, _ in rows]
+    noise = noise_between_arms(model.space, paired)
+    errors = [[noise[c, k, j] * ((c, s) == (d, t)) for j, d, t, _ in rows] for k, c, s, _ in rows]
     pairs, y = [k * CONTEXTS + c for k, c, _, _ in rows], np.array([row[-1] for row in rows])
-    centre, prior = prior_of(model)
+    centre, prior = prior_of(model, noise)
     gain = linalg.solve(prior[np.ix_(pairs, pairs)] + errors, prior[pairs], assume_a="pos").T
     return centre + gain @ (y - centre), prior - gain @ prior[pairs]
 
@@ -76,12 +97,15 @@ def dense_posterior(model, data):
 def test_the_posterior_is_the_dense_one(kind, seed, maximize, paired, device):
     rng = np.random.default_rng(seed)
     paired = paired or kind == "independent"
-    model = make(kind, device, rng, maximize=maximize, common_random_numbers=paired)
+    options = {"maximize": maximize, "common_random_numbers": paired}
+    model = make(kind, device, rng, given_noise=True, **options)
     data = ragged_data(rng)
     model.record_all(data[:-12])
-    assert model.belief
+    with pytest.MonkeyPatch.context() as patch:
+        as_known(patch, model.space)
+        assert model.belief
     model.record_all(data[-12:])
-    belief, (mean, covariance) = model.belief, dense_posterior(model, data)
+    belief, (mean, covariance) = model.belief, dense_posterior(model, data, paired)
     assert len(belief.changes) == 12
     np.testing.assert_allclose(model.sign * numpy(belief.mean).ravel(), mean, rtol=1e-9)
     np.testing.assert_allclose(numpy(belief.variance).ravel(), covariance.diagonal(), atol=1e-8)
@@ -93,6 +117,25 @@ def test_the_posterior_is_the_dense_one(kind, seed, maximize, paired, device):
     posterior = model.posterior(x).distribution
     np.testing.assert_allclose(numpy(posterior.mean), mean, rtol=1e-9)
     np.testing.assert_allclose(numpy(posterior.covariance_matrix), covariance, atol=1e-8)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize("kind", ["numbers", "categories"])
+def test_with_many_replicates_learned_noise_gives_the_posterior_of_the_true(kind, paired, device):
+    rng = np.random.default_rng(0)
+    model = make(kind, device, rng, common_random_numbers=paired)
+    data = []
+    for context, noise in enumerate(noise_between_arms(model.space, paired)):
+        means = 50 + np.sin(np.arange(ARMS) + context)
+        values = rng.multivariate_normal(means, noise, size=120).T
+        stream = 0 if paired else None
+        data += [Observation(k, context, tuple(x.tolist()), stream) for k, x in enumerate(values)]
+    model.record_all(data)
+    belief = model.belief
+    mean, covariance = dense_posterior(model, data, paired)
+    sd = covariance.diagonal() ** 0.5
+    assert abs((numpy(belief.mean).ravel() - mean) / sd).max() < 0.5
+    np.testing.assert_allclose(numpy(belief.variance).ravel() ** 0.5, sd, rtol=0.2)
 
 
 def test_paired_predictions_between_the_contexts_are_the_posteriors(device):
@@ -107,13 +150,14 @@ def test_paired_predictions_between_the_contexts_are_the_posteriors(device):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_draws_have_the_posteriors_moments(kind, device):
+def test_draws_have_the_posteriors_moments(kind, device, monkeypatch):
     rng = np.random.default_rng(1)
-    model = make(kind, device, rng, common_random_numbers=True)
+    model = make(kind, device, rng, given_noise=True, common_random_numbers=True)
+    as_known(monkeypatch, model.space)
     data = ragged_data(rng)
     model.record_all(data)
     draws = numpy(model.belief.draw(100_000, torch.Generator(device).manual_seed(0)).flatten(1))
-    mean, covariance = dense_posterior(model, data)
+    mean, covariance = dense_posterior(model, data, paired=True)
     sd = covariance.diagonal() ** 0.5
     assert abs((draws.mean(0) - mean) / sd).max() < 0.015
     assert abs((np.cov(draws.T) - covariance) / np.outer(sd, sd)).max() < 0.02
@@ -124,12 +168,13 @@ def test_the_likelihood_of_categories_is_the_dense_one(paired, device):
     rng = np.random.default_rng(2)
     model = make("categories", device, rng, common_random_numbers=paired)
     model.record_all(ragged_data(rng))
-    start = model._start()
-    parameters = start["parameters"].clone()
+    process = model._process
+    start = process.start(model._evidence)
+    parameters = start.fit.parameters.clone()
     parameters[:, :7] += parameters.new_tensor(rng.normal(size=7))
-    data = model._data(start)
-    dense = negative_log_likelihood(model._prior, parameters, data)
-    for found, expected in zip(model._prior.likelihood(parameters, data), dense, strict=True):
+    data = process.data(start)
+    dense = Dense(process.prior, JointBelief).likelihood(parameters, data)
+    for found, expected in zip(process.solver.likelihood(parameters, data), dense, strict=True):
         torch.testing.assert_close(found, expected)
 
 

@@ -42,8 +42,9 @@ def fresh_model(study):
     data = fresh.place(points, data) if min(places) < 0 else data
     fresh.restore(model.checkpoint() | {"built_at": len(data)}, data)
     if model.streams:  # The correlations are hyperparameters too.
-        fresh._noise_at = fresh.statistics.version, model._noise
-        fresh._rebuild()
+        fit, solution = model._fitted()
+        belief = fresh._process._belief(fresh._evidence, fit, solution.noise)
+        fresh._take(fit, solution._replace(belief=belief))
     return fresh
 
 

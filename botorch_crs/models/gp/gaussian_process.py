@@ -48,18 +48,14 @@ class GaussianProcess:
         """Fit the kernel, from the `previous` fit on, and build the belief."""
         start = self.start(evidence)
         guess = start.fit.parameters
-        # A fit made while an arm had next to no data says nothing of that arm's scale.
-        warm = (
-            guess if previous is None or previous.awaited_arms is not None else previous.parameters
-        )
-        failure = None
+        warm = _warm_start(previous, guess)
         try:
             parameters = self.prior.fit(self.data(start), guess, warm, self.solver.likelihood)
         except (RuntimeError, ValueError, ArithmeticError) as error:
-            parameters = guess if previous is None else previous.parameters
-            failure = str(error)
+            kept = _last_good(previous, start.fit)
+            return Refit(kept, self.solve(evidence, kept), failure=str(error))
         fit = replace(start.fit, parameters=parameters)
-        return Refit(fit, self._solve(evidence, fit, start.noise), failure)
+        return Refit(fit, self._solve(evidence, fit, start.noise))
 
     def start(self, evidence: Evidence) -> Start:
         """All of a fit that needs no optimisation."""
@@ -156,3 +152,17 @@ class GaussianProcess:
     def _awaited_arms(self, evidence: Evidence) -> Tensor | None:
         awaited = (evidence.count.sum(-1) < _SAMPLES_TO_SCALE_AN_ARM) & self.usable_arms
         return awaited if awaited.any() else None
+
+
+def _warm_start(previous: GaussianFit | None, guess: Tensor) -> Tensor:
+    """A fit made while an arm had next to no data says nothing of that arm's scale."""
+    if previous is None or previous.awaited_arms is not None:
+        return guess
+    return previous.parameters
+
+
+def _last_good(previous: GaussianFit | None, guessed: GaussianFit) -> GaussianFit:
+    """The fit to go on with after a failure. Its masks are those of today's evidence."""
+    if previous is None:
+        return guessed
+    return replace(previous, wild=guessed.wild, awaited_arms=guessed.awaited_arms)

@@ -13,8 +13,8 @@ from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
 from botorch_crs.models.interop.adapter.arm_search import Request, parts_of
 from botorch_crs.models.interop.adapter.model_copies import copy_of, first_tensor, in_float64
 from botorch_crs.models.interop.adapter.parts import Part
-from botorch_crs.models.interop.adapter.sample_noise import noise_of
 from botorch_crs.models.interop.adapter.tally import Rows, effective_count
+from botorch_crs.models.interop.adapter.users_noise import noise_of
 from botorch_crs.models.interop.arm_column import FIRST_COLUMN, ArmColumn, is_stated, read_arm_dim
 from botorch_crs.space import Space
 
