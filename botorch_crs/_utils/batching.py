@@ -1,9 +1,10 @@
 """Indexing and updating `... x K x C` tensors, for one study or a batch of them."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, SupportsFloat
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 Index = Any
@@ -11,6 +12,15 @@ Index = Any
 
 Pair = tuple[Index, ...]
 """`(*rows, arm, context)`: picks one entry of each grid in a batch."""
+
+Numbers = Any
+"""A float, a NumPy array or a tensor, where the same arithmetic serves all three.
+
+Which it is follows from the caller's arguments, so a union would need a test at each use.
+"""
+
+Grid = ArrayLike | SupportsFloat | Iterable[object]
+"""A user's numbers for pairs or contexts: one for all, or a table by position or by label."""
 
 WORKING_NUMBERS = 2**21
 """The size of temporaries in chunked work: small enough to stay near the processor's cache."""
@@ -40,7 +50,8 @@ def in_chunks(
     function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor, numbers_each: int, dim: int = 0
 ) -> tuple[Tensor, ...]:
     """Apply `function` to slices along `dim`, so that its temporaries stay small."""
-    total, size = tensors[0].shape[dim], max(1, WORKING_NUMBERS // max(1, numbers_each))
+    total = tensors[0].shape[dim]
+    size = max(1, WORKING_NUMBERS // max(1, numbers_each))
     if total <= size:
         return function(*tensors)
     results: list[Tensor] = []
@@ -57,7 +68,7 @@ def in_chunks(
     return tuple(results)
 
 
-def views(*tensors: Tensor) -> Sequence[Any]:
+def views(*tensors: Tensor) -> Sequence[Numbers]:
     """The tensors of one update, in the form that is quickest to index. The first is a grid.
 
     Indexing a tensor costs several times what a small update does. So a single study on the CPU
@@ -71,12 +82,12 @@ def views(*tensors: Tensor) -> Sequence[Any]:
 class UpdatedInPlace:
     """Holds tensors that it writes to, and gives each of its copies their own."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # `multiprocessing` does not copy a tensor, but shares it between the two processes.
         return {name: _cloned(value) for name, value in vars(self).items()}
 
 
-def _cloned(value: Any) -> Any:
+def _cloned(value: object) -> object:
     if isinstance(value, list):
         return list(map(_cloned, value))
     return value.clone() if isinstance(value, Tensor) else value

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 
 
-def moved(value: Any, device: torch.device, done: dict[int, Any]) -> Any:
+def moved(value: Any, device: torch.device, done: dict[int, object]) -> Any:
     """A copy on `device`, through containers, modules and this package's objects.
 
     Args:
@@ -45,9 +45,10 @@ def moved(value: Any, device: torch.device, done: dict[int, Any]) -> Any:
     return result
 
 
-def packed(state: Any) -> Tensor:
+def packed(state: object) -> Tensor:
     """`state` as a tensor of bytes, since much code expects only tensors in a state dict."""
-    torch.save(state, buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    torch.save(state, buffer)
     return torch.frombuffer(bytearray(buffer.getbuffer()), dtype=torch.uint8)
 
 

@@ -11,6 +11,7 @@ from numpy.random.bit_generator import ISpawnableSeedSequence
 from numpy.typing import DTypeLike, NDArray
 
 Words = NDArray[np.uint32]
+_Entropy = int | Sequence[int]
 
 
 def generator_for(*key: int) -> np.random.Generator:
@@ -24,7 +25,7 @@ def default_generators(seeds: Sequence[int]) -> Iterator[np.random.Generator]:
     return map(_generator, seeds, _seed_sequence_states(np.array(seeds, np.uint64)))
 
 
-def _generator(entropy: Any, state: NDArray[np.uint64]) -> np.random.Generator:
+def _generator(entropy: _Entropy, state: NDArray[np.uint64]) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(_Hashed(entropy, state)))  # type: ignore[arg-type]
 
 
@@ -33,11 +34,13 @@ class _Hashed(ISpawnableSeedSequence):
 
     __class__ = np.random.SeedSequence  # type: ignore[assignment]  # For `isinstance`.
 
-    def __init__(self, entropy: Any, words: NDArray[np.uint64]) -> None:
+    def __init__(self, entropy: _Entropy, words: NDArray[np.uint64]) -> None:
         self.entropy = entropy
         self._words = words
 
-    def generate_state(self, n_words: int, dtype: DTypeLike = np.uint32) -> NDArray[Any]:
+    def generate_state(
+        self, n_words: int, dtype: DTypeLike = np.uint32
+    ) -> NDArray[np.uint32 | np.uint64]:
         if n_words == 4 and dtype is np.uint64:
             return self._words.copy()
         return self._sequence.generate_state(n_words, dtype)  # type: ignore[arg-type]
@@ -64,8 +67,10 @@ def _seed_sequence_states(seeds: NDArray[np.uint64]) -> NDArray[np.uint64]:
 
     The hash is O'Neill's (2015) `seed_seq_fe`, whose output NumPy promises never to change.
     """
-    low, high = seeds.astype(np.uint32), (seeds >> 32).astype(np.uint32)
-    hash_in, hash_out = _hasher(0x43B0D7E5, 0x931E8875), _hasher(0x8B51F9DD, 0x58F38DED)
+    low = seeds.astype(np.uint32)
+    high = (seeds >> 32).astype(np.uint32)
+    hash_in = _hasher(0x43B0D7E5, 0x931E8875)
+    hash_out = _hasher(0x8B51F9DD, 0x58F38DED)
     pool = [hash_in(word) for word in (low, high, 0 * low, 0 * low)]
     for source, target in itertools.permutations(range(4), 2):
         pool[target] = _folded(0xCA01F9DD * pool[target] - 0x4973F715 * hash_in(pool[source]))
@@ -76,13 +81,14 @@ def _seed_sequence_states(seeds: NDArray[np.uint64]) -> NDArray[np.uint64]:
 def _hasher(constant: int, factor: int) -> Callable[[Words], Words]:
     """A hash whose constant moves on at each call."""
 
-    def hashed(words: Any) -> Words:
+    def hashed(words: Words) -> Words:
         nonlocal constant
-        words, constant = words ^ constant, constant * factor % 2**32
-        return _folded(words * constant)
+        mixed = words ^ np.uint32(constant)
+        constant = constant * factor % 2**32
+        return _folded(mixed * np.uint32(constant))
 
     return hashed
 
 
-def _folded(words: Any) -> Words:
-    return words ^ (words >> 16)
+def _folded(words: Words) -> Words:
+    return words ^ (words >> np.uint32(16))

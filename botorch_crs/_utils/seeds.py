@@ -6,7 +6,7 @@ common random numbers. The mixer is SplitMix64 (Steele, Lea and Flood, 2014).
 
 import secrets
 from enum import IntEnum
-from typing import Any
+from typing import overload
 
 import torch
 from torch import Tensor
@@ -33,16 +33,23 @@ class Purpose(IntEnum):
     VALIDATION = 5  # The contexts that check a policy, and a child per call of the simulator.
 
 
-def read_seed(seed: Any) -> int:
+def read_seed(seed: object) -> int:
     """The user's seed, or a fresh one for None."""
     if seed is None:
         return secrets.randbits(63)
-    if as_integer("seed", seed) > _LOW_63:
+    number = as_integer("seed", seed)
+    if number > _LOW_63:
         raise ValueError(f"seed={seed} is too large; give an integer below 2**63.")
-    return int(seed)
+    return number
 
 
-def derive(key: int | Tensor, counter: int | Tensor) -> Any:
+@overload
+def derive(key: int, counter: int) -> int: ...
+@overload
+def derive(key: Tensor, counter: int | Tensor) -> Tensor: ...
+@overload
+def derive(key: int, counter: Tensor) -> Tensor: ...
+def derive(key: int | Tensor, counter: int | Tensor) -> int | Tensor:
     """The 63-bit key of child number `counter`, for integers or int64 tensors alike."""
     mixed = (key + (((counter + 1) * _GOLDEN) & _LOW_63)) & _LOW_63
     for shift, factor in _ROUNDS:

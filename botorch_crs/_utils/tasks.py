@@ -15,7 +15,6 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
-from typing import Any
 
 import cloudpickle
 
@@ -23,6 +22,16 @@ from botorch_crs._utils.pickling import dumps
 
 _Argument = tuple[int | None, object]
 """The key of a recurring object, or else None and the object."""
+
+Reply = tuple[str, object]
+"""How a task ended, and its content: the answer if it ran "here", and otherwise a pickle.
+
+This and `_ErrorForms` are plain tuples, because a worker would import a class with named fields.
+"""
+
+_ErrorForms = tuple[str, str, str, list[bytes], dict[str, bytes]]
+"""An exception's class name, message and traceback; pickles of it, its class and its arguments;
+and pickles of its attributes."""
 
 _MOST_ROUTINES_KEPT = 16  # By a worker. So many runs can share an executor at no cost.
 _retired: deque[str] = deque(maxlen=4 * _MOST_ROUTINES_KEPT)
@@ -94,10 +103,10 @@ class Task:
         light._carries_routine = False
         return light
 
-    def __call__(self) -> tuple[Any, ...]:
+    def __call__(self) -> Reply:
         return "here", self.routine(*self._arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         delivery = (self.routine.pickled, list(_retired)) if self._carries_routine else None
         find_routine = partial(_as_code(_kept_routine), self.routine.name, delivery)
         call = partial(_as_code(_reply), find_routine, *self.routine.abridged(self._arguments))
@@ -107,11 +116,12 @@ class Task:
         return uuid.uuid4().hex  # Dask must never answer with the result of an earlier task.
 
 
-def open_reply(reply: tuple[Any, ...]) -> tuple[Any, BaseException | None]:
+def open_reply(reply: Reply) -> tuple[object, BaseException | None]:
     """The answer of a task, and the error that it raised in another process, if any."""
     origin, content = reply
     if origin == "here":
         return content, None
+    assert isinstance(content, bytes)
     try:
         return _Unpickler(io.BytesIO(content)).load()
     except Exception as error:
@@ -119,14 +129,16 @@ def open_reply(reply: tuple[Any, ...]) -> tuple[Any, BaseException | None]:
         return None, error
 
 
-def was_interrupted(reply: tuple[Any, ...]) -> bool:
+def was_interrupted(reply: Reply) -> bool:
     """Whether Ctrl-C came during the task. It may have ended a program that the task started."""
-    return reply[0] == "interrupted"
+    origin, _ = reply
+    return origin == "interrupted"
 
 
-def lacks_routine(reply: tuple[Any, ...]) -> bool:
+def lacks_routine(reply: Reply) -> bool:
     """Whether the task has not run, because it came without a routine that its worker needed."""
-    return reply[0] == "lacks routine"
+    origin, _ = reply
+    return origin == "lacks routine"
 
 
 def _as_code(function: Callable[..., object]) -> Callable[..., object]:
@@ -165,15 +177,16 @@ def _reply(
     place, or breaks. So each exception, also within an answer, is sent in several forms.
     """
 
-    def pickled(value: Any) -> bytes:
+    def pickled(value: object) -> bytes:
+        buffer = io.BytesIO()
         try:
-            cloudpickle.Pickler(buffer := io.BytesIO()).dump(value)
+            cloudpickle.Pickler(buffer).dump(value)
         except Exception:
             return b""
         return buffer.getvalue()
 
     class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, error: Any) -> Any:
+        def persistent_id(self, error: object) -> object:
             if not isinstance(error, BaseException):
                 return None
             text = ""
@@ -189,19 +202,24 @@ def _reply(
 
     interrupts = getattr(signal.getsignal(signal.SIGINT), "received", [])
     interrupts.clear()
+    answer = None
+    failure = None
     try:
-        if (routine := find_routine()) is None:
+        routine = find_routine()
+        if routine is None:
             return "lacks routine", b""
-        outcome: tuple[Any, Any] = routine(*arguments), None
+        answer = routine(*arguments)
     except BaseException as error:
-        outcome = None, error
-    Pickler(buffer := io.BytesIO()).dump(outcome)
+        failure = error
+    buffer = io.BytesIO()
+    Pickler(buffer).dump((answer, failure))
     return "interrupted" if interrupts else "worker", buffer.getvalue()
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, forms: Any) -> BaseException:
-        name, text, trace, (whole, kind, arguments), attributes = forms
+    def persistent_load(self, forms: _ErrorForms) -> BaseException:
+        name, text, trace, pickles, attributes = forms
+        whole, kind, arguments = pickles
         attempts: list[Callable[[], BaseException]] = [
             lambda: pickle.loads(whole),
             lambda: _assemble(pickle.loads(kind), pickle.loads(arguments), attributes),
@@ -210,7 +228,8 @@ class _Unpickler(pickle.Unpickler):
         rebuilt = []
         for attempt in attempts:
             with contextlib.suppress(Exception):
-                rebuilt.append((error := attempt(), str(error)))
+                error = attempt()
+                rebuilt.append((error, str(error)))
         # The best has the original's class and message, and the next best its class.
         ranked = [error for error, message in rebuilt if message == text]
         ranked += [error for error, _ in rebuilt]
@@ -220,7 +239,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _assemble(
-    kind: type[BaseException], arguments: tuple[Any, ...], attributes: dict[str, bytes]
+    kind: type[BaseException], arguments: tuple[object, ...], attributes: dict[str, bytes]
 ) -> BaseException:
     """An exception made without its `__init__`, with those attributes that can be unpickled."""
     error = kind.__new__(kind, *arguments)

@@ -12,11 +12,19 @@ from collections.abc import Iterable, Iterator
 from concurrent import futures
 from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
-from typing import Any, Self
+from types import TracebackType
+from typing import Any, Protocol, Self
 
 from botorch_crs._utils.checks import SIZE_LIMIT, brief, import_extra, is_number
 from botorch_crs._utils.limits import as_size
-from botorch_crs._utils.tasks import Routine, Task, lacks_routine, open_reply, was_interrupted
+from botorch_crs._utils.tasks import (
+    Reply,
+    Routine,
+    Task,
+    lacks_routine,
+    open_reply,
+    was_interrupted,
+)
 
 _ATTEMPTS = 3
 _MOST_PROCESSES = 1024
@@ -32,16 +40,24 @@ class _ClientClosed(RuntimeError):
     """The user's Dask client was closed."""
 
 
+class _Pool(Protocol):
+    """What is used of loky's executor."""
+
+    def submit(self, task: Task, /) -> Future[Reply]: ...
+
+    def shutdown(self, *, kill_workers: bool = False) -> None: ...
+
+
 @dataclass
 class _Job:
-    key: Any
+    key: object
     task: Task
     deaths: int = 0
     needs_routine: bool = False
-    pool: Any = None
+    pool: _Pool | None = None
 
 
-def choose_workers(n_jobs: Any, executor: Any) -> "Workers | None":
+def choose_workers(n_jobs: object, executor: Executor | None) -> "Workers | None":
     """The workers that these arguments ask for, or None for this process. They start lazily."""
     every_core = is_number(n_jobs) and n_jobs == -1
     most = _MOST_PROCESSES if executor is None else SIZE_LIMIT
@@ -62,13 +78,15 @@ class Workers(ABC):
     """Runs tasks as workers come free. As a context manager, it leaves no task behind."""
 
     def __init__(self) -> None:
-        self._jobs: dict[Future[Any], _Job] = {}
+        self._jobs: dict[Future[Reply], _Job] = {}
         self._deliveries: Counter[Routine] = Counter()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self.close()
 
     def close(self) -> None:
@@ -88,7 +106,7 @@ class Workers(ABC):
         """Whether a worker is free."""
         return len(self._jobs) < self._capacity()
 
-    def submit(self, key: Any, task: Task) -> None:
+    def submit(self, key: object, task: Task) -> None:
         """Start a task. `finished` hands it back under `key`."""
         self._start(_Job(key, task))
 
@@ -118,16 +136,22 @@ class Workers(ABC):
             if not _has_reply(future):
                 continue
             reply = future.result()
-            if not was_interrupted(reply) and not lacks_routine(reply):
-                found.append((job.key, *open_reply(reply)))
-        return [(key, answer) for key, answer, error in found if error is None]
+            if was_interrupted(reply) or lacks_routine(reply):
+                continue
+            answer, error = open_reply(reply)
+            if error is None:
+                found.append((job.key, answer))
+        return found
 
     def as_completed(self, tasks: Iterable[Task]) -> Iterator[tuple[int, Any]]:
         """The position and answer of each task, as they come."""
         waiting = enumerate(tasks)
         while True:
-            while self.has_room and (item := next(waiting, None)):
-                self.submit(*item)
+            while self.has_room:
+                position, task = next(waiting, (None, None))
+                if task is None:
+                    break
+                self.submit(position, task)
             if not self.running:
                 return
             for position, future in self.finished():
@@ -152,7 +176,7 @@ class Workers(ABC):
         """How many tasks can run at once."""
 
     @abstractmethod
-    def _submit(self, job: _Job) -> Future[Any]:
+    def _submit(self, job: _Job) -> Future[Reply]:
         """Hand a job to a free worker."""
 
     @abstractmethod
@@ -170,7 +194,7 @@ class _LocalProcesses(Workers):
         self._count = cores if count == -1 else count
         threads = os.environ.get("OMP_NUM_THREADS", str(max(1, cores // self._count)))
         self._environment = {name: os.environ.get(name, threads) for name in _THREAD_LIMITS}
-        self._pools: list[Any] = []
+        self._pools: list[_Pool] = []
 
     def close(self) -> None:
         busy = self._busy_pools()
@@ -184,25 +208,28 @@ class _LocalProcesses(Workers):
     def _capacity(self) -> int:
         return self._count
 
-    def _submit(self, job: _Job) -> Future[Any]:
+    def _submit(self, job: _Job) -> Future[Reply]:
         busy = self._busy_pools()
-        for job.pool in [pool for pool in self._pools if pool not in busy]:
+        idle = [pool for pool in self._pools if pool not in busy]
+        for pool in idle:
+            job.pool = pool
             with contextlib.suppress(BrokenExecutor):
-                return job.pool.submit(self._parcel(job, worker_is_new=False))
-            self._pools.remove(job.pool)
-            job.pool.shutdown()
-        job.pool = self._loky.ProcessPoolExecutor(
+                return pool.submit(self._parcel(job, worker_is_new=False))
+            self._pools.remove(pool)
+            pool.shutdown()
+        pool = self._loky.ProcessPoolExecutor(
             1, initializer=Task(_follow_parent, os.getpid()), env=self._environment
         )
-        self._pools.append(job.pool)
-        return job.pool.submit(self._parcel(job, worker_is_new=True))
+        job.pool = pool
+        self._pools.append(pool)
+        return pool.submit(self._parcel(job, worker_is_new=True))
 
     def _death(self, job: _Job, error: BaseException | None) -> str | None:
         if isinstance(error, self._loky.process_executor.TerminatedWorkerError):
             return " ".join(line for line in str(error).splitlines() if "exit code" in line)
         return None
 
-    def _busy_pools(self) -> set[Any]:
+    def _busy_pools(self) -> set[_Pool | None]:
         return {job.pool for future, job in self._jobs.items() if not future.done()}
 
 
@@ -211,16 +238,21 @@ class _GivenExecutor(Workers):
 
     def __init__(self, executor: Executor, count: int | None) -> None:
         super().__init__()
-        self._executor, self._count = executor, count
-        self._size, self._measured_at = 1, -float("inf")
+        self._executor = executor
+        self._count = count
+        self._size = 1
+        self._measured_at = -float("inf")
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
         self.close()
-        if isinstance(error[1], Exception) and not isinstance(error[1], _ClientClosed):
+        if isinstance(error, Exception) and not isinstance(error, _ClientClosed):
             self._check_open()  # Dask's own errors about a closed client do not say so.
 
     def _check_open(self) -> None:
-        if getattr(getattr(self._executor, "_client", None), "status", "") in ("closing", "closed"):
+        client = getattr(self._executor, "_client", None)
+        if getattr(client, "status", "") in ("closing", "closed"):
             raise _ClientClosed(
                 "The Dask client of `executor` is closed. Keep it open until the run has ended, or "
                 "go on with executor=client.get_executor() of a new client."
@@ -229,10 +261,11 @@ class _GivenExecutor(Workers):
     def _capacity(self) -> int:
         self._check_open()
         if self._count is None and time.monotonic() > self._measured_at + _LONGEST_WAIT:
-            self._size, self._measured_at = max(1, _size_of(self._executor)), time.monotonic()
+            self._size = max(1, _size_of(self._executor))
+            self._measured_at = time.monotonic()
         return self._count or self._size
 
-    def _submit(self, job: _Job) -> Future[Any]:
+    def _submit(self, job: _Job) -> Future[Reply]:
         # An executor does not say which worker gets a task. The first ones go to one each.
         worker_is_new = self._deliveries[job.task.routine] < self._capacity()
         return self._executor.submit(self._parcel(job, worker_is_new))
@@ -249,11 +282,11 @@ class _GivenExecutor(Workers):
         return None
 
 
-def _has_reply(future: Future[Any]) -> bool:
+def _has_reply(future: Future[Reply]) -> bool:
     return future.done() and not future.cancelled() and future.exception() is None
 
 
-def _opened(future: Future[Any], death: str | None) -> Future[Any]:
+def _opened(future: Future[Reply], death: str | None) -> Future[Any]:
     """A future of the task's own answer or error, from the executor's future of its reply."""
     if death is None and not _has_reply(future):
         return future
@@ -261,7 +294,7 @@ def _opened(future: Future[Any], death: str | None) -> Future[Any]:
         answer, error = open_reply(future.result())
     else:
         error = WorkerDied(f"Its worker died each time: {death}")
-    opened: Future[Any] = Future()
+    opened: Future[object] = Future()
     if error is None:
         opened.set_result(answer)
     else:
@@ -269,10 +302,11 @@ def _opened(future: Future[Any], death: str | None) -> Future[Any]:
     return opened
 
 
-def _size_of(executor: Any) -> int:
+def _size_of(executor: Executor) -> int:
     """How many tasks an executor runs at once. `Executor` has no public way to ask."""
-    if hasattr(client := getattr(executor, "_client", None), "nthreads"):
-        return sum(client.nthreads().values())  # type: ignore[union-attr]
+    client = getattr(executor, "_client", None)
+    if client is not None and hasattr(client, "nthreads"):
+        return sum(client.nthreads().values())
     return getattr(executor, "_max_workers", None) or os.cpu_count() or 1
 
 
@@ -284,14 +318,15 @@ def _follow_parent(parent: int) -> None:
             time.sleep(0.5)
         os._exit(1)
 
-    def note(number: int, frame: Any) -> None:
+    def note(number: int, frame: object) -> None:
         if os.getpid() != worker:  # A process that the simulator has forked.
             raise KeyboardInterrupt
         received.append(number)
 
     # A handler and not SIG_IGN, which the programs that a simulator starts would inherit.
     # `tasks._reply` finds the list on the installed handler, since it may not import this package.
-    worker, received = os.getpid(), vars(note).setdefault("received", [])
+    received = vars(note).setdefault("received", [])
+    worker = os.getpid()
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
         signal.signal(signal.SIGINT, note)
     if os.name == "posix":

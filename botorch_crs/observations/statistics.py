@@ -3,13 +3,13 @@
 import copy
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import UpdatedInPlace, batch_rows, flat_index
+from botorch_crs._utils.batching import Index, Numbers, UpdatedInPlace, batch_rows, flat_index
 from botorch_crs.observations.observation import Observation
 
 _MANY = 30  # Observations, from which arrays are quicker than floats.
@@ -21,14 +21,14 @@ class Moments(NamedTuple):
     The fields are floats, or tensors of one shape.
     """
 
-    samples: Any
-    mean: Any
-    squares: Any = 0.0
-    cubes: Any = 0.0
-    fourths: Any = 0.0
+    samples: Numbers
+    mean: Numbers
+    squares: Numbers = 0.0
+    cubes: Numbers = 0.0
+    fourths: Numbers = 0.0
 
     @classmethod
-    def of(cls, values: Any) -> "Moments":
+    def of(cls, values: Numbers) -> "Moments":
         """Of an `Observation`'s values."""
         if len(values) == 1:
             return cls(1.0, values[0])
@@ -40,12 +40,18 @@ class Moments(NamedTuple):
         deviation = values - mean
         square = deviation * deviation
         with np.errstate(over="ignore", invalid="ignore"):
-            sums = mean, square.sum(0), (square * deviation).sum(0), (square * square).sum(0)
-        return cls(float(len(values)), *(map(float, sums) if single else sums))
+            squares = square.sum(0)
+            cubes = (square * deviation).sum(0)
+            fourths = (square * square).sum(0)
+        samples = float(len(values))
+        if single:
+            return cls(samples, float(mean), float(squares), float(cubes), float(fourths))
+        return cls(samples, mean, squares, cubes, fourths)
 
     def merged(self, other: "Moments") -> "Moments":
         """Of both sets of samples, without losing digits to a large mean (Pébay, 2008)."""
-        n, m = self.samples, other.samples
+        n = self.samples
+        m = other.samples
         difference = other.mean - self.mean
         step = difference / (n + m)
         between = difference * step * n * m
@@ -73,7 +79,8 @@ class Statistics(UpdatedInPlace):
 
     def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
         self._table = torch.zeros(*shape, len(Moments._fields), dtype=torch.float64, device=device)
-        self.total = self.version = 0
+        self.total = 0
+        self.version = 0
         self.rows = batch_rows(shape[:-2], device)
 
     @property
@@ -96,7 +103,7 @@ class Statistics(UpdatedInPlace):
         """The sum of their squared deviations from that mean."""
         return self._table[..., 2]
 
-    def at(self, arm: Any, context: Any) -> Moments:
+    def at(self, arm: Index, context: Index) -> Moments:
         """Of one pair in each study."""
         if self.rows:
             entries = self._table.flatten(0, -2).index_select(0, self._flat(arm, context))
@@ -105,8 +112,9 @@ class Statistics(UpdatedInPlace):
 
     def add(self, observation: Observation) -> Moments:
         """Record an observation, and return its own moments."""
-        arm, context, values, _ = observation
-        added = Moments.of(values)
+        arm = observation.arm
+        context = observation.context
+        added = Moments.of(observation.values)
         self._put(arm, context, self.at(arm, context).merged(added))
         self.total += int(added.samples)
         self.version += 1
@@ -118,11 +126,11 @@ class Statistics(UpdatedInPlace):
         if len(observations) > _MANY and self._extend_at_once(observations):
             return
         by_pair: dict[tuple[int, int], Moments] = {}
-        for arm, context, values, _ in observations:
-            added = Moments.of(values)
-            by_pair[arm, context] = (by_pair.get((arm, context)) or self.at(arm, context)).merged(
-                added
-            )
+        for observation in observations:
+            pair = observation.arm, observation.context
+            so_far = by_pair.get(pair) or self.at(*pair)
+            added = Moments.of(observation.values)
+            by_pair[pair] = so_far.merged(added)
             self.total += int(added.samples)
             self.version += 1
         for pair, moments in by_pair.items():
@@ -141,14 +149,15 @@ class Statistics(UpdatedInPlace):
         distinct = len(np.unique(flat_index(pairs, self.count.shape))) == len(values)
         if not (distinct and self._table.is_cpu and set(map(len, values)) == {1}):
             return False
-        table, added = self._single(), Moments(1.0, np.array([value for (value,) in values]))
+        table = self._single()
+        added = Moments(1.0, np.array([value for (value,) in values]))
         with np.errstate(over="ignore", invalid="ignore"):
             table[pairs] = np.stack(Moments(*table[pairs].T).merged(added), -1)
         self.total += len(values)
         self.version += len(values)
         return True
 
-    def _put(self, arm: Any, context: Any, moments: Moments) -> None:
+    def _put(self, arm: Index, context: Index, moments: Moments) -> None:
         if self.rows:
             entries = torch.stack(moments).flatten(1).T
             self._table.flatten(0, -2).index_copy_(0, self._flat(arm, context), entries)
@@ -159,6 +168,6 @@ class Statistics(UpdatedInPlace):
     def _flat(self, arm: Tensor, context: Tensor) -> Tensor:
         return flat_index((*self.rows, arm, context), self._table.shape[:-1]).flatten()
 
-    def _single(self) -> Any:
+    def _single(self) -> Numbers:
         """The table of a single study, as `views` would give it."""
         return self._table.numpy() if self._table.is_cpu else self._table
