@@ -2,16 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, UpdatedInPlace, batch_rows, views
+from botorch_crs._utils.batching import Index, Numbers, UpdatedInPlace, batch_rows, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import normal_pcs
 
 _ENDLESS = 1e8  # Samples.
+
+_GridOrNone = TypeVar("_GridOrNone", Tensor, Tensor | None)
 
 
 class Belief(UpdatedInPlace, ABC):
@@ -48,12 +50,13 @@ class Belief(UpdatedInPlace, ABC):
         self.changes: list[tuple[Index, Index]] = []
 
     @abstractmethod
-    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+    def observe(self, arm: Index, context: Index, value: Numbers, size: int = 1) -> None:
         """Condition, in place, on `size` more samples in each study, whose mean is `value`."""
 
     def expect(self, arm: Index, context: Index, size: int = 1) -> None:
         """Count pending samples, in place: variances shrink and means stay."""
-        self.observe(arm, context, views(self.mean)[0][(*self.rows, arm, context)], size)
+        (mean,) = views(self.mean)
+        self.observe(arm, context, mean[(*self.rows, arm, context)], size)
 
     def expecting(self, pending: Iterable[tuple[Index, ...]]) -> Self:
         """A copy in which the pending samples, the arguments of `expect`, came out as predicted."""
@@ -64,15 +67,21 @@ class Belief(UpdatedInPlace, ABC):
 
     def settled(self, pairs: Tensor) -> Self:
         """A copy in which the pairs of a `... x K x C` mask are all but known; or itself."""
-        marks, contexts = pairs.flatten(-2).to(self.mean), pairs.shape[-1]
-        if not (most := int(marks.sum(-1).max())):
+        marks = pairs.flatten(-2).to(self.mean)
+        contexts = pairs.shape[-1]
+        most = int(marks.sum(-1).max())
+        if not most:
             return self
         other = self.expecting(())
-        for marked, flat in zip(*(x.unbind(-1) for x in marks.topk(most)), strict=True):
-            size: Any = marked * _ENDLESS + 1 / _ENDLESS**4  # Next to none, where none is marked.
+        top = marks.topk(most)
+        for marked, flat in zip(top.values.unbind(-1), top.indices.unbind(-1), strict=True):
+            # Next to no samples, in a study that has no further pair marked.
+            size: Numbers = marked * _ENDLESS + 1 / _ENDLESS**4
+            pair: Index = flat
             if not self.rows:
-                flat, size = flat.item(), size.item()
-            other._settle(flat // contexts, flat % contexts, size)
+                pair = flat.item()
+                size = size.item()
+            other._settle(pair // contexts, pair % contexts, size)
         return other
 
     @abstractmethod
@@ -195,11 +204,13 @@ class Belief(UpdatedInPlace, ABC):
         other._column = context
         return other
 
-    def on_own_contexts(self, grid: Any) -> Any:
+    def on_own_contexts(self, grid: _GridOrNone) -> _GridOrNone:
         """The part of a `K x C` or `1 x C` grid for the contexts that this belief covers."""
-        return grid if self._column is None or grid is None else grid.T[self._column][..., None]
+        if self._column is None or grid is None:
+            return grid
+        return grid.T[self._column][..., None]
 
-    def _settle(self, arm: Index, context: Index, size: Any) -> None:
+    def _settle(self, arm: Index, context: Index, size: Numbers) -> None:
         self.expect(arm, context, size)
 
     def _inverse_sample_sd(self) -> Tensor:

@@ -2,12 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, in_chunks
+from botorch_crs._utils.batching import Index, Numbers, in_chunks
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs.belief import Belief, one_hot
 
@@ -38,16 +37,19 @@ class CorrelatedBelief(Belief):
     def _absorb(self, coefficients: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         """Take slope slopeᵀ off the stored covariance, for what `condition` has measured."""
 
-    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+    def observe(self, arm: Index, context: Index, value: Numbers, size: int = 1) -> None:
         pair = (*self.rows, arm, context)
-        variance, noise = self.variance[pair].clone(), self.noise[pair] / size
+        variance = self.variance[pair].clone()
+        noise = self.noise[pair] / size
         self.condition(self._only(arm), context, value, noise)
         # This form does not cancel, however small the noise.
         self.variance[pair] = variance * (noise / (variance + noise + TINY))
         self.count[pair] += size
         self.changes.append((arm, context))
 
-    def condition(self, coefficients: Tensor, context: Index, value: Any, noise: Tensor) -> None:
+    def condition(
+        self, coefficients: Tensor, context: Index, value: Numbers, noise: Tensor
+    ) -> None:
         """Condition, in place, on a noisy measurement of Σ_k coefficients(k) f(k, context)."""
         column = (*self.rows, context)
         covariance = self.covariance_with_sum(coefficients, context)
@@ -73,11 +75,12 @@ class CorrelatedBelief(Belief):
     def look_ahead(
         self, value: Callable[..., Tensor], *grids: Tensor, own_context: bool = False
     ) -> Tensor:
-        by_context, (arms, contexts) = [grid.mT for grid in grids], self.mean.shape[-2:]
+        by_context = [grid.mT for grid in grids]
         if own_context:
             slope = self._slopes_within().transpose(-3, -2)[..., None, :]
             return value(slope, *(grid[..., None, :, None, :] for grid in by_context))
 
+        arms, contexts = self.mean.shape[-2:]
         moved_by, numbers_each = self._slopes_everywhere()
 
         def of_pairs(pair: Tensor) -> tuple[Tensor]:

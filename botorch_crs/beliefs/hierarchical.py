@@ -33,13 +33,15 @@ class HierarchicalBelief(CorrelatedBelief):
     ) -> None:
         between_arms = own + loadings @ common[..., None, :, :] @ loadings.mT
         super().__init__(mean, between_arms.movedim(-3, -1).contiguous(), count, noise)
-        self._own, self._loadings, self._common = own, loadings.contiguous(), common
+        self._own = own
+        self._loadings = loadings.contiguous()
+        self._common = common
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
-        own, common = (
-            covariance_root(x) @ standard_normal((*x.shape[:-1], size), generator)
-            for x in (self._own, self._common)
-        )
+        own_normal = standard_normal((*self._own.shape[:-1], size), generator)
+        own = covariance_root(self._own) @ own_normal
+        common_normal = standard_normal((*self._common.shape[:-1], size), generator)
+        common = covariance_root(self._common) @ common_normal
         deviation = own + (self._loadings.flatten(-3, -2) @ common).view_as(own)
         return self.mean + deviation.movedim(-1, 0).mT
 
@@ -60,14 +62,16 @@ class HierarchicalBelief(CorrelatedBelief):
     def covariance_between(self, arms: Tensor, contexts: Tensor) -> Tensor:
         """The covariance of `... x n` pairs, `... x n x n`."""
         at = *(row[..., None] for row in self.rows), contexts, arms
-        own, loadings = self._own[at], self._loadings[at]
+        own = self._own[at]
+        loadings = self._loadings[at]
         own = own.gather(-1, arms[..., None, :].expand(*own.shape[:-1], -1))
         same = contexts[..., :, None] == contexts[..., None, :]
         return own * same + loadings @ self._common @ loadings.mT
 
     def _absorb(self, coefficients: Tensor, context: Index, noise: Tensor, slope: Tensor) -> None:
         """The measurement first informs e_c given u, and then u."""
-        (own, loading), at = self._of_sum(coefficients, context), (*self.rows, context)
+        own, loading = self._of_sum(coefficients, context)
+        at = (*self.rows, context)
         given_common = ((own * coefficients).sum(-1) + noise + TINY)[..., None, None]
         self._own[at] -= own[..., :, None] * (own[..., None, :] / given_common)
         self._loadings[at] -= own[..., :, None] * (loading[..., None, :] / given_common)

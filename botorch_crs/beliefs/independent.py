@@ -1,11 +1,9 @@
 """Independent normal beliefs: a sample informs its own pair alone."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, at_pairs, flat_index, views
+from botorch_crs._utils.batching import Index, Numbers, at_pairs, flat_index, views
 from botorch_crs._utils.normal import TINY
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.belief import Belief, one_hot
@@ -16,7 +14,7 @@ class IndependentBelief(Belief):
 
     independent_contexts = True
 
-    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+    def observe(self, arm: Index, context: Index, value: Numbers, size: int = 1) -> None:
         mean, variance, count, noise = views(self.mean, self.variance, self.count, self.noise)
         pair = (*self.rows, arm, context)
         gain = variance[pair] / (variance[pair] + noise[pair] / size + TINY)
@@ -25,7 +23,7 @@ class IndependentBelief(Belief):
         count[pair] += size
         self.changes.append((arm, context))
 
-    def replace(self, arm: Index, context: Index, *moments: Any) -> None:
+    def replace(self, arm: Index, context: Index, *moments: Numbers) -> None:
         """Overwrite a pair's mean, variance, count and noise with those its model computed."""
         grids = views(self.mean, self.variance, self.count, self.noise)
         flat = flat_index((*self.rows, arm, context), self.mean.shape)

@@ -57,7 +57,8 @@ class JointBelief(CorrelatedBelief):
 
     def _current(self, row_of: Callable[[Tensor], Tensor]) -> Tensor:
         """A row of the covariance as a grid, given a linear map from matrices to that row."""
-        row, held = row_of(self._settled), self._held[..., : self._held_count, :]
+        row = row_of(self._settled)
+        held = self._held[..., : self._held_count, :]
         if self._held_count:
             row = row - torch.einsum("...m,...mn->...n", row_of(held.mT), held)
         return row.unflatten(-1, self.mean.shape[-2:])
@@ -67,4 +68,5 @@ class JointBelief(CorrelatedBelief):
         self._held_count += 1
         if self._held_count == _HELD_UPDATES:
             # Not in place: copies made for pending samples share this tensor.
-            self._settled, self._held_count = self.covariance, 0
+            self._settled = self.covariance
+            self._held_count = 0

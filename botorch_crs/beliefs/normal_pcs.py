@@ -4,6 +4,7 @@ An arm is right in a context if no feasible arm's mean exceeds its own by more t
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -32,26 +33,42 @@ def chance_right(
         mean: `... x K x C`.
         second: Variances (`... x K x C`), or covariances (`... x K x K x C`).
     """
-    arms, correlated = mean.shape[-2], second.ndim > mean.ndim
     gap = mean.gather(-2, arm[..., None, :]) + delta - mean
     gap = gap.masked_fill(~feasible, math.inf).scatter(-2, arm[..., None, :], math.inf)
-    rows = gap.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
-    method, nodes = (_right_by_draws, _SOBOL_DRAWS) if correlated else (_right_by_nodes, _NODES)
-    return in_chunks(method, *rows, numbers_each=4 * arms * nodes)[0].view(arm.shape)
+    if second.ndim > mean.ndim:
+        return _in_each_context(_right_by_draws, gap, second, arm, numbers_per_arm=4 * _SOBOL_DRAWS)
+    return _in_each_context(_right_by_nodes, gap, second, arm, numbers_per_arm=4 * _NODES)
 
 
 def expected_regret(mean: Tensor, second: Tensor, arm: Tensor, feasible: Tensor) -> Tensor:
     """How far `arm` (`... x C`) is expected to be behind the best in each context, `... x C`."""
-    arms, correlated = mean.shape[-2], second.ndim > mean.ndim
     gap = (mean.gather(-2, arm[..., None, :]) - mean).masked_fill(~feasible, math.inf)
-    rows = gap.mT.reshape(-1, arms), _by_context(second, correlated), arm.reshape(-1, 1)
-    method, nodes = (_regret_by_draws, _REGRET_DRAWS) if correlated else (_regret_by_nodes, _NODES)
-    return in_chunks(method, *rows, numbers_each=8 * arms * nodes)[0].view(arm.shape)
+    if second.ndim > mean.ndim:
+        return _in_each_context(
+            _regret_by_draws, gap, second, arm, numbers_per_arm=8 * _REGRET_DRAWS
+        )
+    return _in_each_context(_regret_by_nodes, gap, second, arm, numbers_per_arm=8 * _NODES)
 
 
-def _by_context(second: Tensor, correlated: bool) -> Tensor:
-    moved = second.movedim(-1, -3 if correlated else -2)
-    return moved.reshape(-1, *moved.shape[-2 if correlated else -1 :])
+def _in_each_context(
+    measure: Callable[[Tensor, Tensor, Tensor], tuple[Tensor]],
+    gap: Tensor,
+    second: Tensor,
+    arm: Tensor,
+    *,
+    numbers_per_arm: int,
+) -> Tensor:
+    """`measure(gap, second, arm)`, which takes a row for each context of each study; `... x C`."""
+    arms = gap.shape[-2]
+    if second.ndim > gap.ndim:
+        second = second.movedim(-1, -3).reshape(-1, arms, arms)
+    else:
+        second = second.mT.reshape(-1, arms)
+    gap = gap.mT.reshape(-1, arms)
+    (found,) = in_chunks(
+        measure, gap, second, arm.reshape(-1, 1), numbers_each=numbers_per_arm * arms
+    )
+    return found.view(arm.shape)
 
 
 @cache
@@ -79,13 +96,15 @@ def _right_by_nodes(gap: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor]
     others = below(gap[..., None] + (own * z)[:, None], deviation[..., None]).prod(1)
     density = (-z.square() / 2).exp() / math.sqrt(2 * math.pi)
     cut_off = upper_tail(-low[:, 0]) * (low[:, 0] > -_REACH)
-    return ((1 - cut_off - ((1 - others) * density * (_REACH - low)) @ weights).clamp(0, 1),)
+    beaten = ((1 - others) * density * (_REACH - low)) @ weights
+    return ((1 - cut_off - beaten).clamp(0, 1),)
 
 
 def _regret_by_nodes(gap: Tensor, variance: Tensor, arm: Tensor) -> tuple[Tensor]:
     """∫ P(the arm ≤ x) P(some other > x) dx, for rows of K arms."""
     deviation = variance.sqrt()
-    own, gap = deviation.gather(-1, arm), gap.scatter(-1, arm, math.inf)
+    own = deviation.gather(-1, arm)
+    gap = gap.scatter(-1, arm, math.inf)
     nodes, weights = map(gap.new_tensor, _graded_nodes())
     low = -_REACH * own
     high = (_REACH * deviation - gap).amax(-1, keepdim=True).maximum(low)

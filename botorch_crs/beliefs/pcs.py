@@ -29,14 +29,17 @@ class Confidence:
     """
 
     def __init__(self, belief: Belief, space: Space, delta: float, selection: str = "mean") -> None:
-        self.belief, self.space, self.delta = belief, space, delta
+        self.belief = belief
+        self.space = space
+        self.delta = delta
         self._selection = as_option("selection", selection, SELECTIONS)
         self._counted_pairs = space.feasible & (space.weights > 0)
 
     @cached_property
     def best(self) -> Tensor:
         """The selected arms, `... x C`."""
-        belief, feasible = self.belief, self.space.feasible
+        belief = self.belief
+        feasible = self.space.feasible
         if self._selection == "mean":
             return best_arms(belief.mean, feasible)
         chances = belief.chance_right_by_arm(feasible, self.delta).where(feasible, -1.0)
@@ -75,7 +78,8 @@ class Confidence:
 
         Where contexts are correlated, it comes from fixed draws, to a standard error of 0.008.
         """
-        lowest, highest = self._bonferroni_bound, self.worst
+        lowest = self._bonferroni_bound
+        highest = self.worst
         if self.belief.independent_contexts or (highest - lowest).max() < 1e-3:
             return self._counted.prod(-1)
         hits = [_at(right, self.best).all(-1) for right in self._right_in_draws()]
@@ -90,9 +94,10 @@ class Confidence:
         unsure = among & ~reached & (self.worst >= needed)
         if not unsure.any():
             return reached
-        part = (
-            self if unsure.all() else Confidence(self.belief.take(unsure), self.space, self.delta)
-        )
+        if unsure.all():
+            part = self
+        else:
+            part = Confidence(self.belief.take(unsure), self.space, self.delta)
         return reached.masked_scatter(unsure, part.joint >= needed)
 
     @property
@@ -105,7 +110,8 @@ class Confidence:
 
     def _improved_jointly(self, arm: Tensor) -> Tensor:
         """Change the arm of one context at a time, while that clearly raises the joint PCS."""
-        right, contexts = torch.cat(list(self._right_in_draws())), arm.shape[-1]
+        right = torch.cat(list(self._right_in_draws()))
+        contexts = arm.shape[-1]
         for _ in range(contexts):
             wrong = ~_at(right, arm)
             others_right = wrong.sum(-1, keepdim=True) == wrong

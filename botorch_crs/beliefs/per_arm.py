@@ -1,12 +1,12 @@
 """A multivariate normal belief per arm: a sample informs its arm in every context."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index, in_chunks, views
+from botorch_crs._utils.batching import Index, Numbers, in_chunks, views
 from botorch_crs._utils.normal import TINY, covariance_root
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs.belief import Belief, one_hot
@@ -29,12 +29,13 @@ class PerArmBelief(Belief):
         self._root: Tensor | None = None
         self._rooted_changes = 0
 
-    def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
+    def observe(self, arm: Index, context: Index, value: Numbers, size: int = 1) -> None:
         """A rank-one update of one arm, in O(C²)."""
         mean, variance, count, noise, covariance = views(
             self.mean, self.variance, self.count, self.noise, self.covariance
         )
-        own, pair = (*self.rows, arm), (*self.rows, arm, context)
+        own = (*self.rows, arm)
+        pair = (*self.rows, arm, context)
         row = covariance[pair]
         own_noise = noise[pair] / size
         gain = row / (variance[pair] + own_noise + TINY)[..., None]
@@ -49,7 +50,8 @@ class PerArmBelief(Belief):
                 self.covariance[pair].clone(),
                 alpha=-1,
             )
-        covariance[pair] = covariance.swapaxes(-1, -2)[pair] = observed_row
+        covariance[pair] = observed_row
+        covariance.swapaxes(-1, -2)[pair] = observed_row
         variance[own] = abs(covariance.diagonal(0, -2, -1)[own])
         count[pair] += size
         self.changes.append((arm, context))
@@ -72,15 +74,20 @@ class PerArmBelief(Belief):
             slope = (covariance * scale[..., None])[..., None]
             return (value(slope, *(row[:, None, :, None] for row in rows)),)
 
-        per_arm = self._inverse_sample_sd(), *(x.expand_as(self.mean) for x in grids)
-        arms = self.covariance.flatten(0, -3), *(x.flatten(0, -2) for x in per_arm)
-        return in_chunks(of_arms, *arms, numbers_each=16 * arms[0][0].numel())[0].view_as(self.mean)
+        covariances = self.covariance.flatten(0, -3)
+        scales = self._inverse_sample_sd().flatten(0, -2)
+        rows = [grid.expand_as(self.mean).flatten(0, -2) for grid in grids]
+        numbers = 16 * covariances[0].numel()
+        (found,) = in_chunks(of_arms, covariances, scales, *rows, numbers_each=numbers)
+        return found.view_as(self.mean)
 
     def variance_removed(self, weights: Tensor) -> Tensor:
-        arms = self.covariance.flatten(0, -3), weights.reshape(-1, weights.shape[-1], 1)
-        (sums,) = in_chunks(
-            lambda c, w: (c.square() @ w,), *arms, numbers_each=8 * arms[0][0].numel()
-        )
+        def of_arms(covariance: Tensor, column: Tensor) -> tuple[Tensor]:
+            return (covariance.square() @ column,)
+
+        covariances = self.covariance.flatten(0, -3)
+        columns = weights.reshape(-1, weights.shape[-1], 1)
+        (sums,) = in_chunks(of_arms, covariances, columns, numbers_each=8 * covariances[0].numel())
         return sums.view_as(weights) * self._inverse_sample_sd().square()
 
     def _current_root(self) -> Tensor:

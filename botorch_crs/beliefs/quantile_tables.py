@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
 from botorch_crs._utils.normal import TINY
 
 KNOTS = 96
@@ -32,32 +33,43 @@ class Table(NamedTuple):
     def score(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """z and dz/dx at `... x n` points. Beyond the knots, z goes straight on."""
         cell = _cells(self.x, x)
-        ends, scores, slopes = (_ends(column, cell) for column in self)
-        z, slope = _spline(x, ends, scores, slopes)
+        ends = _ends(self.x, cell)
+        z, slope = _spline(x, ends, _ends(self.z, cell), _ends(self.slope, cell))
         return (z + slope * (x - x.clamp(*ends))).clamp(-1e100, 1e100), slope
 
     def quantile(self, z: Tensor) -> Tensor:
         """The points of `... x n` normal scores."""
         cell = _cells(self.z, z)
-        ends, scores, (left, right) = (_ends(column, cell) for column in self)
-        return _spline(z, scores, ends, (1 / left, 1 / right))[0]
+        left_slope, right_slope = _ends(self.slope, cell)
+        inverse_slopes = 1 / left_slope, 1 / right_slope
+        x, _ = _spline(z, _ends(self.z, cell), _ends(self.x, cell), inverse_slopes)
+        return x
 
-    def at(self, index: object) -> "Table":
+    def at(self, index: tuple[Index, ...]) -> "Table":
         """The distributions that an index of the leading dimensions picks."""
-        return Table(*(column[index] for column in self))  # type: ignore[index]
+        return Table(self.x[index], self.z[index], self.slope[index])
 
     def standardized(self, mean: Tensor, deviation: Tensor, sign: float) -> "Table":
         """The distribution of sign · (x − mean) / deviation."""
-        x, slope = (self.x - mean) / deviation, self.slope * deviation
+        x = (self.x - mean) / deviation
+        slope = self.slope * deviation
         if sign > 0:
             return Table(x, self.z, slope)
         return Table(-x.flip(-1), -self.z.flip(-1), slope.flip(-1))
 
 
+class Tabulated(NamedTuple):
+    """The tables of n distributions, and their means and variances (`n x 1`)."""
+
+    table: Table
+    mean: Tensor
+    variance: Tensor
+
+
 def tabulate(
     log_density: LogDensity, low: Tensor, high: Tensor, guess: Tensor, width: Tensor
-) -> tuple[Table, Tensor, Tensor]:
-    """The tables of n densities with one mode each, and their means and variances (`n x 1`).
+) -> Tabulated:
+    """Tabulate n densities with one mode each.
 
     Args:
         low, high: The ends of the supports, `n x 1`. Each is finite in all rows or in none.
@@ -65,7 +77,9 @@ def tabulate(
     """
     axis = _Axis(low, high)
     centre, scale = axis.start(guess, width)
-    x, log_step, log_mass = (guess.new_empty(len(guess), KNOTS) for _ in range(3))
+    x = guess.new_empty(len(guess), KNOTS)
+    log_step = torch.empty_like(x)
+    log_mass = torch.empty_like(x)
     rows = torch.arange(len(guess), device=guess.device)
     for _ in range(_PASSES):
         own = _Axis(low[rows], high[rows])
@@ -73,33 +87,44 @@ def tabulate(
         points, log_dx = own.points(y)
         found = log_density(points, rows).nan_to_num(-1e300, -1e300, -1e300) + log_dx + log_dy
         found = (found - found.amax(-1, keepdim=True)).clamp_min(-1e30)
-        x[rows], log_step[rows], log_mass[rows] = points, log_dx + log_dy, found
+        x[rows] = points
+        log_step[rows] = log_dx + log_dy
+        log_mass[rows] = found
         middle, half = _bulk(y, found)
         astray = ((middle - centre).abs() > scale) | (half < scale * 0.7) | (half > scale * 3)
         if not astray.any():
             break
-        rows, centre, scale = (part[astray[:, 0]] for part in (rows, middle, half))
+        again = astray[:, 0]
+        rows = rows[again]
+        centre = middle[again]
+        scale = half[again]
     weights = _shares(log_mass)
     mean = (weights * x).sum(-1, keepdim=True)
     variance = (weights * (x - mean).square()).sum(-1, keepdim=True)
-    return Table(x, *_scores(log_mass, log_step)), mean, variance
+    z, slope = _scores(log_mass, log_step)
+    return Tabulated(Table(x, z, slope), mean, variance)
 
 
 class _Axis:
     """Stretches a support over the whole line, y, where a density has no edges."""
 
     def __init__(self, low: Tensor, high: Tensor) -> None:
-        self.low, self.high = low, high
-        self.floor, self.ceiling = bool(low[0] > -math.inf), bool(high[0] < math.inf)
+        self.low = low
+        self.high = high
+        self.floor = bool(low[0] > -math.inf)
+        self.ceiling = bool(high[0] < math.inf)
 
     def points(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """x and log dx/dy."""
         if self.floor and self.ceiling:
-            length, odds = self.high - self.low, y.exp()
+            length = self.high - self.low
+            odds = y.exp()
             return self.low + length * odds / (1 + odds), length.log() + y - 2 * odds.log1p()
         if self.floor:
             return self.low + y.exp(), y
-        return (self.high - (-y).exp(), -y) if self.ceiling else (y, torch.zeros_like(y))
+        if self.ceiling:
+            return self.high - (-y).exp(), -y
+        return y, torch.zeros_like(y)
 
     def start(self, guess: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
         """A centre and a scale in y."""
@@ -110,7 +135,8 @@ class _Axis:
         y = (inside - self.low).log() if self.floor else torch.zeros_like(guess)
         y = y - (self.high - inside).log() if self.ceiling else y
         y = y.clamp(-25, 25) if self.floor and self.ceiling else y.clamp(-340, 340)
-        return y, (width / self.points(y)[1].exp()).clamp(1e-12, 1.5)
+        _, log_dx = self.points(y)
+        return y, (width / log_dx.exp()).clamp(1e-12, 1.5)
 
     def limits(self, centre: Tensor) -> tuple[Tensor, Tensor]:
         """How far y may go before x rounds to an end of the support, or overflows."""
@@ -122,10 +148,12 @@ class _Axis:
 
 def _graded(centre: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """Knots centre + scale · sinh(2 sinh(v)) for evenly spaced v, and the logs of their steps."""
-    first, last = (
-        (((end - centre) / scale).clamp(-_REACH, _REACH).asinh() / 2).asinh() for end in (low, high)
-    )
-    step = (last - first) / (KNOTS - 1)
+
+    def v_at(end: Tensor) -> Tensor:
+        return (((end - centre) / scale).clamp(-_REACH, _REACH).asinh() / 2).asinh()
+
+    first = v_at(low)
+    step = (v_at(high) - first) / (KNOTS - 1)
     v = first + step * torch.arange(KNOTS, device=centre.device)
     u = 2 * v.sinh()
     return centre + scale * u.sinh(), (2 * scale * step * v.cosh() * u.cosh()).log()
@@ -190,12 +218,19 @@ def _ends(column: Tensor, cell: Tensor) -> _Ends:
 def _spline(at: Tensor, ends: _Ends, values: _Ends, slopes: _Ends) -> tuple[Tensor, Tensor]:
     """The value and slope of a rational quadratic, which is monotone whatever the end slopes
     (Gregory and Delbourgo, 1982)."""
-    width, rise = (ends[1] - ends[0]).clamp_min_(1e-200), values[1] - values[0]
-    t, secant = (at - ends[0]).div_(width).clamp_(0, 1), (rise / width).clamp_min_(1e-200)
-    left, right = ((slope / secant).clamp_(1e-6, 1e6) for slope in slopes)
+    start, end = ends
+    start_value, end_value = values
+    start_slope, end_slope = slopes
+    width = (end - start).clamp_min_(1e-200)
+    rise = end_value - start_value
+    t = (at - start).div_(width).clamp_(0, 1)
+    secant = (rise / width).clamp_min_(1e-200)
+    left = (start_slope / secant).clamp_(1e-6, 1e6)
+    right = (end_slope / secant).clamp_(1e-6, 1e6)
     rest = 1 - t
-    both, ahead = t * rest, t * t
+    both = t * rest
+    ahead = t * t
     divisor = (left + right).sub_(2).mul_(both).add_(1)
-    value = (left * both).add_(ahead).div_(divisor).mul_(rise).add_(values[0])
+    value = (left * both).add_(ahead).div_(divisor).mul_(rise).add_(start_value)
     slope = (right * ahead).add_(2 * both).add_(left * rest * rest)
     return value, slope.mul_(secant).div_(divisor.square_())

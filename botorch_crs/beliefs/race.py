@@ -37,7 +37,8 @@ class Race:
         head_start: float,
         stride: int,
     ) -> None:
-        self._leader, self._rivals = leader, running.scatter(-1, leader, False)
+        self._leader = leader
+        self._rivals = running.scatter(-1, leader, False)
         self._running = running.scatter(-1, leader, True)
         centre = (mean - mean.gather(-1, leader) - head_start).scatter(-1, leader, 0.0)
         edges = self._edges(table.x * deviation[..., None] + centre[..., None], stride)
@@ -53,7 +54,8 @@ class Race:
         z, slope = table.score((points - centre[..., None]) / deviation[..., None])
         self._length = width.repeat(1, 2) / 2
         size = self._length.shape[-1]
-        self._z, self._z_at_edges = z[..., :size], z[..., size:]
+        self._z = z[..., :size]
+        self._z_at_edges = z[..., size:]
         self._steps = slope[..., :size] * self._length[:, None] / deviation[..., None]
 
     def chance_right(self) -> Tensor:
@@ -89,7 +91,8 @@ class Race:
         logs = self._steps.clamp(1e-300, 1e300).log() - self._z.square() / 2
         logs = (logs - math.log(2 * math.pi) / 2).unflatten(-1, (2, -1))
         # Where an arm has its bulk, a cell gets its exact share, even if the arm is far narrower.
-        left, right = self._z_at_edges[..., :-1], self._z_at_edges[..., 1:]
+        left = self._z_at_edges[..., :-1]
+        right = self._z_at_edges[..., 1:]
         exact = -upper_tail(self._z_at_edges.clamp(-30, 30)).diff()
         shared = exact.clamp_min(1e-300).log()[..., None, :] + logs.log_softmax(-2)
         return shared.where(((left < 4) & (right > -4))[..., None, :], logs).flatten(-2)

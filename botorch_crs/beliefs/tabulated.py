@@ -26,21 +26,24 @@ class Shapes(UpdatedInPlace):
     """
 
     def __init__(self, records: Tensor, tabulate: Callable[[Tensor], Table]) -> None:
-        self._records, self._tabulate = records, tabulate
+        self._records = records
+        self._tabulate = tabulate
         self._stale = torch.ones_like(records[:, 0], dtype=torch.bool)
         self._columns: list[Tensor] = []
 
     @property
     def table(self) -> Table:
         """`pairs x KNOTS`."""
-        if len(pairs := self._stale.nonzero()[:, 0]):
+        pairs = self._stale.nonzero()[:, 0]
+        if len(pairs):
             records = self._records[pairs]
             self.replace(pairs, records, self._tabulate(records))
         return Table(*self._columns)
 
     def replace(self, pairs: Tensor, records: Tensor, table: Table | None) -> None:
         """Take new records of some pairs, and their tables if those are at hand."""
-        self._records[pairs], self._stale[pairs] = records, table is None
+        self._records[pairs] = records
+        self._stale[pairs] = table is None
         if table is not None:
             self._columns = self._columns or [x.new_empty(len(self._records), KNOTS) for x in table]
             for whole, part in zip(self._columns, table, strict=True):
@@ -49,7 +52,8 @@ class Shapes(UpdatedInPlace):
     def pick(self, pairs: Tensor) -> "Shapes":
         """A copy with these pairs alone."""
         other = Shapes(self._records[pairs], self._tabulate)
-        other._stale, other._columns = self._stale[pairs], [x[pairs] for x in self._columns]
+        other._stale = self._stale[pairs]
+        other._columns = [column[pairs] for column in self._columns]
         return other
 
 
@@ -113,8 +117,16 @@ class TabulatedBelief(IndependentBelief):
 
         def run(places: Tensor) -> tuple[Tensor]:
             at = places.unbind(-1)
-            arms = self.mean.mT[at], self.variance.mT[at].sqrt(), running.T[at[-1]]
-            return (measure(Race(table.at(at), *arms, leader[at][:, None], head_start, stride)),)
+            race = Race(
+                table.at(at),
+                mean=self.mean.mT[at],
+                deviation=self.variance.mT[at].sqrt(),
+                running=running.T[at[-1]],
+                leader=leader[at][:, None],
+                head_start=head_start,
+                stride=stride,
+            )
+            return (measure(race),)
 
         wanted = torch.ones_like(leader, dtype=torch.bool) if only is None else only
         numbers = 3 * arms * (KNOTS + BRIDGE_KNOTS + arms * KNOTS // stride)
