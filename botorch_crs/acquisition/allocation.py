@@ -9,13 +9,13 @@ fixed at γ, as in (7), bisection solves x = γ (x + Σ y(x)) instead. The rate 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.batching import Grid, in_chunks
 from botorch_crs._utils.checks import as_bounded, as_floats, brief, is_maximizing
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.beliefs import Belief
@@ -25,19 +25,40 @@ from botorch_crs.space import Space
 from botorch_crs.space.selection import best_arms
 
 Divergence = Callable[[Tensor, Tensor, Tensor], Tensor]
-_Needs = Callable[[Tensor], tuple[Tensor, Tensor]]
-"""Maps the best arm's effort x (`... x 1 x C`) to each rival's y(x) and −y'(x)."""
+
+_LEAST_GAP = 1e-3
+"""In standard deviations. Estimates that tie count as this far apart, or no allocation would do."""
+
+
+class _Comparisons(NamedTuple):
+    """The best arms (`... x 1 x C`), which arms are their rivals, and the gaps plus delta."""
+
+    best: Tensor
+    rivals: Tensor
+    gap: Tensor
+
+
+class _Needs(NamedTuple):
+    """What gives each comparison rate 1.
+
+    Attributes:
+        given: Maps the best arm's effort x (`... x 1 x C`) to each rival's y(x) and −y'(x).
+        least: The x below which no effort of a rival is enough, `... x K x C`.
+    """
+
+    given: Callable[[Tensor], tuple[Tensor, Tensor]]
+    least: Tensor
 
 
 def optimal_allocation(
-    means: Any,
-    noise_variance: Any,
+    means: Grid,
+    noise_variance: Grid,
     *,
-    feasible: Any = None,
+    feasible: Grid | None = None,
     direction: str = "maximize",
     delta: float = 0.0,
     divergence: Divergence | None = None,
-    gamma: Any = None,
+    gamma: Grid | None = None,
 ) -> Tensor:
     """The shares ψ of the budget that maximise the rate Γ of Shi, Peng and Zhang (2023), (3):
 
@@ -70,14 +91,14 @@ def optimal_allocation(
 
 
 def optimal_rate(
-    means: Any,
-    noise_variance: Any,
+    means: Grid,
+    noise_variance: Grid,
     *,
-    feasible: Any = None,
+    feasible: Grid | None = None,
     direction: str = "maximize",
     delta: float = 0.0,
     divergence: Divergence | None = None,
-    gamma: Any = None,
+    gamma: Grid | None = None,
 ) -> float:
     """Γ*, the rate under `optimal_allocation`, which takes the same arguments.
 
@@ -92,7 +113,7 @@ def optimal_rate(
     return 1 / effort.sum().item()
 
 
-def read_gamma(gamma: Any, space: Space) -> Tensor:
+def read_gamma(gamma: Grid, space: Space) -> Tensor:
     """The argument `gamma` as numbers, `C`."""
     shares = space.read_per_context("gamma", gamma)
     if not ((shares > 0) & (shares < 1)).all():
@@ -104,13 +125,13 @@ def read_gamma(gamma: Any, space: Space) -> Tensor:
 
 
 def _efforts(
-    means: Any,
-    noise_variance: Any,
-    feasible: Any,
+    means: Grid,
+    noise_variance: Grid,
+    feasible: Grid | None,
     direction: str,
     delta: float,
     divergence: Divergence | None,
-    gamma: Any,
+    gamma: Grid | None,
 ) -> Tensor:
     """The `K x C` efforts for a user's arguments."""
     means = as_pandas(means)
@@ -120,30 +141,35 @@ def _efforts(
     arms, contexts = means.axes if isinstance(means, pd.DataFrame) else shape
     device = means.device if isinstance(means, Tensor) else torch.device("cpu")
     space = Space(arms, contexts, feasible=feasible).to(device)
-    mean, allowed = space.read_grid("means", means, signed=True), space.feasible
+    mean = space.read_grid("means", means, signed=True)
     noise = space.read_grid("noise_variance", noise_variance)
     sign = 1.0 if is_maximizing(direction) else -1.0
-    best, rivals, gap = _gaps(sign * mean, allowed, as_bounded("delta", delta, allow_low=True))
-    if not noise[allowed].all():
+    delta = as_bounded("delta", delta, allow_low=True)
+    best, rivals, gap = _comparisons(sign * mean, space.feasible, delta)
+    if not noise[space.feasible].all():
         raise ValueError("noise_variance contains 0; give positive numbers.")
     if not rivals.any():
         raise ValueError("means has no context with two feasible arms; give arms to compare.")
-    for context in (rivals & (gap == 0)).any(0).nonzero()[:, 0].tolist():
+    tied = (rivals & (gap == 0)).any(0).nonzero()[:, 0].tolist()
+    if tied:
         raise ValueError(
-            f"means has a tie for the best arm in context {context}, which no allocation settles; "
+            f"means has a tie for the best arm in context {tied[0]}, which no allocation settles; "
             "give a positive delta."
         )
-    gamma = None if gamma is None else read_gamma(gamma, space)
+    share = None if gamma is None else read_gamma(gamma, space)
     if divergence is None:
-        return _balance(*_gaussian_needs(gap, noise, best), best, rivals, gamma)
+        return _balance(_gaussian_needs(gap, noise, best), best, rivals, share)
+
     along = _meeting_points(1024, gap)
-    own = mean[..., None], noise[..., None]
-    top = [x.take_along_dim(best[..., None], 0) for x in own]
-    of_best = divergence(top[0], top[1], top[0] - sign * gap[..., None] * (1 - along))
-    of_rival = divergence(*own, own[0] + sign * gap[..., None] * along)
+    mean = mean[..., None]
+    noise = noise[..., None]
+    best_mean = mean.take_along_dim(best[..., None], 0)
+    best_noise = noise.take_along_dim(best[..., None], 0)
+    of_best = divergence(best_mean, best_noise, best_mean - sign * gap[..., None] * (1 - along))
+    of_rival = divergence(mean, noise, mean + sign * gap[..., None] * along)
     if not (of_rival[rivals] > 0).any(-1).all():
         raise ValueError("divergence is NaN or 0 between two means; return positive numbers.")
-    return _balance(*_needs_on_grid(of_best, of_rival), best, rivals, gamma)
+    return _balance(_needs_on_grid(of_best, of_rival), best, rivals, share)
 
 
 def estimate_gamma(belief: Belief, feasible: Tensor, delta: float) -> Tensor:
@@ -151,8 +177,8 @@ def estimate_gamma(belief: Belief, feasible: Tensor, delta: float) -> Tensor:
 
     It is NaN where there is nothing to compare.
     """
-    best, rivals, gap = _gaps(belief.mean, feasible, delta)
-    gap = gap.maximum(1e-3 * belief.difference_variance(best).sqrt())  # A tie is a small gap.
+    best, rivals, gap = _comparisons(belief.mean, feasible, delta)
+    gap = gap.maximum(_LEAST_GAP * belief.difference_variance(best).sqrt())
     if isinstance(belief, TabulatedBelief):
         grids = gap, belief.variance, belief.noise, best, rivals, *belief.table
         flat = (x.reshape(-1, *x.shape[gap.ndim - 2 :]) for x in grids)
@@ -160,43 +186,49 @@ def estimate_gamma(belief: Belief, feasible: Tensor, delta: float) -> Tensor:
         effort = effort.view_as(gap)
     else:
         noise = belief.noise + 1e-12 * gap.square()
-        effort = _balance(*_gaussian_needs(gap, noise, best), best, rivals)
+        effort = _balance(_gaussian_needs(gap, noise, best), best, rivals)
     return effort.gather(-2, best)[..., 0, :] / effort.sum(-2)
 
 
-def _gaps(mean: Tensor, feasible: Tensor, delta: float) -> tuple[Tensor, Tensor, Tensor]:
-    """The best arms (`... x 1 x C`), which arms are their rivals, and the gaps plus delta."""
+def _comparisons(mean: Tensor, feasible: Tensor, delta: float) -> _Comparisons:
     best = best_arms(mean, feasible)[..., None, :]
     rivals = feasible.expand_as(mean).scatter(-2, best, False)
-    return best, rivals, mean.gather(-2, best) - mean + delta
+    return _Comparisons(best, rivals, gap=mean.gather(-2, best) - mean + delta)
 
 
-def _gaussian_needs(gap: Tensor, noise: Tensor, best: Tensor) -> tuple[_Needs, Tensor]:
-    own, room = noise.gather(-2, best), gap.square() / 2
+def _gaussian_needs(gap: Tensor, noise: Tensor, best: Tensor) -> _Needs:
+    own = noise.gather(-2, best)
+    room = gap.square() / 2
 
     def needs(effort: Tensor) -> tuple[Tensor, Tensor]:
         need = noise / (room - own / effort)
         return need, (need / effort).square() * (own / noise)
 
-    return needs, own / room
+    return _Needs(needs, least=own / room)
 
 
 def _tabulated_efforts(
     gap: Tensor, variance: Tensor, noise: Tensor, best: Tensor, rivals: Tensor, *columns: Tensor
 ) -> tuple[Tensor]:
     """After n samples a posterior's tail falls as exp(−n D), so its table gives D = z² / 2n."""
-    along, table = _meeting_points(64, gap), Table(*columns)
-    deviation, samples = variance.sqrt()[..., None], (noise / variance)[..., None]
+    along = _meeting_points(64, gap)
+    table = Table(*columns)
+    deviation = variance.sqrt()[..., None]
+    samples = (noise / variance)[..., None]
 
-    def divergence(shift: Tensor, deviation: Tensor, samples: Tensor, *columns: Tensor) -> Tensor:
-        z = Table(*columns).score(torch.cat([0 * shift[..., :1], shift], -1) / deviation)[0]
+    def divergence(shift: Tensor, deviation: Tensor, samples: Tensor, table: Table) -> Tensor:
+        z, _ = table.score(torch.cat([0 * shift[..., :1], shift], -1) / deviation)
         return (z[..., 1:] - z[..., :1]).square() / (2 * samples)
 
-    own = deviation, samples, *table
-    top = (x.take_along_dim(best[..., None], -3).expand_as(x) for x in own)
-    of_best = divergence(gap[..., None] * (along - 1), *top)
-    of_rival = divergence(gap[..., None] * along, *own)
-    return (_balance(*_needs_on_grid(of_best, of_rival), best, rivals),)
+    def at_best(grid: Tensor) -> Tensor:
+        return grid.take_along_dim(best[..., None], -3).expand_as(grid)
+
+    best_table = Table(*map(at_best, table))
+    of_best = divergence(
+        gap[..., None] * (along - 1), at_best(deviation), at_best(samples), best_table
+    )
+    of_rival = divergence(gap[..., None] * along, deviation, samples, table)
+    return (_balance(_needs_on_grid(of_best, of_rival), best, rivals),)
 
 
 def _meeting_points(size: int, like: Tensor) -> Tensor:
@@ -205,44 +237,46 @@ def _meeting_points(size: int, like: Tensor) -> Tensor:
     return angles.sin().square()
 
 
-def _needs_on_grid(of_best: Tensor, of_rival: Tensor) -> tuple[_Needs, Tensor]:
+def _needs_on_grid(of_best: Tensor, of_rival: Tensor) -> _Needs:
     """From both arms' divergences at the meeting points, `... x K x C x m`."""
     # A mean outside the support has an infinite divergence, and never binds.
-    of_best, of_rival = (x.nan_to_num(nan=1e100, posinf=1e100) for x in (of_best, of_rival))
-    alone, ratio = 1 / of_rival[..., 1:], of_best[..., 1:] / of_rival[..., 1:]
+    of_best = of_best.nan_to_num(nan=1e100, posinf=1e100)
+    of_rival = of_rival.nan_to_num(nan=1e100, posinf=1e100)
+    alone = 1 / of_rival[..., 1:]
+    ratio = of_best[..., 1:] / of_rival[..., 1:]
 
     def needs(effort: Tensor) -> tuple[Tensor, Tensor]:
         need, binding = (alone - effort[..., None] * ratio).max(-1, keepdim=True)
         return need[..., 0].clamp_min(0), ratio.gather(-1, binding)[..., 0]
 
-    return needs, 1 / of_best[..., 0]
+    return _Needs(needs, least=1 / of_best[..., 0])
 
 
-def _balance(
-    needs: _Needs, least: Tensor, best: Tensor, rivals: Tensor, gamma: Tensor | None = None
-) -> Tensor:
+def _balance(needs: _Needs, best: Tensor, rivals: Tensor, gamma: Tensor | None = None) -> Tensor:
     """The cheapest efforts that give every comparison rate 1, `... x K x C`.
 
     Args:
-        least: The best arm's effort below which no effort of a rival is enough, `... x K x C`.
         gamma: The best arm's share of each context's effort, if that is fixed.
     """
 
     def of_rivals(values: Tensor) -> Tensor:
         return values.where(rivals, 0.0).sum(-2, keepdim=True)
 
-    floor = least.where(rivals, 0.0).amax(-2, keepdim=True)
+    floor = needs.least.where(rivals, 0.0).amax(-2, keepdim=True)
     # The effort is floor · (1 + exp(excess)).
-    excess, step = torch.zeros_like(floor), 15.0
+    excess = torch.zeros_like(floor)
+    step = 15.0
     for _ in range(36):
-        need, saving = needs(effort := floor * (1 + excess.exp()))
+        effort = floor * (1 + excess.exp())
+        need, saving = needs.given(effort)
         if gamma is None:
             too_little = of_rivals(saving) > 1
         else:
             too_little = effort < gamma * (effort + of_rivals(need))
-        excess, step = torch.where(too_little, excess + step, excess - step), step / 2
+        excess = torch.where(too_little, excess + step, excess - step)
+        step /= 2
     effort = floor * (1 + excess.exp())
-    need = needs(effort)[0]
+    need, _ = needs.given(effort)
     if gamma is not None:  # At the floor, a small γ may leave the rivals more than they need.
         need = need * effort * (1 / gamma - 1) / of_rivals(need)
     return need.where(rivals, 0.0).scatter(-2, best, effort)

@@ -25,9 +25,9 @@ class COCBA(ComparisonRule):
         zeta = standings.gap.square() / belief.difference_variance_of_sample_means(leader)
         least, rival = zeta.min(-2, keepdim=True)
 
-        unsampled = belief.count == 0
-        to_leader = leader_is_behind(belief, standings) | unsampled.gather(-2, leader)
-        return least, torch.where(to_leader & ~unsampled.gather(-2, rival), leader, rival)
+        to_leader = leader_is_behind(belief, standings)
+        to_leader = _unsampled_first(to_leader, belief, leader, rival)
+        return least, torch.where(to_leader, leader, rival)
 
     def _difference_variance(self, belief: Belief, leader: Tensor) -> Tensor:
         return belief.difference_variance_of_sample_means(leader)
@@ -37,3 +37,9 @@ def leader_is_behind(belief: Belief, standings: Standings) -> Tensor:
     """Whether the leader's n² / σ² is below the sum of the other arms', `... x 1 x C`."""
     own, others = standings.leader_and_others(belief.count.square() / belief.noise)
     return own < others
+
+
+def _unsampled_first(to_leader: Tensor, belief: Belief, leader: Tensor, rival: Tensor) -> Tensor:
+    """`to_leader`, overruled in favour of an arm without samples; the rival, if both have none."""
+    unsampled = belief.count == 0
+    return (to_leader | unsampled.gather(-2, leader)) & ~unsampled.gather(-2, rival)

@@ -16,6 +16,7 @@ from botorch.acquisition.objective import (
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs._utils.batching import Grid
 from botorch_crs._utils.checks import as_flag, brief
 from botorch_crs.acquisition.c_ocba import COCBA
 from botorch_crs.acquisition.doubt_reduction import DoubtReduction
@@ -35,20 +36,20 @@ from botorch_crs.space import Space
 )
 def construct_inputs(
     model: Model,
-    space: Any,
+    space: object,
     *,
     delta: float = 0.0,
     maximize: bool | None = None,
-    noise_variance: Any = None,
+    noise_variance: Grid | None = None,
     arm_dim: int = FIRST_COLUMN,
     posterior_transform: PosteriorTransform | None = None,
     X_pending: Tensor | None = None,
     seed: int | None = None,
-    gamma: Any = None,
+    gamma: Grid | None = None,
     kappa: float | None = None,
     training_data: object = None,
-    objective: Any = None,
-    constraints: Any = None,
+    objective: object = None,
+    constraints: object = None,
 ) -> dict[str, Any]:
     """A rule's arguments; `gamma` and `kappa` are TTTS-C's. The last three are only checked.
 
@@ -68,10 +69,22 @@ def construct_inputs(
         _check_not_negated(posterior_transform, of_experiment=training_data is not None)
     if isinstance(space, Mapping) and "arms" in space:
         space = Space(**space)
-    inputs = {"model": model, "space": space, "delta": delta, "maximize": maximize, "seed": seed}
-    inputs |= {"noise_variance": noise_variance, "arm_dim": arm_dim, "X_pending": X_pending}
-    inputs |= {"posterior_transform": posterior_transform}
-    return inputs | {k: v for k, v in (("gamma", gamma), ("kappa", kappa)) if v is not None}
+    inputs = {
+        "model": model,
+        "space": space,
+        "delta": delta,
+        "maximize": maximize,
+        "seed": seed,
+        "noise_variance": noise_variance,
+        "arm_dim": arm_dim,
+        "X_pending": X_pending,
+        "posterior_transform": posterior_transform,
+    }
+    if gamma is not None:
+        inputs["gamma"] = gamma
+    if kappa is not None:
+        inputs["kappa"] = kappa
+    return inputs
 
 
 def _check_not_negated(transform: PosteriorTransform | None, *, of_experiment: bool) -> None:

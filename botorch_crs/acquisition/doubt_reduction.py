@@ -14,6 +14,12 @@ from botorch_crs.beliefs.belief import one_hot
 
 _MOST_DRAWN = 32
 
+_LEAST_DEGREES = 1
+"""Of Student's t, before any sample. The more there are, the nearer its tail is to the normal's."""
+
+_KNOWN_EXACTLY = 2 * TINY
+"""A difference of no more variance than this leaves no doubt, even if the two means tie."""
+
 
 class DoubtReduction(Rule):
     """Sample the pair that removes the most doubt from the comparisons that may be wrong.
@@ -43,20 +49,23 @@ class DoubtReduction(Rule):
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
         standings = self._standings(belief)
-        variance = belief.difference_variance(standings.leader) + TINY
+        leader = standings.leader
+        variance = belief.difference_variance(leader) + TINY
         log_doubt = _log_chance_of_error(belief, standings, variance) + self._log_weights(belief)
         # The doubt w · p may underflow, so it is relative to the largest that a sample touches.
         touched = (-2,) if belief.independent_contexts else (-2, -1)
         largest = log_doubt.amax(touched, keepdim=True).clamp_min(-1e300)
         doubt = (log_doubt - largest).exp()
-        stake, leader = doubt / variance, standings.leader
+        stake = doubt / variance
         if belief.independent_arms:
-            return _sum_over_all(belief, leader, stake).log() + largest
+            # A sample touches only the comparisons that its arm is part of: for the leader, all.
+            stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
+            return belief.variance_removed(stake).log() + largest
         elsewhere = self._sum_over_other_contexts(belief, leader, variance, doubt)
         removed = _sum_over_own_context(belief, leader, stake) + elsewhere
-        if (ahead := belief.outrunning(leader)) is not None:
-            credit = (removed * ahead).amax(-2, keepdim=True).maximum(removed.gather(-2, leader))
-            removed = removed.where(~ahead, removed / 2).scatter(-2, leader, credit)
+        ahead = belief.outrunning(leader)
+        if ahead is not None:
+            removed = _give_turn_to_leader(removed, ahead, leader)
         return removed.log() + largest
 
     def _sum_over_other_contexts(
@@ -65,22 +74,28 @@ class DoubtReduction(Rule):
         """An unbiased estimate, from a few comparisons drawn systematically by their doubt."""
         offset = standard_uniform((*doubt.shape[:-2], 1), self.generator)
         contexts = doubt.shape[-1]
-        steps = torch.arange(min(2 * contexts, _MOST_DRAWN), device=offset.device)
-        drawn = categorical(doubt.flatten(-2), (offset + steps) / len(steps))
-        arm, context = drawn // contexts, drawn % contexts
-        ends = [x.movedim(-1, 0) for x in (arm, leader.squeeze(-2).gather(-1, context), context)]
-        slopes = belief.slopes(belief.covariance_with_difference(*ends))
+        draws = min(2 * contexts, _MOST_DRAWN)
+        steps = torch.arange(draws, device=offset.device)
+        drawn = categorical(doubt.flatten(-2), (offset + steps) / draws)
+        context = drawn % contexts
+
+        # From here on, the comparisons that were drawn are the first dimension.
+        rival = (drawn // contexts).movedim(-1, 0)
+        its_leader = leader.squeeze(-2).gather(-1, context).movedim(-1, 0)
+        context = context.movedim(-1, 0)
+        slopes = belief.slopes(belief.covariance_with_difference(rival, its_leader, context))
         variances = variance.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
-        shares = (slopes.square() / variances).masked_fill(
-            one_hot(ends[2], contexts)[..., None, :], 0
-        )
+        in_own_context = one_hot(context, contexts)[..., None, :]
+        shares = (slopes.square() / variances).masked_fill(in_own_context, 0)
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
 
 
-def _sum_over_all(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:
-    """With independent arms, a sample touches only the comparisons that its arm is part of."""
-    stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
-    return belief.variance_removed(stake)
+def _give_turn_to_leader(removed: Tensor, ahead: Tensor, leader: Tensor) -> Tensor:
+    """The leader takes the best score of the arms that are far `ahead` of it on the streams, and
+    theirs are halved."""
+    best_ahead = (removed * ahead).amax(-2, keepdim=True)
+    credit = best_ahead.maximum(removed.gather(-2, leader))
+    return removed.where(~ahead, removed / 2).scatter(-2, leader, credit)
 
 
 def _sum_over_own_context(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:
@@ -96,10 +111,16 @@ def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor)
     """log p for each comparison, whose difference has this `variance`."""
     leader = standings.leader
     own = belief.count.minimum(belief.count.gather(-2, leader))
-    with_borrowed = (belief.difference_noise(leader) / variance).clamp_max(1e15)
-    degrees = 1 + (own + with_borrowed) / 4
-    # Two means that are known exactly leave no doubt, even if they tie.
-    squared_t = (standings.gap.square() / variance).masked_fill(variance <= 2 * TINY, torch.inf)
+    with_borrowed = _count_with_borrowed(own, belief, leader, variance)
+    degrees = _LEAST_DEGREES + (own + with_borrowed) / 4
+    squared_t = standings.gap.square() / variance
+    squared_t = squared_t.masked_fill(variance <= _KNOWN_EXACTLY, torch.inf)
     # Wallace's (1959) normal score for Student's t.
     z = (degrees * (squared_t / degrees).log1p()).sqrt() * (1 - 2 / (8 * degrees + 3))
     return torch.special.log_ndtr(-z)
+
+
+def _count_with_borrowed(own: Tensor, belief: Belief, leader: Tensor, variance: Tensor) -> Tensor:
+    """The samples that a difference's `variance` is worth: more than its arms' `own`, where a GP
+    borrows from other pairs."""
+    return (belief.difference_noise(leader) / variance).clamp_max(1e15)

@@ -33,7 +33,8 @@ class DSCO(ComparisonRule):
     """
 
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
-        leader, squared_gap = standings.leader, standings.gap.square()
+        leader = standings.leader
+        squared_gap = standings.gap.square()
         variance = belief.difference_variance(leader)
         separation = squared_gap / variance
         least, rival = separation.min(-2, keepdim=True)
@@ -46,8 +47,13 @@ class DSCO(ComparisonRule):
         # Equation (5).
         to_leader = value_after_sampling(leader) > value_after_sampling(rival)
 
-        # With two rivals equally close, or a gap of 0, (5) could pick the same pair for ever.
-        second = separation.scatter(-2, rival, math.inf).amin(-2, keepdim=True)
-        if (flat := (second <= least * (1 + _ROUNDING)) | (least < TIE)).any():
-            to_leader = torch.where(flat, leader_is_behind(belief, standings), to_leader)
+        stuck = _is_stuck(separation, least, rival)
+        if stuck.any():
+            to_leader = torch.where(stuck, leader_is_behind(belief, standings), to_leader)
         return least, torch.where(to_leader, leader, rival)
+
+
+def _is_stuck(separation: Tensor, least: Tensor, rival: Tensor) -> Tensor:
+    """Where (5) could pick the same pair for ever: two rivals are equally close, or a gap is 0."""
+    second = separation.scatter(-2, rival, math.inf).amin(-2, keepdim=True)
+    return (second <= least * (1 + _ROUNDING)) | (least < TIE)

@@ -44,8 +44,8 @@ class IKG(OffGridRule):
             return self._chooser.by_context(self.scores, belief)
 
         def where_needed(belief: Belief) -> Tensor:
-            grids = self._standings(belief).lead, self._log_weights(belief)
-            return belief.look_ahead(_exact_for_contenders, *grids)
+            lead = self._standings(belief).lead
+            return belief.look_ahead(_exact_for_contenders, lead, self._log_weights(belief))
 
         return self._chooser.by_context(where_needed, belief)
 
@@ -66,8 +66,11 @@ def log_integrated_gradient(slope: Tensor, lead: Tensor, log_weight: Tensor) -> 
 def _exact_for_contenders(slope: Tensor, lead: Tensor, log_weight: Tensor) -> Tensor:
     """`log_integrated_gradient` of the pairs along the first dimension that may have the highest,
     and a lower bound for the others."""
-    bounds = log_envelope_bounds(lead.clamp_max(0), slope)
-    low, high = ((bound + log_weight[..., 0]).logsumexp(-1) for bound in bounds)
+    low, high = log_envelope_bounds(lead.clamp_max(0), slope)
+    low = (low + log_weight[..., 0]).logsumexp(-1)
+    high = (high + log_weight[..., 0]).logsumexp(-1)
     contends = high >= low.amax(0)
-    grids = slope, lead.expand_as(slope), log_weight.expand_as(slope[..., :1])
-    return low.masked_scatter(contends, log_integrated_gradient(*(x[contends] for x in grids)))
+    lead = lead.expand_as(slope)
+    log_weight = log_weight.expand_as(slope[..., :1])
+    exact = log_integrated_gradient(slope[contends], lead[contends], log_weight[contends])
+    return low.masked_scatter(contends, exact)

@@ -20,7 +20,9 @@ class LEVI(OffGridRule):
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
-        lead, log_weights = self._standings(belief).lead, self._log_weights(belief)
+        lead = self._standings(belief).lead
+        log_weights = self._log_weights(belief)
         # The weights come last, since inside the sum one of 0 would spoil the gradient.
-        grids = lead, torch.zeros_like(log_weights)
-        return belief.look_ahead(log_integrated_gradient, *grids, own_context=True) + log_weights
+        unweighted = torch.zeros_like(log_weights)
+        log_gain = belief.look_ahead(log_integrated_gradient, lead, unweighted, own_context=True)
+        return log_gain + log_weights

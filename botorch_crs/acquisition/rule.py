@@ -1,7 +1,7 @@
 """What every rule shares: reading a model into a belief, pending samples, and BoTorch's API."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -9,7 +9,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index
+from botorch_crs._utils.batching import Grid, Index
 from botorch_crs._utils.checks import as_bounded
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size
@@ -24,6 +24,13 @@ from botorch_crs.models.interop.posteriors import grid_indices
 from botorch_crs.models.interop.source import Source
 from botorch_crs.results.result import Record, Result
 from botorch_crs.space import Space
+
+
+class Points(NamedTuple):
+    """Pairs whose contexts need not be in the space: n arm indices, and `n x d` features."""
+
+    arms: Tensor
+    features: Tensor
 
 
 class Rule(AcquisitionFunction):
@@ -71,11 +78,11 @@ class Rule(AcquisitionFunction):
     def __init__(
         self,
         model: Model,
-        space: Any,
+        space: object,
         *,
         delta: float = 0.0,
         maximize: bool | None = None,
-        noise_variance: Any = None,
+        noise_variance: Grid | None = None,
         arm_dim: int = FIRST_COLUMN,
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
@@ -133,15 +140,16 @@ class Rule(AcquisitionFunction):
         """
         q = as_size("q", q)
         self._selections += 1
-        belief, pairs = self._pending_belief(), []
-        belief = belief.expecting(()) if q > 1 else belief
+        belief = self._pending_belief()
+        if q > 1:
+            belief = belief.expecting(())  # A copy, to take the batch's pending samples.
+        pairs = []
         for position in range(q):
-            pair = self.decide(belief, self._step_number(position))
-            pairs.append(
-                torch.stack([torch.as_tensor(i, device=self.space.device) for i in pair], -1)
-            )
+            arm, context = self.decide(belief, self._step_number(position))
+            indices = [torch.as_tensor(index, device=self.space.device) for index in (arm, context)]
+            pairs.append(torch.stack(indices, -1))
             if position < q - 1:
-                belief.expect(*pair)
+                belief.expect(arm, context)
         return torch.stack(pairs, -2)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -165,7 +173,7 @@ class Rule(AcquisitionFunction):
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         """Replace the samples under way, `m x (1 + d)`."""
         if X_pending is not None:
-            self._check_pending(self._split("X_pending", X_pending)[1])
+            self._check_pending(self._split("X_pending", X_pending).features)
             X_pending = X_pending.detach().reshape(-1, X_pending.shape[-1]).clone()
         self.X_pending = X_pending  # type: ignore[assignment]
 
@@ -174,7 +182,8 @@ class Rule(AcquisitionFunction):
         """The next `(arm, context)` of each study. `step` fixes a randomized rule's draws."""
         if self.randomized:
             self._reseed(step)
-        if shortcut := getattr(self.scores, "shortcut", None):
+        shortcut = getattr(self.scores, "shortcut", None)
+        if shortcut:
             return shortcut(self, belief)
         return self._chooser.highest(self.scores, belief)
 
@@ -222,9 +231,10 @@ class Rule(AcquisitionFunction):
         """Whether a number between two arms counts as the nearer."""
         return False
 
-    def _split(self, name: str, X: Any, *, candidates: bool = False) -> tuple[Tensor, Tensor]:
+    def _split(self, name: str, X: Tensor, *, candidates: bool = False) -> Points:
         """Arm indices and features, without the q-dimension for candidates."""
-        width, column = 1 + self.space.features.shape[-1], self._source.column
+        width = 1 + self.space.features.shape[-1]
+        column = self._source.column
         shape = tuple(X.shape) if isinstance(X, Tensor) else ()
         if len(shape) < 2 or shape[-1] != width or (candidates and shape[-2] != 1):
             raise ValueError(
@@ -232,8 +242,11 @@ class Rule(AcquisitionFunction):
                 f"{width}: the context's features, with the arm in column {column.position}."
             )
         X = X.to(self.space.features)
-        X = (X if X.ndim > 2 else X[None])[..., 0, :] if candidates else X.reshape(-1, width)
+        if not candidates:
+            X = X.reshape(-1, width)
+        elif X.ndim > 2:
+            X = X[..., 0, :]
         if not X.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
         arms = column.arms(X, name, rounding=self._rounds_arms)
-        return arms, self._source.unrounded(column.features(X))
+        return Points(arms, self._source.unrounded(column.features(X)))

@@ -6,7 +6,7 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs._utils.batching import Index
+from botorch_crs._utils.batching import Grid, Index
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.seeds import standard_uniform
 from botorch_crs.acquisition.allocation import estimate_gamma, read_gamma
@@ -50,14 +50,21 @@ class TTTSC(ChoiceRule):
     assumes_gaussian = False
 
     def __init__(
-        self, model: Model, space: Any, *, gamma: Any = 0.5, kappa: float = 5.0, **options: Any
+        self,
+        model: Model,
+        space: object,
+        *,
+        gamma: Grid | str = 0.5,
+        kappa: float = 5.0,
+        **options: Any,
     ) -> None:
         super().__init__(model, space, **options)
         self.kappa = as_bounded("kappa", kappa, 1)
         self._next_tuning: float | None = None
         if isinstance(gamma, str):
             as_option("gamma", gamma, ["tuned"])
-            gamma, self._next_tuning = 0.5, self.kappa
+            gamma = 0.5
+            self._next_tuning = self.kappa
         self.gamma = read_gamma(gamma, self.space)
         self._sampler = self._new_sampler()
 
@@ -69,12 +76,13 @@ class TTTSC(ChoiceRule):
         self._tune(belief)
         if self._sampler.delta != self.delta:  # It was assigned since.
             self._sampler = self._new_sampler()
-        leaders, (found, context, challenger) = self._sampler.draw(belief)
-        context, leaders = context[..., None], leaders[..., 0, :]
+        leaders, challenge = self._sampler.draw(belief)
+        leaders = leaders[..., 0, :]
+        context = challenge.context[..., None]
         gamma = self.gamma.expand_as(leaders).gather(-1, context)
         to_leader = standard_uniform(context.shape, self.generator) < gamma
-        arm = torch.where(to_leader, leaders.gather(-1, context), challenger[..., None])
-        return self._chooser.or_evenly(belief, found[..., None], arm, context)
+        arm = torch.where(to_leader, leaders.gather(-1, context), challenge.arm[..., None])
+        return self._chooser.or_evenly(belief, challenge.found[..., None], arm, context)
 
     def _rank(self, belief: Belief) -> Tensor:
         return belief.count

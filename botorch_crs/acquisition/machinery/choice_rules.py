@@ -59,32 +59,38 @@ class ComparisonRule(ChoiceRule):
     @torch.inference_mode()
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
         least, arm, context = _tightest(*self._chooser.cache(self._safe_step, belief))
-        low, high = (x.item() for x in least.aminmax())
-        if low >= TIE and high < math.inf:
+        extremes = least.aminmax()
+        if extremes.min.item() >= TIE and extremes.max.item() < math.inf:
             return self._chooser.pair(arm, context)
         # Only the tied studies are redone, because a large batch nearly always has one.
-        if (tied := least[..., 0] < TIE).any():
-            redone = _tightest(*self._safe_step(belief.take(tied), ration_ties=True))
+        tied = least[..., 0] < TIE
+        if tied.any():
+            redone = _tightest(*self._step_rationing_ties(belief.take(tied)))
             for whole, part in zip((least, arm, context), redone, strict=True):
                 whole[tied] = part
         return self._chooser.or_evenly(belief, least < math.inf, arm, context)
 
-    def _safe_step(self, belief: Belief, *, ration_ties: bool = False) -> tuple[Tensor, Tensor]:
-        """`_step`, passing over what is known exactly, and over ties whose turn it is not."""
+    def _safe_step(self, belief: Belief) -> tuple[Tensor, Tensor]:
+        """`_step`, with care where there is no noise."""
         standings = self._standings(belief)
-        if not (belief.noiseless or ration_ties):
+        if not belief.noiseless:
             return self._step(belief, standings)
-        leader, gap, separation = (
-            standings.leader,
-            standings.gap,
-            self._separation(belief, standings),
-        )
-        gap.masked_fill_(separation == math.inf, math.inf)  # Both means are known exactly.
-        if ration_ties:
-            # A gap that stays 0 would take every sample. If a tied pair with n samples has its
-            # turn once in n + 1 steps, it gets about √t of t samples.
-            waiting = belief.count.sum((-2, -1), keepdim=True) % (belief.count + 1) > 0
-            gap.masked_fill_((separation < TIE) & waiting, math.inf)
+        return self._step_past_known(belief, standings, self._separation(belief, standings))
+
+    def _step_rationing_ties(self, belief: Belief) -> tuple[Tensor, Tensor]:
+        """`_step`, passing over ties whose turn it is not."""
+        standings = self._standings(belief)
+        separation = self._separation(belief, standings)
+        standings.gap.masked_fill_(_waiting_ties(belief, separation), math.inf)
+        return self._step_past_known(belief, standings, separation)
+
+    def _step_past_known(
+        self, belief: Belief, standings: Standings, separation: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """`_step`, which never samples a mean that is known exactly."""
+        leader = standings.leader
+        gap = standings.gap
+        gap.masked_fill_(separation == math.inf, math.inf)  # Both means are known.
         least, arm = self._step(belief, standings)
         rival = separation.masked_fill(gap == math.inf, math.inf).argmin(-2, keepdim=True)
         known = (belief.variance == 0).gather(-2, arm)
@@ -93,6 +99,16 @@ class ComparisonRule(ChoiceRule):
     def _separation(self, belief: Belief, standings: Standings) -> Tensor:
         separation = standings.gap.square() / self._difference_variance(belief, standings.leader)
         return separation.nan_to_num(nan=math.inf, posinf=math.inf)
+
+
+def _waiting_ties(belief: Belief, separation: Tensor) -> Tensor:
+    """The tied pairs whose turn it is not, `... x K x C`.
+
+    A gap that stays 0 would take every sample. If a tied pair with n samples has its turn once in
+    n + 1 steps, it gets about √t of t samples.
+    """
+    waiting = belief.count.sum((-2, -1), keepdim=True) % (belief.count + 1) > 0
+    return (separation < TIE) & waiting
 
 
 def _tightest(separations: Tensor, arms: Tensor) -> tuple[Tensor, Tensor, Tensor]:

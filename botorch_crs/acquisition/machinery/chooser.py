@@ -83,7 +83,8 @@ class Chooser:
         """The `pair` where it was `found`, and the least sampled one elsewhere; all `... x 1`."""
         if not found.all():
             spare_arm, spare_context = self._argmax(self.evenly(belief))
-            arm, context = arm.where(found, spare_arm), context.where(found, spare_context)
+            arm = arm.where(found, spare_arm)
+            context = context.where(found, spare_context)
         return self.pair(arm, context)
 
     @staticmethod
@@ -92,15 +93,15 @@ class Chooser:
         return (arm.item(), context.item()) if arm.ndim == 1 else (arm[..., 0], context[..., 0])
 
     def _checked(self, scores: ScoreFunction, belief: Belief) -> Tensor:
-        found, name = scores(belief), scores.__qualname__
+        found = scores(belief)
         if not isinstance(found, Tensor) or found.shape != belief.mean.shape:
             raise ValueError(
-                f"{name} returned shape {getattr(found, 'shape', None)}; return a tensor of the "
-                f"shape of belief.mean, {tuple(belief.mean.shape)}."
+                f"{scores.__qualname__} returned shape {getattr(found, 'shape', None)}; return a "
+                f"tensor of the shape of belief.mean, {tuple(belief.mean.shape)}."
             )
         found = masked(found, belief.on_own_contexts(self._infeasible))
         if math.isnan(found.amax().item()):
-            raise ValueError(f"{name} returned NaN; return −inf instead.")
+            raise ValueError(f"{scores.__qualname__} returned NaN; return −inf instead.")
         return found
 
     def _argmax(self, scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """Redoing only the context that a sample changed."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
@@ -27,7 +26,8 @@ class ContextCache:
             return summarize(belief)
         changed = {id(context): context for _, context in belief.changes[self._changes_seen :]}
         if belief is not self._belief or len(changed) > _MOST_CHANGES:
-            self._belief, self._summary = belief, summarize(belief)
+            self._summary = summarize(belief)
+            self._belief = belief
         else:
             for context in changed.values():
                 parts = summarize(belief.column(context))
@@ -36,5 +36,5 @@ class ContextCache:
         self._changes_seen = len(belief.changes)
         return self._summary
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ContextCache, ()  # A copy starts empty.

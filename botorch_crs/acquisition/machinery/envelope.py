@@ -14,10 +14,15 @@ def log_envelope_gain(height: Tensor, slope: Tensor) -> Tensor:
     Each kink of the lines' upper envelope adds one term (Frazier, Powell and Dayanik, 2009). The
     kinks are visited outward from Z = 0, on both sides and for all the sets of lines at once.
     """
-    shape, lines = slope.shape[:-1], slope.shape[-1]
-    height, slope = height.expand_as(slope).reshape(-1, lines), slope.reshape(-1, lines)
-    height, slope = height.repeat(2, 1), torch.cat([slope, -slope])
-    total, top = torch.full_like(slope[:, 0], -math.inf), height.argmax(-1, keepdim=True)
+    shape = slope.shape[:-1]
+    lines = slope.shape[-1]
+    height = height.expand_as(slope).reshape(-1, lines)
+    slope = slope.reshape(-1, lines)
+    # The side of negative Z is that of positive Z for the mirrored lines.
+    height = height.repeat(2, 1)
+    slope = torch.cat([slope, -slope])
+    total = torch.full_like(slope[:, 0], -math.inf)
+    top = height.argmax(-1, keepdim=True)
     live = torch.arange(len(total), device=total.device)
     while len(live):
         with torch.no_grad():  # Gradients pass only through the lines that are found.
@@ -27,12 +32,16 @@ def log_envelope_gain(height: Tensor, slope: Tensor) -> Tensor:
         drop = (height.gather(-1, top) - height.gather(-1, beyond)).clamp_min(0)
         step = (slope.gather(-1, beyond) - slope.gather(-1, top)).clamp_min(0)
         term = log_expected_gain(drop.where(kink < math.inf, math.inf), step)[:, 0]
-        total[live] = sum_so_far = total[live].logaddexp(term)
+        sum_so_far = total[live].logaddexp(term)
+        total[live] = sum_so_far
         # Later kinks lie further out. Stop once even the steepest would vanish in rounding.
         # e⁻³⁷ is the precision of float64.
         reach = rise.amax(-1).log() - kink[:, 0].square() / 2
         going = ((kink[:, 0] < math.inf) & (reach > sum_so_far - 37)).nonzero()[:, 0]
-        live, top, height, slope = (x[going] for x in (live, beyond, height, slope))
+        live = live[going]
+        top = beyond[going]
+        height = height[going]
+        slope = slope[going]
     return total.view(2, *shape).logsumexp(0)
 
 
@@ -47,4 +56,6 @@ def log_envelope_bounds(height: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
     per_drop = (peak - height).clamp_min(1e-150).reciprocal()
     nearness, first = (rise * per_drop).max(-1, keepdim=True)
     per_slope = log_excess(nearness.reciprocal().clamp_max(1e40))[..., 0]
-    return rise.gather(-1, first)[..., 0].log() + per_slope, (2 * rise.amax(-1)).log() + per_slope
+    low = rise.gather(-1, first)[..., 0].log() + per_slope
+    high = (2 * rise.amax(-1)).log() + per_slope
+    return low, high

@@ -1,20 +1,19 @@
 """Scoring contexts that are not in the space, for rules that have a meaning there."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.normal import TINY
-from botorch_crs.acquisition.rule import Rule
+from botorch_crs.acquisition.rule import Points, Rule
 from botorch_crs.beliefs import Belief
 from botorch_crs.models.interop.adapter.adapted import belief_of, variances_of
 
 _CANDIDATES_AT_ONCE = 64
-_WORTHLESS, _INFEASIBLE = -1e10, -2e10  # Log scores. BoTorch's optimisers cannot start beside −∞.
-
-Pairs = tuple[Tensor, Tensor]
-"""n arm indices, and `n x d` features."""
+# Log scores. BoTorch's optimisers cannot start beside −∞.
+_WORTHLESS = -1e10
+_INFEASIBLE = -2e10
 
 
 class Wide(NamedTuple):
@@ -58,12 +57,14 @@ class OffGridRule(Rule):
             return super().forward(X)
         arms, points = self._split("X", X)
         if X.shape[-2] > 1:
-            batches = zip(*(x.split(X.shape[-2]) for x in (arms, points)), strict=True)
+            q = X.shape[-2]
+            batches = zip(arms.split(q), points.split(q), strict=True)
             scores = torch.stack([self._score_batch(*batch) for batch in batches])
         elif not X.requires_grad and self._on_grid(points) and self._source.column.holds_arms(X):
             return super().forward(X)
         else:
-            blocks = zip(*(x.split(_CANDIDATES_AT_ONCE) for x in (arms, points)), strict=True)
+            size = _CANDIDATES_AT_ONCE
+            blocks = zip(arms.split(size), points.split(size), strict=True)
             scores = torch.cat([self._score_candidates(k, x, self._pending()) for k, x in blocks])
         return scores.view(X.shape[:-2] or 1)
 
@@ -75,34 +76,36 @@ class OffGridRule(Rule):
         if not self._source.reaches_off_grid:
             super()._check_pending(points)
 
-    def _pending(self) -> Pairs:
-        return self._split(
-            "X_pending", self.choices[:0] if self.X_pending is None else self.X_pending
-        )
+    def _pending(self) -> Points:
+        rows = self.choices[:0] if self.X_pending is None else self.X_pending
+        return self._split("X_pending", rows)
 
     def _pending_belief(self) -> Belief:
-        if self.X_pending is None or self._on_grid(self._pending()[1]):
+        if self.X_pending is None or self._on_grid(self._pending().features):
             return super()._pending_belief()
         with torch.no_grad():
             wide = self._widened(self.space.features[:0], self._pending())
         return self._narrowed(wide, torch.arange(self.space.shape[1], device=self.space.device))
 
     def _on_grid(self, points: Tensor) -> bool:
-        return bool(self.space.locate(points)[1].all())
+        _, matches = self.space.locate(points)
+        return bool(matches.all())
 
     def _score_batch(self, arms: Tensor, points: Tensor) -> Tensor:
-        pending: Any = self._pending()
+        pending = self._pending()
         scores = []
-        for member in zip(arms[:, None], points[:, None], strict=True):
-            scores.append(self._score_candidates(*member, pending))
-            pending = tuple(map(torch.cat, zip(pending, member, strict=True)))
+        for arm, point in zip(arms[:, None], points[:, None], strict=True):
+            scores.append(self._score_candidates(arm, point, pending))
+            pending = Points(torch.cat([pending.arms, arm]), torch.cat([pending.features, point]))
         every = torch.cat(scores)
         return every.logsumexp(0).where(every.min() > _INFEASIBLE, _INFEASIBLE)
 
-    def _score_candidates(self, arms: Tensor, points: Tensor, pending: Pairs) -> Tensor:
-        wide, nearest = self._widened(points, pending), self.space.locate(points)[0]
+    def _score_candidates(self, arms: Tensor, points: Tensor, pending: Points) -> Tensor:
+        wide = self._widened(points, pending)
+        nearest, _ = self.space.locate(points)
         columns = torch.arange(wide.mean.shape[-1], device=points.device)
-        grid, candidates = columns[: self.space.shape[1]], columns[-len(points) :]
+        grid = columns[: self.space.shape[1]]
+        candidates = columns[-len(points) :]
         # Candidates that would take the same place take turns.
         turns = (nearest[:, None] == nearest).tril(-1).sum(-1)
         scores = torch.empty_like(points[:, 0])
@@ -113,18 +116,17 @@ class OffGridRule(Rule):
             scores[now] = self.scores(belief)[arms[now], nearest[now]]
         return scores.clamp_min(_WORTHLESS).where(self.space.feasible[arms, nearest], _INFEASIBLE)
 
-    def _widened(self, points: Tensor, pending: Pairs) -> Wide:
+    def _widened(self, points: Tensor, pending: Points) -> Wide:
         """The belief on the grid, the pending contexts and `points`, given the pending samples."""
-        every = torch.cat([self.space.features, pending[1], points])
-        (mean, groups), (nearest, on_grid) = (
-            self._source.adapter.moments(every),
-            self.space.locate(every),
-        )
+        every = torch.cat([self.space.features, pending.features, points])
+        mean, groups = self._source.adapter.moments(every)
+        nearest, on_grid = self.space.locate(every)
         self._source.adapter.check_unchanged(mean[:, : self.space.shape[1]])
-        count, noise = self._source.belief.count.clone(), self._source.belief.noise[:, nearest]
+        count = self._source.belief.count.clone()
+        noise = self._source.belief.noise[:, nearest]
         # Not by `Belief.expect`, which works in place and so passes no gradients.
         covariances = list(groups)
-        for column, arm in enumerate(pending[0].tolist(), start=self.space.shape[1]):
+        for column, arm in enumerate(pending.arms.tolist(), start=self.space.shape[1]):
             group, member = divmod(arm, groups.shape[1])
             row = covariances[group][member, column]
             total = row[member, column] + noise[arm, column] + TINY

@@ -59,7 +59,9 @@ class TopTwo:
     """
 
     def __init__(self, excluded: Tensor | None, delta: float, generator: torch.Generator) -> None:
-        self.excluded, self.delta, self.generator = excluded, delta, generator
+        self.excluded = excluded
+        self.delta = delta
+        self.generator = generator
 
     def draw(self, belief: Belief) -> tuple[Tensor, Challenge]:
         """The leaders (`... x 1 x C`), and a challenge (`...`) wherever one is possible."""
@@ -79,8 +81,9 @@ class TopTwo:
 
         def round_for(waiting: Tensor, tries: int) -> Challenge:
             own = upsets if waiting.all() else Upsets(*(x[waiting] for x in upsets))
+            part, its_leader = of_studies(belief, leader, waiting)
             draws, beats, accepted = self._attempt(
-                *of_studies(belief, leader, waiting), own, self.excluded, self.delta, tries
+                part, its_leader, own, self.excluded, self.delta, tries
             )
             return self._pick(beats & accepted[..., None], draws)
 
@@ -109,7 +112,8 @@ class TopTwo:
 
         A draw is accepted and has an upset with probability P(an upset) / min(1, Σp).
         """
-        contexts, rare = belief.mean.shape[-1], upsets.log_total[..., None] < 0
+        contexts = belief.mean.shape[-1]
+        rare = upsets.log_total[..., None] < 0
         draws = belief.draw(tries, self.generator)
         uniform = standard_uniform((3, tries, *rare.shape), self.generator)
         leader = leader.expand(tries, *leader.shape)
@@ -146,10 +150,12 @@ def find_upsets(belief: Belief, leader: Tensor, excluded: Tensor | None, delta: 
     z = z.nan_to_num_(nan=math.inf, posinf=math.inf).scatter_(-2, leader, math.inf).flatten(-2)
     weights = upper_tail(z)
     log_total = weights.sum(-1).log()
-    if (faint := log_total < -500).any():
+    faint = log_total < -500
+    if faint.any():
         logs = torch.special.log_ndtr(-z[faint].clamp_max(1e150))
         logs.masked_fill_(z[faint] == math.inf, -math.inf)
-        weights[faint], log_total[faint] = logs.softmax(-1).nan_to_num(), logs.logsumexp(-1)
+        weights[faint] = logs.softmax(-1).nan_to_num()
+        log_total[faint] = logs.logsumexp(-1)
     return Upsets(z, weights, log_total)
 
 
@@ -157,11 +163,13 @@ def until_found(round_for: Callable[[Tensor, int], Challenge], possible: Tensor)
     """Call `round_for(waiting, tries)` until every study where it is `possible` has a challenge."""
     nowhere = torch.zeros_like(possible, dtype=torch.long)
     challenge = Challenge(torch.zeros_like(possible), nowhere, nowhere)
-    waiting, tries = possible, 1 if possible.numel() > 64 else 3
+    waiting = possible
+    tries = 1 if possible.numel() > 64 else 3
     while waiting.any():
         challenge = challenge.fill(waiting, round_for(waiting, tries))
+        waiting = possible & ~challenge.found
         # The stragglers try several times at once, so that few rounds are needed.
-        waiting, tries = possible & ~challenge.found, min(_MOST_TRIES, 5 * tries)
+        tries = min(_MOST_TRIES, 5 * tries)
     return challenge
 
 
@@ -173,7 +181,8 @@ def of_studies(belief: Belief, leader: Tensor, studies: Tensor) -> tuple[Belief,
 def first_at_random(upset: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
     """For `tries x ... x C` booleans: whether any holds, the first try in which one does, and one
     of those, chosen evenly."""
-    tries, contexts = len(upset), upset.shape[-1]
+    tries = len(upset)
+    contexts = upset.shape[-1]
     upset = upset.movedim(0, -2)
     earlier = torch.arange(tries, 0, -1, device=upset.device)[:, None]
     rank = standard_uniform(upset.shape, generator).add_(earlier).mul_(upset)
@@ -191,7 +200,8 @@ def categorical(weights: Tensor, uniform: Tensor) -> Tensor:
 def at_least_one(log_chance: Tensor, generator: torch.Generator) -> Tensor:
     """Independent events of these log probabilities (`n x C`), given that some of them happen."""
     count, contexts = log_chance.shape
-    uniform, chance = standard_uniform((count, contexts + 1), generator), log_chance.exp()
+    uniform = standard_uniform((count, contexts + 1), generator)
+    chance = log_chance.exp()
     # The first to happen is drawn by its exact law, and each later one freely.
     weights = (log_chance - log_chance.amax(-1, keepdim=True)).exp_()
     weights[:, 1:] *= (1 - chance[:, :-1]).cumprod(-1)

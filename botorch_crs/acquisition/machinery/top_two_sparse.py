@@ -40,16 +40,19 @@ class SparseTopTwo(TopTwo):
             return super().draw(belief)
         if belief.mean.numel() < _WORTHWHILE_PAIRS:
             return super().draw(belief)
-        summary = self._cache(self._summarize, belief)
-        leader, first_bound, bound = (x.flatten().clone() for x in summary)
-        chance = first_bound.exp_()
+        favourite, first_bound, second_bound = self._cache(self._summarize, belief)
+        # Copies, since the cache keeps these and they are changed below.
+        leader = favourite.flatten().clone()
+        bound = second_bound.flatten().clone()
+        chance = first_bound.flatten().clone().exp_()
         if chance.mean() > _WORTHWHILE_SHARE:
             return super().draw(belief)
 
         looked = (standard_uniform(chance.shape, self.generator) < chance).nonzero()[:, 0]
         upset, arm = self._look(belief, looked, leader, 0.0)
         changed = looked[upset]
-        leader[changed] = arm = arm[upset]
+        arm = arm[upset]
+        leader[changed] = arm
         columns, excluded = self._columns(belief, changed)
         bound[changed] = _log_bound(columns, arm.view(-1, 1, 1), excluded, self.delta)
 
@@ -61,9 +64,10 @@ class SparseTopTwo(TopTwo):
             upsets = at_least_one(bound.index_select(0, studies), self.generator)
             row, context = upsets.nonzero().unbind(-1)
             arms = torch.zeros_like(upsets, dtype=torch.long)
-            upsets[row, context], arms[row, context] = self._look(
-                belief, studies[row] * contexts + context, leader, self.delta
-            )
+            places = studies[row] * contexts + context
+            upset, arm = self._look(belief, places, leader, self.delta)
+            upsets[row, context] = upset
+            arms[row, context] = arm
             found, attempt, context = first_at_random(
                 upsets.view(tries, -1, contexts), self.generator
             )
@@ -71,7 +75,7 @@ class SparseTopTwo(TopTwo):
             return Challenge(found, context, arms[rows, context])
 
         possible = (bound.amax(-1) > -math.inf).view(belief.mean.shape[:-2])
-        return leader.view_as(summary[0]), until_found(round_for, possible)
+        return leader.view_as(favourite), until_found(round_for, possible)
 
     def _summarize(self, belief: Belief) -> tuple[Tensor, ...]:
         """The arms of largest mean, and their `_log_bound` in the first and in the second draw."""
@@ -88,7 +92,8 @@ class SparseTopTwo(TopTwo):
     ) -> tuple[Tensor, Tensor]:
         """One attempt in each of n contexts, given by flat position in the batch: whether it found
         an upset, and by which arm."""
-        (columns, excluded), own = self._columns(belief, places), leader[places].view(-1, 1, 1)
+        columns, excluded = self._columns(belief, places)
+        own = leader[places].view(-1, 1, 1)
         upsets = find_upsets(columns, own, excluded, delta)
         draws, beats, accepted = self._attempt(columns, own, upsets, excluded, delta, 1)
         return beats[0, :, 0] & accepted[0], draws[0, :, :, 0].max(-1).indices
@@ -104,7 +109,8 @@ class SparseTopTwo(TopTwo):
 
 def _by_column(mean: Tensor, variance: Tensor) -> Belief:
     """`... x K` moments as a batch of beliefs about one context, with no counts or noise."""
-    return IndependentBelief(mean[..., None], variance[..., None], *[mean[..., :0, None]] * 2)
+    empty = mean[..., :0, None]
+    return IndependentBelief(mean[..., None], variance[..., None], count=empty, noise=empty)
 
 
 def _log_bound(columns: Belief, leader: Tensor, excluded: Tensor | None, delta: float) -> Tensor:

@@ -35,11 +35,13 @@ class SummedTopTwo(TopTwo, UpdatedInPlace):
 
     def _finish(self, belief: Belief, leader: Tensor, studies: Tensor) -> Challenge:
         nowhere = torch.zeros_like(studies, dtype=torch.long)
-        challenge, waiting = Challenge(~studies, nowhere, nowhere), studies
+        challenge = Challenge(~studies, nowhere, nowhere)
+        waiting = studies
         for tries in _FURTHER_TRIES if studies.numel() > 1 else ():
             draws = masked(belief.take(waiting).draw(tries, self.generator), self.excluded)
             challenge = challenge.fill(waiting, self._first_upset(draws, leader[waiting]))
-            if not (waiting := ~challenge.found).any():
+            waiting = ~challenge.found
+            if not waiting.any():
                 break
         else:
             challenge = challenge.fill(waiting, self._by_sums(belief, leader, waiting))
@@ -48,7 +50,8 @@ class SummedTopTwo(TopTwo, UpdatedInPlace):
     def _by_sums(self, belief: Belief, leader: Tensor, studies: Tensor) -> Challenge:
         logs = self._log_chances(belief, leader, studies).scatter(-1, leader[studies].mT, -math.inf)
         upset = logs.logsumexp(-1).clamp_max(0)
-        context = first_at_random(at_least_one(upset, self.generator)[None], self.generator)[2]
+        upsets = at_least_one(upset, self.generator)
+        _, _, context = first_at_random(upsets[None], self.generator)
         rivals = logs.take_along_dim(context[:, None, None], 1)[:, 0].softmax(-1).nan_to_num()
         arm = categorical(rivals, standard_uniform((len(rivals), 1), self.generator))
         return Challenge(upset.amax(-1) > -math.inf, context, arm[:, 0])
@@ -64,7 +67,8 @@ class SummedTopTwo(TopTwo, UpdatedInPlace):
         if stale.any():
             running = inputs.new_ones(belief.mean.shape[-2:], dtype=torch.bool)
             running = running if self.excluded is None else ~self.excluded
-            race = leader[..., 0, :], running, self.delta
-            self._logs[stale] = belief.race(Race.log_chances, *race, only=stale, knots=KNOTS)
+            self._logs[stale] = belief.race(
+                Race.log_chances, leader[..., 0, :], running, self.delta, only=stale, knots=KNOTS
+            )
             self._inputs[stale] = inputs[stale]
         return self._logs[studies]
