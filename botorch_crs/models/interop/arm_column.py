@@ -30,7 +30,8 @@ class ArmColumn(NamedTuple):
 
     def join(self, arms: Tensor, points: Tensor) -> Tensor:
         """The rows for `...` arm indices and `... x d` features."""
-        before, after = points[..., : self.position], points[..., self.position :]
+        before = points[..., : self.position]
+        after = points[..., self.position :]
         return torch.cat([before, self.numbers[arms][..., None], after], -1)
 
     def features(self, rows: Tensor) -> Tensor:
@@ -39,7 +40,7 @@ class ArmColumn(NamedTuple):
 
     def holds_arms(self, rows: Tensor) -> bool:
         """Whether every row has an arm's own number, and so needs no rounding."""
-        return bool(nearest_numbers(rows[..., self.position], self.numbers)[1].all())
+        return bool(nearest_numbers(rows[..., self.position], self.numbers).known.all())
 
     def arms(self, rows: Tensor, name: str = "X", *, rounding: bool = False) -> Tensor:
         """The rows' arm indices. With `rounding`, a number between two arms is the nearer one."""
@@ -56,24 +57,29 @@ class ArmColumn(NamedTuple):
         return arms
 
 
-def nearest_numbers(
-    given: Tensor, numbers: Tensor, *, rounding: bool = False
-) -> tuple[Tensor, Tensor]:
-    """The index of the nearest of `numbers` to each given one, and whether it stands for that.
+class Nearest(NamedTuple):
+    """For each given number: the position of the nearest, and whether it stands for that."""
+
+    position: Tensor
+    known: Tensor
+
+
+def nearest_numbers(given: Tensor, numbers: Tensor, *, rounding: bool = False) -> Nearest:
+    """The nearest of `numbers` to each given one.
 
     Args:
-        rounding: Whether anything between them does, and up to half a step beyond either end.
+        rounding: Whether anything between them is known, and up to half a step beyond either end.
     """
     given = given.detach()
     apart, nearest = (given[..., None] - numbers).abs().min(-1)
     slack = 1e-6 * numbers.abs().max()
     if not rounding or len(numbers) == 1:
-        return nearest, apart <= slack
+        return Nearest(nearest, known=apart <= slack)
     rising = numbers.sort().values
     steps = rising.diff()
     low = rising[0] - steps[0] / 2 - slack
     high = rising[-1] + steps[-1] / 2 + slack
-    return nearest, (given >= low) & (given <= high)
+    return Nearest(nearest, known=(given >= low) & (given <= high))
 
 
 def is_stated(arm_dim: int) -> bool:
@@ -84,7 +90,8 @@ def is_stated(arm_dim: int) -> bool:
 def read_arm_dim(arm_dim: int, space: Space) -> int:
     """The argument `arm_dim`, counted from 0."""
     width = 1 + space.features.shape[-1]
-    if (position := as_integer("arm_dim", arm_dim, -width)) >= width:
+    position = as_integer("arm_dim", arm_dim, -width)
+    if position >= width:
         raise ValueError(
             f"arm_dim={position} is not among {width} inputs, the arm and the contexts' "
             f"feature(s); give a column from 0 to {width - 1}."

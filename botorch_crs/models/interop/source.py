@@ -1,7 +1,6 @@
 """Where a rule's belief comes from: a model of this package, or any other."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -9,6 +8,7 @@ from botorch.models import ModelList
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs._utils.batching import Grid
 from botorch_crs._utils.checks import as_flag, brief
 from botorch_crs.beliefs import Belief
 from botorch_crs.models.grid_model import GridModel
@@ -35,35 +35,42 @@ class Source:
 
     def __init__(
         self,
-        model: Any,
-        space: Any,
+        model: Model,
+        space: object,
         maximize: bool | None,
-        noise_variance: Any,
+        noise_variance: Grid | None,
         arm_dim: int,
         transform: PosteriorTransform | None,
     ) -> None:
         _check_types(model, transform)
         maximize = None if maximize is None else as_flag("maximize", maximize)
         self._own = model if isinstance(model, GridModel) else None
-        self._read: tuple[Any, Adapter] | None = None
-        self._on_own_grid, self.reaches_off_grid = False, True
+        self._adapter: Adapter | None = None
+        self._adapted_version: tuple[Belief, int] | None = None
+        self._on_own_grid = False
+        self.reaches_off_grid = True
         if isinstance(model, GridModel):
             _check_options(model, maximize, noise_variance, transform)
             self._follow(model, space)
         elif isinstance(model, ConditionedModel | ConditionedArms):
-            space, self.reaches_off_grid = _space_for(model, space)[0], model.has_kernel
+            space, _ = _space_for(model, space)
+            self.reaches_off_grid = model.has_kernel
         if self._own is None:
             maximize = getattr(model, "maximize", True) if maximize is None else maximize
-            options = {"maximize": maximize, "noise_variance": noise_variance}
-            self._read = (
-                None,
-                Adapter(model, space, **options, arm_dim=arm_dim, transform=transform),
+            self._adapter = Adapter(
+                model,
+                space,
+                maximize=maximize,
+                noise_variance=noise_variance,
+                arm_dim=arm_dim,
+                transform=transform,
             )
-            self.space: Space = self.adapter.space
+            self.space: Space = self._adapter.space
         position = read_arm_dim(arm_dim, self.space)
         self.column = ArmColumn.of_indices(position, len(self.space.arms), self.space.features)
-        if not self._on_own_grid and (own := self.adapter.column) and own.position == position:
-            self.column = own
+        of_model = None if self._on_own_grid else self.adapter.column
+        if of_model and of_model.position == position:
+            self.column = of_model
         self.dtype = torch.float64 if self._own else self._precision(self.adapter.dtype)
 
     @property
@@ -81,17 +88,13 @@ class Source:
     @property
     def adapter(self) -> Adapter:
         """The model as it is now, for any contexts."""
-        own = self._own
-        version = own and (own.belief, self.observed)
-        if own and (self._read is None or self._read[0] != version):
-            nearest, matches = own.space.locate(self.space.features)
-            noise = own.belief.noise[:, nearest]
-            model = ModelList(*own.models) if isinstance(own, ModelList) else ConditionedModel(own)
-            adapter = Adapter(model, self.space, maximize=own.maximize, noise_variance=noise)
-            adapter.take_counts(own.count[:, nearest], matches)
-            self._read = version, adapter
-        assert self._read is not None
-        return self._read[1]
+        if self._own:
+            version = self._own.belief, self.observed
+            if version != self._adapted_version:
+                self._adapter = self._adapt(self._own)
+                self._adapted_version = version
+        assert self._adapter is not None
+        return self._adapter
 
     def frozen(self) -> tuple[Predictor, Belief]:
         """A copy of the model that later samples and fits leave alone, and its belief."""
@@ -112,6 +115,15 @@ class Source:
         was_rounded = exact.to(self.dtype) == points
         return points + was_rounded * (exact - points).detach()
 
+    def _adapt(self, own: GridModel) -> Adapter:
+        """Read a model of this package as any other, but with its own noise and counts."""
+        nearest, matches = own.space.locate(self.space.features)
+        noise = own.belief.noise[:, nearest]
+        model = ModelList(*own.models) if isinstance(own, ModelList) else ConditionedModel(own)
+        adapter = Adapter(model, self.space, maximize=own.maximize, noise_variance=noise)
+        adapter.take_counts(own.count[:, nearest], matches)
+        return adapter
+
     def _precision(self, dtype: torch.dtype) -> torch.dtype:
         if dtype == torch.float64:
             return dtype
@@ -119,7 +131,7 @@ class Source:
         stay_apart = all(len(x.to(dtype).unique(dim=0)) == len(x.unique(dim=0)) for x in axes)
         return dtype if stay_apart else torch.float64
 
-    def _follow(self, model: GridModel, space: Any) -> None:
+    def _follow(self, model: GridModel, space: object) -> None:
         self.space, self._on_own_grid = _space_for(model, space)
         self.reaches_off_grid = model.has_kernel and model.streams is None
         if not (self._on_own_grid or self.reaches_off_grid):
@@ -128,7 +140,7 @@ class Source:
             )
 
 
-def _check_types(model: Any, transform: Any) -> None:
+def _check_types(model: object, transform: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(
             f"model={type(model).__name__} is not a BoTorch model; give a subclass of "
@@ -141,7 +153,12 @@ def _check_types(model: Any, transform: Any) -> None:
         )
 
 
-def _check_options(model: GridModel, maximize: Any, noise_variance: Any, transform: Any) -> None:
+def _check_options(
+    model: GridModel,
+    maximize: bool | None,
+    noise_variance: Grid | None,
+    transform: PosteriorTransform | None,
+) -> None:
     if maximize not in (None, model.maximize) or noise_variance is not None:
         raise ValueError(
             f"{type(model).__name__} has its own maximize={model.maximize} and "
@@ -154,7 +171,9 @@ def _check_options(model: GridModel, maximize: Any, noise_variance: Any, transfo
         )
 
 
-def _space_for(model: Any, given: Any) -> tuple[Space, bool]:
+def _space_for(
+    model: GridModel | ConditionedModel | ConditionedArms, given: object
+) -> tuple[Space, bool]:
     """The rule's space for a model that has one too, and whether they have the same contexts."""
     space = given if isinstance(given, Space) else Space(model.num_outputs, given)
     if len(space.arms) != model.num_outputs:
@@ -163,7 +182,9 @@ def _space_for(model: Any, given: Any) -> tuple[Space, bool]:
         )
     space = space.to(model.space.device)
     same = _same_grid(space, model.space)
-    return model.space if same and not isinstance(given, Space) else space, same
+    if same and not isinstance(given, Space):
+        space = model.space
+    return space, same
 
 
 def _same_grid(space: Space, own: Space) -> bool:
@@ -171,14 +192,14 @@ def _same_grid(space: Space, own: Space) -> bool:
     _check_order("arms", space.arms, own.arms)
     _check_order("columns", space.feature_names, own.feature_names)
     if not own.has_metric:
-        _check_order("contexts", *([plain(x) for x in s.contexts] for s in (space, own)))
+        _check_order("contexts", list(map(plain, space.contexts)), list(map(plain, own.contexts)))
     if space.features.shape != own.features.shape:
         return False
     nearest, matches = own.locate(space.features)
     return bool(matches.all()) and nearest.tolist() == list(range(len(nearest)))
 
 
-def _check_order(name: str, given: Sequence[Any], own: Sequence[Any]) -> None:
+def _check_order(name: str, given: Sequence[object], own: Sequence[object]) -> None:
     if list(given) in (list(own), list(range(len(given)))):  # The latter are mere positions.
         return
     if any(label != mine and label in own for label, mine in zip(given, own, strict=False)):

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from botorch_crs._utils.batching import Grid
 from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
 from botorch_crs.space import Space
 
@@ -30,7 +31,7 @@ class BetaBernoulli(LikelihoodModel):
     nearly_gaussian: ClassVar[bool] = True
 
     def __init__(
-        self, space: Space, *, prior_alpha: Any = 1.0, prior_beta: Any = 1.0, **options: Any
+        self, space: Space, *, prior_alpha: Grid = 1.0, prior_beta: Grid = 1.0, **options: Any
     ) -> None:
         super().__init__(space, **options)
         self._prior = (
@@ -63,5 +64,6 @@ class BetaBernoulli(LikelihoodModel):
 
 
 def _parameters(data: PairData) -> tuple[Tensor, Tensor]:
-    successes, (alpha, beta) = (data.samples * data.mean).round(), data.prior
+    alpha, beta = data.prior
+    successes = (data.samples * data.mean).round()
     return alpha + successes, beta + (data.samples - successes)

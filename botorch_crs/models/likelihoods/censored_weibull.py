@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Numbers
 from botorch_crs._utils.checks import as_bounded, as_floats, brief
 from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
 from botorch_crs.space import Space
@@ -19,6 +20,26 @@ _LEAST_SHAPE = 0.02  # Below it, each outcome costs a factor of e^-18.
 _NEGLIGIBLE = 22.0  # In logs.
 _HEADROOM = 5.0
 _ROUNDING = 2e-7  # So that τ is recognised after a trip through float32.
+
+
+# The columns of a pair's `totals`, as `summarize` and `combine` make them.
+_FAILURES = slice(0, 1)
+_LOG_LIVES = slice(1, 2)  # Σ log y over the failures.
+_LOG_POWERS = slice(2, None)  # log Σ y^k, for each stored shape k.
+
+
+class _Terms(NamedTuple):
+    """Of the log posterior, at each of some shapes.
+
+    Attributes:
+        shape: k.
+        constant: The terms that are free of μ.
+        offset: w + k log μ, where w = log Σ (y / ρ)^k.
+    """
+
+    shape: Tensor
+    constant: Tensor
+    offset: Tensor
 
 
 class CensoredWeibull(LikelihoodModel):
@@ -55,9 +76,11 @@ class CensoredWeibull(LikelihoodModel):
         super().__init__(space, **options)
         self.tau = None if tau is None else as_bounded("tau", tau)
         self.mean_bounds = None if mean_bounds is None else _bounds("mean_bounds", mean_bounds)
-        self.shape_bounds = least, most = _bounds("shape_bounds", shape_bounds)
-        ends = math.log(max(least, min(_LEAST_SHAPE, most / 2))), math.log(most)
-        self._log_shapes = self.space.features.new_tensor(np.linspace(*ends, _STORED_SHAPES))
+        self.shape_bounds = _bounds("shape_bounds", shape_bounds)
+        least, most = self.shape_bounds
+        least = max(least, min(_LEAST_SHAPE, most / 2))
+        log_shapes = np.linspace(math.log(least), math.log(most), _STORED_SHAPES)
+        self._log_shapes = self.space.features.new_tensor(log_shapes)
         nodes, weights = np.polynomial.legendre.leggauss(_SHAPE_NODES)
         self._nodes = self._log_shapes.new_tensor((nodes + 1) / 2)
         self._log_weights = self._log_shapes.new_tensor(np.log(weights))
@@ -91,34 +114,37 @@ class CensoredWeibull(LikelihoodModel):
     def prior(self, data: PairData) -> Sequence[Tensor]:
         if self.mean_bounds is not None:
             return ()
-        life = data.samples * data.mean / data.totals[..., :1].clamp_min(1)
-        longest, overall = life.amax(-3, keepdim=True), life.amax((-3, -2), keepdim=True)
+        life = data.samples * data.mean / data.totals[..., _FAILURES].clamp_min(1)
+        longest = life.amax(-3, keepdim=True)
+        overall = life.amax((-3, -2), keepdim=True)
         longest = longest.where(longest > 0, overall.where(overall > 0, self.tau or 1.0))
         return (_HEADROOM * longest,)
 
-    def support(self, data: PairData) -> tuple[Any, Any]:
+    def support(self, data: PairData) -> tuple[Numbers, Numbers]:
         return self.mean_bounds or (0.0, data.prior[0])
 
     def log_density(self, mean: Tensor, data: PairData) -> Tensor:
-        failures = data.totals[:, :1]
+        failures = data.totals[:, _FAILURES]
         shape, constant, offset = self._terms(self._shape_nodes(data), data)
         # With w = log Σ (y / ρ)^k, the log likelihood is constant + failures · w − exp(w).
         w = (shape[:, None] * -mean.log()[..., None]).add_(offset[:, None]).clamp_max_(600)
-        logs = (
-            (failures[..., None] * w)
-            .sub_(w.clamp_min_(-700).exp_())
-            .add_((constant + self._log_weights)[:, None])
-        )
+        logs = (failures[..., None] * w).sub_(w.clamp_min_(-700).exp_())
+        logs.add_((constant + self._log_weights)[:, None])
         top = logs.amax(-1, keepdim=True)
         integral = logs.sub_(top).clamp_min_(-60).exp_().sum(-1).log() + top[..., 0]
         return integral * (data.samples > 0)
 
     def _shape_nodes(self, data: PairData) -> Tensor:
         """Gauss nodes in log k, `n x nodes`, on the stretch where each pair's posterior lies."""
-        low, high = (end + torch.zeros_like(data.mean) for end in self.support(data))
-        failures, nodes = data.totals[:, :1], self._log_shapes.expand(len(low), -1)
-        left, right, powers = nodes[:, :1], nodes[:, -1:], data.totals[:, 2:]
-        for stored in (powers, None):
+        low, high = self.support(data)
+        low = low + torch.zeros_like(data.mean)
+        high = high + torch.zeros_like(data.mean)
+        failures = data.totals[:, _FAILURES]
+        nodes = self._log_shapes.expand(len(low), -1)
+        left = nodes[:, :1]
+        right = nodes[:, -1:]
+        # The stretch is narrowed twice: on the stored shapes, and then between them.
+        for stored in (data.totals[:, _LOG_POWERS], None):
             shape, constant, offset = self._terms(nodes, data, stored)
             w = failures.log().clamp(offset - shape * high.log(), offset - shape * low.log())
             profile = constant + failures * w - w.clamp_max(600).exp()
@@ -129,36 +155,43 @@ class CensoredWeibull(LikelihoodModel):
             nodes = left + (right - left) * self._nodes
         return nodes
 
-    def _terms(
-        self, log_shape: Tensor, data: PairData, log_powers: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """At each log k: k, the terms of the log posterior that are free of μ, and w + k log μ."""
-        failures, log_lives, shape = data.totals[:, :1], data.totals[:, 1:2], log_shape.exp()
+    def _terms(self, log_shape: Tensor, data: PairData, log_powers: Tensor | None = None) -> _Terms:
+        """At each log k. Without `log_powers`, log Σ y^k is interpolated from the stored ones."""
+        failures = data.totals[:, _FAILURES]
+        log_lives = data.totals[:, _LOG_LIVES]
+        shape = log_shape.exp()
         if log_powers is None:
-            first, last = self._log_shapes[0], self._log_shapes[-1]
+            stored = data.totals[:, _LOG_POWERS]
+            first = self._log_shapes[0]
+            last = self._log_shapes[-1]
             position = (log_shape - first) / (last - first) * (_STORED_SHAPES - 1)
             # The unit of time is taken out, so that the error does not depend on it.
-            unit = data.totals[:, -1:] / last.exp()
-            unitless = data.totals[:, 2:] - unit * self._log_shapes.exp()
+            unit = stored[:, -1:] / last.exp()
+            unitless = stored - unit * self._log_shapes.exp()
             log_powers = _interpolate(unitless, position) + unit * shape
         constant = (failures + 1) * log_shape + shape * log_lives - failures * log_powers
-        return shape, constant, log_powers + shape * (1 + 1 / shape).lgamma()
+        offset = log_powers + shape * (1 + 1 / shape).lgamma()
+        return _Terms(shape, constant, offset)
 
 
 def _interpolate(values: Tensor, position: Tensor) -> Tensor:
     """Newton's polynomial through the `n x L` values nearest to each of `n x m` positions."""
     start = (position.long() - (_STENCIL // 2 - 1)).clamp(0, values.shape[-1] - _STENCIL)
-    step, result, binomial = position - start, values.gather(-1, start), torch.ones_like(position)
+    step = position - start
+    result = values.gather(-1, start)
+    binomial = torch.ones_like(position)
     for order in range(1, _STENCIL):
-        values, binomial = values.diff(), binomial * (step - (order - 1)) / order
+        values = values.diff()
+        binomial = binomial * (step - (order - 1)) / order
         result += binomial * values.gather(-1, start)
     return result
 
 
-def _bounds(name: str, value: Any) -> tuple[float, float]:
+def _bounds(name: str, value: object) -> tuple[float, float]:
     ends = as_floats(name, value)
     if ends.shape != (2,) or not 0 <= ends[0] < ends[1] < math.inf:
         raise ValueError(
             f"{name}={brief(value)} is not valid; give (low, high), 0 ≤ low < high < ∞."
         )
-    return float(ends[0]), float(ends[1])
+    low, high = ends.tolist()
+    return low, high

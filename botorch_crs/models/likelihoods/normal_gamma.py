@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from botorch_crs._utils.batching import Grid
 from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
 from botorch_crs.models.noise.shrinkage import arm_moments, fit_noise_prior, overall_variance
 from botorch_crs.space import Space
@@ -49,22 +50,30 @@ class NormalGamma(LikelihoodModel):
         self,
         space: Space,
         *,
-        prior_mean: Any = None,
-        prior_count: Any = None,
-        prior_alpha: Any = None,
-        prior_beta: Any = None,
+        prior_mean: Grid | None = None,
+        prior_count: Grid | None = None,
+        prior_alpha: Grid | None = None,
+        prior_beta: Grid | None = None,
         **options: Any,
     ) -> None:
         super().__init__(space, **options)
-        given = {"prior_count": prior_count, "prior_alpha": prior_alpha, "prior_beta": prior_beta}
-        missing = [name for name, x in {"prior_mean": prior_mean, **given}.items() if x is None]
+        given = {
+            "prior_mean": prior_mean,
+            "prior_count": prior_count,
+            "prior_alpha": prior_alpha,
+            "prior_beta": prior_beta,
+        }
+        missing = [name for name, value in given.items() if value is None]
         if 0 < len(missing) < 4:
             raise ValueError(f"The prior lacks {', '.join(missing)}; give all four parts or none.")
         self._prior: list[Tensor] = []
         if not missing:
-            centre = self._read_grid("prior_mean", prior_mean, signed=True)
-            positive = (self._read_positive_grid(*item) for item in given.items())
-            self._prior = [grid[..., None] for grid in (centre, *positive)]
+            self._prior = [
+                self._read_grid("prior_mean", prior_mean, signed=True)[..., None],
+                self._read_positive_grid("prior_count", prior_count)[..., None],
+                self._read_positive_grid("prior_alpha", prior_alpha)[..., None],
+                self._read_positive_grid("prior_beta", prior_beta)[..., None],
+            ]
 
     @property
     def initial_per_pair(self) -> int:
@@ -93,7 +102,10 @@ class NormalGamma(LikelihoodModel):
 def _student(data: PairData) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The posterior's m, n₀, 2α and 2β."""
     prior_mean, prior_count, alpha, beta = data.prior
-    count, surprise = prior_count + data.samples, data.mean - prior_mean
+    count = prior_count + data.samples
+    surprise = data.mean - prior_mean
     share = prior_count / count
     squares = 2 * beta + data.squares + data.samples * share * surprise.square()
-    return data.mean - share * surprise, count, 2 * alpha + data.samples, squares
+    centre = data.mean - share * surprise
+    degrees = 2 * alpha + data.samples
+    return centre, count, degrees, squares

@@ -1,17 +1,19 @@
 """A user's model as a belief."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_crs._utils.batching import Grid
 from botorch_crs._utils.limits import check_memory
 from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
 from botorch_crs.models.interop.adapter.arm_search import Request, parts_of
 from botorch_crs.models.interop.adapter.model_copies import copy_of, first_tensor, in_float64
+from botorch_crs.models.interop.adapter.moments import JointMoments
 from botorch_crs.models.interop.adapter.parts import Part
 from botorch_crs.models.interop.adapter.tally import Rows, effective_count
 from botorch_crs.models.interop.adapter.users_noise import noise_of
@@ -41,19 +43,25 @@ class Adapter:
     def __init__(
         self,
         model: Model,
-        space: Any,
+        space: object,
         *,
         maximize: bool = True,
-        noise_variance: Any = None,
+        noise_variance: Grid | None = None,
         arm_dim: int = FIRST_COLUMN,
         transform: PosteriorTransform | None = None,
     ) -> None:
-        self.maximize, self.sign = maximize, 1.0 if maximize else -1.0
+        self.maximize = maximize
+        self.sign = 1.0 if maximize else -1.0
         held = first_tensor(model)
         self.dtype = torch.float64 if held is None else held.dtype
         model = in_float64(model.eval())
-        labels, contexts = (space.arms, None) if isinstance(space, Space) else (None, space)
-        space = Space(max(2, model.num_outputs), contexts) if labels is None else space
+        if isinstance(space, Space):
+            labels = space.arms
+            contexts = None
+        else:  # The arms are yet to be counted.
+            labels = None
+            contexts = space
+            space = Space(max(2, model.num_outputs), contexts)
         space = space.to(space.device if held is None else held.device)
         points = space.features
         request = Request(points, labels, read_arm_dim(arm_dim, space), is_stated(arm_dim))
@@ -62,7 +70,7 @@ class Adapter:
         _check_size(self._parts, len(points))
         with torch.no_grad():
             moments = [part.moments(points) for part in self._parts]
-            arms = sum(len(mean) for mean, _ in moments)
+            arms = sum(len(own.mean) for own in moments)
             found = range(arms) if self.column is None else self.column.numbers.long().tolist()
             if labels is None and arms > 1 and list(found) != space.arms:
                 space = Space(list(found), contexts).to(space.device)
@@ -72,7 +80,7 @@ class Adapter:
                     f"space has {len(space.arms)} arms and model has {arms}; give one per arm. A "
                     "posterior_transform is for outputs that are outcomes, and merges them all."
                 )
-            self._independent = all(_are_independent(covariance) for _, covariance in moments)
+            self._independent = all(_are_independent(own.covariance) for own in moments)
             self.belief = self._read(moments, noise_variance)
 
     def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -91,9 +99,13 @@ class Adapter:
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """As `GridModel.predict`."""
         nearest, matches = self.space.locate(points)
-        mean, second = self.belief.mean[:, nearest], self.belief.second_moments[..., nearest]
+        mean = self.belief.mean[:, nearest]
+        second = self.belief.second_moments[..., nearest]
+        if matches.all():
+            return mean, second
         size = max(1, _PAIRS_AT_ONCE // max(part.arms for part in self._parts))
-        for block in (~matches).nonzero()[:, 0].split(size) if not matches.all() else ():
+        off_grid = (~matches).nonzero()[:, 0]
+        for block in off_grid.split(size):
             mean[:, block], groups = self.moments(points[block])
             within = groups.diagonal(dim1=2, dim2=4)
             second[..., block] = within[:, 0, 0].clamp_min(0) if self._independent else within[0]
@@ -103,7 +115,8 @@ class Adapter:
         """Replace the counts in the `known` contexts, `C`, by exact ones, `K x C`."""
         count = count.where(known, self.count)
         self.samples_outside += int(self.count.sum() - count.sum())
-        self.count, self.belief.count = count, count.clone()
+        self.count = count
+        self.belief.count = count.clone()
 
     def fork(self) -> Self:
         """A copy that a later fit of the model leaves alone."""
@@ -116,13 +129,15 @@ class Adapter:
         ]
         return other
 
-    def _read(self, moments: list[tuple[Tensor, Tensor]], noise_variance: Any) -> Belief:
-        points, (mean, groups) = self.space.features, self._joined(moments)
+    def _read(self, moments: list[JointMoments], noise_variance: Grid | None) -> Belief:
+        points = self.space.features
+        mean, groups = self._joined(moments)
         if not (mean.sum() + groups.sum()).isfinite():
             raise ValueError(
                 "model has a posterior that is NaN or infinite; check its data and refit."
             )
-        variances = variances_of(groups).split([len(own) for own, _ in moments])
+        sizes = [len(own.mean) for own in moments]
+        variances = variances_of(groups).split(sizes)
         rows = [Rows.of(part, points) for part in self._parts]
         if noise_variance is None:
             own = zip(self._parts, variances, strict=True)
@@ -131,20 +146,25 @@ class Adapter:
                 raise ValueError("model has noise that is NaN or infinite; give noise_variance.")
         else:
             noise = self.space.read_grid("noise_variance", noise_variance)
-        noises = noise.split([len(x) for x in variances])
+        noises = noise.split(sizes)
         counts = [effective_count(*own) for own in zip(rows, noises, variances, strict=True)]
-        self.count = torch.cat([x * (own is not None) for x, own in zip(counts, rows, strict=True)])
-        samples = (
-            own.samples.sum() * len(x) / own.shape[0]
-            for x, own in zip(counts, rows, strict=True)
-            if own is not None
-        )
-        self.samples_outside = round(float(sum(samples) - self.count.sum()))
+        self._count_samples(rows, counts)
         return belief_of(mean, groups, torch.cat(counts), noise)
 
-    def _joined(self, moments: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-        means, covariances = zip(*moments, strict=True)
-        mean = self.sign * torch.cat(means)
+    def _count_samples(self, rows: list[Rows | None], counts: list[Tensor]) -> None:
+        """Set `count` and `samples_outside`, from the parts that show their training rows."""
+        shown = []
+        samples = []
+        for own, count in zip(rows, counts, strict=True):
+            shown.append(count * (own is not None))
+            if own is not None:
+                samples.append(own.samples.sum() * len(count) / own.shape[0])
+        self.count = torch.cat(shown)
+        self.samples_outside = round(float(sum(samples) - self.count.sum()))
+
+    def _joined(self, moments: list[JointMoments]) -> tuple[Tensor, Tensor]:
+        mean = self.sign * torch.cat([own.mean for own in moments])
+        covariances = [own.covariance for own in moments]
         if self._independent:
             by_arm = torch.cat([x.diagonal(dim1=0, dim2=2).movedim(-1, 0) for x in covariances])
             return mean, by_arm[:, None, :, None]

@@ -93,7 +93,9 @@ def _members(part: Part, request: Request) -> Iterator[Part]:
         for position, member in enumerate(listed_in(model)):
             name = f"{part.name}.models[{position}]"
             yield from _members(part._replace(model=member, name=name), request)
-    elif (rows := training_inputs(model)) is None or takes_width(model, request.features):
+        return
+    rows = training_inputs(model)
+    if rows is None or takes_width(model, request.features):
         yield part
     elif isinstance(model, MultiTaskGP):
         _check_features(model, request)
@@ -156,7 +158,8 @@ def _task_column(model: MultiTaskGP, request: Request) -> ArmColumn:
 
 
 def _arm_column(model: Model, request: Request) -> ArmColumn:
-    if column := _find_arms(model, request):
+    column = _find_arms(model, request)
+    if column:
         return column
     seen = seen_in_column(model, request.arm_dim, 1 + request.features)
     values = None if seen is None else brief(seen.unique().tolist())

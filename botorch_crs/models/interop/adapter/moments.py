@@ -1,7 +1,7 @@
 """The mean and covariance of any BoTorch posterior."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.posteriors import GPyTorchPosterior, Posterior
@@ -14,8 +14,15 @@ from torch import Tensor
 _DRAWS = 4096
 
 
-def moments_of(posterior: Posterior, name: str) -> tuple[Tensor, Tensor]:
-    """For n points and m outputs: the means, `m x n`, and the covariance, `m x n x m x n`.
+class JointMoments(NamedTuple):
+    """Of m outputs at n points: the means, `m x n`, and the covariance, `m x n x m x n`."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+def moments_of(posterior: Posterior, name: str) -> JointMoments:
+    """The means and the covariance of a posterior's outputs.
 
     They are exact for a normal, a mixture of normals, a log-normal and an ensemble. For any other
     posterior, they come from fixed draws.
@@ -33,42 +40,45 @@ def moments_of(posterior: Posterior, name: str) -> tuple[Tensor, Tensor]:
             or _of_log_normal(posterior, name)
             or _of_draws(posterior, name)
         )
+    assert isinstance(posterior, GPyTorchPosterior)
     mean, covariance = _of_normal(posterior)
     is_mixture = isinstance(posterior, GaussianMixturePosterior)
     _check_single(name, mean.shape[: -3 if is_mixture else -2])
-    mean, covariance = (
-        mean.reshape(-1, *mean.shape[-2:]),
-        covariance.reshape(-1, *covariance.shape[-4:]),
-    )
+    mean = mean.reshape(-1, *mean.shape[-2:])
+    covariance = covariance.reshape(-1, *covariance.shape[-4:])
     if not is_mixture:
-        return mean[0], covariance[0]
-    overall, between = _of_points(mean.mT)
-    return overall, between + covariance.mean(0)
+        return JointMoments(mean[0], covariance[0])
+    of_members = _of_points(mean.mT)
+    return JointMoments(of_members.mean, of_members.covariance + covariance.mean(0))
 
 
-def _of_normal(posterior: Any) -> tuple[Tensor, Tensor]:
+def _of_normal(posterior: GPyTorchPosterior) -> JointMoments:
     # The full matrix, because GPyTorch clamps `variance` at 1e-10 in the user's units.
     distribution = posterior.distribution
-    mean, covariance = posterior.mean.mT, distribution.covariance_matrix
-    batch, (outputs, points) = covariance.shape[:-2], mean.shape[-2:]
+    mean = posterior.mean.mT
+    covariance = distribution.covariance_matrix
+    batch = covariance.shape[:-2]
+    outputs, points = mean.shape[-2:]
     # GPyTorch has no public name for the order of the covariance's rows.
     if isinstance(distribution, MultitaskMultivariateNormal) and distribution._interleaved:
         by_point = covariance.reshape(*batch, points, outputs, points, outputs)
-        return mean, by_point.transpose(-4, -3).transpose(-2, -1)
-    return mean, covariance.reshape(*batch, outputs, points, outputs, points)
+        return JointMoments(mean, by_point.transpose(-4, -3).transpose(-2, -1))
+    return JointMoments(mean, covariance.reshape(*batch, outputs, points, outputs, points))
 
 
-def _of_points(values: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _of_points(values: Tensor, weights: Tensor | None = None) -> JointMoments:
     """Of the distribution that puts `weights`, by default equal ones, on `s x n x m` values."""
     flat = values.mT.flatten(1)
     weights = flat.new_full([len(flat)], 1 / len(flat)) if weights is None else weights.to(flat)
-    mean, shape = weights @ flat, values.mT.shape[1:]
-    return mean.view(shape), ((flat - mean).T * weights @ (flat - mean)).view(*shape, *shape)
+    mean = weights @ flat
+    covariance = (flat - mean).T * weights @ (flat - mean)
+    shape = values.mT.shape[1:]
+    return JointMoments(mean.view(shape), covariance.view(*shape, *shape))
 
 
 def _of_affine(
-    posterior: Any, name: str, link: Callable[[Tensor], Tensor]
-) -> tuple[Tensor, Tensor] | None:
+    posterior: Posterior, name: str, link: Callable[[Tensor], Tensor]
+) -> JointMoments | None:
     """The moments of `link` of a sample, if that is μ + Rz for the standard normal base sample z.
 
     Then z = 0 and the unit vectors show μ and R.
@@ -88,18 +98,20 @@ def _of_affine(
     _check_single(name, mean.shape[:-2])
     mean = mean.reshape(mean.shape[-2:]).T
     root = (at(ones.diag()).reshape(-1, *mean.T.shape).mT - mean).flatten(1)
-    return mean, (root.T @ root).view(*mean.shape, *mean.shape)
+    return JointMoments(mean, (root.T @ root).view(*mean.shape, *mean.shape))
 
 
-def _of_log_normal(posterior: Any, name: str) -> tuple[Tensor, Tensor] | None:
-    if (of_logs := _of_affine(posterior, name, torch.log)) is None:
+def _of_log_normal(posterior: Posterior, name: str) -> JointMoments | None:
+    of_logs = _of_affine(posterior, name, torch.log)
+    if of_logs is None:
         return None
     mean, covariance = of_logs
     mean = (mean + covariance.view(mean.numel(), -1).diagonal().view_as(mean) / 2).exp()
-    return mean, covariance.expm1() * mean * mean[..., None, None]
+    return JointMoments(mean, covariance.expm1() * mean * mean[..., None, None])
 
 
-def _of_draws(posterior: Any, name: str) -> tuple[Tensor, Tensor]:
+def _of_draws(posterior: Any, name: str) -> JointMoments:
+    # `get_sampler` takes any posterior, but is annotated for one kind.
     try:
         draws = get_sampler(posterior, torch.Size([_DRAWS]), seed=0)(posterior)
     except NotImplementedError as error:

@@ -29,7 +29,7 @@ class TaskFeature(NamedTuple):
 
     def covers(self, points: Tensor) -> bool:
         """Whether each of `n x d` features has one of the tasks."""
-        return bool(nearest_numbers(points[:, self.position], self.tasks)[1].all())
+        return bool(nearest_numbers(points[:, self.position], self.tasks).known.all())
 
     def rounded(self, points: Tensor) -> Tensor:
         """`n x d` features, each with its nearest task. BoTorch would take 1.9 for task 1."""

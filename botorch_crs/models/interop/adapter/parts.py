@@ -13,7 +13,7 @@ from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs.models.interop.adapter.moments import moments_of
+from botorch_crs.models.interop.adapter.moments import JointMoments, moments_of
 from botorch_crs.models.interop.adapter.multi_task import TaskFeature
 from botorch_crs.models.interop.adapter.training_data import members_of, outcomes_per_row
 from botorch_crs.models.interop.arm_column import ArmColumn
@@ -72,7 +72,7 @@ class Part(NamedTuple):
         arms = torch.arange(self.arms, device=points.device)[:, None].expand(-1, len(points))
         return self.column.join(arms, points.expand(self.arms, -1, -1))
 
-    def moments(self, points: Tensor, *, noisy: bool = False) -> tuple[Tensor, Tensor]:
+    def moments(self, points: Tensor, *, noisy: bool = False) -> JointMoments:
         """The means at `n x d` features, `A x n`, and their covariance, `A x n x A x n`."""
         inputs = self.inputs(points).flatten(0, 1)
         mean, covariance = self._of_outputs(inputs, noisy)
@@ -88,9 +88,9 @@ class Part(NamedTuple):
                 "posterior_transform that picks or combines them."
             )
         mean = mean.reshape(-1, len(points))
-        return mean, covariance.reshape(*mean.shape, *mean.shape)
+        return JointMoments(mean, covariance.reshape(*mean.shape, *mean.shape))
 
-    def _of_outputs(self, inputs: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+    def _of_outputs(self, inputs: Tensor, noisy: bool) -> JointMoments:
         """As `moments_of` has them, after the transform."""
         try:
             posterior = _posterior(self.model, inputs, noisy, self.transform)
@@ -101,7 +101,7 @@ class Part(NamedTuple):
             return self._of_weighted_sum(inputs, noisy)
         return moments_of(posterior, self.name)
 
-    def _of_weighted_sum(self, inputs: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+    def _of_weighted_sum(self, inputs: Tensor, noisy: bool) -> JointMoments:
         assert isinstance(self.transform, ScalarizedPosteriorTransform)
         means = []
         covariances = []
@@ -110,7 +110,7 @@ class Part(NamedTuple):
             means.append(torch.einsum("a,ai->i", term.weights, mean))
             covariances.append(torch.einsum("a,aibj,b->ij", term.weights, covariance, term.weights))
         mean = self.transform.offset + torch.stack(means).sum(0)
-        return mean[None], torch.stack(covariances).sum(0)[None, :, None]
+        return JointMoments(mean[None], torch.stack(covariances).sum(0)[None, :, None])
 
 
 def _posterior(
@@ -121,8 +121,11 @@ def _posterior(
         posterior = _kronecker_posterior(model, inputs, noisy)
         return posterior if transform is None else transform(posterior, inputs)
     # Only what is needed, since a user's own class may take no more.
-    options: dict[str, Any] = {"observation_noise": True} if noisy else {}
-    options |= {} if transform is None else {"posterior_transform": transform}
+    options: dict[str, Any] = {}
+    if noisy:
+        options["observation_noise"] = True
+    if transform is not None:
+        options["posterior_transform"] = transform
     posterior = model.posterior(inputs, **options)
     if is_ensemble(model) and type(posterior) is GPyTorchPosterior:
         # A transform forgets that the batch is the members of a mixture.

@@ -40,7 +40,8 @@ class Rows(NamedTuple):
     def of(cls, part: Part, points: Tensor) -> "Rows | None":
         """Beside the grid of `C x d` features. None if the model shows no rows."""
         model = _weightiest(part)
-        if (trained := training_inputs(model)) is None:
+        trained = training_inputs(model)
+        if trained is None:
             return None
         inputs = part.inputs(points)
         shape = inputs.shape[:2]
@@ -67,7 +68,8 @@ class Rows(NamedTuple):
 
         samples = points.new_ones(len(trained))
         # A row of a GP that this package exported is the mean of several samples.
-        if (exported := getattr(model, "replicates", None)) is not None:
+        exported = getattr(model, "replicates", None)
+        if exported is not None:
             samples[: len(exported)] = exported
         samples *= matches[:, must_match].all(-1)
         return cls(arm * len(points) + context, samples, matches.all(-1), shape)
@@ -87,7 +89,8 @@ def effective_count(rows: Rows | None, noise: Tensor, variance: Tensor) -> Tenso
     worth = (noise / variance).nan_to_num(nan=torch.inf).clamp(1, 1e15).ceil()
     if rows is None:
         return worth
-    own, near = rows.total(rows.samples * rows.on_grid), rows.total(rows.samples)
+    own = rows.total(rows.samples * rows.on_grid)
+    near = rows.total(rows.samples)
     return near.minimum(worth.maximum(own)).round()
 
 

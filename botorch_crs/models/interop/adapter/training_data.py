@@ -43,7 +43,8 @@ def seen_in_column(model: Model, position: int, width: int) -> Tensor | None:
 
 def takes_width(model: Model, width: int) -> bool:
     """Whether inputs of this width come out of the input transform as wide as the training rows."""
-    if (rows := training_inputs(model)) is None:
+    rows = training_inputs(model)
+    if rows is None:
         return False
     try:
         return model.transform_inputs(rows.new_zeros(1, width)).shape[-1] == rows.shape[-1]
@@ -61,7 +62,8 @@ def given_variances(model: Model, noise: Tensor) -> Tensor | None:
     outcomes = outcomes_per_row(model)
     # An ensemble repeats the noise for each of its members.
     variances = noise.reshape(-1, noise.shape[-1])[:outcomes]
-    if (transform := getattr(model, "outcome_transform", None)) is None:
+    transform = getattr(model, "outcome_transform", None)
+    if transform is None:
         return variances
     targets = getattr(_holder(model), "train_targets", None)
     inputs = training_inputs(model)

@@ -36,9 +36,8 @@ def noise_of(part: Part, points: Tensor, variance: Tensor | None = None) -> Tens
         by_outcome = _constant_noise(part, points)
     if by_outcome is None:
         return _added_by_observing(part, points, variance)
-    return (by_outcome if weights is None else weights.square() @ by_outcome).reshape(
-        -1, len(points)
-    )
+    noise = by_outcome if weights is None else weights.square() @ by_outcome
+    return noise.reshape(-1, len(points))
 
 
 def _fixed_noise(part: Part, points: Tensor) -> Tensor | None:
