@@ -4,10 +4,11 @@ They need the `plot` extra.
 """
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from botorch_crs.study import Result, Study
 from botorch_crs.study.stopping import POPULATION
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
@@ -49,21 +51,24 @@ def pcs(
         log_error: Show 1 − PCS on a log scale, where an exponential rate is a straight line.
     """
     column = f"pcs_{as_option('measure', measure, (*MEASURES, POPULATION))}"
-    if isinstance(frames := as_pandas(frames), pd.DataFrame):
-        frames = (
-            dict(list(frames.groupby("method", sort=False))) if "method" in frames else {"": frames}
-        )
+    frames = as_pandas(frames)
+    if isinstance(frames, pd.DataFrame):
+        by_method = "method" in frames
+        frames = dict(list(frames.groupby("method", sort=False))) if by_method else {"": frames}
     for label, frame in frames.items():
         if not {"samples", column, f"{column}_se"} <= set(getattr(frame, "columns", ())):
             raise ValueError(f"frames[{label!r}] lacks {column!r}; give a frame of `replicate`.")
-    ax, lines = _axes(ax), []
+    ax = _axes(ax)
+    lines = []
     for frame, marker in zip(frames.values(), cycle("osD^v<>P"), strict=False):
-        value, band = frame[column].to_numpy(), 2 * frame[f"{column}_se"].to_numpy()
+        value = frame[column].to_numpy()
+        band = 2 * frame[f"{column}_se"].to_numpy()
         if log_error:
             value = np.where(value < 1, 1 - value, np.nan)
         every = max(1, len(frame) // 10)
         lines += ax.plot(frame["samples"], value, marker=marker, markersize=4, markevery=every)
-        low, high = np.maximum(value - band, value / 10 * log_error), np.minimum(value + band, 1)
+        low = np.maximum(value - band, value / 10 * log_error)
+        high = np.minimum(value + band, 1)
         if len(frame) == 1:
             ax.vlines(frame["samples"], low, high, color=lines[-1].get_color())
         ax.fill_between(frame["samples"], low, high, color=lines[-1].get_color(), alpha=0.18, lw=0)
@@ -81,11 +86,11 @@ def pcs(
 def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes":
     """Where the samples went, arms by contexts. A dot marks the arm chosen; grey is infeasible."""
     result = _selection(result)
-    space, ax = result.space, _axes(ax)
+    space = result.space
+    ax = _axes(ax)
     order = np.lexsort(space.features.cpu().numpy().T[::-1])
-    counts = np.ma.masked_array(result.counts.cpu().numpy(), ~space.feasible.cpu().numpy())[
-        :, order
-    ]
+    infeasible = ~space.feasible.cpu().numpy()
+    counts = np.ma.masked_array(result.counts.cpu().numpy(), infeasible)[:, order]
     colours = _matplotlib("").colormaps["Blues"].with_extremes(bad="0.82")
     # Counts span orders of magnitude, and may be 0.
     scale = _matplotlib(".colors").PowerNorm(0.5, vmin=0, vmax=max(1, counts.max()))
@@ -109,10 +114,10 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
 
 def posterior(
     result: Result | Study,
-    feature: Any = 0,
+    feature: int | np.integer | str = 0,
     *,
-    arms: Any = None,
-    at: Any = None,
+    arms: Iterable[object] | None = None,
+    at: object = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Each arm's posterior mean over one context feature, with bands of two standard deviations.
@@ -126,27 +131,32 @@ def posterior(
         at: A context that fixes the other features. By default, their weighted mean, or their
             commonest level.
     """
-    result = _selection(result)
-    if not isinstance(result, Result):
+    selection = _selection(result)
+    if not isinstance(selection, Result):
         raise TypeError(
             "result is a baseline's, which has no posterior; give a Study or its Result."
         )
-    space = result.space
+    space = selection.space
     shown = range(len(space.arms)) if arms is None else [space.arm_index(arm) for arm in arms]
-    axis, points = _feature_index(space, feature), space.features
+    axis = _feature_index(space, feature)
+    points = space.features
     continuous = space.has_metric and not space.columns[axis].levels
     if space.has_metric:
         line = torch.cat([_span(space, axis, 200), points[:, axis]]).unique()
         points = _others(space, at).repeat(len(line), 1)
         points[:, axis] = line
-    mean, variance = result.policy.posterior(Features(points))
+    mean, variance = selection.policy.posterior(Features(points))
     nearest, on_grid = space.locate(points)
     curves = mean.where(space.feasible_at(points), torch.nan).cpu().numpy()
     band = 2 * variance.sqrt().cpu().numpy()
-    sampled = ((result.counts[:, nearest] > 0) & on_grid).cpu().numpy()
-    x, ax, colours, lines = points[:, axis].cpu().numpy(), _axes(ax), _arm_colours(space), []
+    sampled = ((selection.counts[:, nearest] > 0) & on_grid).cpu().numpy()
+    x = points[:, axis].cpu().numpy()
+    ax = _axes(ax)
+    colours = _arm_colours(space)
+    lines = []
     for turn, arm in enumerate(shown):
-        y, colour = curves[arm], colours[arm]
+        y = curves[arm]
+        colour = colours[arm]
         if continuous and np.isfinite(band[arm]).all():
             lines += ax.plot(x, y, color=colour, marker="o", markersize=3, markevery=sampled[arm])
             ax.fill_between(x, y - band[arm], y + band[arm], color=colour, alpha=0.15, lw=0)
@@ -166,7 +176,11 @@ def posterior(
 
 
 def policy_map(
-    result: Selection | Study, features: Any = (0, 1), *, at: Any = None, ax: "Axes | None" = None
+    result: Selection | Study,
+    features: Iterable[int | np.integer | str] = (0, 1),
+    *,
+    at: object = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The arm that the policy picks, over two context features. Dots are the space's contexts.
 
@@ -182,39 +196,49 @@ def policy_map(
     axes = [_feature_index(space, feature) for feature in features]
     if len(set(axes)) != 2 or len(axes) != 2:
         raise ValueError(f"features={brief(features)} is not valid; give two different features.")
-    x, y = (_span(space, axis, 160, margin=0.04) for axis in axes)
+    across, up = axes
+    x = _span(space, across, 160, margin=0.04)
+    y = _span(space, up, 160, margin=0.04)
     points = _others(space, at).repeat(len(x) * len(y), 1)
     points[:, axes] = torch.cartesian_prod(x, y)
     chosen = result.policy.indices(Features(points)).view(len(x), len(y)).T.cpu().numpy()
-    ax, colours = _axes(ax), _arm_colours(space)
+    ax = _axes(ax)
+    colours = _arm_colours(space)
     if all(space.columns[axis] == Column() for axis in axes):
         extent = (x[0].item(), x[-1].item(), y[0].item(), y[-1].item())
-        style: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
-        ax.imshow(colours[chosen], extent=extent, alpha=0.6, **style)
+        ax.imshow(
+            colours[chosen],
+            extent=extent,
+            alpha=0.6,
+            origin="lower",
+            aspect="auto",
+            interpolation="nearest",
+        )
     else:  # An image cannot follow a log axis.
-        ax.pcolormesh(*(side.cpu().numpy() for side in (x, y)), colours[chosen] * [1, 1, 1, 0.6])
+        ax.pcolormesh(x.cpu().numpy(), y.cpu().numpy(), colours[chosen] * [1, 1, 1, 0.6])
     best = result.best_index.cpu().numpy()
     known = space.features[:, axes].cpu().numpy()
     ax.scatter(known[:, 0], known[:, 1], s=22, c=colours[best], edgecolor="black", lw=0.6)
-    for side, axis in zip("xy", axes, strict=True):
-        _label(ax, side, space, axis)
+    _label(ax, "x", space, across)
+    _label(ax, "y", space, up)
     used = np.union1d(chosen, best)
     patches = [_matplotlib(".patches").Patch(color=colours[arm], alpha=0.6) for arm in used]
     _arm_legend(ax, patches, space, used.tolist())
     return ax
 
 
-def _matplotlib(part: str) -> Any:
+def _matplotlib(part: str) -> ModuleType:
     return import_extra(f"matplotlib{part}", "plot", "botorch_crs.plot")
 
 
 def _axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
-    return _matplotlib(".pyplot").subplots(figsize=(6.4, 4), layout="constrained")[1]
+    _, new = _matplotlib(".pyplot").subplots(figsize=(6.4, 4), layout="constrained")
+    return new
 
 
-def _selection(result: Any) -> Any:
+def _selection(result: object) -> Selection:
     if not isinstance(result, Study | Selection):
         raise TypeError(
             f"result={brief(result)} is not a result; give a Study, or what a run returned."
@@ -222,31 +246,33 @@ def _selection(result: Any) -> Any:
     return result.result() if isinstance(result, Study) else result
 
 
-def _texts(labels: Sequence[Any]) -> list[str]:
+def _texts(labels: Sequence[object]) -> list[str]:
     """Labels as literal text: matplotlib would read what lies between dollar signs as TeX."""
     return [text.replace("$", r"\$") for text in label_texts(labels)]
 
 
 def _arm_colours(space: Space) -> np.ndarray:
-    arms, maps = len(space.arms), _matplotlib("").colormaps
-    return (
-        maps["tab10"](np.arange(arms))
-        if arms <= 10
-        else maps["turbo"](np.linspace(0.03, 0.97, arms))
+    arms = len(space.arms)
+    maps = _matplotlib("").colormaps
+    if arms <= 10:
+        return maps["tab10"](np.arange(arms))
+    return maps["turbo"](np.linspace(0.03, 0.97, arms))
+
+
+def _arm_legend(ax: "Axes", handles: Sequence["Artist"], space: Space, arms: Sequence[int]) -> None:
+    texts = _texts(space.arms)
+    ax.legend(
+        handles,
+        [texts[arm] for arm in arms],
+        title="arm",
+        frameon=False,
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        ncols=-(-len(arms) // 14),
     )
 
 
-def _arm_legend(ax: "Axes", handles: list[Any], space: Space, arms: Sequence[int]) -> None:
-    place: dict[str, Any] = {
-        "loc": "upper left",
-        "bbox_to_anchor": (1, 1),
-        "ncols": -(-len(arms) // 14),
-    }
-    texts = _texts(space.arms)
-    ax.legend(handles, [texts[arm] for arm in arms], title="arm", frameon=False, **place)
-
-
-def _feature_index(space: Space, feature: Any) -> int:
+def _feature_index(space: Space, feature: int | np.integer | str) -> int:
     names = space.feature_names
     if isinstance(feature, str):
         return [str(name) for name in names].index(as_option("feature", feature, map(str, names)))
@@ -259,7 +285,8 @@ def _feature_index(space: Space, feature: Any) -> int:
 
 def _label(ax: "Axes", side: str, space: Space, feature: int) -> None:
     """Show a feature on the "x" or the "y" axis as the user's column has it."""
-    column, axis = space.columns[feature], getattr(ax, f"{side}axis")
+    column = space.columns[feature]
+    axis = ax.xaxis if side == "x" else ax.yaxis
     axis.set_label_text(_texts(space.feature_names)[feature])
     if column.levels:
         stride = -(-len(column.levels) // _MOST_TICKS)
@@ -272,7 +299,8 @@ def _label(ax: "Axes", side: str, space: Space, feature: int) -> None:
         _show_clock(axis)
     elif column.kind in (DATE, ZONED_DATE):
         dates = _matplotlib(".dates")
-        axis.set_major_locator(locator := dates.AutoDateLocator())
+        locator = dates.AutoDateLocator()
+        axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
@@ -288,17 +316,20 @@ def _show_clock(axis: "Axis") -> None:
 
 
 def _span(space: Space, axis: int, size: int, margin: float = 0.0) -> torch.Tensor:
-    column, values = space.columns[axis], space.features[:, axis]
+    column = space.columns[axis]
+    values = space.features[:, axis]
     if column.levels:
         return values.new_tensor(range(len(column.levels)))
     in_logs = column.kind == LOG and bool((values > 0).all())
-    low, high = (x.item() for x in (values.log() if in_logs else values).aminmax())
+    extremes = (values.log() if in_logs else values).aminmax()
+    low = extremes.min.item()
+    high = extremes.max.item()
     extra = margin * (high - low or 1.0)
     line = torch.linspace(low - extra, high + extra, size, dtype=torch.float64, device=space.device)
     return line.exp() if in_logs else line
 
 
-def _others(space: Space, at: Any) -> torch.Tensor:
+def _others(space: Space, at: object) -> torch.Tensor:
     if at is not None:
         return space.features_of(at, "at")[:1]
     middle = space.weights @ space.features

@@ -1,5 +1,6 @@
 """The test functions of Cakmak, Zhou and Gao (2021), as in the authors' published runs."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -9,8 +10,9 @@ from botorch import test_functions
 from scipy import stats
 from torch import Tensor
 
-from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.batching import Grid, Numbers, in_chunks
 from botorch_crs._utils.checks import as_flag, as_integer
+from botorch_crs.problems.problem import Label
 from botorch_crs.problems.table import TableProblem
 from botorch_crs.space.distributions import read_bounds, sobol_points
 from botorch_crs.space.population import Population
@@ -23,7 +25,7 @@ class FunctionProblem(TableProblem):
     """A test function on a grid. `Branin` describes the arguments."""
 
     _shape: ClassVar[tuple[int, int]]
-    _function: ClassVar[Any]
+    _function: ClassVar[Callable[[], test_functions.SyntheticTestFunction]]
     _domain: ClassVar[tuple[tuple[float, ...], ...]]
     _scale: ClassVar[float]
     _initial: ClassVar[int | None] = None
@@ -31,23 +33,25 @@ class FunctionProblem(TableProblem):
     def __init__(
         self,
         *,
-        domain: Any = None,
-        weights: Any = None,
+        domain: Grid | None = None,
+        weights: Grid | None = None,
         arm_features: bool = True,
         seed: int = 0,
         continuous: bool = False,
     ) -> None:
-        box = torch.tensor(
-            read_bounds(self._domain if domain is None else domain, "domain"), device="cpu"
-        )
-        (arms, size), width = self._shape, len(self._domain[0])
+        bounds = read_bounds(self._domain if domain is None else domain, "domain")
+        box = torch.tensor(bounds, device="cpu")
+        arms, size = self._shape
+        width = len(self._domain[0])
         if box.shape[1] != width:
             raise ValueError(f"domain has shape {tuple(box.shape)}; give 2 x {width}.")
         generator = torch.Generator("cpu").manual_seed(as_integer("seed", seed))
         with torch.device("cpu"):
             positions = torch.linspace(0, 1, arms, dtype=torch.float64)
             contexts = torch.rand(size, width - 1, generator=generator, dtype=torch.float64)
-            self._evaluated, self._box, self._positions = type(self)._function(), box, positions
+            self._evaluated = type(self)._function()
+        self._box = box
+        self._positions = positions
         self._evaluated.bounds = box  # BoTorch refuses points outside a function's usual domain.
         self._continuous = as_flag("continuous", continuous)
         if continuous:
@@ -69,8 +73,8 @@ class FunctionProblem(TableProblem):
         return self._means(self.space.features_of(contexts).cpu()).to(self.space.device)
 
     def simulate(
-        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
-    ) -> Any:
+        self, arm: Label, context: Label, rng: np.random.Generator, size: int | None = None
+    ) -> Numbers:
         """One outcome, or an array of `size`; if continuous, at any context of the unit cube."""
         if not self._continuous or self.space.context_axis.exact(context) is not None:
             return super().simulate(arm, context, rng, size)
@@ -81,11 +85,13 @@ class FunctionProblem(TableProblem):
         def at(block: Tensor) -> tuple[Tensor]:
             arms = self._positions.view(-1, 1, 1).expand(-1, block.shape[1], 1)
             unit = torch.cat([arms, block.T.expand(len(arms), -1, -1)], -1)
-            points = self._box[0].lerp(self._box[1], unit)
+            low, high = self._box
+            points = low.lerp(high, unit)
             return (self._scale * self._evaluated.evaluate_true(points),)
 
         numbers_each = len(self._positions) * self._box.shape[1]
-        return in_chunks(at, contexts.T, numbers_each=numbers_each, dim=1)[0]
+        (means,) = in_chunks(at, contexts.T, numbers_each=numbers_each, dim=1)
+        return means
 
 
 class Branin(FunctionProblem):
@@ -103,7 +109,9 @@ class Branin(FunctionProblem):
     """
 
     PAPER_WEIGHTS = (0.03, 0.07, 0.2, 0.1, 0.15, 0.2, 0.02, 0.08, 0.1, 0.05)
-    _shape, _scale, _initial = (10, 10), -0.3619, 2
+    _shape = (10, 10)
+    _scale = -0.3619
+    _initial = 2
     _domain = ((-5, 0), (10, 15))
     _function = test_functions.Branin
 
@@ -111,7 +119,9 @@ class Branin(FunctionProblem):
 class Griewank(FunctionProblem):
     """Negated Griewank, 10 x 20, with 2 initial samples per pair. Otherwise as `Branin`."""
 
-    _shape, _scale, _initial = (10, 20), -0.578, 2
+    _shape = (10, 20)
+    _scale = -0.578
+    _initial = 2
     _domain = ((10, 10), (600, 600))
     _function = test_functions.Griewank
 
@@ -119,7 +129,8 @@ class Griewank(FunctionProblem):
 class Hartmann(FunctionProblem):
     """Negated Hartmann-3, 20 x 20, with 6 initial samples per arm. Otherwise as `Branin`."""
 
-    _shape, _scale = (20, 20), -26.20
+    _shape = (20, 20)
+    _scale = -26.20
     _domain = ((0,) * 3, (1,) * 3)
     _function = partial(test_functions.Hartmann, dim=3)
 
@@ -130,6 +141,7 @@ class Cosine8(FunctionProblem):
     Arms 9 and 10 tie in every context.
     """
 
-    _shape, _scale = (20, 40), 18.92
+    _shape = (20, 40)
+    _scale = 18.92
     _domain = ((-1,) * 8, (1,) * 8)
     _function = test_functions.Cosine8

@@ -1,6 +1,7 @@
 """The two-product inventory problem of Keslin, Nelson, Plumlee, Pagnoncelli and Rahimian."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,20 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from botorch_crs._utils.batching import Numbers
 from botorch_crs._utils.checks import as_floats
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import latin_hypercube_design
-from botorch_crs.problems.problem import Instances, Problem
+from botorch_crs.problems.problem import Draws, Instances, Label, Problem
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space, with_population
 
-_PRICES, _COSTS = (10.0, 15.0), (6.0, 7.0)
+_PRICES = (10.0, 15.0)
+_COSTS = (6.0, 7.0)
 _ORDERS = [(a, b) for a in (100, 200, 300, 400) for b in (150, 300, 450) if a + b <= 600]
-_DEMAND_MEAN, _DEMAND_SD, _CORRELATION = 195.0, 40.0, 0.9
+_DEMAND_MEAN = 195.0
+_DEMAND_SD = 40.0
+_CORRELATION = 0.9
 _FORECAST_SD = _DEMAND_SD * math.sqrt(1 - _CORRELATION**2)
 _DEMAND = stats.norm(_DEMAND_MEAN, _DEMAND_SD)
 
@@ -41,7 +46,7 @@ class Inventory(Problem):
         [(100, 150), (200, 300)]
     """
 
-    def __init__(self, contexts: Any = None) -> None:
+    def __init__(self, contexts: object = None) -> None:
         self.covariates = [_DEMAND, _DEMAND]
         if contexts is None:
             contexts = latin_hypercube_design(self.covariates, 20, seed=0)
@@ -55,31 +60,33 @@ class Inventory(Problem):
 
     def mean_at(self, contexts: Any) -> Tensor:
         """The true mean profits at n contexts, `K x n`."""
-        return _moments(self.space.features_of(contexts))[0]
+        means, _ = _moments(self.space.features_of(contexts))
+        return means
 
     def simulate(
-        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
-    ) -> Any:
+        self, arm: Label, context: Label, rng: np.random.Generator, size: int | None = None
+    ) -> Numbers:
         """One profit, or an array of `size`."""
         shocks = rng.standard_normal(2 if size is None else (size, 2))
         context = self.space.context_axis.by_name("context", context)
         return _profit(arm, as_floats("context", context).tolist(), shocks.T)
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
         """n outcomes at `index` (replications, arms, contexts), each fixed by its key."""
-        last_demands = self.space.features.to(keys.device)[index[2]]
-        orders = last_demands.new_tensor(_ORDERS)[index[1]]
+        _, arms, contexts = index
+        last_demands = self.space.features.to(keys.device)[contexts]
+        orders = last_demands.new_tensor(_ORDERS)[arms]
         shocks = [torch.special.ndtri(uniform(derive(keys, product))) for product in range(2)]
         return _profit(orders.unbind(-1), last_demands.unbind(-1), shocks)
 
 
-def _forecast(last_demand: Any) -> Any:
+def _forecast(last_demand: Numbers) -> Numbers:
     return _DEMAND_MEAN + _CORRELATION * (last_demand - _DEMAND_MEAN)
 
 
-def _profit(orders: Any, last_demands: Any, shocks: Any) -> Any:
+def _profit(
+    orders: Iterable[Numbers], last_demands: Iterable[Numbers], shocks: Iterable[Numbers]
+) -> Numbers:
     """The profit, from arrays or tensors with the products first."""
     products = zip(_PRICES, _COSTS, orders, last_demands, shocks, strict=True)
     return sum(
@@ -90,9 +97,12 @@ def _profit(orders: Any, last_demands: Any, shocks: Any) -> Any:
 
 def _moments(last_demands: Tensor) -> tuple[Tensor, Tensor]:
     """The profit's mean and variance, each `K x n`, from the moments of the unsold stock."""
-    prices, costs, orders = map(last_demands.new_tensor, (_PRICES, _COSTS, _ORDERS))
+    prices = last_demands.new_tensor(_PRICES)
+    costs = last_demands.new_tensor(_COSTS)
+    orders = last_demands.new_tensor(_ORDERS)
     z = (orders[:, None] - _forecast(last_demands)) / _FORECAST_SD
-    below, density = torch.special.ndtr(z), torch.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
+    below = torch.special.ndtr(z)
+    density = torch.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
     unsold = z * below + density
     variance = ((z**2 + 1) * below + z * density - unsold**2).clamp_min(0)
     mean = (orders @ (prices - costs))[:, None] - _FORECAST_SD * unsold @ prices

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import stats
 from torch import Tensor
 
+from botorch_crs._utils.batching import Numbers
 from botorch_crs._utils.checks import as_floats, as_integer, as_option
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.baselines import factorial_design
-from botorch_crs.problems.problem import Instances, Problem
+from botorch_crs.problems.problem import Draws, Instances, Label, Problem
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space, with_population
 
@@ -61,7 +62,7 @@ class Linear(Problem):
     """
 
     def __init__(
-        self, variation: str = "benchmark", contexts: Any = None, *, seed: int = 0
+        self, variation: str = "benchmark", contexts: object = None, *, seed: int = 0
     ) -> None:
         self.variation = as_option("variation", variation, _VARIATIONS)
         noise_sd, width = _VARIATIONS[variation]
@@ -98,8 +99,8 @@ class Linear(Problem):
         return self.coefficients[:, :1] + self.coefficients[:, 1:] @ points.T
 
     def simulate(
-        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
-    ) -> Any:
+        self, arm: Label, context: Label, rng: np.random.Generator, size: int | None = None
+    ) -> Numbers:
         """One outcome, or an array of `size`."""
         index = self.space.arm_index(arm)
         plane = self._coefficients[index]
@@ -107,15 +108,13 @@ class Linear(Problem):
         mean = float(plane[0] + plane[1:].dot(as_floats("context", context).ravel()))
         return rng.normal(mean, self._sd(index, mean), size)
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
         """n outcomes at `index` (replications, arms, contexts), each fixed by its key."""
         assert instances.noise_variance is not None
         noise = torch.special.ndtri(uniform(derive(keys, 0)))
         return instances.means[index] + instances.noise_variance[index].sqrt() * noise
 
-    def _sd(self, arm: int, mean: Any) -> Any:
+    def _sd(self, arm: int, mean: Numbers) -> Numbers:
         return self._arm_sd[arm] * (abs(mean) if self.variation == "heteroscedastic" else 1.0)
 
 

@@ -48,8 +48,10 @@ class LongRuns:
         steps = torch.arange(self._steps, device=keys.device)[:, None]
         outcomes = np.empty(len(keys))
         for block in _blocks(len(keys), self._runs_per_walk):
-            parts = arms[block], contexts[block], uniform(derive(keys[block], steps))
-            outcomes[block] = self._walk(*(part.cpu().numpy() for part in parts))
+            variates = uniform(derive(keys[block], steps)).cpu().numpy()
+            outcomes[block] = self._walk(
+                arms[block].cpu().numpy(), contexts[block].cpu().numpy(), variates
+            )
         return outcomes
 
     def _draw_and_walk(self, arm: int, context: int, rng: np.random.Generator, size: int) -> Floats:

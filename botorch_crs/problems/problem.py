@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Grid, Numbers
 from botorch_crs._utils.checks import as_bounded, as_floats, as_outcome, brief, is_maximizing
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import check_bytes
@@ -15,6 +16,12 @@ from botorch_crs.space import labels
 from botorch_crs.space.axis import fresh
 from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space, check_space
+
+Label = Any
+"""An arm or a context as the user wrote it. A subclass may annotate its own kind."""
+
+Draws = tuple[Tensor, Tensor, Tensor]
+"""The replications, arms and contexts of n outcomes: an index of `R x K x C` tensors."""
 
 
 @dataclass(frozen=True)
@@ -47,13 +54,13 @@ class Problem:
             `benchmark.replicate` uses them unless it is given others.
     """
 
-    _mean: Callable[[Any, Any], Any] | None = None
+    _mean: Callable[[Label, Label], object] | None = None
 
     def __init__(
         self,
         space: Space,
-        simulate: Callable[[Any, Any, np.random.Generator], Any] | None,
-        means: Any,
+        simulate: Callable[[Label, Label, np.random.Generator], object] | None,
+        means: Grid | Callable[[Label, Label], object],
         *,
         direction: str = "maximize",
         delta: float = 0.0,
@@ -72,19 +79,20 @@ class Problem:
         self.noise_variance: Tensor | None = None
         self.settings: dict[str, Any] = {}
 
-    def simulate(self, arm: Any, context: Any, rng: np.random.Generator) -> Any:
+    def simulate(self, arm: Label, context: Label, rng: np.random.Generator) -> Numbers:
         """One noisy outcome of an arm in a context."""
         assert self._simulate is not None
         return self._simulate(arm, context, rng)
 
     def mean_at(self, contexts: Any) -> Tensor:
         """The true means at n contexts, `K x n`, if they are known there."""
-        space, axis = self.space, self.space.context_axis
+        space = self.space
         if self._mean is None:
             indices = [space.context_index(x) for x in labels.items_of(contexts)]
             self._check_room_for_means(len(indices))
             return self.means[:, indices]
         if space.has_metric:
+            axis = space.context_axis
             rows = read_table("contexts", contexts, axis).itertuples(index=False, name=None)
             contexts = list(map(axis.item_like, rows))
         contexts = list(contexts)
@@ -102,21 +110,22 @@ class Problem:
 
     def instances(self, keys: Tensor) -> Instances:
         """The truth of R replications, one for each of the `R` integer keys."""
-        shape, noise = (len(keys), *self.means.shape), self.noise_variance
+        shape = (len(keys), *self.means.shape)
+        noise = self.noise_variance
         return Instances(
             self.means.to(keys.device).expand(shape),
             None if noise is None else noise.to(keys.device).expand(shape),
         )
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
         """n outcomes at `index` (replications, arms, contexts), each fixed by its key.
 
         This calls `simulate` n times. Override it where one tensor operation can do that.
         """
-        space, values = self.space, []
-        for draw in torch.stack([*index[1:], keys], -1).cpu().numpy():
+        _, arms, contexts = index
+        space = self.space
+        values = []
+        for draw in torch.stack([arms, contexts, keys], -1).cpu().numpy():
             arm, context, key = draw.tolist()
             rng = np.random.default_rng(key)
             value = self.simulate(space.arm_at(arm), space.context_at(context), rng)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import signal, stats
 from torch import Tensor
 
+from botorch_crs._utils.batching import Numbers
 from botorch_crs._utils.checks import as_bounded, as_floats, brief
 from botorch_crs._utils.limits import as_size
 from botorch_crs.problems.long_runs import Floats, Indices, LongRuns
-from botorch_crs.problems.problem import Instances, Problem
+from botorch_crs.problems.problem import Draws, Instances, Label, Problem
 from botorch_crs.space import Space
 from botorch_crs.space.labels import as_collection, read_features
 
@@ -71,17 +71,16 @@ class Restocking(Problem):
         super().__init__(space, None, means, direction="minimize", delta=1.0)
 
     def simulate(
-        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
-    ) -> Any:
+        self, arm: Label, context: Label, rng: np.random.Generator, size: int | None = None
+    ) -> Numbers:
         """The average cost of one run, or an array of `size`."""
         pair = self.space.arm_index(arm), self.space.context_index(context)
         return self._runs().from_generator(*pair, rng, size)
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
         """n outcomes at `index` (replications, arms, contexts), each fixed by its key."""
-        return instances.means.new_tensor(self._runs().from_keys(*index[1:], keys))
+        _, arms, contexts = index
+        return instances.means.new_tensor(self._runs().from_keys(arms, contexts, keys))
 
     def _runs(self) -> LongRuns:
         return LongRuns(self._run, self.periods + self.lead_time)
@@ -90,7 +89,9 @@ class Restocking(Problem):
         """The average cost, from one uniform variate per period (the first dimension)."""
         low, high = self._levels[arm].T
         demand = np.floor(np.log1p(-variates) / -np.log1p(1 / self._demands[context]))
-        positions, position, orders = np.empty_like(demand[: self.periods]), high, 0
+        positions = np.empty_like(demand[: self.periods])
+        position = high
+        orders = 0
         for period in range(self.periods):
             ordering = position <= low
             orders = orders + ordering
@@ -105,14 +106,16 @@ class Restocking(Problem):
 
     def _mean_cost(self, low: int, high: int, demand: float) -> float:
         """The exact mean of a run. The positions after a review are S, S − 1, ..., s + 1."""
-        positions, success = np.arange(high, low, -1), 1 / (1 + demand)
+        positions = np.arange(high, low, -1)
+        success = 1 / (1 + demand)
         until_due = stats.nbinom(self.lead_time + 1, success)  # A sum of geometric demands.
         left = until_due.cdf(np.arange(high)).cumsum()[positions - 1]
         owed = left - (positions - until_due.mean())
         cost = self.holding_cost * left + self.backlog_cost * owed
 
         demand_pmf = success * (1 - success) ** np.arange(high - low)
-        chance, costs = (positions == high).astype(float), []
+        chance = (positions == high).astype(float)
+        costs = []
         for _ in range(self.periods):
             ordering = 1 - chance.sum()
             chance[0] += ordering
@@ -121,8 +124,9 @@ class Restocking(Problem):
         return math.fsum(costs) / self.periods
 
 
-def _as_levels(pair: Any) -> tuple[int, int]:
+def _as_levels(pair: object) -> tuple[int, int]:
     levels = as_floats("levels", pair)
     if levels.shape != (2,) or not 0 <= levels[0] < levels[1]:
         raise ValueError(f"levels contains {brief(pair)}; give pairs (s, S) with 0 ≤ s < S.")
-    return as_size("levels", levels[0], minimum=0), as_size("levels", levels[1])
+    low, high = levels
+    return as_size("levels", low, minimum=0), as_size("levels", high)

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import special
 from torch import Tensor
 
+from botorch_crs._utils.batching import Numbers
 from botorch_crs._utils.checks import as_bounded
 from botorch_crs._utils.limits import as_size, check_memory
 from botorch_crs.problems.long_runs import Floats, Indices, LongRuns
-from botorch_crs.problems.problem import Instances, Problem
+from botorch_crs.problems.problem import Draws, Instances, Label, Problem
 from botorch_crs.space import Space
 from botorch_crs.space.labels import as_collection, read_features
 
@@ -55,7 +55,8 @@ class Staffing(Problem):
 
         # The steady state: Poisson weights up to c - 1 customers, then a geometric tail.
         present = np.arange(staff.max() + 1)
-        load_, staff_ = self._load[..., None], self._staff[..., None]
+        load_ = self._load[..., None]
+        staff_ = self._staff[..., None]
         logs = np.where(
             present <= staff_, present * np.log(load_) - special.gammaln(present + 1), -np.inf
         )
@@ -68,18 +69,17 @@ class Staffing(Problem):
         self.means.masked_fill_(~space.feasible, math.inf)
 
     def simulate(
-        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
-    ) -> Any:
+        self, arm: Label, context: Label, rng: np.random.Generator, size: int | None = None
+    ) -> Numbers:
         """The cost of one run, or an array of `size`."""
         pair = self.space.arm_index(arm), self.space.context_index(context)
         if not self.space.feasible[pair]:
             raise ValueError(f"arm={arm} cannot keep up with context={context}; give more servers.")
         return self._runs().from_generator(*pair, rng, size)
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
-        return instances.means.new_tensor(self._runs().from_keys(*index[1:], keys))
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
+        _, arms, contexts = index
+        return instances.means.new_tensor(self._runs().from_keys(arms, contexts, keys))
 
     def _runs(self) -> LongRuns:
         return LongRuns(self._run, _EVENTS + 2, other_numbers=self._steady_cdf.shape[-1])
@@ -87,12 +87,14 @@ class Staffing(Problem):
     def _run(self, arm: Indices, context: Indices, variates: Floats) -> Floats:
         """Walk the uniformised birth-death chain, whose steps sample it evenly in time."""
         pair = arm, context
-        staff, load = self._staff[pair], self._load[pair]
+        staff = self._staff[pair]
+        load = self._load[pair]
         present = np.minimum((self._steady_cdf[pair] < variates[0, ..., None]).sum(-1), staff)
         present = present + (present == staff) * (np.log1p(-variates[1]) // np.log(load / staff))
         # Below 0 an event is an arrival; above, it falls to one server, who may be idle.
         events = variates[2:] * (load + staff) - load
         path = np.empty_like(events)
         for step, event in enumerate(events):
-            path[step] = present = present + 2 * (event < 0) - (event < present)
+            present = present + 2 * (event < 0) - (event < present)
+            path[step] = present
         return staff + self.waiting_cost * np.maximum(path - staff, 0).mean(0)

@@ -1,16 +1,18 @@
 """Random problems that break a smooth GP's assumptions, one at a time."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Numbers
 from botorch_crs._utils.checks import as_option
 from botorch_crs.problems.table import RandomTable, Variates
 
-_ARMS, _CONTEXTS, _WAVES = 6, 12, 16
+_ARMS = 6
+_CONTEXTS = 12
+_WAVES = 16
 
 
 class Stress(RandomTable):
@@ -51,7 +53,8 @@ class Stress(RandomTable):
         super().__init__(fresh=fresh, seed=seed, contexts=contexts)
 
     def _draw(self, variates: Variates) -> tuple[Tensor, Tensor]:
-        common, interaction = _smooth(variates, 1), _smooth(variates, _ARMS)
+        common = _smooth(variates, 1)
+        interaction = _smooth(variates, _ARMS)
         if self.kind == "rough":
             interaction = variates.normal(_ARMS, _CONTEXTS)
         means = 2 * common + 0.5 * variates.normal(_ARMS, 1) + interaction
@@ -60,17 +63,19 @@ class Stress(RandomTable):
             deviation = 0.3 * 10 ** variates.uniform(_ARMS, _CONTEXTS)
         elif self.kind == "arm-scales":
             poor = variates.uniform(_ARMS, 1).argsort(1) < 2
-            means, deviation = (100 * means - 1000).where(poor, means), deviation * (1 + 99 * poor)
+            means = (100 * means - 1000).where(poor, means)
+            deviation = deviation * (1 + 99 * poor)
         elif self.kind == "context-scales":
             scale = 100 ** _positions(means)
-            means, deviation = means * scale, deviation * scale
+            means = means * scale
+            deviation = deviation * scale
         elif self.kind == "near-ties":
             top, arms = means.topk(2, dim=1)
             close = variates.uniform(1, _CONTEXTS).argsort(-1) < _CONTEXTS // 3
             means = means.scatter(1, arms[:, 1:], (top[:, :1] - 0.01).where(close, top[:, 1:]))
         return means, deviation
 
-    def _noise(self, normal: Any) -> Any:
+    def _noise(self, normal: Numbers) -> Numbers:
         if self.kind == "skewed":
             return (math.e**normal - math.exp(0.5)) / math.sqrt(math.e * (math.e - 1))
         if self.kind == "heavy-tailed":
@@ -84,6 +89,7 @@ def _positions(like: Tensor) -> Tensor:
 
 def _smooth(variates: Variates, curves: int) -> Tensor:
     """`R x curves x C` sums of waves, of variance 1 and lengthscale 0.25."""
-    frequency, phase = 4 * variates.normal(curves, _WAVES, 1), variates.uniform(curves, _WAVES, 1)
+    frequency = 4 * variates.normal(curves, _WAVES, 1)
+    phase = variates.uniform(curves, _WAVES, 1)
     waves = (frequency * _positions(phase) + 2 * math.pi * phase).cos()
     return waves.sum(2) * math.sqrt(2 / _WAVES)

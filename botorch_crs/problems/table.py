@@ -2,18 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from botorch_crs._utils.batching import flat_index
+from botorch_crs._utils.batching import Grid, Numbers, flat_index
 from botorch_crs._utils.checks import as_floats, as_integer
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.seeds import derive, uniform
-from botorch_crs.problems.problem import Instances, Problem
+from botorch_crs.problems.problem import Draws, Instances, Label, Problem
 from botorch_crs.space import Space
 from botorch_crs.space.labels import Count
 
@@ -34,13 +33,13 @@ class TableProblem(Problem):
 
     def __init__(
         self,
-        means: Any,
-        noise_sd: Any,
-        contexts: Any = None,
-        weights: Any = None,
+        means: Grid,
+        noise_sd: Grid,
+        contexts: object = None,
+        weights: Grid | None = None,
         *,
-        feasible: Any = None,
-        arm_features: Any = None,
+        feasible: Grid | None = None,
+        arm_features: object = None,
     ) -> None:
         means = as_pandas(means)
         shape = as_floats("means", means).shape
@@ -49,30 +48,28 @@ class TableProblem(Problem):
         rows, columns = means.axes if isinstance(means, pd.DataFrame) else (None, None)
         contexts = Count(shape[1], columns) if contexts is None else contexts
         space = Space(Count(shape[0], rows), contexts, weights, feasible, arm_features=arm_features)
-        super().__init__(
-            space.to(means.device) if isinstance(means, Tensor) else space, None, means
-        )
+        if isinstance(means, Tensor):
+            space = space.to(means.device)
+        super().__init__(space, None, means)
         deviation = self.space.read_grid("noise_sd", noise_sd)
         self.noise_variance = deviation.square()
         self._table = torch.stack([self.means, deviation], -1).cpu().numpy()
 
     def simulate(
-        self, arm: Any, context: Any, rng: np.random.Generator, size: int | None = None
-    ) -> Any:
+        self, arm: Label, context: Label, rng: np.random.Generator, size: int | None = None
+    ) -> Numbers:
         """One outcome, or an array of `size`."""
         pair = self.space.arm_index(arm), self.space.context_index(context)
         mean, deviation = self._table[pair].tolist()
         return mean + deviation * self._noise(rng.standard_normal(size))
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
         assert instances.noise_variance is not None
         noise = self._noise(torch.special.ndtri(uniform(keys)))
         flat = flat_index(index, instances.means.shape)
         return instances.means.take(flat) + instances.noise_variance.take(flat).sqrt() * noise
 
-    def _noise(self, normal: Any) -> Any:
+    def _noise(self, normal: Numbers) -> Numbers:
         """Noise of mean 0 and variance 1, from standard normal floats, arrays or tensors."""
         return normal
 
@@ -81,10 +78,11 @@ class Variates:
     """Random numbers for R instances, each of which depends on its own key alone."""
 
     def __init__(self, keys: Tensor) -> None:
-        self._keys, self._calls = keys, 0
+        self._keys = keys
+        self._calls = 0
 
     @classmethod
-    def of_instance(cls, seed: Any) -> "Variates":
+    def of_instance(cls, seed: int) -> "Variates":
         """Those of the one instance that a problem's argument `seed` names."""
         return cls(torch.tensor([derive(0, as_integer("seed", seed))], device="cpu"))
 
@@ -107,7 +105,7 @@ class RandomTable(TableProblem, ABC):
         fresh: Whether `benchmark.replicate` draws a new instance for each replication.
     """
 
-    def __init__(self, *, fresh: bool, seed: int, contexts: Any = None) -> None:
+    def __init__(self, *, fresh: bool, seed: int, contexts: object = None) -> None:
         self.fresh = fresh
         means, deviation = self._draw(Variates.of_instance(seed))
         super().__init__(means[0], deviation[0], contexts)

@@ -1,14 +1,13 @@
 """The life-testing experiment of the TTTS-C paper."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from botorch_crs._utils.seeds import uniform
 from botorch_crs.models import CensoredWeibull
-from botorch_crs.problems.problem import Instances, Problem
+from botorch_crs.problems.problem import Draws, Instances, Label, Problem
 from botorch_crs.problems.table import Variates
 from botorch_crs.space import Space
 
@@ -37,13 +36,13 @@ class TTTSCWeibull(Problem):
         model = partial(CensoredWeibull, tau=_TAU, mean_bounds=(0, 200), shape_bounds=(0, 10))
         self.settings = {"model": model, "initial": 10}
 
-    def simulate(self, arm: Any, context: Any, rng: np.random.Generator) -> float:
+    def simulate(self, arm: Label, context: Label, rng: np.random.Generator) -> float:
         """A lifetime, or 120 if the unit outlasts the test."""
         pair = self.space.arm_index(arm), self.space.context_index(context)
         return min(self._scales[pair].item() * rng.weibull(self.shapes[pair].item()), _TAU)
 
-    def outcomes(
-        self, instances: Instances, index: tuple[Tensor, Tensor, Tensor], keys: Tensor
-    ) -> Tensor:
-        scale, shape = (x.to(keys.device)[index[1:]] for x in (self._scales, self.shapes))
+    def outcomes(self, instances: Instances, index: Draws, keys: Tensor) -> Tensor:
+        _, arms, contexts = index
+        scale = self._scales.to(keys.device)[arms, contexts]
+        shape = self.shapes.to(keys.device)[arms, contexts]
         return (scale * (-uniform(keys).log()) ** (1 / shape)).clamp_max(_TAU)
