@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import botorch_crs as crs
-from botorch_crs.models.noise.shrinkage import _kurtosis
+from botorch_crs.models.noise.rare_events import _kurtosis
 from botorch_crs.observations.statistics import Moments
 
 

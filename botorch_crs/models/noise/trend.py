@@ -7,11 +7,15 @@ from torch import Tensor
 
 # The prior variances of a slope of the log variance over the unit cube, for each structure: no
 # trend, one trend for all arms, and a trend that differs between arms.
-_COMMON, _OWN = (0.0, 25.0, 25.0), (0.0, 0.0, 9.0)
+_COMMON = (0.0, 25.0, 25.0)
+_OWN = (0.0, 0.0, 9.0)
+# The variance of a pair's true log variance about the trend. Without it, a few well-sampled pairs
+# would set the slope for all.
+_SCATTER = 1.0
 # How far the trend may rise beyond an arm's replicates, as a log. Without end, it would explain any
 # sample there away as noise.
 _FURTHEST = 3.0
-_SCATTER = 1.0  # The variance of a pair's true log variance about the trend.
+_FEWEST_DEGREES = 0.5  # Keeps the moments of a log variance finite.
 
 
 class NoiseTrend(NamedTuple):
@@ -30,27 +34,48 @@ class NoiseTrend(NamedTuple):
         """By Bayesian regression of the log sample variances on the `C x d` centred positions."""
         if positions is None or not positions.shape[-1]:
             return cls(torch.ones_like(squares), squares[..., 0, :0])
-        half, varied = (degrees / 2).clamp_min(0.25), (squares > 0) & squares.isfinite()
-        logs = ((squares / 2).log() - half.digamma()).where(varied, 0.0)
-        weight = varied / (half.polygamma(1) + _SCATTER)
-        share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
-        centred = positions - (share @ positions)[..., None, :]
-        weighted = (weight[..., None] * centred).mT
-        information, score = weighted @ centred, weighted @ logs[..., None]
+        varied = (squares > 0) & squares.isfinite()
+        equations = _normal_equations(degrees, squares, varied, positions)
+        fits = [_regress(equations, *prior) for prior in zip(_COMMON, _OWN, strict=True)]
 
-        fits = [_regress(information, score, *prior) for prior in zip(_COMMON, _OWN, strict=True)]
-        evidence, common, slopes = map(torch.stack, zip(*fits, strict=True))
-        chance = evidence.softmax(0)[..., None]
-        trend = (chance[..., None] * slopes).sum(0) @ positions.T
-        known = varied | ~varied.any(-1, keepdim=True) & varied.any(-2, keepdim=True)
-        top = trend.masked_fill(~known, -torch.inf).amax(-1, keepdim=True)
-        trend = trend.minimum(top.nan_to_num(neginf=0.0) + _FURTHEST)
-        return cls(trend.exp(), (chance * common).sum(0))
+        chance = torch.stack([fit.evidence for fit in fits]).softmax(0)[..., None]
+        common = (chance * torch.stack([fit.common for fit in fits])).sum(0)
+        slopes = (chance[..., None] * torch.stack([fit.slopes for fit in fits])).sum(0)
+        trend = _capped_beyond_replicates(slopes @ positions.T, varied)
+        return cls(trend.exp(), common)
 
 
-def _regress(information: Tensor, score: Tensor, common: float, own: float) -> tuple[Tensor, ...]:
-    """The log evidence, the common slope (`... x d`) and each arm's (`... x K x d`), from the
-    arms' normal equations (`... x K x d x d` and `... x K x d x 1`)."""
+class _Equations(NamedTuple):
+    """Each arm's slope solves `information` (`... x K x d x d`) · slope = `score`."""
+
+    information: Tensor
+    score: Tensor
+
+
+class _Regression(NamedTuple):
+    """A structure's log evidence, common slope (`... x d`) and arms' slopes (`... x K x d`)."""
+
+    evidence: Tensor
+    common: Tensor
+    slopes: Tensor
+
+
+def _normal_equations(
+    degrees: Tensor, squares: Tensor, varied: Tensor, positions: Tensor
+) -> _Equations:
+    """Of weighted least squares on the pairs that have `varied`, with a free level for each arm."""
+    half = degrees.clamp_min(_FEWEST_DEGREES) / 2
+    log_variance = ((squares / 2).log() - half.digamma()).where(varied, 0.0)
+    weight = varied / (half.polygamma(1) + _SCATTER)
+    share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
+    centred = positions - (share @ positions)[..., None, :]
+    weighted = (weight[..., None] * centred).mT
+    return _Equations(information=weighted @ centred, score=weighted @ log_variance[..., None])
+
+
+def _regress(equations: _Equations, common: float, own: float) -> _Regression:
+    """Under the prior variances of the `common` slope, and of each arm's `own` addition to it."""
+    information, score = equations
     identity = torch.eye(score.shape[-2], dtype=score.dtype, device=score.device)
     shrinking = torch.linalg.inv(identity + own * information)
     pooled_score = (shrinking @ score).sum(-3)
@@ -60,4 +85,12 @@ def _regress(information: Tensor, score: Tensor, common: float, own: float) -> t
     explained = own * (score * (shrinking @ score)).sum((-3, -2, -1))
     explained += (shared * pooled_score).sum((-2, -1))
     evidence = (explained + shrinking.logdet().sum(-1) + pooling.logdet()) / 2
-    return evidence, shared[..., 0], slopes[..., 0]
+    return _Regression(evidence, shared[..., 0], slopes[..., 0])
+
+
+def _capped_beyond_replicates(trend: Tensor, varied: Tensor) -> Tensor:
+    """At most `_FURTHEST` above its top at an arm's replicates, or without any, at the others'."""
+    without_own = ~varied.any(-1, keepdim=True)
+    known = varied | (without_own & varied.any(-2, keepdim=True))
+    top = trend.masked_fill(~known, -torch.inf).amax(-1, keepdim=True)
+    return trend.minimum(top.nan_to_num(neginf=0.0) + _FURTHEST)
