@@ -15,35 +15,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief, is_number, warn
+from botorch_crs._utils.checks import is_number
 from botorch_crs.observations.log import DISCARDED, Event, Log
-from botorch_crs.space.columns import ORDERED, Cells
-from botorch_crs.space.labels import cells_of, key_of, plain
-from botorch_crs.space.members import member_features
+from botorch_crs.space.columns import Cells
+from botorch_crs.space.labels import cells_of, key_of
 from botorch_crs.space.space import Space
-from botorch_crs.study.digits import rounding_of, values_agree
-from botorch_crs.study.storage.spaces import decode_cell, encode_cell
-from botorch_crs.study.storage.values import encode, is_opaque, to_text
-
-_FAR = 1.0  # In ranges of a column, beyond its ends.
-
-
-def describe_contexts(space: Space, name: str, table: pd.DataFrame) -> list[str]:
-    """JSON for each row of a table of contexts. Those far from the space get a warning."""
-    columns = space.columns
-    cells = columns.read(name, table)
-    texts = []
-    for column, label, own in zip(columns, table.columns, cells.columns, strict=True):
-        for cell in own if column.levels else ():
-            if (column.kind == ORDERED or is_opaque(encode(cell))) and not column.knows(cell):
-                raise ValueError(
-                    f"Column {label!r} of {name} has {brief(cell)}, which is not among the levels "
-                    f"{brief(column.levels)}; correct it, or add it with `extend`."
-                )
-        texts.append([encode_cell(column, cell) for cell in own])
-    columns.warn_of_new_levels(name, table, cells)
-    _warn_if_far(space, name, table, cells)
-    return [to_text(row) for row in zip(*texts, strict=True)]
+from botorch_crs.study.reading.digits import rounding_of, values_agree
+from botorch_crs.study.storage.spaces import decode_cell
 
 
 class Outside:
@@ -159,22 +137,3 @@ def ruled_out_trials(log: Log, ruled_out: Tensor) -> list[Event]:
     pairs = ruled_out.cpu().numpy()
     outside = (trial for trial in log.trials if trial.context < 0 and trial.state != DISCARDED)
     return [trial for trial in outside if pairs[trial.arm, -1 - trial.context]]
-
-
-def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:
-    columns, population = space.columns, space.population
-    known = space.features
-    if population is not None:
-        known = torch.cat([known, member_features(space, population)])
-    low, high = columns.warp(known).aminmax(dim=0)
-    reach = _FAR * (high - low).where(high > low, low.abs().clamp_min(1))
-    points = columns.warp(known.new_tensor(cells.features))
-    far = (points < low - reach) | (points > high + reach)
-    far[:, columns.categorical] = False
-    if far.any():
-        row, j = far.nonzero()[0].tolist()
-        warn(
-            f"{int(far.any(-1).sum()):,} context(s) of {name} lie far outside the space: row "
-            f"{plain(table.index[row])!r} has {brief(cells.columns[j][row])} in column "
-            f"{table.columns[j]!r}. Check its units; `discard` takes an observation back."
-        )

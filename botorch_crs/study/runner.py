@@ -18,7 +18,7 @@ from botorch_crs._utils.workers import WorkerDied, Workers
 from botorch_crs.observations.log import Event
 from botorch_crs.results.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
 from botorch_crs.study.coverage import cover_population
-from botorch_crs.study.reading import Reading, read_outcomes
+from botorch_crs.study.reading.readings import Reading, read_outcomes
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, read_budget
 from botorch_crs.study.trials import Trial, shown

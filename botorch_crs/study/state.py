@@ -23,8 +23,8 @@ from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import Checkpoints, Loop
 from botorch_crs.study.one_context import OneContext
 from botorch_crs.study.outside import Outside, check_trials_fit
-from botorch_crs.study.reading import Reading, read_outcomes
-from botorch_crs.study.repeats import KnownSamples
+from botorch_crs.study.reading.readings import Reading, read_outcomes
+from botorch_crs.study.reading.repeats import KnownSamples
 from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.file import Change, StudyFile
 from botorch_crs.study.storage.values import to_text

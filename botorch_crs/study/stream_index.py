@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from botorch_crs._utils.limits import LARGEST_BLOCK
 from botorch_crs.observations.log import ADDED, ASKED, COMPLETE, DISCARDED, Event, Log
 from botorch_crs.observations.observation import Observation
-from botorch_crs.study.reading import Reading, label_key
+from botorch_crs.study.reading.readings import Reading, label_key
 
 
 class StreamIndex:

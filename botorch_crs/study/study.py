@@ -26,8 +26,9 @@ from botorch_crs.space.space import Space, check_space, on_device
 from botorch_crs.study import registry
 from botorch_crs.study.coverage import check_reach
 from botorch_crs.study.loop import MOST_SAMPLES, PARTS, Loop
-from botorch_crs.study.reading import read_context, read_numbers, read_outcomes, read_values
-from botorch_crs.study.reading_frames import read_frame
+from botorch_crs.study.reading.contexts import read_context
+from botorch_crs.study.reading.readings import read_numbers, read_outcomes, read_values
+from botorch_crs.study.reading.rows import read_frame
 from botorch_crs.study.runner import Run
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, is_population

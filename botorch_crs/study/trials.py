@@ -15,7 +15,7 @@ from botorch_crs.space.labels import label_column
 from botorch_crs.space.space import Space
 from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
-from botorch_crs.study.reading import label_of
+from botorch_crs.study.reading.readings import label_of
 
 _OWN_COLUMNS = 12
 

@@ -9,10 +9,10 @@ import scipy
 
 from botorch_crs._utils.checks import warn
 from botorch_crs.observations.log import DISCARDED, Event, Log
-from botorch_crs.study.digits import has_many_digits, step_of
-from botorch_crs.study.numbering import SameContext
-from botorch_crs.study.reading import Reading, label_key
-from botorch_crs.study.twins import Outcomes, Twins, Verdicts
+from botorch_crs.study.reading.digits import has_many_digits, step_of
+from botorch_crs.study.reading.numbering import SameContext
+from botorch_crs.study.reading.readings import Reading, label_key
+from botorch_crs.study.reading.twins import Outcomes, Twins, Verdicts
 
 Key = tuple[int, int, float]
 """`(arm, context, value)`, the value rounded so that a trip through a CSV file changes nothing."""

@@ -17,7 +17,7 @@ from botorch_crs._utils.checks import SIZE_LIMIT, is_number
 from botorch_crs.observations.log import COMPLETE, DISCARDED, FAILED, PENDING
 from botorch_crs.space.labels import is_blank
 from botorch_crs.space.matching import parse
-from botorch_crs.study.reading import Origin, Reading
+from botorch_crs.study.reading.readings import Origin, Reading
 
 _STATES = {PENDING, COMPLETE, FAILED, DISCARDED}
 _LARGEST_SEED = 2**63 - 1

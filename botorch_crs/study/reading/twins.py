@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from botorch_crs._utils.checks import warn
 from botorch_crs.observations.log import DISCARDED, Event, Log
-from botorch_crs.study.digits import (
+from botorch_crs.study.reading.digits import (
     SeedIndex,
     has_many_digits,
     is_shortened,
 )
-from botorch_crs.study.numbering import Numbering, SameContext, agrees, unknown_values
-from botorch_crs.study.reading import Reading
+from botorch_crs.study.reading.numbering import Numbering, SameContext, agrees, unknown_values
+from botorch_crs.study.reading.readings import Reading
 
 _LEFT_OUT = "the pair and seed, or number, of a sample that is here already, and were left out."
 _TOLD = "the pair and seed, or number, of a pending trial, and were told as its outcome."

@@ -21,18 +21,17 @@ from botorch_crs.space.labels import (
     nearest_label,
 )
 from botorch_crs.space.matching import parse
-from botorch_crs.study.digits import rounding_of
-from botorch_crs.study.outside import describe_contexts
-from botorch_crs.study.reading import (
+from botorch_crs.study.reading.contexts import describe_contexts, outside_remedy
+from botorch_crs.study.reading.digits import rounding_of
+from botorch_crs.study.reading.readings import (
     PAIRED_STUDY,
     Reading,
     check_feasible,
     check_pairing,
-    outside_remedy,
     read_label,
     read_value,
 )
-from botorch_crs.study.trial_columns import TrialColumns, whole_trials
+from botorch_crs.study.reading.trial_columns import TrialColumns, whole_trials
 
 
 def read_frame(

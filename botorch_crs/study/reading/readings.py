@@ -28,9 +28,8 @@ from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Event
 from botorch_crs.space.labels import is_blank, key_of, plain
 from botorch_crs.space.matching import parse
-from botorch_crs.space.queries import read_table
 from botorch_crs.space.space import Space
-from botorch_crs.study.outside import describe_contexts
+from botorch_crs.study.reading.contexts import read_context
 from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
 
 PAIRED_STUDY = "a Study with common_random_numbers=True"
@@ -142,42 +141,20 @@ def label_key(text: str) -> Hashable:
 def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:
     """One outcome of a pair, or a sequence of them."""
     space = model.space
-    position, details = read_context(model, context)
-    pair = check_feasible(space, space.arm_index(arm), position)
+    place = read_context(model, context)
+    arm_index = space.arm_index(arm)
+    check_feasible(space, arm_index, place.context)
     values = as_samples("value", value)
     if values.squeeze().ndim > 1:
         raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
     check_pairing(model, stream)
     rows = zip(values.ravel().tolist(), _labels(stream, values.size), strict=True)
     return [
-        Reading(*pair, (read_value(model, x),), label=label, details=details) for x, label in rows
+        Reading(
+            arm_index, place.context, (read_value(model, x),), label=label, details=place.details
+        )
+        for x, label in rows
     ]
-
-
-def read_context(model: GridModel, context: Any) -> tuple[int, str | None]:
-    """A context's position in the space; or for one outside it, −1 and its JSON."""
-    space = model.space
-    context = as_pandas(context)
-    try:
-        return space.context_index(context), None
-    except ValueError as error:
-        if not model.has_kernel:
-            raise ValueError(f"{error} {outside_remedy(model)}") from None
-        if isinstance(context, str) and space.columns.are_numbers:
-            raise
-    table = read_table("context", context, space.context_axis)
-    if len(table) != 1:
-        raise ValueError(f"context={brief(context)} holds {len(table)} contexts; give one.")
-    details = describe_contexts(space, "context", table)[0]
-    point = space.features.new_tensor(space.columns.read("context", table).features)
-    nearest, matches = space.locate(point)
-    return (int(nearest), None) if matches else (-1, details)
-
-
-def outside_remedy(model: GridModel) -> str:
-    """What to do about a context that a model without a kernel cannot take."""
-    kernel = ', or use model="gp" or "shared"' if model.space.has_metric else ""
-    return f"If it is a new one, `extend` the study first{kernel}."
 
 
 def check_pairing(model: GridModel, stream: Any) -> None:
@@ -189,15 +166,14 @@ def check_pairing(model: GridModel, stream: Any) -> None:
         )
 
 
-def check_feasible(space: Space, arm: int, context: int) -> tuple[int, int]:
-    """The pair, unless the space rules it out. Outside the space, every arm may be observed."""
+def check_feasible(space: Space, arm: int, context: int) -> None:
+    """Refuse a pair that the space rules out. Outside the space, every arm may be observed."""
     if context >= 0 and not space.feasible[arm, context]:
         raise ValueError(
             f"arm={brief(space.arms[arm])} is not feasible in context="
             f"{brief(space.context_axis.labels[context])}; leave the observation out, or allow the "
             "pair in the space."
         )
-    return arm, context
 
 
 def _labels(stream: Any, count: int) -> list[str | None]:

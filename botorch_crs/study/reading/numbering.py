@@ -5,8 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 from botorch_crs.observations.log import Event, Log
-from botorch_crs.study.digits import has_many_digits, seeds_agree, values_agree
-from botorch_crs.study.reading import Reading
+from botorch_crs.study.reading.digits import has_many_digits, seeds_agree, values_agree
+from botorch_crs.study.reading.readings import Reading
 
 _CHANCE_OF_AN_EDIT = 0.02  # For each row of a study's own table.
 _DECISIVE_ODDS = 1000.0
