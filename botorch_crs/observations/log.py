@@ -2,16 +2,26 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-ASKED, TOLD, ADDED = "asked", "told", "added"
+Json: TypeAlias = Any
+"""Data as `json` reads and writes it. Its shape is that which docs/storage-format.md gives it."""
+
+ASKED = "asked"
+TOLD = "told"
+ADDED = "added"
 """A trial is asked and later told, or it was run elsewhere and is added with its outcome."""
 
-DISCARDED, EXTENDED = EDITS = ("discarded", "extended")
+DISCARDED = "discarded"
+EXTENDED = "extended"
+EDITS = (DISCARDED, EXTENDED)
 """A finished trial may be taken back, and the space may grow. Then all must be derived anew."""
 
 KINDS = (ASKED, TOLD, ADDED, *EDITS)
-PENDING, COMPLETE, FAILED = "pending", "complete", "failed"
+
+PENDING = "pending"
+COMPLETE = "complete"
+FAILED = "failed"
 
 
 class Event(NamedTuple):
@@ -48,6 +58,11 @@ class Event(NamedTuple):
         return cls(EXTENDED, -1, -1, -1, None, details=details)
 
     @property
+    def is_outside(self) -> bool:
+        """Whether its context is outside the space."""
+        return self.context < 0
+
+    @property
     def failed(self) -> int:
         """How many of its replications have failed."""
         return sum(map(math.isnan, self.values))
@@ -58,6 +73,14 @@ class Event(NamedTuple):
         if self.kind in (ASKED, DISCARDED):
             return PENDING if self.kind == ASKED else DISCARDED
         return FAILED if all(map(math.isnan, self.values)) else COMPLETE
+
+
+class PendingTrial(NamedTuple):
+    """A trial under way, as far as the choice of the next one needs it."""
+
+    arm: int
+    context: int
+    size: int
 
 
 class Log:
@@ -72,7 +95,7 @@ class Log:
         trials: The latest event of each trial, by number.
         asked: The numbers of the trials that the study asked for.
         finished: The told and the added events, in order, but for those that were discarded.
-        pending: The `(arm, context, size)` of each trial that is not yet told, by number.
+        pending: Each trial that is not yet told, by number.
         replications: Those of all trials.
         done, failed, discarded: How many of those are not pending, have failed, and were discarded.
         seeds_added: How many added trials came with a seed.
@@ -91,9 +114,14 @@ class Log:
         self.trials: list[Event] = []
         self.asked: set[int] = set()
         self.finished: list[Event] = []
-        self.pending: dict[int, tuple[int, int, int]] = {}
-        self.replications = self.done = self.failed = self.seeds_added = 0
-        self.discarded = self.extended_at = self.edits = 0
+        self.pending: dict[int, PendingTrial] = {}
+        self.replications = 0
+        self.done = 0
+        self.failed = 0
+        self.discarded = 0
+        self.seeds_added = 0
+        self.extended_at = 0
+        self.edits = 0
         self.outside: list[str] = []
         self.extensions: list[str] = []
         self.extend(events)
@@ -122,7 +150,7 @@ class Log:
                 self.replications += event.size
             if event.kind == ASKED:
                 self.asked.add(event.number)
-                self.pending[event.number] = event.arm, event.context, event.size
+                self.pending[event.number] = PendingTrial(event.arm, event.context, event.size)
             else:
                 self.finished.append(event)
                 self.done += event.size
@@ -132,9 +160,9 @@ class Log:
             self.finished = [x for x in self.finished if self.trials[x.number].kind != DISCARDED]
 
     @property
-    def pending_inside(self) -> list[tuple[int, int, int]]:
+    def pending_inside(self) -> list[PendingTrial]:
         """The values of `pending` whose context is in the space."""
-        return [trial for trial in self.pending.values() if trial[1] >= 0]
+        return [trial for trial in self.pending.values() if trial.context >= 0]
 
     def placed(self, event: Event) -> Event:
         """The event, with the index that its context has now."""
@@ -155,7 +183,8 @@ class Log:
         if event.kind == DISCARDED:
             trial = self.trials[event.number]
             self.trials[event.number] = trial._replace(kind=DISCARDED)
-            self.failed, self.discarded = self.failed - trial.failed, self.discarded + trial.size
+            self.failed -= trial.failed
+            self.discarded += trial.size
         else:
             self.extensions.append(event.details or "")
             self.extended_at = self.replications

@@ -18,6 +18,9 @@ from botorch_crs.space.space import Space, assemble
 from botorch_crs.space.suspicions import warn_of_spellings
 from botorch_crs.space.tables import table_of
 
+KnownNoise = float | list[list[float]] | None
+"""A study's `noise_variance`: one for all pairs, a `K x C` table, or None if it is learned."""
+
 IF_ANOTHER_SPACE = "Make a new Study of it, and give that this one's trials by `add_frame`."
 
 
@@ -72,7 +75,7 @@ def is_renaming(old: Space, space: Space) -> bool:
     return renamed
 
 
-def grown_noise(before: Space, space: Space, old: Any, given: Any) -> Any:
+def grown_noise(before: Space, space: Space, old: KnownNoise, given: object) -> KnownNoise:
     """The `noise_variance` of a study whose space has grown: a number, lists or None."""
     if given is None and not isinstance(old, list):
         return old

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set, Sized
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,10 @@ from torch import Tensor
 from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, brief, is_number, names_of
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
+
+Label: TypeAlias = Any
+"""A user's name for an arm, a context, a row or a column, or a cell of a table. It may be any
+object, and goes back to the user's code as it came."""
 
 
 @dataclasses.dataclass(frozen=True)

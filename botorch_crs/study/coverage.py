@@ -15,6 +15,7 @@ from botorch_crs.space.members import member_features, population_of
 from botorch_crs.space.space import Space
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.outside import Outside, ruled_out_trials
+from botorch_crs.study.stages import Growth
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import next_look
 
@@ -39,12 +40,13 @@ def check_reach(model: GridModel) -> None:
 def cover_population(state: State, since: int) -> None:
     """Add contexts for the population's sake, if a look is due and the samples have grown enough
     since the last addition. `since` is the count of samples at the last call."""
-    loop, log = state.loop, state.log
-    samples, room = loop.model.samples_inside, _room_for_contexts(loop.model)
+    loop = state.loop
+    log = state.log
+    samples = loop.model.samples_inside
     at_last = max(log.extended_at - loop.model.samples_outside, len(loop.space.contexts))
     due = next_look(since) <= samples and samples >= _GROWTH_BETWEEN_ADDITIONS * at_last
-    if due and room > 0 and not loop.initial_left(log.pending_inside):
-        state.extend(lambda loop: _with_unsure_members(loop, state.outside, log))
+    if due and _room_for_contexts(loop.model) > 0 and not loop.initial_left(log.pending_inside):
+        state.extend(lambda loop: _with_unsure_members(loop, state.ledger.outside, log))
 
 
 def _room_for_contexts(model: Any) -> int:
@@ -54,7 +56,7 @@ def _room_for_contexts(model: Any) -> int:
     return min(_MOST_CONTEXTS, model.most_quick_contexts) - len(model.space.contexts)
 
 
-def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> tuple[Space, Any] | None:
+def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> Growth | None:
     """The space and its known noise, with some members of which the policy is least sure, if any.
 
     None are added while the policy errs about as often in the space's own contexts as in the
@@ -79,11 +81,13 @@ def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> tuple[Space,
     nearest = space.columns.distances(members, contexts, space.features).argmin(-1)
     shares = weights.new_zeros(len(contexts)).index_add_(0, nearest, weights / weights.sum())
     table = population.table.iloc[part].iloc[taken].set_axis(space.feature_names, axis=1)
-    alike, noise = space.locate(offered[taken])[0], loop.noise_variance
+    noise = loop.known_noise
     if isinstance(noise, list):
-        noise = [row + [row[context] for context in alike.tolist()] for row in noise]
+        alike = space.locate(offered[taken])[0].tolist()
+        noise = [row + [row[context] for context in alike] for row in noise]
     weights = shares * (space.layout.weight_total or 1.0)
-    return grown(space, contexts=table, weights=weights, feasible=feasible[:, taken]), noise
+    larger = grown(space, contexts=table, weights=weights, feasible=feasible[:, taken])
+    return Growth(larger, noise)
 
 
 def _has_ruled_out_trial(space: Space, points: Tensor, outside: Outside, log: Log) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,8 +11,15 @@ from torch import Tensor
 from botorch_crs._utils.batching import Index
 from botorch_crs._utils.seeds import derive, uniform
 
-Sizer = Callable[[Any, Any, int], int]
+Sizer = Callable[[Index, Index, int], int]
 """A trial's size, from its arm, its context, and what the initial design still wants of them."""
+
+
+class InitialSizes(NamedTuple):
+    """The samples that an initial design needs. `per_arm` counts only if `per_pair` is 0."""
+
+    per_pair: int
+    per_arm: int
 
 
 class InitialDesign:
@@ -23,7 +30,6 @@ class InitialDesign:
     often a sound pair fails.
 
     Args:
-        per_pair, per_arm: The samples needed. `per_arm` counts only if `per_pair` is 0.
         replicates: How many of an arm's samples go to a context before the next one gets any.
         paired: Whether all arms take the contexts in the same order, and so share their streams.
         keys: One integer per study, of the batch's shape, which fixes any random order.
@@ -32,11 +38,12 @@ class InitialDesign:
         left: How many samples are planned. None if there must be a new `plan`.
     """
 
-    def __init__(
-        self, per_pair: int, per_arm: int, replicates: int, paired: bool, keys: Tensor
-    ) -> None:
-        self._replicates, self._paired = replicates, paired
-        self._per_pair, self._per_arm, self._keys = per_pair, per_arm, keys
+    def __init__(self, sizes: InitialSizes, replicates: int, paired: bool, keys: Tensor) -> None:
+        self._per_pair = sizes.per_pair
+        self._per_arm = sizes.per_arm
+        self._replicates = replicates
+        self._paired = paired
+        self._keys = keys
         self.left: int | None = None
         self._order: Any = None
         self._next = 0

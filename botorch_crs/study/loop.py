@@ -1,36 +1,45 @@
 """The driver of `Study` and `replicate`: the ask-tell loop on indices, for one study or a batch."""
 
+import functools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
-from botorch_crs._utils.checks import as_bounded, as_flag, is_maximizing
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.acquisition import Rule
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
+from botorch_crs.observations.log import Json
 from botorch_crs.observations.observation import Observation
+from botorch_crs.space.growth import KnownNoise
 from botorch_crs.space.narrowing import only_context, without_pairs
 from botorch_crs.space.space import Space
 from botorch_crs.study import registry
-from botorch_crs.study.initial import InitialDesign, Sizer
-
-MOST_SAMPLES = 10**8
-"""The most samples that a run may be committed to in advance."""
+from botorch_crs.study.initial import InitialDesign, InitialSizes, Sizer
+from botorch_crs.study.options import Options
+from botorch_crs.study.registry import Choice, Factories
+from botorch_crs.study.stopping import Look, confidence_of, next_look
 
 _LARGEST_DESIGN = 10**7  # Samples. Their order is held in memory.
 
 Pending = Collection[tuple[Index, ...]]
 """The trials under way: each `(arm, context)`, or `(arm, context, size)`."""
 
-PARTS = ("model", "acquisition")
-Checkpoints = dict[str, dict[str, Any]]
-"""What each of the `PARTS` has learned. A part that is missing starts afresh."""
+Checkpoints = dict[str, dict[str, Json]]
+"""What the model and the rule have learned, by their `PARTS`. One that is missing starts afresh."""
+
+
+class _ModelCheckpoint(NamedTuple):
+    """A model's checkpoint, which holds for as long as its `checkpoint_key` is this `key`."""
+
+    key: object
+    state: dict[str, Json]
 
 
 class Loop:
@@ -42,8 +51,9 @@ class Loop:
             seed: As for `Study`.
 
     Attributes:
-        factories: The classes that `model` and `acquisition` stand for, with their options.
-        initial_sizes: The initial design's samples per pair, and per arm.
+        options: Those arguments, as one value.
+        factories: What `model` and `acquisition` stand for on this space.
+        initial_sizes: What the initial design takes.
         set_aside: The pairs that are no longer sampled.
     """
 
@@ -52,53 +62,51 @@ class Loop:
         space: Space,
         *,
         seed: int,
-        model: Any = "auto",
-        acquisition: Any = "auto",
+        model: Choice = "auto",
+        acquisition: Choice = "auto",
         direction: str = "maximize",
-        noise_variance: Any = None,
+        noise_variance: KnownNoise | Tensor = None,
         initial: int | None = None,
         delta: float = 0.0,
         common_random_numbers: bool = False,
         replications: range | None = None,
     ) -> None:
-        self.space = self._sampled_space = space
-        self.delta = as_bounded("delta", delta, allow_low=True)
+        self.options = Options(
+            seed=seed,
+            model=model,
+            acquisition=acquisition,
+            direction=direction,
+            noise_variance=noise_variance,
+            initial=initial,
+            delta=delta,
+            common_random_numbers=common_random_numbers,
+        )
+        self.space = space
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
+        self._sampled_space = space
         self._failures: Mapping[tuple[int, int], int] = {}
-        self.paired = as_flag("common_random_numbers", common_random_numbers)
-        self.noise_variance = noise_variance
-        self._options: dict[str, Any] = {
-            "seed": seed,
-            "direction": direction,
-            "initial": initial,
-            "delta": delta,
-            "common_random_numbers": self.paired,
-        }
-        self._model_options = {
-            "noise_variance": noise_variance,
-            "maximize": is_maximizing(direction),
-            "batch_shape": () if replications is None else (len(replications),),
-            **({"common_random_numbers": True} if self.paired else {}),
-        }
+        self._batch_shape = () if replications is None else (len(replications),)
         self._rule_seed = derive(derive(seed, Purpose.RULE), replications[0] if replications else 0)
-        self.factories: dict[str, Any] = {
-            "model": registry.resolve_model(model, space, self.paired)
-        }
-        self.model = self._new_model()
-        self.factories["acquisition"] = registry.resolve_rule(acquisition, self.model)
+
+        paired = self.options.common_random_numbers
+        model_factory = registry.resolve_model(model, space, paired)
+        self.model = self._new_model(model_factory)
+        self.factories = Factories(model_factory, registry.resolve_rule(acquisition, self.model))
         self.restore_rule()
 
-        sizes = self.model.initial_per_pair, self.model.initial_per_arm
-        if initial is not None:
-            most = _LARGEST_DESIGN // int(space.feasible.sum())
-            sizes = as_size("initial", initial, 0, max(2, most)), 0
-        self.initial_sizes = sizes
+        self.initial_sizes = self._initial_sizes()
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
         keys = derive(derive(seed, Purpose.DESIGN), numbers)
-        self._design = InitialDesign(*sizes, self.model.initial_replicates, self.paired, keys)
+        replicates = self.model.initial_replicates
+        self._design = InitialDesign(self.initial_sizes, replicates, paired, keys)
         self._outside = 0  # How many of the observations are outside the space.
         self._expected: Belief | None = None  # The belief with the pending samples in view.
-        self._model_checkpoint: tuple[Any, dict[str, Any]] = None, {}
+        self._model_checkpoint = _ModelCheckpoint(None, {})
+
+    @property
+    def delta(self) -> float:
+        """The difference that does not matter."""
+        return self.options.delta
 
     def initial_left(self, pending: Pending = ()) -> int:
         """How many samples of the initial design are neither taken nor pending."""
@@ -116,20 +124,22 @@ class Loop:
 
     def next_pair(self, step: int, pending: Pending = ()) -> tuple[Index, Index]:
         """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
-        return self.next_trial(step, pending, lambda *_: 1)[:2]
+        arm, context, _ = self.next_trial(step, pending, lambda *_: 1)
+        return arm, context
 
     def next_trial(self, step: int, pending: Pending, size_of: Sizer) -> tuple[Index, Index, int]:
         """`next_pair`, and the size that a single study gives it."""
         if self.initial_left(pending):
             return self._design.take(size_of)
         if not pending:
-            pair = self.rule.decide(self.model.belief_for_rules, step)
-            return *pair, size_of(*pair, 0)
+            arm, context = self.rule.decide(self.model.belief_for_rules, step)
+            return arm, context, size_of(arm, context, 0)
         if self._expected is None:
             self._expected = self.model.belief_for_rules.expecting(pending)
-        pair = self.rule.decide(self._expected, step)
-        self._expected.expect(*pair, size := size_of(*pair, 0))
-        return *pair, size
+        arm, context = self.rule.decide(self._expected, step)
+        size = size_of(arm, context, 0)
+        self._expected.expect(arm, context, size)
+        return arm, context, size
 
     def next_initial(self, count: int, pending: Pending) -> tuple[list[int], list[int]]:
         """The arms and contexts of up to `count` calls of `next_pair` within the initial design."""
@@ -152,36 +162,49 @@ class Loop:
         self, counts: Mapping[tuple[int, int], int], set_aside: frozenset[tuple[int, int]]
     ) -> None:
         """Take the failures so far, by pair, and the pairs to sample no more."""
-        self._failures, self._expected = counts, None
+        self._failures = counts
+        self._expected = None
         self._design.note_failure()
         if set_aside != self.set_aside:
-            self.set_aside, self._design.left = set_aside, None
+            self.set_aside = set_aside
+            self._design.left = None
             self._sampled_space = without_pairs(self.space, set_aside)
             self.restore_rule(self.rule.checkpoint())
 
     def confidence(self, selection: str = "mean") -> tuple[GridModel, Confidence]:
-        """The model, and what it would select.
+        """The model, and what it would select."""
+        return confidence_of(self.model, self.selectable_space(), self.delta, selection)
 
-        A single study's model is copied, because a refit that only a look has caused would change
-        the run. A batch is looked at only between steps, where it would refit anyway.
+    def look(self, *, since: int, budget_spent: bool, pending: Pending = ()) -> Look | None:
+        """What a stop rule judges by, or None if this is not the time to look.
+
+        Args:
+            since: The count of samples inside the space at the last chance to stop.
         """
-        model = self.model if self.model.batch_shape else self.model.fork()
-        space = without_pairs(self.space, self.set_aside, keep_last=True)
-        return model, Confidence(model.belief, space, self.delta, selection)
+        is_due = budget_spent or next_look(since) <= self.model.samples_inside
+        if not is_due or not self.model.statistics.total or self.initial_left(pending):
+            return None
+        return Look(self.model, self.selectable_space(), self.delta, budget_spent)
+
+    def selectable_space(self) -> Space:
+        """Without the pairs that were set aside, except in a context that has no others."""
+        return without_pairs(self.space, self.set_aside, keep_last=True)
 
     def checkpoints(self, since: Checkpoints) -> Checkpoints:
         """Plain data from which, with the observations, `restore` repeats every decision.
 
         Only the parts that differ from `since` are given.
         """
-        if (key := self.model.checkpoint_key) != self._model_checkpoint[0]:
+        key = self.model.checkpoint_key
+        if key != self._model_checkpoint.key:
             outside = {"outside": self._outside} if self._outside else {}
-            self._model_checkpoint = key, self.model.checkpoint() | outside
+            self._model_checkpoint = _ModelCheckpoint(key, self.model.checkpoint() | outside)
         changed = {}
-        if (state := self._model_checkpoint[1]) != since.get("model"):
-            changed["model"] = state
-        if (state := self.rule.checkpoint()) != since.get("acquisition"):
-            changed["acquisition"] = state
+        if self._model_checkpoint.state != since.get("model"):
+            changed["model"] = self._model_checkpoint.state
+        rule_state = self.rule.checkpoint()
+        if rule_state != since.get("acquisition"):
+            changed["acquisition"] = rule_state
         return changed
 
     def restore(
@@ -195,7 +218,7 @@ class Loop:
         Args:
             points: The features of the contexts outside the space.
         """
-        model: Any = self._new_model()
+        model: Any = self._new_model(self.factories.model)  # Only a GP has `place`.
         self._outside = sum(observation.context < 0 for observation in observations)
         if self._outside:
             observations = model.place(points, observations)
@@ -204,12 +227,15 @@ class Loop:
             model.restore(state | {"carried": True} if changed else state, observations)
         else:
             model.record_all(observations)
-        self.model, self._model_checkpoint = model, (None, {})
-        self._failures, self.set_aside, self._sampled_space = {}, frozenset(), self.space
+        self.model = model
+        self._model_checkpoint = _ModelCheckpoint(None, {})
+        self._failures = {}
+        self.set_aside = frozenset()
+        self._sampled_space = self.space
         self.restore_rule(checkpoints.get("acquisition"))
         self.replan()
 
-    def restore_rule(self, checkpoint: dict[str, Any] | None = None) -> None:
+    def restore_rule(self, checkpoint: dict[str, Json] | None = None) -> None:
         """Make the rule anew, for the pairs that are still sampled."""
         self.rule = self._new_rule(self._sampled_space)
         if checkpoint:
@@ -221,16 +247,37 @@ class Loop:
 
     def replan(self) -> None:
         """Take note of pending trials that `next_trial` did not give."""
-        self._design.left = self._expected = None
+        self._design.left = None
+        self._expected = None
 
-    def resized(self, space: Space, noise_variance: Any) -> "Loop":
-        """A new loop with the same options, on a space that has grown."""
-        options = self._options | self.factories | {"noise_variance": noise_variance}
-        return Loop(space, **options)
+    def resized(self, space: Space, noise_variance: KnownNoise) -> "Loop":
+        """A new loop with the same options, model and rule, on a space that has grown."""
+        options = replace(
+            self.options,
+            model=self.factories.model,
+            acquisition=self.factories.acquisition,
+            noise_variance=noise_variance,
+        )
+        return Loop(space, **vars(options))
+
+    @property
+    def known_noise(self) -> KnownNoise:
+        """The `noise_variance` of a single study."""
+        noise = self.options.noise_variance
+        assert not isinstance(noise, Tensor)
+        return noise
+
+    def _initial_sizes(self) -> InitialSizes:
+        if self.options.initial is None:
+            return InitialSizes(self.model.initial_per_pair, self.model.initial_per_arm)
+        most = _LARGEST_DESIGN // int(self.space.feasible.sum())
+        per_pair = as_size("initial", self.options.initial, 0, max(2, most))
+        return InitialSizes(per_pair, per_arm=0)
 
     def _new_rule(self, space: Space) -> Rule:
-        options = {"delta": self.delta, "seed": self._rule_seed}
-        return registry.build(self.factories["acquisition"], self.model, space, **options)
+        factory = self.factories.acquisition
+        return registry.build(factory, self.model, space, delta=self.delta, seed=self._rule_seed)
 
-    def _new_model(self) -> GridModel:
-        return registry.build(self.factories["model"], self.space, **self._model_options)
+    def _new_model(self, factory: functools.partial[GridModel]) -> GridModel:
+        arguments = self.options.for_model()
+        return registry.build(factory, self.space, batch_shape=self._batch_shape, **arguments)

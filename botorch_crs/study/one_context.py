@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
-from botorch_crs.space.narrowing import without_pairs
+from botorch_crs.observations.log import PendingTrial
 from botorch_crs.space.space import Space
 from botorch_crs.study.failures import FEWEST_FAILURES, Failures
 from botorch_crs.study.loop import Loop
@@ -50,17 +50,18 @@ class OneContext:
         self._failed = self._seen_from_here(failures.failed_trials, outside)
         self._good = self._seen_from_here(failures.good_trials, outside)
 
-    def choose_arm(self, step: int, pending: Collection[tuple[int, int, int]]) -> int:
-        """The arm of trial number `step`, with the `(arm, context, size)` of those under way."""
-        loop, context = self._loop, self._nearest
+    def choose_arm(self, step: int, pending: Collection[PendingTrial]) -> int:
+        """The arm of trial number `step`, with the trials under way in view."""
+        loop = self._loop
+        context = self._nearest
         in_view = [
-            (arm, place if place >= 0 else context, size)
-            for arm, place, size in pending
-            if place >= 0 or place == self._index
+            trial if trial.context >= 0 else trial._replace(context=context)
+            for trial in pending
+            if trial.context >= 0 or trial.context == self._index
         ]
-        space = without_pairs(loop.space, loop.set_aside, keep_last=True)
-        allowed = space.feasible_at(self._point)[:, 0]
-        working = allowed & ~self._resting([arm for arm, place, _ in in_view if place == context])
+        allowed = loop.selectable_space().feasible_at(self._point)[:, 0]
+        pending_arms = [trial.arm for trial in in_view if trial.context == context]
+        working = allowed & ~self._resting(pending_arms)
         if not working.any():
             return _fewest(self._failed.per_arm(len(allowed)), allowed)
         if (arm := self._initial_arm(in_view, working)) is not None:
@@ -73,11 +74,11 @@ class OneContext:
         rule = loop.rule_for(context, working)
         return int(rule.decide(belief.expecting(in_view) if in_view else belief, step)[0])
 
-    def _initial_arm(self, pending: list[tuple[int, int, int]], allowed: Tensor) -> int | None:
+    def _initial_arm(self, pending: list[PendingTrial], allowed: Tensor) -> int | None:
         """Of the arms that the initial design still wants, the one that was tried least."""
         count = self._loop.model.statistics.count.clone()
-        for arm, place, size in pending:
-            count[arm, place] += size
+        for trial in pending:
+            count[trial.arm, trial.context] += trial.size
         per_pair, per_arm = self._loop.initial_sizes
         if per_pair and self._index >= 0:
             have = count[:, self._index]

@@ -20,7 +20,9 @@ from botorch_crs.observations.log import DISCARDED, Event, Log
 from botorch_crs.space.columns import Cells
 from botorch_crs.space.labels import cells_of, key_of
 from botorch_crs.space.space import Space
+from botorch_crs.study.reading.contexts import Place
 from botorch_crs.study.reading.digits import rounding_of, values_agree
+from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.storage.spaces import decode_cell
 
 
@@ -28,11 +30,12 @@ class Outside:
     """An index of a log's contexts outside the space.
 
     Attributes:
+        space: The one that they are outside of.
         rows: Their cells, in order.
     """
 
     def __init__(self, space: Space) -> None:
-        self._space = space
+        self.space = space
         self.rows: list[tuple[Any, ...]] = []
         self._features = np.empty((0, space.features.shape[1]))
         self._numbers: dict[Hashable, int] = {}
@@ -40,7 +43,7 @@ class Outside:
     @property
     def features(self) -> Tensor:
         """`n x d`."""
-        return torch.as_tensor(self._features, device=self._space.device)
+        return torch.as_tensor(self._features, device=self.space.device)
 
     def follow(self, log: Log) -> "Outside":
         """Take note of the contexts that are new in the log."""
@@ -49,7 +52,7 @@ class Outside:
             keys = reversed(list(enumerate(self._keys(cells), len(self.rows))))
             self._numbers = {key: number for number, key in keys} | self._numbers
             self._features = np.concatenate([self._features[: len(self.rows)], cells.features])
-            self.rows = self.rows + list(map(self._space.context_axis.row_like, cells.rows))
+            self.rows = self.rows + list(map(self.space.context_axis.row_like, cells.rows))
         return self
 
     def indices(self, texts: Sequence[str]) -> list[int]:
@@ -72,16 +75,36 @@ class Outside:
                 indices.append(-1 - len(self.rows) - new.setdefault(key, len(new)))
         return indices
 
+    def place(self, given: Place) -> tuple[Place, Tensor]:
+        """A context that was read, with its own index if outside; and its `1 x d` features."""
+        index = given.context if given.details is None else self.indices([given.details])[0]
+        if given.details is None or index >= 0:
+            return Place(index), self.space.features[[index]]
+        features = self._read([given.details]).features
+        return Place(index, given.details), torch.as_tensor(features, device=self.space.device)
+
+    def numbered(self, readings: Sequence[Reading]) -> list[Reading]:
+        """The readings, with an index for each context that was read as outside the space."""
+        texts = [reading.details for reading in readings if reading.details is not None]
+        indices = iter(self.indices(texts))
+        return [x if x.details is None else x.at(next(indices)) for x in readings]
+
+    def same_context(self, reading: Reading, trial: Event) -> bool:
+        """Whether a reading's context is a trial's, or that with its numbers rounded."""
+        if reading.context == trial.context:
+            return True
+        return reading.details is not None and self._rounds(reading.details, trial.context)
+
     def joined(self) -> dict[int, int]:
         """By index, the positions of those that the space has taken in."""
         inside = self._positions_inside(self._features)
         return {-1 - row: position for row, position in inside.items()}
 
-    def rounds(self, text: str, index: int) -> bool:
+    def _rounds(self, text: str, index: int) -> bool:
         """Whether a context is what rounding makes of the one with this index, inside or not."""
-        axis = self._space.context_axis
+        axis = self.space.context_axis
         exact = cells_of(axis.labels[index]) if index >= 0 else self.rows[-1 - index]
-        cells = axis.row_like(tuple(map(decode_cell, self._space.columns, json.loads(text))))
+        cells = axis.row_like(tuple(map(decode_cell, self.space.columns, json.loads(text))))
         for cell, own in zip(cells, exact, strict=True):
             if is_number(cell) and is_number(own):
                 if not values_agree(float(cell), float(own), rounding_of([float(cell)])):
@@ -92,28 +115,24 @@ class Outside:
 
     def item(self, text: str) -> Any:
         """A context in the form that the space's own have."""
-        return self._space.context_axis.item_like(self._read([text]).rows[0])
-
-    def point(self, text: str) -> Tensor:
-        """A context's features, `1 x d`."""
-        return torch.as_tensor(self._read([text]).features, device=self._space.device)
+        return self.space.context_axis.item_like(self._read([text]).rows[0])
 
     def _positions_inside(self, features: NDArray[np.float64]) -> dict[int, int]:
         """By row of `n x d` features, the positions of those that are contexts of the space."""
         if not len(features):
             return {}
-        nearest, inside = self._space.locate(self._space.features.new_tensor(features))
+        nearest, inside = self.space.locate(self.space.features.new_tensor(features))
         return dict(zip(inside.nonzero()[:, 0].tolist(), nearest[inside].tolist(), strict=True))
 
     def _keys(self, cells: Cells) -> list[Hashable]:
         """Equal for contexts that differ only by the last digits, which a CSV file may change."""
-        warp, known = self._space.columns.warp, self._space.features
+        warp, known = self.space.columns.warp, self.space.features
         low, high = warp(known).aminmax(dim=0)
         unit = (warp(known.new_tensor(cells.features)) - low) / (high - low).where(high > low, 1.0)
         return list(map(tuple, unit.round(decimals=11).tolist()))
 
     def _read(self, texts: Sequence[str]) -> Cells:
-        columns, table = self._space.columns, {}
+        columns, table = self.space.columns, {}
         for j, cells in enumerate(zip(*json.loads(f"[{','.join(texts)}]"), strict=True)):
             own = [decode_cell(columns[j], data) for data in cells]
             table[j] = pd.Series(own, dtype=None if set(map(type, own)) == {float} else object)

@@ -1,8 +1,8 @@
 """Models and rules by name, and what "auto" means."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from botorch_crs import models
 from botorch_crs._utils.checks import as_option, brief
@@ -21,6 +21,11 @@ from botorch_crs.acquisition import (
 )
 from botorch_crs.models import GridModel
 from botorch_crs.space.space import Space
+
+Made = TypeVar("Made")
+
+Choice = str | Callable[..., GridModel | Rule]
+"""A model or a rule as a user gives it: a name, a class, or a `functools.partial` of a class."""
 
 MODELS: dict[str, type[GridModel]] = {
     "gp": models.PerArmGP,
@@ -41,13 +46,20 @@ RULES: dict[str, type[Rule]] = {
     "doubt-reduction": doubt_reduction.DoubtReduction,
     "equal": equal.EqualAllocation,
 }
-_KINDS: dict[str, tuple[Mapping[str, type], type]] = {
+_KINDS: dict[str, tuple[Mapping[str, Callable[..., GridModel | Rule]], type]] = {
     "model": (MODELS, GridModel),
     "acquisition": (RULES, Rule),
 }
 
 
-def resolve_model(model: Any, space: Space, paired: bool) -> functools.partial[GridModel]:
+class Factories(NamedTuple):
+    """The classes that a study's `model` and `acquisition` stand for, with their options."""
+
+    model: functools.partial[GridModel]
+    acquisition: functools.partial[Rule]
+
+
+def resolve_model(model: Choice, space: Space, paired: bool) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
     automatic = "shared" if paired else "gp" if space.has_metric else "independent"
     # Mere numbers that are too many for a GP are refused, since the user may count on having one.
@@ -74,17 +86,17 @@ def resolve_model(model: Any, space: Space, paired: bool) -> functools.partial[G
     return factory
 
 
-def resolve_rule(rule: Any, model: GridModel) -> functools.partial[Rule]:
+def resolve_rule(rule: Choice, model: GridModel) -> functools.partial[Rule]:
     """The class that `rule` names, with the options that it comes with."""
     return _resolve("acquisition", rule, model.automatic_rule)
 
 
-def build(factory: functools.partial[Any], *arguments: Any, **defaults: Any) -> Any:
+def build(factory: functools.partial[Made], *arguments: object, **defaults: object) -> Made:
     """Call a resolved class. Its own options win over the study's."""
     return factory(*arguments, **{k: v for k, v in defaults.items() if k not in factory.keywords})
 
 
-def check(name: str, given: Any) -> None:
+def check(name: str, given: object) -> None:
     """Refuse what cannot be the argument `name`, which is "model" or "acquisition"."""
     known, base = _KINDS[name]
     if isinstance(given, str):
@@ -98,7 +110,7 @@ def check(name: str, given: Any) -> None:
             f"subclass of botorch_crs.{base.__name__} (not an instance), or a "
             "functools.partial of one."
         )
-    if "maximize" in functools.partial(given).keywords:
+    if isinstance(given, functools.partial) and "maximize" in given.keywords:
         raise ValueError(
             f"{name} sets `maximize`; leave that out, and give the study a `direction`."
         )
@@ -122,8 +134,9 @@ def _alternatives(space: Space, paired: bool) -> str:
     return smaller
 
 
-def _resolve(name: str, given: Any, automatic: str) -> functools.partial[Any]:
+def _resolve(name: str, given: Choice, automatic: str) -> functools.partial[Any]:
     check(name, given)
     if isinstance(given, str):
-        given = _KINDS[name][0][automatic if given == "auto" else given]
+        known, _ = _KINDS[name]
+        return functools.partial(known[automatic if given == "auto" else given])
     return functools.partial(given)

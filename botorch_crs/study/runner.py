@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -15,18 +15,34 @@ from botorch_crs._utils.generators import default_generators
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import WorkerDied, Workers
-from botorch_crs.observations.log import Event
-from botorch_crs.results.simulator import Outcome, Simulator, attempt, check_simulator, read_catch
+from botorch_crs.observations.log import FAILED, Event
+from botorch_crs.results.simulator import (
+    Catch,
+    Outcome,
+    Simulator,
+    attempt,
+    check_simulator,
+    read_catch,
+)
 from botorch_crs.study.coverage import cover_population
 from botorch_crs.study.reading.readings import Reading, read_outcomes
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, read_budget
+from botorch_crs.study.storage import database
 from botorch_crs.study.trials import Trial, shown
 
 _LEAST_GRACE = 2.0  # Seconds.
 _BULK_SECONDS = 0.1  # About the longest that an outcome waits to be told with others.
 _LARGE_DESIGN, _MOST_AT_ONCE, _SEEDS_AHEAD = 10_000, 1024, 256
 _OUTPUT = "simulate's value"
+
+
+class _Simulator(NamedTuple):
+    """The arguments of `attempt` that all trials of a run share."""
+
+    simulate: Simulator
+    vectorized: bool
+    catch: Catch
 
 
 class Run:
@@ -51,10 +67,15 @@ class Run:
         timeout: float | None,
         callbacks: Iterable[Callable[..., Any]],
     ) -> None:
-        self._study, self._state, self._log = study, state, state.log
-        self._target, self._vectorized = target, as_flag("vectorized", vectorized)
+        self._study = study
+        self._state = state
+        self._log = state.log
+        with state.lock:
+            self._shares_seeds = state.ledger.streams.shares_seeds
+        self._target = target
+        self._vectorized = as_flag("vectorized", vectorized)
         self._for_population = for_population
-        self._simulator = simulate, self._vectorized, read_catch(catch)
+        self._simulator = _Simulator(simulate, self._vectorized, read_catch(catch))
         self._batch_size = as_size("batch_size", batch_size)
         self._deadline = math.inf
         if timeout is not None and timeout != math.inf:
@@ -72,12 +93,31 @@ class Run:
         self.stop_reason: str | None = None
 
     def finish(self, workers: Workers | None, progress: bool | None) -> None:
-        """Run the pending trials, and then new ones until there is a reason to stop."""
+        """Run the pending trials, and then new ones until there is a reason to stop. No other run
+        may use the study's file meanwhile."""
+        file = self._state.file
+        if file is None:
+            self._finish(workers, progress)
+        else:
+            database.run_alone(file.path, lambda: self._finish(workers, progress))
+
+    def warn_of_failures(self) -> None:
+        """Say why the run ended, if that is because every trial fails."""
+        if self.stop_reason == "failures":
+            last = next(event for event in reversed(self._log.finished) if event.state == FAILED)
+            warn(
+                f"The run stopped because every trial fails. Trial {last.number}: {last.message} "
+                "Mend the simulator, and call `optimize` again.",
+                RuntimeWarning,
+            )
+
+    def _finish(self, workers: Workers | None, progress: bool | None) -> None:
         with self._state.lock:
             self._state.catch_up()
             self._check_budget()
             self._waiting += self._state.pending_trials()
-        done, hidden = self._log.done, None if progress is None else not progress
+        done = self._log.done
+        hidden = None if progress is None else not progress
         with tqdm(total=self._budget, initial=done, unit=" samples", disable=hidden) as bar:
             self._bar = None if bar.disable else bar
             if workers is None:
@@ -115,7 +155,7 @@ class Run:
         state, count = self._state, 1
         watched = self._callbacks or state.file or self._waiting
         with state.lock:
-            if watched or self._vectorized or state.loop.paired:
+            if watched or self._vectorized or self._shares_seeds:
                 return
             if state.loop.initial_left(self._log.pending_inside) < _LARGE_DESIGN:
                 return
@@ -152,11 +192,12 @@ class Run:
 
     def _generator(self, trial: Trial) -> np.random.Generator:
         """`default_rng(trial.seed)`. Making them for many trials at once is quicker."""
-        if self._state.loop.paired:  # Then a trial's seed does not follow from its number.
+        if self._shares_seeds:  # Then a trial's seed does not follow from its number.
             return np.random.default_rng(trial.seed)
         if trial.seed not in self._generators:
             with self._state.lock:
-                ahead = self._state.seeds_for(range(trial.number + 1, trial.number + _SEEDS_AHEAD))
+                numbers = range(trial.number + 1, trial.number + _SEEDS_AHEAD)
+                ahead = self._state.ledger.seeds_for(numbers)
             seeds = [trial.seed, *ahead]
             self._generators = dict(zip(seeds, default_generators(seeds), strict=True))
         return self._generators.pop(trial.seed)
@@ -227,7 +268,7 @@ class Run:
         with self._state.lock:
             if not self._state.tell(trial.number, values, outcome[1]):
                 self._keep_apart(trial.number, values)
-            if self._state.failures.simulator_is_down:
+            if self._state.ledger.failures.simulator_is_down:
                 self.stop_reason = "failures"
         if self._bar is not None:
             self._bar.update(trial.size)
@@ -287,8 +328,9 @@ class Run:
     def _is_sure(self, new_samples: int | None, budget_spent: bool = False) -> bool:
         assert self._target is not None
         with self._state.lock:
-            loop, pending = self._state.loop, self._log.pending_inside
-            since = self._since(new_samples)
-            return bool(
-                self._target.reached(loop, since=since, budget_spent=budget_spent, pending=pending)
+            look = self._state.loop.look(
+                since=self._since(new_samples),
+                budget_spent=budget_spent,
+                pending=self._log.pending_inside,
             )
+            return bool(self._target.reached(look))

@@ -5,7 +5,7 @@ A look is a check of the posterior PCS against the target.
 
 import bisect
 import math
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,13 +15,26 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs.beliefs.pcs import MEASURES, Confidence
 from botorch_crs.models.grid_model import GridModel
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
-from botorch_crs.study.loop import MOST_SAMPLES, Loop, Pending
+from botorch_crs.space.space import Space
 
 POPULATION = "population"
+MOST_SAMPLES = 10**8
+"""The most samples that a run may be committed to in advance."""
+
 _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
+
+# A run that looks again and again stops when the errors of its estimates flatter it. These guard a
+# stop before the budget is spent, as do `_second_opinion` and `_spent_among_neighbours`.
+_ERROR_SHARE = 0.7
+"""The share of the error that a target allows which such a stop may claim."""
+
 _LEAST_REPLICATES = 50
-_ERROR_SHARE = 0.7  # Of the error that a target allows, for a stop before the budget.
+"""The replicates that it takes to judge an unknown noise by."""
+
+_POPULATION_DELTA_SHARE = 0.5
+"""Over a population, one error can make most members wrong at once, by just over delta. So there
+the target must also hold at this share of delta."""
 
 # The counts of samples at which to look are fixed, so it does not matter how a run was split up.
 _LOOKS = [1]
@@ -29,12 +42,12 @@ while _LOOKS[-1] <= _LARGEST_BUDGET:
     _LOOKS.append(math.ceil(_LOOKS[-1] * _GROWTH_BETWEEN_LOOKS))
 
 
-def read_budget(budget: Any, *, may_end_early: bool) -> int:
+def read_budget(budget: object, *, may_end_early: bool) -> int:
     """A budget that nothing else can cut short must be one that can be spent."""
     return as_size("budget", budget, most=_LARGEST_BUDGET if may_end_early else MOST_SAMPLES)
 
 
-def is_population(measure: Any) -> bool:
+def is_population(measure: object) -> bool:
     """Whether `pcs_measure` has a run add contexts. Without a target, other values are ignored."""
     return isinstance(measure, str) and measure == POPULATION
 
@@ -44,57 +57,80 @@ def next_look(samples: int) -> int:
     return _LOOKS[bisect.bisect_right(_LOOKS, samples)]
 
 
+class Look(NamedTuple):
+    """All that a stop rule knows of a study, or of a batch of them.
+
+    Attributes:
+        model: The run's own, so only a copy of it may be fitted.
+        space: Its feasible pairs are those that may be selected.
+        budget_spent: Whether the run ends here anyway.
+    """
+
+    model: GridModel
+    space: Space
+    delta: float
+    budget_spent: bool
+
+
+def confidence_of(
+    model: GridModel, space: Space, delta: float, selection: str = "mean"
+) -> tuple[GridModel, Confidence]:
+    """A run's model, and what it would select.
+
+    A single study's model is copied, because a refit that only a look has caused would change the
+    run. A batch is looked at only between steps, where it would refit anyway.
+    """
+    if not model.batch_shape:
+        model = model.fork()
+    return model, Confidence(model.belief, space, delta, selection)
+
+
 class Target:
     """A posterior probability at which to stop."""
 
-    def __init__(self, target_pcs: Any, measure: Any) -> None:
+    def __init__(self, target_pcs: object, measure: object) -> None:
         self.probability = as_bounded("target_pcs", target_pcs, 0, 1)
         self.measure = as_option("pcs_measure", measure, (*MEASURES, POPULATION))
 
-    def reached(
-        self,
-        loop: Loop,
-        *,
-        since: int,
-        budget_spent: bool,
-        pending: Pending = (),
-        among: Tensor | None = None,
-    ) -> Tensor | None:
-        """Whether each study is sure enough, or None if this is not the time to look.
-
-        A run that looks again and again stops when the errors of its estimates flatter it. So until
-        the budget is spent, it keeps a margin, and needs enough replicates to judge the noise by.
-        The target itself must also hold under the model's `wary` copy, if it has one.
-
-        Over a population, one error can make most members wrong at once, by just over delta. So
-        there the target itself must also hold at half of delta.
+    def reached(self, look: Look | None, among: Tensor | None = None) -> Tensor | None:
+        """Whether each study is sure enough. Without a look there is no verdict.
 
         Args:
-            since: The count of samples inside the space at the last chance to stop.
-            pending: The trials under way.
             among: Which studies of a batch are still running.
         """
-        due = budget_spent or next_look(since) <= loop.model.samples_inside
-        if not due or not loop.model.statistics.total or loop.initial_left(pending):
+        if look is None:
             return None
-        needed = self.probability if budget_spent else 1 - _ERROR_SHARE * (1 - self.probability)
-        ready = self._replicates(loop) >= _LEAST_REPLICATES
-        if budget_spent or loop.model.noise_variance is not None:
-            ready = torch.ones_like(ready)
-        ready = ready if among is None else ready & among
+        ready = self._knows_its_noise(look)
+        if among is not None:
+            ready = ready & among
         if not ready.any():
             return ready
-        model, confidence = loop.confidence()
-        ready = self._holds(model, confidence, needed, ready)
-        if budget_spent:
-            return ready
-        if self.measure == POPULATION and loop.delta and ready.any():
-            strict = Confidence(confidence.belief, confidence.space, loop.delta / 2)
+        model, confidence = confidence_of(look.model, look.space, look.delta)
+        if look.budget_spent:
+            return self._holds(model, confidence, self.probability, ready)
+
+        with_margin = 1 - _ERROR_SHARE * (1 - self.probability)
+        ready = self._holds(model, confidence, with_margin, ready)
+        if self.measure == POPULATION and look.delta and ready.any():
+            smaller_delta = _POPULATION_DELTA_SHARE * look.delta
+            strict = Confidence(confidence.belief, confidence.space, smaller_delta)
             ready = self._holds(model, strict, self.probability, ready)
-        if ready.any() and (wary := model.wary()) is not None:
-            doubtful = Confidence(wary.belief, confidence.space, loop.delta)
+        wary = _second_opinion(model) if ready.any() else None
+        if wary is not None:
+            doubtful = Confidence(wary.belief, confidence.space, look.delta)
             ready = self._holds(wary, doubtful, self.probability, ready)
         return ready
+
+    def _knows_its_noise(self, look: Look) -> Tensor:
+        """Which studies have enough replicates, which are the samples beyond those that went into
+        the means. With a known noise, or no budget left, all have."""
+        model = look.model
+        is_for_population = self.measure == POPULATION
+        spent = _spent_among_neighbours(model) if is_for_population else model.count.sign()
+        enough = (model.count - spent).sum((-2, -1)) >= _LEAST_REPLICATES
+        if look.budget_spent or model.noise_variance is not None:
+            return torch.ones_like(enough)
+        return enough
 
     def _holds(
         self, model: GridModel, confidence: Confidence, needed: float, among: Tensor
@@ -106,11 +142,17 @@ class Target:
             return among & confidence.joint_reaches(needed, among)
         return among & (getattr(confidence, self.measure) >= needed)
 
-    def _replicates(self, loop: Loop) -> Tensor:
-        """The samples beyond those that went into the means."""
-        count = loop.model.count
-        spent = count.sign()
-        if self.measure == POPULATION:  # Few pairs are sampled twice, but near ones stand in.
-            belief = loop.model.fork().belief
-            spent = (count * belief.variance / belief.noise).nan_to_num(1.0).minimum(spent)
-        return (count - spent).sum((-2, -1))
+
+def _second_opinion(model: GridModel) -> GridModel | None:
+    """A more doubtful model, under which the target must hold as well; None if there is none."""
+    return model.wary()
+
+
+def _spent_among_neighbours(model: GridModel) -> Tensor:
+    """How many of each pair's samples went into its mean, at most 1.
+
+    For a population few pairs are sampled twice, but near ones stand in as replicates.
+    """
+    count = model.count
+    belief = model.fork().belief
+    return (count * belief.variance / belief.noise).nan_to_num(1.0).minimum(count.sign())

@@ -1,39 +1,46 @@
-"""The ask-tell loop, in the user's own labels."""
+"""The public face of a study: each call reads the user's arguments, and hands them on."""
 
-import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Self, overload
+from typing import Self, overload
 
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import as_integer, brief, is_number, warn
-from botorch_crs._utils.devices import read_device
+from botorch_crs._utils.checks import as_integer, brief
 from botorch_crs._utils.frames import html_table
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.models import GridModel
-from botorch_crs.observations.log import DISCARDED, EXTENDED, FAILED, Log
-from botorch_crs.results.result import Record, Result
+from botorch_crs.observations.log import EXTENDED
+from botorch_crs.results.result import Result
 from botorch_crs.results.simulator import Simulator
 from botorch_crs.space.growth import grown, grown_noise
+from botorch_crs.space.labels import Label
 from botorch_crs.space.space import Space, check_space, on_device
-from botorch_crs.study import registry
+from botorch_crs.study import saving, summary
 from botorch_crs.study.coverage import check_reach
-from botorch_crs.study.loop import MOST_SAMPLES, PARTS, Loop
+from botorch_crs.study.loop import Loop
+from botorch_crs.study.options import read_noise
 from botorch_crs.study.reading.contexts import read_context
-from botorch_crs.study.reading.readings import read_numbers, read_outcomes, read_values
+from botorch_crs.study.reading.readings import (
+    read_message,
+    read_numbers,
+    read_outcomes,
+    read_values,
+)
 from botorch_crs.study.reading.rows import read_frame
+from botorch_crs.study.registry import Choice
 from botorch_crs.study.runner import Run
+from botorch_crs.study.stages import Growth
 from botorch_crs.study.state import State
-from botorch_crs.study.stopping import Target, is_population
-from botorch_crs.study.storage import Settings, StudyFile, database, read_path
-from botorch_crs.study.trials import Trial, is_trial_of, shown, trials_frame
+from botorch_crs.study.stopping import MOST_SAMPLES, Target, is_population
+from botorch_crs.study.storage import Settings, StudyFile, read_path
+from botorch_crs.study.trials import Trial, already_told, awaited_trial, trials_frame
 
 PathLike = str | os.PathLike[str]
 
@@ -77,10 +84,10 @@ class Study:
         self,
         space: Space,
         *,
-        model: Any = "auto",
-        acquisition: Any = "auto",
+        model: Choice = "auto",
+        acquisition: Choice = "auto",
         direction: str = "maximize",
-        noise_variance: Any = None,
+        noise_variance: object = None,
         initial: int | None = None,
         delta: float = 0.0,
         common_random_numbers: bool = False,
@@ -91,30 +98,18 @@ class Study:
         space = check_space(space) if device is None else check_space(space).to(device)
         self.seed = read_seed(seed)
         path = None if storage is None else read_path("storage", storage)
-        if noise_variance is not None:
-            grid = space.read_grid("noise_variance", noise_variance)
-            noise_variance = grid[0, 0].item() if is_number(noise_variance) else grid.tolist()
         loop = Loop(
             space,
             seed=self.seed,
             model=model,
             acquisition=acquisition,
             direction=direction,
-            noise_variance=noise_variance,
+            noise_variance=read_noise(space, noise_variance),
             initial=initial,
             delta=delta,
             common_random_numbers=common_random_numbers,
         )
-        parts = {"model": model, "acquisition": acquisition}
-        self._options = {
-            "direction": direction,
-            "noise_variance": noise_variance,
-            "initial": None if initial is None else int(initial),
-            "delta": loop.delta,
-            "seed": self.seed,
-            "automatic": [part for part, given in parts.items() if given == "auto"],
-            **({"common_random_numbers": True} if loop.paired else {}),
-        }
+        self._options = loop.options  # As the study was made. The loop's grow with its space.
         self._state = State(loop, self.seed)
         self._run: Run | None = None
         if path is not None:
@@ -126,8 +121,8 @@ class Study:
         path: PathLike,
         *,
         space: Space | None = None,
-        model: Any = None,
-        acquisition: Any = None,
+        model: Choice | None = None,
+        acquisition: Choice | None = None,
         device: torch.device | str | None = None,
     ) -> Self:
         """The study in a file, which also gets its further changes. Loading itself writes nothing.
@@ -152,28 +147,15 @@ class Study:
         path = read_path("path", path)
         stored = StudyFile.read(path)
         given = {"space": space, "model": model, "acquisition": acquisition}
-        # The arguments are checked first, so that a mistake in them is not taken for damage.
-        if space is not None:
-            check_space(space)
-        for part in PARTS:
-            registry.check(part, "auto" if given[part] is None else given[part])
-        if device is not None:
-            torch.empty(0, device=read_device(device))
-        try:
+        saving.check_arguments(given, device)
+        with saving.blaming_damage(path, stored, given):
             extensions = [x.details or "" for x in stored.events if x.kind == EXTENDED]
             stored.settings.require(path, given, extensions)
             study = cls(**stored.settings.arguments(given, device), device=device)
-            study._state.originals = space or study.space
-            automatic = stored.settings["automatic"]
-            study._options["automatic"] = [part for part in automatic if given[part] is None]
-            file = study._state.file = StudyFile(path, stored.head, study._settings())
-            study._state.follow(stored.events, file.decode(stored.checkpoints))
-        except Exception as error:
-            # Format 1 has no checksums, so damage to its settings shows only here.
-            explained = str(path) in str(error) or any(x is not None for x in given.values())
-            if stored.version > 1 or (isinstance(error, ValueError) and explained):
-                raise
-            raise database.damaged_error(path, f"{type(error).__name__}: {error}") from error
+            automatic = [part for part in stored.settings["automatic"] if given[part] is None]
+            study._options = study._options.with_automatic(automatic)
+            file = StudyFile(path, stored.head, study._settings())
+            study._state.resume(file, stored, originals=space or study.space)
         return study
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -183,22 +165,7 @@ class Study:
             path: A new file, or one that holds an earlier state of this study.
             overwrite: Replace any other file too.
         """
-        path, state, settings = read_path("path", path), self._state, self._settings()
-        with state.lock:
-            own = state.file if state.file is not None and state.file.path == path else None
-            if own is not None and own.holds(state.log):
-                return
-            replace = path.is_file()
-            recorded = Log(state.log.events) if state.log.joined else state.log
-            if replace and not overwrite and not StudyFile.precedes(path, settings, recorded):
-                raise FileExistsError(
-                    f"{path} exists already and holds what this study does not, so it was left as "
-                    "it is. Give another path, or overwrite=True."
-                )
-            events = state.log.events
-            file = StudyFile.create(path, settings, events, state.checkpoints, replace=replace)
-            if own is not None:
-                state.file = file
+        saving.save(self._state, self._settings(), read_path("path", path), overwrite=overwrite)
 
     @property
     def space(self) -> Space:
@@ -240,11 +207,11 @@ class Study:
             return self._loop.model.fork()
 
     @overload
-    def ask(self, *, context: Any = None, size: int = 1) -> Trial: ...
+    def ask(self, *, context: Label = None, size: int = 1) -> Trial: ...
     @overload
-    def ask(self, n: int, *, context: Any = None, size: int = 1) -> list[Trial]: ...
+    def ask(self, n: int, *, context: Label = None, size: int = 1) -> list[Trial]: ...
     def ask(
-        self, n: int | None = None, *, context: Any = None, size: int = 1
+        self, n: int | None = None, *, context: Label = None, size: int = 1
     ) -> Trial | list[Trial]:
         """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view.
 
@@ -255,15 +222,16 @@ class Study:
             size: The replications of each trial, at most 10⁶, and 10⁸ in all. Only trials of one
                 size are paired.
         """
-        sizes = 1 if n is None else as_size("n", n), as_size("size", size)
-        as_size("n * size", math.prod(sizes), most=MOST_SAMPLES)
+        count = 1 if n is None else as_size("n", n)
+        size = as_size("size", size)
+        as_size("n * size", count * size, most=MOST_SAMPLES)
         if context is None:
-            trials = self._state.ask(*sizes)
+            trials = self._state.ask(count, size)
         else:
-            trials = self._state.ask_at(*sizes, *read_context(self._current_model(), context))
+            trials = self._state.ask_at(count, size, read_context(self._current_model(), context))
         return trials[0] if n is None else trials
 
-    def tell(self, trial: Trial | int, value: Any, *, message: str | None = None) -> None:
+    def tell(self, trial: Trial | int, value: object, *, message: str | None = None) -> None:
         """Record the outcome of a trial, or of a trial's number: `trial.size` values, in order.
 
         NaN marks a replication as failed, or alone the whole trial, and `message` may say why.
@@ -275,31 +243,12 @@ class Study:
             log = self._state.log
             if number >= len(log.trials):
                 self._state.catch_up()  # Another process may have asked for it.
-            if number >= len(log.trials):
-                raise ValueError(
-                    f"trial={number} was never asked for: this study has {len(log.trials)} trials. "
-                    "Use `add` for an observation made elsewhere."
-                )
-            own = log.trials[number]
-            if isinstance(trial, Trial) and not is_trial_of(log, trial):
-                raise ValueError(
-                    f"trial={number} comes from another study; tell that one, or use `add`."
-                )
-            values = read_outcomes(self._loop.model, value, own.size, "value")
-            if message is not None and not any(map(math.isnan, values)):
-                raise ValueError(
-                    f"message={brief(message)} is for a trial that failed; leave it out, or give "
-                    "NaN."
-                )
-            if not self._state.tell(number, values, None if message is None else str(message)):
-                told = log.trials[number]
-                how = f"with the value {brief(shown(told.values))}"
-                how = {FAILED: "as failed", DISCARDED: "and discarded"}.get(told.state, how)
-                raise ValueError(
-                    f"trial={number} was already told, {how}; use `add` for a further observation."
-                )
+            size = awaited_trial(log, number, trial).size
+            values = read_outcomes(self._loop.model, value, size, "value")
+            if not self._state.tell(number, values, read_message(message, values)):
+                raise already_told(log.trials[number])
 
-    def add(self, arm: Any, context: Any, value: Any, stream: Any = None) -> None:
+    def add(self, arm: Label, context: Label, value: object, stream: object = None) -> None:
         """Record an observation made elsewhere, or a sequence of them.
 
         NaN is listed as a failed trial, but never sets a pair aside. Values that look like a repeat
@@ -318,11 +267,11 @@ class Study:
 
     def add_frame(
         self,
-        frame: Any,
-        arm: Any = "arm",
-        context: Any = None,
-        value: Any = "value",
-        stream: Any = None,
+        frame: pd.DataFrame,
+        arm: Label = "arm",
+        context: Label = None,
+        value: Label = "value",
+        stream: Label = None,
     ) -> None:
         """Record a row per observation. If any row is wrong, none is recorded.
 
@@ -342,7 +291,7 @@ class Study:
         """
         self._state.add(read_frame(self._current_model(), frame, arm, context, value, stream))
 
-    def discard(self, numbers: Any) -> None:
+    def discard(self, numbers: object) -> None:
         """Take observations out of the model, which is then fitted anew.
 
         They stay in the record as "discarded", and still count toward a budget.
@@ -355,13 +304,13 @@ class Study:
 
     def extend(
         self,
-        arms: Any = None,
-        contexts: Any = None,
+        arms: object = None,
+        contexts: object = None,
         *,
-        weights: Any = None,
-        feasible: Any = None,
-        arm_features: Any = None,
-        noise_variance: Any = None,
+        weights: object = None,
+        feasible: object = None,
+        arm_features: object = None,
+        noise_variance: object = None,
     ) -> None:
         """Add arms or contexts after those of the space. All trials stay, pending ones too.
 
@@ -382,10 +331,10 @@ class Study:
             ((3, 3), [0.375, 0.125, 0.5])
         """
 
-        def grow(loop: Loop) -> tuple[Space, Any]:
+        def grow(loop: Loop) -> Growth:
             tables = {"weights": weights, "feasible": feasible, "arm_features": arm_features}
             space = grown(loop.space, arms, contexts, **tables)
-            return space, grown_noise(loop.space, space, loop.noise_variance, noise_variance)
+            return Growth(space, grown_noise(loop.space, space, loop.known_noise, noise_variance))
 
         self._state.extend(grow)
 
@@ -402,7 +351,7 @@ class Study:
         executor: Executor | None = None,
         catch: type[Exception] | Iterable[type[Exception]] = (),
         timeout: float | None = None,
-        callbacks: Iterable[Callable[["Study", Trial], Any]] = (),
+        callbacks: Iterable[Callable[["Study", Trial], object]] = (),
         progress: bool | None = None,
     ) -> Result:
         """Ask, simulate and tell until the budget is spent. Pending trials are run first.
@@ -438,7 +387,8 @@ class Study:
             progress: Show a progress bar. By default, on a terminal.
         """
         workers = choose_workers(n_jobs, executor)
-        if for_population := is_population(pcs_measure):
+        for_population = is_population(pcs_measure)
+        if for_population:
             check_reach(self._loop.model)
         run = Run(
             self,
@@ -460,25 +410,17 @@ class Study:
                 raise RuntimeError(
                     "This study is being optimized already; wait for its run to end."
                 )
-            if self.storage is None:
-                run.finish(workers, progress)
-            else:
-                database.run_alone(self.storage, lambda: run.finish(workers, progress))
+            run.finish(workers, progress)
         finally:
             if self._run is run:
                 self._run = None
-        if run.stop_reason == "failures":
-            last = next(event for event in self._state.log.finished[::-1] if event.state == FAILED)
-            warn(
-                f"The run stopped because every trial fails. Trial {last.number}: {last.message} "
-                "Mend the simulator, and call `optimize` again.",
-                RuntimeWarning,
-            )
-        return self._result("mean", run.stop_reason)
+        run.warn_of_failures()
+        return summary.result(self._state, "mean", run.stop_reason)
 
     def stop(self) -> None:
         """From a callback: make `optimize` return after the trials under way."""
-        if (run := self._run) is None:
+        run = self._run
+        if run is None:
             raise RuntimeError("`stop` ends a running `optimize`; call it from a callback.")
         run.stop_reason = "callback"
 
@@ -489,7 +431,7 @@ class Study:
             selection: "mean" takes the best posterior mean in each context. "bayes" takes what is
                 most likely to be right in all contexts at once.
         """
-        return self._result(selection, None)
+        return summary.result(self._state, selection)
 
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
@@ -506,17 +448,23 @@ class Study:
         replications, `replication` is the position in the trial.
         """
         with self._state.lock:
-            known = self.space, self._state.outside.rows, list(self._state.log.trials)
-        return trials_frame(*known, self._loop.paired)
+            ledger = self._state.ledger
+            space = self.space
+            outside = ledger.outside.rows
+            trials = list(ledger.log.trials)
+            streams = ledger.streams
+        return trials_frame(space, outside, trials, streams)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_run": None}
 
     def __repr__(self) -> str:
-        return f"Study({', '.join(f'{name}={value}' for name, value in self._facts().items())})"
+        facts = summary.facts(self._state, self.direction)
+        return f"Study({', '.join(f'{name}={value}' for name, value in facts.items())})"
 
     def _repr_html_(self) -> str:
-        return html_table(f"Study of {self.space!r}", pd.DataFrame([self._facts()]))
+        facts = summary.facts(self._state, self.direction)
+        return html_table(f"Study of {self.space!r}", pd.DataFrame([facts]))
 
     @property
     def _loop(self) -> Loop:
@@ -528,35 +476,5 @@ class Study:
             self._state.catch_up()
         return self._loop.model
 
-    def _facts(self) -> dict[str, Any]:
-        with self._state.lock:
-            log = self._state.log
-            return {
-                "arms": len(self.space.arms),
-                "contexts": len(self.space.contexts),
-                "model": type(self._loop.model).__name__,
-                "acquisition": type(self._loop.rule).__name__,
-                "direction": self.direction,
-                **({"common_random_numbers": True} if self._loop.paired else {}),
-                "complete": log.done - log.failed - log.discarded,
-                "pending": log.replications - log.done,
-                "failed": log.failed,
-                **({"discarded": log.discarded} if log.discarded else {}),
-            }
-
     def _settings(self) -> Settings:
         return Settings.describe(self._state.first_space, self._loop.factories, self._options)
-
-    def _result(self, selection: str, stop_reason: str | None) -> Result:
-        with self._state.lock:
-            failures, finished = self._state.failures, self._state.log.finished
-            unit = "replication" if failures.in_blocks else "trial"
-            record = Record(
-                finished=finished,
-                failed=failures.total,
-                unit=unit,
-                set_aside=failures.set_aside,
-                stop_reason=stop_reason,
-                initial_left=self._loop.initial_unobserved(),
-            )
-            return Result(*self._loop.confidence(selection), record)

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from botorch_crs._utils.checks import brief
 from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.limits import check_bytes
-from botorch_crs.observations.log import COMPLETE, FAILED, Event, Log
-from botorch_crs.space.labels import label_column
+from botorch_crs.observations.log import COMPLETE, DISCARDED, FAILED, Event, Log
+from botorch_crs.space.labels import Label, label_column
 from botorch_crs.space.space import Space
 from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
 from botorch_crs.study.reading.readings import label_of
+from botorch_crs.study.stream_index import StreamIndex
 
 _OWN_COLUMNS = 12
 
@@ -82,11 +84,36 @@ class Trial(_Fields):
     __replace__ = _replace
 
 
-def is_trial_of(log: Log, trial: Trial) -> bool:
+def awaited_trial(log: Log, number: int, given: object) -> Event:
+    """The trial that `tell` was `given`, itself or by its number. Refuse one of another study."""
+    if number >= len(log.trials):
+        raise ValueError(
+            f"trial={number} was never asked for: this study has {len(log.trials)} trials. "
+            "Use `add` for an observation made elsewhere."
+        )
+    if isinstance(given, Trial) and not _is_trial_of(log, given):
+        raise ValueError(f"trial={number} comes from another study; tell that one, or use `add`.")
+    return log.trials[number]
+
+
+def already_told(trial: Event) -> ValueError:
+    """The error for telling a trial again."""
+    if trial.state == FAILED:
+        how = "as failed"
+    elif trial.state == DISCARDED:
+        how = "and discarded"
+    else:
+        how = f"with the value {brief(shown(trial.values))}"
+    return ValueError(
+        f"trial={trial.number} was already told, {how}; use `add` for a further observation."
+    )
+
+
+def _is_trial_of(log: Log, trial: Trial) -> bool:
     """Whether a trial is the log's of that number. Its context may have joined the space since."""
     own = log.trials[trial.number]
     if trial.context_index is None:
-        same_context = log.recorded(trial.number).context < 0
+        same_context = log.recorded(trial.number).is_outside
     else:
         same_context = trial.context_index == own.context
     return same_context and trial.arm_index == own.arm and trial.seed == own.seed
@@ -98,7 +125,10 @@ def shown(values: tuple[float, ...]) -> float | tuple[float, ...]:
 
 
 def trials_frame(
-    space: Space, outside: Sequence[tuple[Any, ...]], trials: Sequence[Event], paired: bool
+    space: Space,
+    outside: Sequence[tuple[Label, ...]],
+    trials: Sequence[Event],
+    streams: StreamIndex,
 ) -> pd.DataFrame:
     """A row per replication, from the latest event of each trial and the rows of `Outside`."""
     _check_size(sum(trial.size for trial in trials), space)
@@ -114,8 +144,8 @@ def trials_frame(
         "seed": pd.array([trial.seed for trial in trials], dtype="Int64"),
         "message": pd.Series([trial.message or "" for trial in trials], dtype=str),
     }
-    if paired:
-        columns["stream"] = pd.array([trial.stream for trial in trials], dtype="Int64")
+    for name, cells in streams.columns(trials).items():
+        columns[name] = pd.array(cells, dtype="Int64")
     if any(trial.label for trial in trials):
         labels = [trial.label and label_of(trial.label) for trial in trials]
         columns["stream_label"] = pd.Series(labels, dtype=object)

@@ -92,3 +92,11 @@ def test_the_generators_are_numpys(seeds):
         assert ours.bit_generator.state == theirs.bit_generator.state
         assert ours.spawn(2)[1].random() == theirs.spawn(2)[1].random()
         assert pickle.loads(pickle.dumps(ours)).random() == theirs.random()
+
+
+def test_numbers_go_on_after_the_first_trial_in_bulk_has_raised():
+    study = new_study()
+    with pytest.raises(ZeroDivisionError):
+        study.optimize(lambda arm, context, rng: 1 / 0, 700)
+    study.ask()
+    assert [trial.number for trial in study.pending_trials()] == [1, 2]

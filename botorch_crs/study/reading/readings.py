@@ -26,7 +26,7 @@ from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Event
-from botorch_crs.space.labels import is_blank, key_of, plain
+from botorch_crs.space.labels import Label, is_blank, key_of, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.space import Space
 from botorch_crs.study.reading.contexts import read_context
@@ -110,7 +110,18 @@ def read_outcomes(model: GridModel, value: Any, size: int, name: str) -> tuple[f
     return tuple(values.ravel().tolist())
 
 
-def read_label(label: Any) -> str | None:
+def read_message(message: object, values: tuple[float, ...]) -> str | None:
+    """Why a trial with these values failed, if the user says."""
+    if message is None:
+        return None
+    if not any(map(math.isnan, values)):
+        raise ValueError(
+            f"message={brief(message)} is for a trial that failed; leave it out, or give NaN."
+        )
+    return str(message)
+
+
+def read_label(label: Label) -> str | None:
     """JSON for the label of a stream, or None for a blank."""
     label = plain(label)
     if is_blank(label):

@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from botorch_crs.observations.log import ASKED, DISCARDED, Event, Log
-from botorch_crs.study.loop import PARTS, Checkpoints
+from botorch_crs.study.loop import Checkpoints
+from botorch_crs.study.options import PARTS
 from botorch_crs.study.storage import database, format_1, format_2
 from botorch_crs.study.storage.database import Damaged, TooNew, select
 from botorch_crs.study.storage.format_2 import Checkpoint, Head
@@ -21,8 +23,12 @@ CHECKPOINT_LAYOUTS = {"model": 3, "acquisition": 1}
 """The version of each part's checkpoint. Increase it when a released checkpoint changes its
 meaning. Older ones are then ignored, and the model is fitted anew."""
 
-Change = tuple[list[Event], Checkpoints]
-"""Events to append, and the checkpoints that have changed with them."""
+
+class Change(NamedTuple):
+    """Events to append, and the checkpoints that have changed with them."""
+
+    events: list[Event]
+    checkpoints: Checkpoints
 
 
 @dataclass(frozen=True)
@@ -107,7 +113,7 @@ class StudyFile:
                 return self._read_news(connection, log)
             if _read_all(connection, self.path).head != self._head_of(log):
                 raise self._diverged()
-            return [], {}
+            return Change([], {})
 
         return database.read(self.path, look)
 
@@ -125,12 +131,14 @@ class StudyFile:
         def change(connection: sqlite3.Connection) -> Change:
             if _version(connection, self.path) != FORMAT_VERSION:
                 _migrate(connection, self.path)
-            follow(*self._read_news(connection, log))
-            events, checkpoints = plan()
-            format_2.append(connection, self._head_of(log), events, self._encode(checkpoints))
-            if not events:
+            news = self._read_news(connection, log)
+            follow(news.events, news.checkpoints)
+            planned = plan()
+            checkpoints = self._encode(planned.checkpoints)
+            format_2.append(connection, self._head_of(log), planned.events, checkpoints)
+            if not planned.events:
                 connection.rollback()  # With nothing to write, a file keeps its format too.
-            return events, checkpoints
+            return planned
 
         return database.write(self.path, change)
 
@@ -159,7 +167,7 @@ class StudyFile:
             if not format_2.holds(connection, head):
                 raise self._diverged()
             events, _ = format_2.read_events(connection, head)
-            return events, self.decode(format_2.read_checkpoints(connection, head))
+            return Change(events, self.decode(format_2.read_checkpoints(connection, head)))
 
     def _diverged(self) -> RuntimeError:
         return RuntimeError(

@@ -14,6 +14,8 @@ from botorch_crs._utils.checks import as_floats, brief, names_of
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.space import Space
 from botorch_crs.study import registry
+from botorch_crs.study.options import Options
+from botorch_crs.study.registry import Factories
 from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
 
@@ -28,12 +30,13 @@ class Settings(dict[str, Any]):
     """JSON data by name: what is fixed when a study is made."""
 
     @classmethod
-    def describe(
-        cls, space: Space, factories: Mapping[str, Any], options: Mapping[str, Any]
-    ) -> Self:
-        """From a study's space, its resolved model and rule, and its checked `options`."""
-        parts = {part: _describe_factory(part, factories[part], space) for part in _BUILT_IN}
-        return cls({**spaces.describe_space(space), **parts, **options})
+    def describe(cls, space: Space, factories: Factories, options: Options) -> Self:
+        """From what a study was made with, and the model and the rule that this stood for."""
+        parts = {
+            part: _describe_factory(part, factory, space)
+            for part, factory in factories._asdict().items()
+        }
+        return cls({**spaces.describe_space(space), **parts, **options.for_storage()})
 
     def owner(self, part: str) -> str:
         """Tells the checkpoints of this model or rule from those of any other."""

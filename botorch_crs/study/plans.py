@@ -1,0 +1,110 @@
+"""The events that each change of a study consists of. `State` commits them.
+
+Making new trials takes the loop and the ledger's streams ahead of the log.
+"""
+
+import math
+from collections.abc import Sequence
+
+from botorch_crs.observations.log import ASKED, DISCARDED, TOLD, Event, Log, PendingTrial
+from botorch_crs.study.ledger import Ledger
+from botorch_crs.study.loop import Loop
+from botorch_crs.study.one_context import OneContext
+from botorch_crs.study.reading.contexts import Place
+from botorch_crs.study.reading.readings import Reading
+from botorch_crs.study.reading.twins import Outcomes
+
+
+def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: int) -> list[Event]:
+    """`count` trials, or as many as a `budget` for the whole study has room for.
+
+    Args:
+        size: Their replications. None makes them grow with the study.
+    """
+    streams = ledger.streams
+    first = len(ledger.log.trials)
+    total = ledger.log.replications
+    pending = ledger.log.pending_inside
+
+    def size_of(arm: int, context: int, planned: int) -> int:
+        if size:
+            return size
+        average = total // math.prod(loop.space.shape)
+        return streams.growing_size(arm, context, planned, average, room=budget - total)
+
+    events = []
+    for number in range(first, first + count):
+        if total >= budget:
+            break
+        trial = PendingTrial._make(loop.next_trial(number, pending, size_of))
+        pending.append(trial)
+        events.append(streams.ask(trial, ledger.seed_for))
+        total += trial.size
+    return events
+
+
+def ask_initial(loop: Loop, ledger: Ledger, count: int) -> list[Event]:
+    """Up to `count` trials of an unpaired study's initial design, as `ask` would make them."""
+    first = len(ledger.log.trials)
+    arms, contexts = loop.next_initial(count, ledger.log.pending_inside)
+    numbers = range(first, first + len(arms))
+    trials = zip(numbers, arms, contexts, ledger.seeds_for(numbers), strict=True)
+    return [Event(ASKED, number, arm, context, seed) for number, arm, context, seed in trials]
+
+
+def ask_at(loop: Loop, ledger: Ledger, count: int, size: int, given: Place) -> list[Event]:
+    """`count` trials in one context."""
+    streams = ledger.streams
+    place, point = ledger.outside.place(given)
+    here = OneContext(loop, place.context, point, ledger.failures, ledger.outside.features)
+    first = len(ledger.log.trials)
+    pending = list(ledger.log.pending.values())
+    events = []
+    for number in range(first, first + count):
+        trial = PendingTrial(here.choose_arm(number, pending), place.context, size)
+        pending.append(trial)
+        event = streams.ask(trial, ledger.seed_for)
+        events.append(event._replace(details=place.details))
+    loop.replan()
+    return events
+
+
+def tell(log: Log, number: int, values: tuple[float, ...], message: str | None = None) -> Event:
+    """The outcome of a pending trial."""
+    reason = _why_it_failed(values, message)
+    return log.recorded(number)._replace(kind=TOLD, values=values, message=reason)
+
+
+def tell_initial(log: Log, outcomes: Outcomes) -> list[Event]:
+    """`tell` for trials of `ask_initial` that did not fail, as far as they are still pending."""
+    trials = (log.trials[number] for number in outcomes if number in log.pending)
+    return [Event(TOLD, x.number, x.arm, x.context, x.seed, outcomes[x.number]) for x in trials]
+
+
+def add(ledger: Ledger, new: Sequence[Reading], awaited: Outcomes) -> list[Event]:
+    """What `Ledger.sift` has made of some readings."""
+    streams = ledger.streams
+    told = [tell(ledger.log, number, values) for number, values in awaited.items()]
+    added = [streams.add(reading, _why_it_failed(reading.values)) for reading in new]
+    return told + added
+
+
+def discard(log: Log, numbers: Sequence[int]) -> list[Event]:
+    """Finished trials, taken back. One that was discarded before needs no event."""
+    for number in numbers:
+        if number >= len(log.trials) or number in log.pending:
+            fault = "is pending; tell it first" if number in log.pending else "is no trial's"
+            raise ValueError(
+                f"numbers has {number}, which {fault}. Take them from the column `number` "
+                "of `trials_frame`."
+            )
+    kept = (log.recorded(number) for number in numbers if log.trials[number].kind != DISCARDED)
+    return [trial._replace(kind=DISCARDED, values=(), message="Discarded.") for trial in kept]
+
+
+def _why_it_failed(values: tuple[float, ...], message: str | None = None) -> str | None:
+    """None if no replication did."""
+    if not any(map(math.isnan, values)):
+        return None
+    # A message may quote an undecodable file name, which UTF-8 cannot hold.
+    return (message or "The outcome was NaN.").encode(errors="backslashreplace").decode()
