@@ -8,7 +8,7 @@ import numbers
 import re
 import reprlib
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -48,27 +48,29 @@ _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A `repr` that is short enough for an error message."""
     return _BRIEF.repr(value)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Issue a warning that points at the user's line, however deep in the package it arises."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("botorch_crs."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     """Whether `value` is one real number. Text never is."""
     return isinstance(value, numbers.Real | np.bool_ | Decimal) and not isinstance(
         value, np.timedelta64
     )
 
 
-def names_of(value: Any) -> list[Any] | None:
+def names_of(value: object) -> list[Hashable] | None:
     """The names of the parts of a dict, Series, data frame, record or named tuple; else None."""
     if isinstance(value, Mapping | pd.Series):
         return list(value.keys())
@@ -79,7 +81,7 @@ def names_of(value: Any) -> list[Any] | None:
     return list(value.columns) if hasattr(value, "columns") and hasattr(value, "shape") else None
 
 
-def as_floats(name: str, value: Any) -> NDArray[np.float64]:
+def as_floats(name: str, value: object) -> NDArray[np.float64]:
     """Copy real numbers of any shape into a float64 array, without parsing text."""
     value = as_pandas(value)
     if isinstance(value, Tensor) and not value.is_complex():
@@ -100,7 +102,8 @@ def as_floats(name: str, value: Any) -> NDArray[np.float64]:
             return np.array(cells, dtype=np.float64).reshape(array.shape)
     if array.dtype.kind in "biuf":
         return array.astype(np.float64, order="C")
-    if awaitables := [cell for cell in array.flat if inspect.isawaitable(cell)]:
+    awaitables = [cell for cell in array.flat if inspect.isawaitable(cell)]
+    if awaitables:
         for coroutine in filter(inspect.iscoroutine, awaitables):
             coroutine.close()  # Or Python would warn of it, beside this error.
         raise TypeError(
@@ -111,10 +114,12 @@ def as_floats(name: str, value: Any) -> NDArray[np.float64]:
 
 def as_samples(name: str, value: Any) -> NDArray[np.float64]:
     """Read replications of one outcome. Numbers with names, such as mean and sem, are not that."""
-    array, record = as_floats(name, value), value
+    array = as_floats(name, value)
+    record = value
     while isinstance(record, list | tuple) and len(record) == 1:
         record = record[0]
-    if isinstance(record := as_pandas(record), pd.DataFrame):
+    record = as_pandas(record)
+    if isinstance(record, pd.DataFrame):
         record = record.squeeze()
     names = names_of(record) if array.squeeze().ndim == 1 else None
     if not names or not _may_name_outcomes(names):
@@ -136,13 +141,13 @@ def _name_replications(index: pd.Index) -> bool:
     return all(_NUMBERED_RUN.fullmatch(str(label).lower()) for label in index)
 
 
-def _may_name_outcomes(names: list[Any]) -> bool:
+def _may_name_outcomes(names: list[Hashable]) -> bool:
     """Whether labels are text, or the levels of quantiles."""
     are_levels = all(isinstance(label, float) and 0 < label < 1 for label in names)
     return are_levels or any(isinstance(label, str | tuple) for label in names)
 
 
-def as_number(name: str, value: Any) -> float:
+def as_number(name: str, value: object) -> float:
     """Read one real number, which may be wrapped in an array or a tensor."""
     if isinstance(value, float):
         return float(value)
@@ -152,7 +157,7 @@ def as_number(name: str, value: Any) -> float:
     return array.item()
 
 
-def as_outcome(name: str, value: Any) -> float:
+def as_outcome(name: str, value: object) -> float:
     """Read one simulator output. NaN passes, for the caller to treat as a failure."""
     number = as_number(name, value)
     if abs(number) > LARGEST_OUTCOME:
@@ -175,7 +180,7 @@ def as_integer(name: str, value: Any, minimum: int = 0) -> int:
 
 
 def as_bounded(
-    name: str, value: Any, low: float = 0.0, high: float = math.inf, *, allow_low: bool = False
+    name: str, value: object, low: float = 0.0, high: float = math.inf, *, allow_low: bool = False
 ) -> float:
     """Read a number strictly between `low` and `high`, or equal to `low` if that is allowed."""
     number = as_number(name, value)
@@ -185,14 +190,14 @@ def as_bounded(
     return number
 
 
-def as_flag(name: str, value: Any) -> bool:
+def as_flag(name: str, value: object) -> bool:
     """Read True or False. Text such as "minimize" would otherwise count as true."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name}={brief(value)} is not a boolean; give True or False.")
     return bool(value)
 
 
-def as_option(name: str, value: Any, options: Iterable[str]) -> str:
+def as_option(name: str, value: object, options: Iterable[str]) -> str:
     """Read one of a few names."""
     known = list(options)
     if isinstance(value, str) and value in known:
@@ -204,13 +209,13 @@ def as_option(name: str, value: Any, options: Iterable[str]) -> str:
     )
 
 
-def is_maximizing(direction: Any) -> bool:
+def is_maximizing(direction: object) -> bool:
     """Read the `direction` argument."""
     return as_option("direction", direction, ("maximize", "minimize")) == "maximize"
 
 
 def as_grid(
-    name: str, value: Any, shape: tuple[int, ...], device: torch.device, *, signed: bool = False
+    name: str, value: object, shape: tuple[int, ...], device: torch.device, *, signed: bool = False
 ) -> Tensor:
     """Read a finite scalar or `K x C` table into a float64 tensor of `shape`, `... x K x C`."""
     array = as_floats(name, value)

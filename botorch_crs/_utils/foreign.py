@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 
-def as_pandas(value: Any) -> Any:
+def as_pandas(value: object) -> Any:
     """A DataFrame for a table, a Series for a column, and anything else as it is.
 
     Ordered and categorical columns stay so, and whole numbers with blanks keep every digit.
@@ -78,7 +78,7 @@ def _without_dictionaries(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def _is_dictionary(dtype: Any) -> bool:
+def _is_dictionary(dtype: object) -> bool:
     """Whether a column of pandas is backed by Arrow's kind of Categorical."""
     return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered")
 

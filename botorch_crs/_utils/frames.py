@@ -1,14 +1,13 @@
 """Building and showing tables in which users' labels stay text."""
 
 import html
-from collections.abc import Container, Mapping
-from typing import Any
+from collections.abc import Container, Hashable, Mapping
 
 import pandas as pd
 from torch import Tensor
 
 
-def free_name(name: Any, prefix: str, taken: Container[Any]) -> Any:
+def free_name(name: Hashable, prefix: str, taken: Container[Hashable]) -> Hashable:
     """A user's name, with a prefix as often as it takes to differ from those that are taken."""
     while name in taken:
         name = f"{prefix}_{name}"
@@ -16,7 +15,7 @@ def free_name(name: Any, prefix: str, taken: Container[Any]) -> Any:
 
 
 def join_columns(
-    contexts: pd.DataFrame, columns: Mapping[str, Any], index: pd.Index | None = None
+    contexts: pd.DataFrame, columns: Mapping[str, object], index: pd.Index | None = None
 ) -> pd.DataFrame:
     """Context columns, then `columns`. A feature whose name is taken gets the prefix `context_`."""
     used = [*contexts.columns, *columns]

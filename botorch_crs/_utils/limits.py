@@ -1,7 +1,5 @@
 """Refusing what is too large, before anything is allocated."""
 
-from typing import Any
-
 from botorch_crs._utils.checks import SIZE_LIMIT, as_integer
 
 MEMORY_LIMIT = 4 * 2**30
@@ -11,7 +9,7 @@ LARGEST_BLOCK = 2**14
 """The most replications in one call of a vectorized simulator. Seeded runs depend on it."""
 
 
-def as_size(name: str, value: Any, minimum: int = 1, most: int = SIZE_LIMIT) -> int:
+def as_size(name: str, value: object, minimum: int = 1, most: int = SIZE_LIMIT) -> int:
     """Read a whole number from `minimum` to `most`."""
     size = as_integer(name, value, minimum)
     if size > most:

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +21,8 @@ class Streams(UpdatedInPlace):
 
     def __init__(self, shape: tuple[int, ...], device: torch.device) -> None:
         self.position = torch.zeros(shape, dtype=torch.long, device=device)
-        studies, (arms, contexts) = math.prod(shape[:-2]), shape[-2:]
+        studies = math.prod(shape[:-2])
+        arms, contexts = shape[-2:]
         self._values = torch.zeros(studies, 0, arms, dtype=torch.float64, device=device)
         self._contexts = self.position.new_zeros(studies, 0)
         self._length = 0
@@ -49,20 +49,22 @@ class Streams(UpdatedInPlace):
         if self.position.ndim == 2:
             block = self._put(observation)  # This may replace the table by a larger one.
             return self._values[0, block]
-        indices: Any = observation.arm, observation.context, observation.stream
-        arm, context, start = (index.reshape(-1, 1) for index in indices)
+        assert isinstance(observation.stream, Tensor)
+        arm = observation.arm.reshape(-1, 1)
+        context = observation.context.reshape(-1, 1)
+        start = observation.stream.reshape(-1, 1)
         values = observation.values.flatten(1).T
         study = torch.arange(len(values), device=values.device)[:, None]
         positions = start + torch.arange(values.shape[1], device=values.device)
         self._rows_at = _at_least(self._rows_at, 2, int(positions.max()) + 1, -1)
         rows = self._rows_at[study, context, positions]
         new = rows < 0
-        rows = self._rows_at[study, context, positions] = rows.where(
-            ~new, self._rows_used + new.cumsum(1) - 1
-        )
+        rows = rows.where(~new, self._rows_used + new.cumsum(1) - 1)
+        self._rows_at[study, context, positions] = rows
         self._rows_used += new.sum(1, keepdim=True)
         self._make_room(int(self._rows_used.max()))
-        self._values[study, rows, arm], self._contexts[study, rows] = values, context
+        self._values[study, rows, arm] = values
+        self._contexts[study, rows] = context
         self.position.flatten(0, -3)[study, arm, context] = start + values.shape[1]
         return self._values[study, rows].unflatten(0, self.position.shape[:-2])
 
@@ -88,7 +90,8 @@ class Streams(UpdatedInPlace):
 
     def _put(self, observation: Observation) -> slice:
         """Record an observation of a single study, and return its rows."""
-        (arm, context, own, stream), first = observation, self._length
+        arm, context, own, stream = observation
+        first = self._length
         if stream is not None:
             first = self._first_rows.setdefault((context, stream), first)
         rows = slice(first, first + len(own))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,23 @@ import pandas as pd
 from botorch_crs._utils.checks import brief, is_number, names_of, warn
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.space.axis import Axis, is_default
-from botorch_crs.space.labels import pick, plain
+from botorch_crs.space.labels import Label, pick, plain
 
 _SHUFFLED = -0.25
 """The evidence of row numbers that are out of order, which count against a reading."""
+
+
+class _Order(NamedTuple):
+    """Which of a table's rows belongs to each of an axis's labels.
+
+    Attributes:
+        evidence: 1 if labels matched, 0.5 if only the index given with a count did, and 0 or
+            `_SHUFFLED` if the rows may be mere positions. It decides which way round a table is
+            read.
+    """
+
+    rows: list[int]
+    evidence: float
 
 
 def aligned(name: str, value: Any, *axes: Axis) -> Any:
@@ -31,7 +44,8 @@ def aligned(name: str, value: Any, *axes: Axis) -> Any:
         return _aligned_table(name, value, *axes)
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.take(_rows(name, value.index, axes[0]))
-    if isinstance(value, Mapping | tuple) and (keys := names_of(value)) is not None:
+    keys = names_of(value) if isinstance(value, Mapping | tuple) else None
+    if keys is not None:
         index = pd.Index(keys, dtype=object, tupleize_cols=False)
         value = pick(value, [keys[row] for row in _rows(name, index, axes[0])])
     if isinstance(value, list | tuple) and len(axes) > 1:
@@ -40,7 +54,7 @@ def aligned(name: str, value: Any, *axes: Axis) -> Any:
     return value
 
 
-def _depth(value: Any) -> int:
+def _depth(value: object) -> int:
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -50,20 +64,22 @@ def _depth(value: Any) -> int:
 
 def _aligned_table(name: str, table: pd.DataFrame, arms: Axis, contexts: Axis) -> pd.DataFrame:
     """Arms are the rows, unless more of the labels say that they are the columns."""
-    readings, errors = [], []
+    readings = []
+    errors = []
     for side in (table, table.T):
         try:
-            rows, columns = _order(name, side.index, arms), _order(name, side.columns, contexts)
+            rows = _order(name, side.index, arms)
+            columns = _order(name, side.columns, contexts)
         except ValueError as error:
             errors.append(error)
             continue
         named = _is_named(side.index, arms) + _is_named(side.columns, contexts)
-        evidence = (rows[1] + columns[1], named)
+        evidence = (rows.evidence + columns.evidence, named)
         if side is table or max(evidence) > 0:
             readings.append((evidence, side))
     if not readings:
         raise errors[0]
-    side = max(readings, key=lambda reading: reading[0])[1]
+    _, side = max(readings, key=lambda reading: reading[0])
     return side.iloc[_rows(name, side.index, arms), _rows(name, side.columns, contexts)]
 
 
@@ -81,19 +97,15 @@ def _is_named(index: pd.Index, axis: Axis) -> bool:
     return any(set(index.names) == set(names) for names in axis.namings)
 
 
-def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
-    """Which of a table's rows belongs to each of the axis's labels, and the evidence for that.
-
-    The evidence is 1 if labels matched, 0.5 if only the index given with a count did, and 0 or
-    `_SHUFFLED` if the rows may be mere positions. It decides which way round a table is read.
-    """
+def _order(name: str, index: pd.Index, axis: Axis) -> _Order:
     own = None if axis.index is None or is_default(axis.index) else axis.index
-    by_index, in_order = _by_index(index, axis.index), list(range(len(index)))
+    by_index = _by_index(index, axis.index)
+    in_order = list(range(len(index)))
     if own is not None and index.equals(own) and index.names == own.names:
-        return in_order, 0.5 if axis.counted else 1
+        return _Order(in_order, 0.5 if axis.counted else 1)
     if is_default(index):
         if own is None or by_index in (None, in_order):
-            return in_order, 0
+            return _Order(in_order, 0)
         raise _ambiguous(name, index, axis, "positions")
     positions = [_position(label, axis) for label in _with_levels(index, axis.namings)]
     counts_up = index.dtype.kind in "iu" and index.tolist() == in_order
@@ -101,16 +113,16 @@ def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
         by_value = np.argsort(positions).tolist()
         if own is not None and index.names == own.names and by_index not in (None, by_value):
             raise _ambiguous(name, index, axis, f"the {axis.kind}s themselves")
-        return by_value, 0 if counts_up and index.name is None else 1
+        return _Order(by_value, 0 if counts_up and index.name is None else 1)
     if by_index is not None:
-        return by_index, 0 if counts_up else 1
+        return _Order(by_index, 0 if counts_up else 1)
     if own is None and set(positions) <= {-1} and (counts_up or axis.counted):
-        return in_order, 0  # There is nothing to compare these labels with.
+        return _Order(in_order, 0)  # There is nothing to compare these labels with.
     # Filtering or sorting a frame leaves row numbers, which only whole numbers could be taken for.
     whole = all(is_number(label) and label % 1 == 0 for label in axis.labels)
     numbered = index.dtype.kind in "iu" and index.name is None
     if numbered and (counts_up or (own is None and not (whole and max(positions, default=0) >= 0))):
-        return in_order, 0 if index.is_monotonic_increasing else _SHUFFLED
+        return _Order(in_order, 0 if index.is_monotonic_increasing else _SHUFFLED)
     unknown = [plain(x) for x, position in zip(index, positions, strict=True) if position < 0]
     found = set(positions)
     lacking = [label for position, label in enumerate(axis.labels) if position not in found]
@@ -121,7 +133,7 @@ def _order(name: str, index: pd.Index, axis: Axis) -> tuple[Any, float]:
     )
 
 
-def _position(label: Any, axis: Axis) -> int:
+def _position(label: Label, axis: Axis) -> int:
     found = axis.matches(label)
     return found[0] if len(found) == 1 else -1
 
@@ -135,7 +147,7 @@ def _by_index(index: pd.Index, own: pd.Index | None) -> list[int] | None:
     return None
 
 
-def _with_levels(index: pd.Index, namings: list[Any]) -> pd.Index:
+def _with_levels(index: pd.Index, namings: list[list[Label]]) -> pd.Index:
     for names in namings:
         if len(set(names)) == index.nlevels > 1 and set(names) == set(index.names):
             return index.reorder_levels(names)

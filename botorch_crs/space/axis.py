@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import brief, is_number, names_of
 from botorch_crs.space import labels
 from botorch_crs.space.cell_types import converted
-from botorch_crs.space.labels import cells_of, key_of, plain
+from botorch_crs.space.labels import Label, cells_of, key_of, plain
 from botorch_crs.space.matching import RoundedKeys, parse_row, text_differs, through_text
 
 
@@ -36,13 +36,15 @@ class Axis:
     """
 
     def __init__(self, kind: str, given: Any) -> None:
-        self.kind, self.counted = kind, isinstance(given, labels.Count)
+        self.kind = kind
+        self.counted = isinstance(given, labels.Count)
         self.items = [dict(x) if type(x) is dict else x for x in labels.items_of(given)]
         self.index = given.index if isinstance(given, pd.Series | pd.DataFrame) else None
         if self.counted and given.index is not None and set(given.index) != set(self.items):
             self.index = given.index if len(given.index) == len(given) else None
-        self.columns = self.names = list(given.columns) if isinstance(given, pd.DataFrame) else None
-        self.shown: list[Any] = self.columns or [kind]
+        self.columns = list(given.columns) if isinstance(given, pd.DataFrame) else None
+        self.names = self.columns
+        self.shown: list[Label] = self.columns or [kind]
         rows = self.items
         if isinstance(given, pd.MultiIndex) and None not in given.names:
             self.names = list(given.names)
@@ -61,7 +63,7 @@ class Axis:
         return len(self.labels)
 
     @property
-    def namings(self) -> list[list[Any]]:
+    def namings(self) -> list[list[Label]]:
         """The lists of names by which a row's features may be given."""
         namings = [self.names, self.shown] if self.names else [self.shown]
         return [*namings, [self.kind]] if self.shows_whole else namings
@@ -72,9 +74,10 @@ class Axis:
         several = len(self.columns or ()) > 1 and self.kind not in self.shown
         return several and not labels.are_numeric(self.labels)
 
-    def extended(self, items: list[Any]) -> "Axis":
+    def extended(self, items: list[Label]) -> "Axis":
         """With further items. A Series among them gives its name to the index."""
-        other, size = self.part(0), len(self)
+        other = self.part(0)
+        size = len(self)
         for position, item in enumerate(items, size):
             if isinstance(item, pd.Series) and (item.name is None or is_default(self.index)):
                 item = item.rename(position)
@@ -92,26 +95,28 @@ class Axis:
 
     def part(self, start: int, stop: int | None = None) -> "Axis":
         """A copy with the labels from position `start` to before `stop`."""
-        other, span = object.__new__(Axis), slice(start, stop)
+        other = object.__new__(Axis)
+        span = slice(start, stop)
         for name in ("kind", "counted", "columns", "names", "shown"):
             setattr(other, name, getattr(self, name))
-        other.items, other.labels = self.items[span], self.labels[span]
+        other.items = self.items[span]
+        other.labels = self.labels[span]
         other.index = None if self.index is None else self.index[span]
         if is_default(self.index):
             other.index = pd.RangeIndex(len(other))
         other._positions = {key_of(label): position for position, label in enumerate(other.labels)}
         return other
 
-    def label_at(self, position: int) -> Any:
+    def label_at(self, position: int) -> Label:
         """A label that a simulator may change. A row of a table can be read by name."""
         label = self.labels[position]
         return fresh(label) if self.columns is None else labels.Row.of(label, self.columns)
 
-    def row_like(self, cells: tuple[Any, ...]) -> tuple[Any, ...]:
+    def row_like(self, cells: tuple[Label, ...]) -> tuple[Label, ...]:
         """A row of cells, each of the type that its column has here."""
         return tuple(map(converted, cells, self._examples)) if self._examples else cells
 
-    def item_like(self, cells: tuple[Any, ...], name: Any = None) -> Any:
+    def item_like(self, cells: tuple[Label, ...], name: Label = None) -> Label:
         """A row of cells in the form of the items, which is what a simulator expects."""
         first = self.items[0]
         cells = self.row_like(cells)
@@ -151,7 +156,7 @@ class Axis:
         missing = [x for x in names if x not in given]
         raise ValueError(f"{name} lacks the column(s) {missing}; give all of {names}.")
 
-    def exact(self, label: Any) -> int | None:
+    def exact(self, label: Label) -> int | None:
         """The position of the label that equals this one, if there is one."""
         try:
             key = self._key(label)
@@ -160,11 +165,12 @@ class Axis:
         found = (self._positions.get(form) for form in (key, (key,), _unwrapped(key)))
         return next((position for position in found if position is not None), None)
 
-    def position(self, label: Any) -> int:
+    def position(self, label: Label) -> int:
         """The position of a label. Numbers match up to float32 rounding."""
         if type(label) in (float, int, str) and label in self._positions:
             return self._positions[label]
-        if (position := self.exact(label)) is not None:
+        position = self.exact(label)
+        if position is not None:
             return position
         try:
             found = self._rounded.find(_unwrapped(self._key(label)))
@@ -172,7 +178,7 @@ class Axis:
             found = []
         return self.only(label, found)
 
-    def candidates(self, cell: Any) -> list[int]:
+    def candidates(self, cell: Label) -> list[int]:
         """The positions of the labels that a table's cell may stand for, even after a CSV file."""
         try:
             key = _unwrapped(self._key(cell))
@@ -185,12 +191,12 @@ class Axis:
         alike = self._written.find(through_text(key))
         return sorted({*found, *(p for p in alike if not text_differs(self._keys[p], key))})
 
-    def matches(self, cell: Any) -> list[int]:
+    def matches(self, cell: Label) -> list[int]:
         """The position of the label that equals a cell, or if there is none, its `candidates`."""
         position = self.exact(cell)
         return self.candidates(cell) if position is None else [position]
 
-    def only(self, label: Any, found: list[int]) -> int:
+    def only(self, label: Label, found: list[int]) -> int:
         """The one position found for a label. None, or several, is an error."""
         if len(found) == 1:
             return found[0]
@@ -202,20 +208,22 @@ class Axis:
                 "dtype=str and keep_default_na=False."
             )
         nearest = labels.nearest_label(label, self.labels)
-        texts = [brief(label), brief(nearest)]
-        if len({unicodedata.normalize("NFKC", text) for text in texts}) == 1:
-            texts = [ascii(label), ascii(nearest)]  # They would look the same.
-        hint = f"The nearest is {texts[1]}."
-        kinds = type(label), type(nearest)
-        if kinds[0] is not kinds[1] and kinds[0].__qualname__ == kinds[1].__qualname__:
-            hint += f" Their class {kinds[0].__name__} was defined again since the space was made."
-        raise ValueError(f"Unknown {self.kind} {texts[0]}; use one from the space. {hint}")
+        given_text = brief(label)
+        nearest_text = brief(nearest)
+        if unicodedata.normalize("NFKC", given_text) == unicodedata.normalize("NFKC", nearest_text):
+            given_text = ascii(label)  # They would look the same.
+            nearest_text = ascii(nearest)
+        hint = f"The nearest is {nearest_text}."
+        kind = type(label)
+        if kind is not type(nearest) and kind.__qualname__ == type(nearest).__qualname__:
+            hint += f" Their class {kind.__name__} was defined again since the space was made."
+        raise ValueError(f"Unknown {self.kind} {given_text}; use one from the space. {hint}")
 
-    def _key(self, label: Any) -> Hashable:
+    def _key(self, label: Label) -> Hashable:
         is_label = isinstance(label, Mapping) and self.names is None
         return key_of(label if is_label else self.by_name(self.kind, label))
 
-    def _enter(self, position: int, label: Any) -> None:
+    def _enter(self, position: int, label: Label) -> None:
         name = f"{self.kind}s"
         if any(map(labels.is_missing, cells_of(label))):
             raise ValueError(
@@ -235,7 +243,7 @@ class Axis:
             )
 
     @cached_property
-    def _examples(self) -> list[Any]:
+    def _examples(self) -> list[Label]:
         """A cell of each column, or None for a column that has several types."""
         rows = list(map(cells_of, self.labels))
         if len(set(map(len, rows))) > 1:
@@ -244,7 +252,7 @@ class Axis:
         return [cells[0] if len(set(map(type, cells))) == 1 else None for cells in columns]
 
     @cached_property
-    def _keys(self) -> list[Any]:
+    def _keys(self) -> list[Hashable]:
         return [_unwrapped(key) for key in self._positions]
 
     @cached_property
@@ -264,8 +272,9 @@ class Axis:
         for position, (label, cell) in enumerate(zip(self.labels, column, strict=True)):
             for form in (label, cell, _unwrapped(label)):
                 spellings[str(form)].add(position)
-            if isinstance(self._keys[position], str):  # An enum's value is not what it prints.
-                spellings[self._keys[position]].add(position)
+            key = self._keys[position]
+            if isinstance(key, str):  # An enum's value is not what it prints.
+                spellings[key].add(position)
         return dict(spellings)
 
 
@@ -276,7 +285,7 @@ def is_default(index: pd.Index | None) -> bool:
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def fresh(item: Any) -> Any:
+def fresh(item: Label) -> Label:
     """An arm or a context, copied if a simulator could change it."""
     if type(item) in (float, int, str, tuple):
         return item
@@ -285,6 +294,6 @@ def fresh(item: Any) -> Any:
     return copy.copy(item) if isinstance(item, np.ndarray | pd.Series | list | dict) else item
 
 
-def _unwrapped(key: Any) -> Any:
+def _unwrapped(key: Hashable) -> Hashable:
     """A row of one cell stands for that cell."""
     return key[0] if isinstance(key, tuple) and len(key) == 1 else key

@@ -1,17 +1,17 @@
 """Giving a new cell the type of its column, so that a simulator meets only one."""
 
 from datetime import date, datetime, time, timedelta
-from typing import Any
 
 import pandas as pd
 
 from botorch_crs._utils.checks import is_number
+from botorch_crs.space.labels import Label
 from botorch_crs.space.matching import parse
 
 _MOMENTS = date | time | timedelta | pd.Period
 
 
-def converted(cell: Any, example: Any) -> Any:
+def converted(cell: Label, example: Label) -> Label:
     """A cell as the type of `example`. One that would lose anything by it stays as it is."""
     if is_number(cell) and is_number(example):
         return _as_number_like(cell, example)
@@ -31,7 +31,7 @@ def converted(cell: Any, example: Any) -> Any:
     return value if isinstance(value, type(example)) else cell
 
 
-def _as_number_like(number: Any, example: Any) -> Any:
+def _as_number_like(number: Label, example: Label) -> Label:
     try:
         alike = type(example)(number if isinstance(example, int | float) else str(number))
     except (ArithmeticError, TypeError, ValueError):
@@ -48,7 +48,7 @@ def _as_date_like(moment: pd.Timestamp, example: date) -> date:
     return moment if isinstance(example, pd.Timestamp) else moment.to_pydatetime(warn=False)
 
 
-def _as_text_like(value: Any, example: str) -> str:
+def _as_text_like(value: date | time | timedelta | pd.Period, example: str) -> str:
     """ISO text, with no more of the time than the example has, unless it is needed."""
     if isinstance(value, timedelta | pd.Period):
         return str(value)

@@ -2,7 +2,7 @@
 
 import heapq
 import itertools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,18 @@ from numpy.typing import NDArray
 
 from botorch_crs.space.columns import Columns
 
+Floats = NDArray[np.float64]
+
 _LEVEL_WEIGHT = 2.0  # Another level is as far off as two typical values of a numeric column are.
+
+
+class _Split(NamedTuple):
+    """A cell, and the column to split it by. The cell of the largest scatter sorts first."""
+
+    minus_scatter: float
+    tie_breaker: int
+    column: int
+    rows: NDArray[np.int64]
 
 
 def divide(
@@ -22,27 +33,30 @@ def divide(
     again and again. Levels are split first, until they take half of the cells.
     """
     points = columns.warp(torch.as_tensor(points, device="cpu")).numpy()
-    deviation, is_level = points.std(axis=0), np.isin(range(len(columns)), columns.categorical)
+    deviation = points.std(axis=0)
+    is_level = np.isin(range(len(columns)), columns.categorical)
     unit = np.where(deviation > 0, deviation, 1)
     points = np.where(is_level, points, (points - points[0]) / unit)
-    cells, tie_breaker = [np.arange(len(points))], itertools.count()
+    cells = [np.arange(len(points))]
+    tie_breaker = itertools.count()
 
-    def entry(rows: NDArray[np.int64], among: NDArray[np.bool_]) -> tuple[Any, ...]:
+    def best_split(rows: NDArray[np.int64], among: NDArray[np.bool_]) -> _Split:
         scatter = _scatter(points[rows], weights[rows], is_level) * among
-        return -scatter.max(), next(tie_breaker), scatter.argmax(), rows
+        return _Split(-scatter.max(), next(tie_breaker), int(scatter.argmax()), rows)
 
     for among, most in ((is_level, size // 2), (np.ones_like(is_level), size)):
-        queue = sorted(entry(rows, among) for rows in cells)
-        while len(queue) < most and queue[0][0] < 0:
-            _, _, column, rows = heapq.heappop(queue)
-            first = _first_half(points[rows, column], weights[rows], is_level[column])
+        queue = sorted(best_split(rows, among) for rows in cells)
+        while len(queue) < most and queue[0].minus_scatter < 0:
+            split = heapq.heappop(queue)
+            rows = split.rows
+            first = _first_half(points[rows, split.column], weights[rows], is_level[split.column])
             for part in (rows[first], rows[~first]):
-                heapq.heappush(queue, entry(part, among))
-        cells = [rows for *_, rows in queue]
+                heapq.heappush(queue, best_split(part, among))
+        cells = [split.rows for split in queue]
     return sorted(cells, key=lambda rows: rows[0])
 
 
-def _scatter(points: Any, weights: Any, is_level: Any) -> NDArray[np.float64]:
+def _scatter(points: Floats, weights: Floats, is_level: NDArray[np.bool_]) -> Floats:
     total = weights.sum()
     scatter = weights @ (points - weights @ points / total) ** 2
     for column in np.flatnonzero(is_level):
@@ -51,12 +65,12 @@ def _scatter(points: Any, weights: Any, is_level: Any) -> NDArray[np.float64]:
     return scatter * (np.ptp(points, axis=0) > 0)
 
 
-def _level_weights(codes: Any, weights: Any) -> tuple[Any, Any]:
+def _level_weights(codes: Floats, weights: Floats) -> tuple[NDArray[np.intp], np.ndarray]:
     level = np.unique(codes, return_inverse=True)[1]
     return level, np.bincount(level, weights)
 
 
-def _first_half(values: Any, weights: Any, is_level: bool) -> NDArray[np.bool_]:
+def _first_half(values: Floats, weights: Floats, is_level: bool) -> NDArray[np.bool_]:
     if is_level:  # The levels go to the halves in turn, from the commonest on.
         level, totals = _level_weights(values, weights)
         return np.argsort(np.argsort(-totals, kind="stable"))[level] % 2 == 0

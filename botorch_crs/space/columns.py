@@ -3,24 +3,31 @@
 import math
 import re
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from datetime import date, time, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import is_blank, key_of, nearest_label, plain
+from botorch_crs.space.labels import Label, is_blank, key_of, nearest_label, plain
 from botorch_crs.space.matching import parse
 
-NUMBER, LOG, DATE, ZONED_DATE, DURATION = "number", "log", "date", "zoned date", "duration"
-TIME, ORDERED, LEVELS = "time", "ordered", "levels"
+NUMBER = "number"
+LOG = "log"
+DATE = "date"
+ZONED_DATE = "zoned date"
+DURATION = "duration"
+TIME = "time"
+ORDERED = "ordered"
+LEVELS = "levels"
 
 _PERIOD = re.compile(r"\d{4}(-(0[1-9]|1[0-2])|Q[1-4])")
 _REMEDIES = {
@@ -46,10 +53,10 @@ class Column:
     """
 
     kind: str = NUMBER
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Label, ...] = ()
     scale: float = 0.0
 
-    def read(self, cell: Any) -> tuple[Any, float]:
+    def read(self, cell: Label) -> tuple[Label, float]:
         """A cell, which may have been through a CSV file, as the column has it; and its feature."""
         if is_blank(cell):
             return self._level(cell, required=True)
@@ -74,11 +81,11 @@ class Column:
         moment = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
         return read, moment.timestamp() / 86_400
 
-    def knows(self, cell: Any) -> bool:
+    def knows(self, cell: Label) -> bool:
         """False for a level that is not among `levels`."""
         return not self.levels or self._axis.exact(cell) is not None
 
-    def _level(self, cell: Any, *, required: bool = False) -> tuple[Any, float]:
+    def _level(self, cell: Label, *, required: bool = False) -> tuple[Label, float]:
         found = self._axis.matches(cell) if self.levels else []
         if len(found) == 1:
             return self.levels[found[0]], found[0]
@@ -100,11 +107,11 @@ class Column:
 class Cells(NamedTuple):
     """A table that was read: a list of cells per column, and `n x d` features."""
 
-    columns: list[list[Any]]
+    columns: list[list[Label]]
     features: NDArray[np.float64]
 
     @property
-    def rows(self) -> list[tuple[Any, ...]]:
+    def rows(self) -> list[tuple[Label, ...]]:
         """The n rows."""
         return list(zip(*self.columns, strict=True))
 
@@ -129,7 +136,8 @@ class Columns(tuple[Column, ...]):
 
     def read(self, name: str, table: pd.DataFrame) -> Cells:
         """The cells and features of a table with these columns. An error names the faulty cell."""
-        columns, features = [], np.empty(table.shape)
+        columns = []
+        features = np.empty(table.shape)
         for j, (column, (label, cells)) in enumerate(zip(self, table.items(), strict=True)):
             own, features[:, j] = read_column(column, name, label, cells)
             columns.append(own)
@@ -145,7 +153,8 @@ class Columns(tuple[Column, ...]):
                     "`read_csv` makes of it."
                 )
             levels = distinct(own) if column.levels else ()
-            if new := [cell for cell in levels if not column.knows(cell)]:
+            new = [cell for cell in levels if not column.knows(cell)]
+            if new:
                 more = f", and {len(new) - 1:,} more" if len(new) > 1 else ""
                 warn(
                     f"Column {label!r} of {name} has the level {brief(new[0])}, which the space "
@@ -174,7 +183,8 @@ class Columns(tuple[Column, ...]):
     def distances(self, points: Tensor, others: Tensor, known: Tensor) -> Tensor:
         """Between n and m features, `n x m`. The range of a column among the `known` features
         counts 1, and so does another level."""
-        levels, (low, high) = self.categorical, self.warp(known).aminmax(dim=0)
+        levels = self.categorical
+        low, high = self.warp(known).aminmax(dim=0)
         scale = (high - low).where(high > low, 1.0).reciprocal()
         scale[levels] = 0
         left, right = ((self.warp(x) - low) * scale for x in (points, others))
@@ -183,7 +193,9 @@ class Columns(tuple[Column, ...]):
             return apart
         return (apart.square() + torch.cdist(points[:, levels], others[:, levels], p=0)).sqrt()
 
-    def one_hot(self, values: NDArray[np.float64], features: NDArray[np.float64]) -> NDArray[Any]:
+    def one_hot(
+        self, values: NDArray[np.float64], features: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
         """`n x d` values, with an indicator per level in place of each categorical column."""
         parts = [
             features[:, [j]] == np.arange(len(column.levels))
@@ -202,12 +214,15 @@ def warped(points: Tensor, scales: dict[int, float]) -> Tensor:
     return torch.stack([(x / scales[j]).asinh() if j in scales else x for j, x in parts], -1)
 
 
-def read_column(column: Column, name: str, label: Any, cells: pd.Series) -> tuple[list[Any], Any]:
+def read_column(
+    column: Column, name: str, label: Label, cells: pd.Series
+) -> tuple[list[Label], ArrayLike]:
     """`Column.read` of each cell of the column `label` of the argument `name`."""
     is_numeric = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf"
     if is_numeric and column.kind in (NUMBER, LOG) and np.isfinite(cells).all():
         return cells.tolist(), cells.to_numpy(float)
-    found, remembered = [], dict[Any, tuple[Any, float]]()
+    found = []
+    remembered: dict[object, tuple[Label, float]] = {}
     for row, cell in zip(cells.index, cells.tolist(), strict=True):
         try:
             key = type(cell), key_of(cell)
@@ -221,13 +236,13 @@ def read_column(column: Column, name: str, label: Any, cells: pd.Series) -> tupl
     return [cell for cell, _ in found], [feature for _, feature in found]
 
 
-def _faulty(name: str, label: Any, row: Any, cell: Any, complaint: str) -> ValueError:
+def _faulty(name: str, label: Label, row: Label, cell: Label, complaint: str) -> ValueError:
     return ValueError(
         f"Row {plain(row)!r} of {name} has {brief(cell)} in column {label!r}, which {complaint}."
     )
 
 
-def kind_of(value: Any) -> str:
+def kind_of(value: Label) -> str:
     """The kind of column that a value belongs in."""
     if is_number(value) and math.isfinite(value):
         return NUMBER
@@ -238,12 +253,12 @@ def kind_of(value: Any) -> str:
     return DURATION if isinstance(value, timedelta) else LEVELS
 
 
-def distinct(cells: Any) -> tuple[Any, ...]:
+def distinct(cells: Iterable[Label]) -> tuple[Label, ...]:
     """Each level once, in order of appearance."""
     return tuple({key_of(cell): plain(cell) for cell in cells}.values())
 
 
-def _reordered(column: Column, name: str, label: Any, cells: pd.Series, new: Any) -> Column:
+def _reordered(column: Column, name: str, label: Label, cells: pd.Series, new: Label) -> Column:
     order = distinct(cells.dtype.categories) if getattr(cells.dtype, "ordered", False) else ()
     if tuple(filter(column.knows, order)) != column.levels:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 from botorch_crs._utils.checks import SIZE_LIMIT, as_floats, as_integer, brief, names_of
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
-from botorch_crs.space.labels import pick, shared_names
+from botorch_crs.space.labels import Label, pick, shared_names
 
 _LOWER = re.compile(r"(?i)(lo|low|lower|min|minimum|lb|left|start)([_ ].*)?")
 _UPPER = re.compile(r"(?i)(hi|high|upper|max|maximum|ub|right|stop|end)([_ ].*)?")
 _MOST_NUMBERS = 10**8
 
 
-def read_bounds(bounds: Any, name: str = "bounds") -> NDArray[np.float64]:
+def read_bounds(bounds: object, name: str = "bounds") -> NDArray[np.float64]:
     """A `2 x d` box, lower bounds first, as in BoTorch. `(low, high)` is a box with d = 1."""
     table = _labelled_box(bounds, name)
     box = as_floats(name, bounds if table is None else table)
@@ -34,15 +34,16 @@ def read_bounds(bounds: Any, name: str = "bounds") -> NDArray[np.float64]:
     return box
 
 
-def bounded_features(bounds: Any) -> list[Any] | None:
+def bounded_features(bounds: object) -> list[Label] | None:
     """The names that a box gives to its features, if it does."""
     table = _labelled_box(bounds, "bounds")
     return None if table is None or isinstance(table.columns, pd.RangeIndex) else list(table)
 
 
-def _labelled_box(bounds: Any, name: str) -> pd.DataFrame | None:
+def _labelled_box(bounds: object, name: str) -> pd.DataFrame | None:
     """A box that has labels, with its ends as the rows: the lower, then the upper."""
-    table = bounds = as_pandas(bounds)
+    bounds = as_pandas(bounds)
+    table = bounds
     if not isinstance(bounds, pd.DataFrame):
         outer = names_of(bounds)
         rows = bounds if outer is None else pick(bounds, outer)
@@ -52,9 +53,10 @@ def _labelled_box(bounds: Any, name: str) -> pd.DataFrame | None:
         cells = as_floats(name, rows if inner is None else [pick(row, inner) for row in rows])
         table = pd.DataFrame(cells, outer, inner)
     for side in (table, table.T):
-        ends = [[x for x in side.index if end.fullmatch(str(x))] for end in (_LOWER, _UPPER)]
-        if len(side) == 2 and all(ends):
-            return side.loc[ends[0] + ends[1]]
+        lower = [label for label in side.index if _LOWER.fullmatch(str(label))]
+        upper = [label for label in side.index if _UPPER.fullmatch(str(label))]
+        if len(side) == 2 and lower and upper:
+            return side.loc[lower + upper]
     if table.shape == (2, 2) and any(isinstance(label, str) for label in table.index):
         raise ValueError(
             f"{name} has the rows {list(table.index)}, which may be ends or features; call the "
@@ -63,17 +65,17 @@ def _labelled_box(bounds: Any, name: str) -> pd.DataFrame | None:
     return table
 
 
-def as_points(size: Any, width: int, name: str = "size") -> int:
+def as_points(size: object, width: int, name: str = "size") -> int:
     """Read a number of points with `width` features each."""
     return as_size(name, size, most=min(SIZE_LIMIT, _MOST_NUMBERS // width))
 
 
-def uniform_marginals(box: NDArray[np.float64]) -> list[Any]:
+def uniform_marginals(box: NDArray[np.float64]) -> list[object]:
     """The marginals of the uniform distribution on a `2 x d` box."""
     return [scipy.stats.uniform(low, high - low) for low, high in box.T]
 
 
-def _marginals(distribution: Any, name: str) -> list[Any]:
+def _marginals(distribution: object, name: str) -> list[Any]:
     parts = list(distribution) if isinstance(distribution, Sequence) else [distribution]
     if not parts or not all(hasattr(part, "ppf") or hasattr(part, "icdf") for part in parts):
         raise TypeError(
@@ -83,11 +85,19 @@ def _marginals(distribution: Any, name: str) -> list[Any]:
     return parts
 
 
-def _is_multivariate_normal(distribution: Any) -> bool:
+class _MultivariateNormal(Protocol):
+    """What is used of SciPy's."""
+
+    dim: int
+    mean: NDArray[np.float64]
+    cov: NDArray[np.float64]
+
+
+def _is_multivariate_normal(distribution: object) -> TypeGuard[_MultivariateNormal]:
     return hasattr(distribution, "cov_object")
 
 
-def dimension_of(distribution: Any, name: str = "distribution") -> int:
+def dimension_of(distribution: object, name: str = "distribution") -> int:
     """The number of features of a distribution that `through_quantiles` takes."""
     if _is_multivariate_normal(distribution):
         return int(distribution.dim)
@@ -95,7 +105,7 @@ def dimension_of(distribution: Any, name: str = "distribution") -> int:
 
 
 def through_quantiles(
-    unit: NDArray[np.float64], distribution: Any, name: str = "distribution"
+    unit: NDArray[np.float64], distribution: object, name: str = "distribution"
 ) -> NDArray[np.float64]:
     """Map `n x d` points of the unit cube onto a distribution.
 
@@ -110,7 +120,7 @@ def through_quantiles(
 
 
 def sobol_points(
-    distribution: Any, size: int, seed: int = 0, name: str = "distribution"
+    distribution: object, size: int, seed: int = 0, name: str = "distribution"
 ) -> NDArray[np.float64]:
     """`size x d` scrambled Sobol points that follow a distribution."""
     width = dimension_of(distribution, name)

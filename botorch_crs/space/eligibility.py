@@ -14,6 +14,7 @@ from botorch_crs.space import labels
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.axis import Axis, fresh
 from botorch_crs.space.columns import Columns
+from botorch_crs.space.labels import Label
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
@@ -64,7 +65,7 @@ class Eligibility(NamedTuple):
         return self.feasible[:, _nearest(own, cases, points[:, self.deciding])]
 
 
-def read_feasible(given: Any, arms: Axis, cases: Any, index: pd.Index) -> Flags:
+def read_feasible(given: object, arms: Axis, cases: Any, index: pd.Index) -> Flags:
     """The argument `feasible` as `K x n` booleans, for n `cases` whose rows have this index."""
     if callable(given):
         return _ask(given, arms, labels.items_of(cases))
@@ -81,7 +82,7 @@ def read_feasible(given: Any, arms: Axis, cases: Any, index: pd.Index) -> Flags:
     return array.astype(bool)
 
 
-def _ask(feasible: Callable[[Any, Any], Any], arms: Axis, contexts: list[Any]) -> Flags:
+def _ask(feasible: Callable[[Label, Label], object], arms: Axis, contexts: list[Label]) -> Flags:
     answers = np.empty((len(arms), len(contexts)), dtype=bool)
     for k, j in np.ndindex(answers.shape):
         answer = labels.plain(feasible(arms.label_at(k), fresh(contexts[j])))
@@ -117,7 +118,10 @@ def _deciding_columns(
     fewest = misses(deciding)
     for column in range(points.shape[1]):
         others = [j for j in deciding if j != column]
-        if others and (found := misses(others)) <= fewest and suffice(others):
+        if not others:
+            continue
+        found = misses(others)
+        if found <= fewest and suffice(others):
             deciding = others
             fewest = found
     return deciding

@@ -26,17 +26,18 @@ IF_ANOTHER_SPACE = "Make a new Study of it, and give that this one's trials by `
 
 def grown(
     space: Space,
-    arms: Any = None,
-    contexts: Any = None,
+    arms: object = None,
+    contexts: object = None,
     *,
-    weights: Any = None,
-    feasible: Any = None,
-    arm_features: Any = None,
+    weights: object = None,
+    feasible: object = None,
+    arm_features: object = None,
 ) -> Space:
     """The arguments are those of `Study.extend`."""
     if arms is None and contexts is None:
         raise ValueError("arms and contexts are both None; give some of either to add.")
-    (old_arms, old_contexts), layout = space.axes, space.layout
+    old_arms, old_contexts = space.axes
+    layout = space.layout
     all_arms, arm_columns = _extended(old_arms, layout.arm_columns, arms)
     all_contexts, columns = _extended(old_contexts, layout.columns, contexts)
     axes = all_arms, all_contexts
@@ -86,7 +87,7 @@ def grown_noise(before: Space, space: Space, old: KnownNoise, given: object) -> 
     return space.read_grid("noise_variance", joined).tolist()
 
 
-def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Columns | None]:
+def _extended(axis: Axis, columns: Columns | None, given: object) -> tuple[Axis, Columns | None]:
     name = f"{axis.kind}s"
     if given is None:
         return axis, columns
@@ -100,7 +101,8 @@ def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Co
     table = labels.as_collection(name, read_table(name, given, axis))
     rows = list(table.itertuples(index=False, name=None))
     if columns is not None:
-        old, columns = columns, columns.grown(name, table)
+        old = columns
+        columns = old.grown(name, table)
         for before, after, (label, cells) in zip(old, columns, table.items(), strict=True):
             if after != before and not isinstance(cells.dtype, pd.CategoricalDtype):
                 warn_of_spellings(name, label, after.levels)
@@ -110,10 +112,17 @@ def _extended(axis: Axis, columns: Columns | None, given: Any) -> tuple[Axis, Co
 
 
 def _joined(
-    name: str, given: Any, old: Any, fill: Any, axes: tuple[Axis, ...], *, may_change: bool = False
+    name: str,
+    given: Any,
+    old: np.ndarray,
+    fill: bool | float | None,
+    axes: tuple[Axis, ...],
+    *,
+    may_change: bool = False,
 ) -> NDArray[np.float64]:
     """A table over `axes`: one number, a table of what is new, or a table of everything."""
-    shape, before = tuple(map(len, axes)), tuple(map(slice, old.shape))
+    shape = tuple(map(len, axes))
+    before = tuple(map(slice, old.shape))
     given = fill if given is None else given
     if np.ndim(given) == 0 and names_of(given) is None:
         whole = np.full(shape, as_floats(name, given))
@@ -126,9 +135,11 @@ def _joined(
         part = [axis.part(old.shape[j]) if j in longer else axis for j, axis in enumerate(axes)]
         shapes.insert(0, tuple(map(len, part)))
         with suppress(ValueError):  # Its labels may be those of the whole.
-            if (table := as_floats(name, aligned(name, given, *part))).shape == shapes[0]:
+            table = as_floats(name, aligned(name, given, *part))
+            if table.shape == shapes[0]:
                 return np.concatenate([old, table], longer[0])
-    if (table := as_floats(name, aligned(name, given, *axes))).shape != shape:
+    table = as_floats(name, aligned(name, given, *axes))
+    if table.shape != shape:
         options = " or ".join(map(str, shapes))
         raise ValueError(f"{name} has shape {table.shape}; give one number, or shape {options}.")
     if not (may_change or np.allclose(table[before], old, rtol=1e-12, atol=0)):
@@ -136,8 +147,9 @@ def _joined(
     return table
 
 
-def _arm_features(space: Space, arms: Axis, given: Any) -> NDArray[np.float64] | None:
-    old, added = space.arm_features, len(arms) - len(space.arms)
+def _arm_features(space: Space, arms: Axis, given: object) -> NDArray[np.float64] | None:
+    old = space.arm_features
+    added = len(arms) - len(space.arms)
     if (given is None) != (old is None or not added):
         remedy = "give them for the new arms" if given is None else "leave them out"
         have = "have none" if old is None else "have features"

@@ -1,7 +1,6 @@
 """Telling the kind of a column from its type and its cells."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,10 +19,13 @@ from botorch_crs.space.columns import (
     kind_of,
     read_column,
 )
+from botorch_crs.space.labels import Label
 from botorch_crs.space.matching import parse
 from botorch_crs.space.suspicions import warn_of_header, warn_of_numbered_dates, warn_of_text
 
-_LEAST_RATIO_FOR_LOGS, _MOST_RATIO, _LOW_MEDIAN = 100, 1e100, 0.2
+_LEAST_RATIO_FOR_LOGS = 100
+_MOST_RATIO = 1e100
+_LOW_MEDIAN = 0.2
 _MOST_COUNTS_AS_LEVELS = 12
 
 
@@ -38,7 +40,7 @@ def numeric_columns(points: NDArray[np.float64]) -> Columns:
     return Columns(map(_numeric, points.T))
 
 
-def _infer(name: str, label: Any, cells: pd.Series, strict: bool) -> Column:
+def _infer(name: str, label: Label, cells: pd.Series, strict: bool) -> Column:
     warn_of_header(name, label)
     if cells.isna().any():  # Reading a blank raises the error that names its row.
         read_column(Column(), name, label, cells[cells.isna()])
@@ -84,7 +86,8 @@ def _infer(name: str, label: Any, cells: pd.Series, strict: bool) -> Column:
 
 def _numeric(values: NDArray[np.float64]) -> Column:
     """Positive numbers go on a log scale if they span two decades, and crowd at the low end."""
-    low, high = float(values.min()), float(values.max())
+    low = float(values.min())
+    high = float(values.max())
     if low <= 0 or not _LEAST_RATIO_FOR_LOGS * low <= high <= _MOST_RATIO * low:
         return Column()
     middle = np.median(values)

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set, Sized
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Set, Sized
 from contextlib import suppress
 from typing import Any, TypeAlias
 
@@ -43,29 +43,29 @@ class Kind:
     name: str
 
 
-class Row(tuple[Any, ...]):
+class Row(tuple[Label, ...]):
     """A row of a table of arms: a tuple whose cells can also be read by their columns' names."""
 
-    _fields: Sequence[Any] = ()
+    _fields: Sequence[Label] = ()
 
     @classmethod
-    def of(cls, cells: Iterable[Any], names: Sequence[Any]) -> "Row":
+    def of(cls, cells: Iterable[Label], names: Sequence[Label]) -> "Row":
         row = cls(cells)
         row._fields = names
         return row
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Label) -> Label:
         if isinstance(key, str) and key not in self._fields:
             raise KeyError(key)
         return super().__getitem__(self._fields.index(key) if isinstance(key, str) else key)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Label:
         if name not in self._fields:
             raise AttributeError(name)
         return self[name]
 
 
-def plain(label: Any) -> Any:
+def plain(label: Label) -> Label:
     """The Python form of a label: scalars unwrapped, rows as tuples."""
     if type(label) in (float, int, str):
         return label
@@ -82,7 +82,7 @@ def plain(label: Any) -> Any:
     return label
 
 
-def key_of(label: Any) -> Any:
+def key_of(label: Label) -> Hashable:
     """What a label is looked up by: dicts and dataclasses become tuples. May raise TypeError."""
     label = plain(label)
     if type(label) in (float, int, str):
@@ -103,17 +103,17 @@ def key_of(label: Any) -> Any:
     return key
 
 
-def cells_of(label: Any) -> tuple[Any, ...]:
+def cells_of(label: Label) -> tuple[Label, ...]:
     """The cells of a row, or a single label as a row of one."""
     return label if isinstance(label, tuple) else (label,)
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     """Whether `cell` is None, NaN, NA or NaT."""
     return pd.api.types.is_scalar(cell) and pd.isna(cell)
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: object) -> bool:
     """Whether `cell` is missing, or text of nothing but spaces."""
     return not cell.strip() if isinstance(cell, str) else is_missing(cell)
 
@@ -146,7 +146,7 @@ def without_empty_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
-def at_filled_rows(values: Any, table: Any, axis: int = 0) -> Any:
+def at_filled_rows(values: object, table: object, axis: int = 0) -> Any:
     """What goes with the rows of a table along an `axis`, less the entries of its empty rows."""
     values = as_pandas(values)
     table = as_pandas(table)
@@ -165,22 +165,23 @@ def at_filled_rows(values: Any, table: Any, axis: int = 0) -> Any:
     return np.compress(~empty, as_floats("A table", values), axis)
 
 
-def is_count(value: Any) -> bool:
+def is_count(value: object) -> bool:
     """Whether `value` stands for `range(value)`."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
-def are_numeric(labels: Iterable[Any]) -> bool:
+def are_numeric(labels: Iterable[Label]) -> bool:
     """Whether every label is a number or a row of numbers."""
     return all(is_number(part) for label in labels for part in cells_of(label))
 
 
-def as_collection(name: str, given: Any, table: Any = None) -> Any:
+def as_collection(name: str, given: Any, table: object = None) -> Any:
     """An ordered collection of 1 to `SIZE_LIMIT` items, from one, a count or an iterator.
 
     A count takes the labels of `table`, so that other tables are aligned with that one.
     """
-    given, table = as_pandas(given), as_pandas(table)
+    given = as_pandas(given)
+    table = as_pandas(table)
     if isinstance(given, pd.DataFrame):
         given = without_empty_rows(given)
     if is_count(given):
@@ -199,10 +200,11 @@ def as_collection(name: str, given: Any, table: Any = None) -> Any:
     return given
 
 
-def items_of(collection: Any) -> list[Any]:
+def items_of(collection: Iterable[Label]) -> list[Label]:
     """One item per arm or context, each in the form in which it was given."""
     if isinstance(collection, pd.DataFrame):
-        rows, dtypes = [row for _, row in collection.astype(object).iterrows()], collection.dtypes
+        rows = [row for _, row in collection.astype(object).iterrows()]
+        dtypes = collection.dtypes
         return [row.astype(dtypes.iloc[0]) for row in rows] if dtypes.nunique() == 1 else rows
     if isinstance(collection, Tensor):
         return collection.tolist() if collection.ndim == 1 else list(collection.detach().clone())
@@ -211,20 +213,20 @@ def items_of(collection: Any) -> list[Any]:
     return list(collection)
 
 
-def take(collection: Any, rows: Any) -> Any:
+def take(collection: Any, rows: NDArray[np.int64]) -> Any:
     """The items at some positions, in a container of the same kind."""
     if isinstance(collection, pd.DataFrame | pd.Series):
         return collection.iloc[rows]
     return collection[rows] if hasattr(collection, "shape") else [collection[row] for row in rows]
 
 
-def pick(row: Any, names: Iterable[Any]) -> tuple[Any, ...]:
+def pick(row: Label, names: Iterable[Label]) -> tuple[Label, ...]:
     """The named parts of a Series, dict, record or named tuple."""
     fields = getattr(row, "_fields", None) if isinstance(row, tuple) else None
     return tuple(row[fields.index(name) if fields else name] for name in names)
 
 
-def shared_names(rows: Sequence[Any]) -> list[Any] | None:
+def shared_names(rows: Sequence[Label]) -> list[Label] | None:
     """The names of the first row's parts, if every row has just those."""
     names = names_of(rows[0]) if len(rows) else None
     if names is None or len(set(names)) < len(names):
@@ -232,10 +234,11 @@ def shared_names(rows: Sequence[Any]) -> list[Any] | None:
     return names if all(set(names_of(row) or ()) == set(names) for row in rows) else None
 
 
-def read_features(name: str, given: Any) -> NDArray[np.float64]:
+def read_features(name: str, given: object) -> NDArray[np.float64]:
     """A finite `n x d` array from n numbers or n rows."""
-    if isinstance(given, list | tuple) and (names := shared_names(given)):
-        given = [pick(row, names) for row in given]
+    if isinstance(given, list | tuple):
+        names = shared_names(given)
+        given = [pick(row, names) for row in given] if names else given
     array = as_floats(name, given)
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
         raise ValueError(f"{name} has shape {array.shape}; give n numbers, or an n x d table.")
@@ -244,7 +247,7 @@ def read_features(name: str, given: Any) -> NDArray[np.float64]:
     return array[:, None] if array.ndim == 1 else array
 
 
-def nearest_label(label: Any, labels: Sequence[Any]) -> Any:
+def nearest_label(label: Label, labels: Sequence[Label]) -> Label:
     """The label that a mistaken one most likely meant."""
     with suppress(TypeError, ValueError, OverflowError):  # Unless all are rows of numbers.
         return min(labels, key=lambda known: math.dist(cells_of(known), cells_of(label)))
@@ -255,14 +258,14 @@ def nearest_label(label: Any, labels: Sequence[Any]) -> Any:
     )
 
 
-def label_column(labels: Sequence[Any], positions: Iterable[int]) -> pd.Series:
+def label_column(labels: Sequence[Label], positions: Iterable[int]) -> pd.Series:
     """A table column of labels, with none turned into another type. Position −1 is no label."""
     chosen = [labels[position] if position >= 0 else None for position in positions]
     has_one_type = len(set(map(type, chosen))) == 1
     return as_column(chosen) if has_one_type else pd.Series(chosen, dtype=object)
 
 
-def as_column(cells: Sequence[Any]) -> pd.Series:
+def as_column(cells: Sequence[Label]) -> pd.Series:
     """Cells as the type that pandas infers, unless that is Arrow's text and cannot hold them."""
     try:
         return pd.Series(list(cells))

@@ -39,9 +39,9 @@ class Layout(NamedTuple):
 class Design(NamedTuple):
     """The contexts that stand for a population, with the arguments of their space."""
 
-    contexts: Any
+    contexts: object
     weights: NDArray[np.float64]
-    feasible: Any
+    feasible: object
     layout: Layout
 
 
@@ -84,16 +84,18 @@ def have_metric(columns: Columns) -> bool:
     return len(columns) > 1 or columns[0].kind != LEVELS
 
 
-def context_columns(given: Any) -> tuple[Axis, Columns | None]:
+def context_columns(given: object) -> tuple[Axis, Columns | None]:
     """The axis of some contexts, and their columns unless they are categories."""
-    if (table := typed_table(given)) is None:
+    table = typed_table(given)
+    if table is None:
         axis = Axis("context", given)
         if axis.counted or not labels.are_numeric(axis.labels):
             return axis, None
         return axis, numeric_columns(labels.read_features("contexts", axis.labels))
     if not table.shape[1]:
         raise ValueError("contexts has no columns; give at least one.")
-    columns, axis = infer_columns("contexts", table), Axis("context", given)
+    columns = infer_columns("contexts", table)
+    axis = Axis("context", given)
     features = columns.read("contexts", table).features
     # Dates that are nanoseconds apart, or spelled in two ways, can only be labels.
     distinct = columns.are_numbers or len(np.unique(features, axis=0)) == len(features)
@@ -101,7 +103,7 @@ def context_columns(given: Any) -> tuple[Axis, Columns | None]:
 
 
 def population_design(
-    arms: Axis, contexts: Any, size: int, weights: Any, feasible: Any, seed: int
+    arms: Axis, contexts: object, size: int, weights: object, feasible: object, seed: int
 ) -> Design:
     """The arguments are those of `Space.from_population`."""
     given, table = as_table("contexts", contexts)
@@ -131,11 +133,11 @@ def population_design(
 
 def _categories(
     arms: Axis,
-    given: Any,
+    given: object,
     table: pd.DataFrame,
     columns: Columns,
     weights: NDArray[np.float64],
-    feasible: Any,
+    feasible: object,
 ) -> Design:
     """A design of every category, also those without weight. `feasible` may go by category."""
     members = Members(table, columns, weights)
@@ -157,7 +159,7 @@ def _has_side(table: Any, length: int) -> bool:
     return length in np.shape(list(table.values()) if isinstance(table, Mapping) else table)
 
 
-def arm_columns(arms: Any, arm_features: Any) -> Columns | None:
+def arm_columns(arms: object, arm_features: object) -> Columns | None:
     """The columns of a table of arms, unless other features are given."""
     are_features = isinstance(arms, pd.DataFrame) and arm_features is None
     return infer_columns("arms", arms, strict=False) if are_features else None

@@ -1,10 +1,11 @@
 """The contexts that a policy is meant for: a space's population, or else its own contexts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from botorch_crs.space.labels import Label
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space
 
@@ -16,7 +17,7 @@ class WeightedMembers(NamedTuple):
     points: Tensor
     weights: Tensor
 
-    def context(self, member: int) -> Any:
+    def context(self, member: int) -> Label:
         """One of them, in the form that a simulator expects."""
         population = self.space.population
         if population is None or not self.space.has_metric:
@@ -27,7 +28,8 @@ class WeightedMembers(NamedTuple):
 
 def members_of(space: Space) -> WeightedMembers:
     """All that the space keeps of its population, or without one, its contexts."""
-    if (population := space.population) is None:
+    population = space.population
+    if population is None:
         return WeightedMembers(space, space.features, space.weights)
     weights = space.weights.new_tensor(population.weights)
     return WeightedMembers(space, member_features(space, population), weights / weights.sum())
@@ -49,7 +51,8 @@ def member_features(space: Space, population: Population) -> Tensor:
 
 def population_of(space: Space, who: str) -> Population:
     """The space's population. `who` needs it."""
-    if (population := space.population) is None:
+    population = space.population
+    if population is None:
         raise ValueError(
             f"{who} needs a population, and this space is only a list of contexts; make it with "
             "Space.from_population, from_distribution or from_bounds, or use the mean PCS."

@@ -18,7 +18,8 @@ def without_pairs(
     """
     if not pairs:
         return space
-    narrowed, feasible = copy.copy(space), space.feasible.clone()
+    narrowed = copy.copy(space)
+    feasible = space.feasible.clone()
     feasible[tuple(torch.tensor(list(pairs), device=space.device).T)] = False
     served = feasible.any(0)
     if keep_last:
@@ -26,7 +27,8 @@ def without_pairs(
     else:
         weights = space.weights * served
         weights = weights if weights.any() else served.to(weights)
-        narrowed.feasible, narrowed.weights = feasible, weights / weights.sum()
+        narrowed.feasible = feasible
+        narrowed.weights = weights / weights.sum()
     return narrowed
 
 
@@ -34,5 +36,6 @@ def only_context(space: Space, context: int, arms: Tensor) -> Space:
     """The space in which only some `arms` (`K` booleans) of one context are feasible."""
     narrowed = copy.copy(space)
     own = torch.arange(len(space.contexts), device=space.device) == context
-    narrowed.feasible, narrowed.weights = arms[:, None] & own, own.to(space.weights)
+    narrowed.feasible = arms[:, None] & own
+    narrowed.weights = own.to(space.weights)
     return narrowed

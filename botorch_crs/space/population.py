@@ -1,7 +1,7 @@
 """The cases that a policy will meet, as a sample that is small enough to store and to judge by."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ class Population(NamedTuple):
     judged: int
 
     @classmethod
-    def of_distribution(cls, distribution: Any, seed: int) -> "Population":
+    def of_distribution(cls, distribution: object, seed: int) -> "Population":
         """Sobol points, which are not those of a design with the same seed."""
         size = max(8, min(SAMPLE_SIZE, _MOST_NUMBERS // dimension_of(distribution)))
         return cls.of_sample(sobol_points(distribution, 2 * size, seed + 1), size)
@@ -49,7 +49,8 @@ class Population(NamedTuple):
         if len(members.rows) <= 2 * SAMPLE_SIZE:
             return cls(members.table.iloc[members.rows], members.weights, len(members.rows))
         cells = members.divide(SAMPLE_SIZE)
-        (judged, weights), (offered, _) = (members.draw(cells, rng) for _ in range(2))
+        judged, weights = members.draw(cells, rng)
+        offered, _ = members.draw(cells, rng)
         table = members.table.iloc[np.concatenate([judged, offered])]
         return cls(table, np.tile(weights, 2), len(judged))
 
@@ -107,7 +108,9 @@ class Members:
             return list(np.arange(len(self.rows))[:, None])
         return divide(self._columns, self._points, self.weights, size)
 
-    def draw(self, cells: list[Any], rng: np.random.Generator) -> tuple[Any, Any]:
+    def draw(
+        self, cells: list[NDArray[np.int64]], rng: np.random.Generator
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """The table's row of one random member per cell, and the cells' weights."""
         totals = np.array([self.weights[cell].sum() for cell in cells])
         pairs = zip(cells, totals, strict=True)
@@ -129,7 +132,7 @@ def _check_feasible(feasible: NDArray[np.bool_], first: NDArray[np.int64], index
         )
 
 
-def member_weights(weights: Any, table: pd.DataFrame) -> NDArray[np.float64]:
+def member_weights(weights: object, table: pd.DataFrame) -> NDArray[np.float64]:
     """The argument `weights`: a number per row. A Series is read by the table's index."""
     if weights is None:
         return np.ones(len(table))

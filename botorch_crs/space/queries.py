@@ -12,6 +12,7 @@ from botorch_crs._utils.checks import as_floats, brief, names_of
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
+from botorch_crs.space.labels import Label
 
 
 class Features(NamedTuple):
@@ -20,9 +21,10 @@ class Features(NamedTuple):
     points: Tensor
 
 
-def read_table(name: str, contexts: Any, axis: Axis) -> pd.DataFrame:
+def read_table(name: str, contexts: object, axis: Axis) -> pd.DataFrame:
     """One context or many as a table, with the axis's columns in their order."""
-    width, rows = len(axis.shown), _in_rows(name, contexts, axis, has_metric=True)
+    width = len(axis.shown)
+    rows = _in_rows(name, contexts, axis, has_metric=True)
     if isinstance(rows, pd.DataFrame) and rows.shape[1] == width:
         return rows.set_axis(axis.names or axis.shown, axis=1)
     if isinstance(rows, pd.DataFrame) and rows.shape[1] == 1 and axis.shows_whole:
@@ -34,7 +36,8 @@ def read_table(name: str, contexts: Any, axis: Axis) -> pd.DataFrame:
         rows = [rows]
     rows = [labels.plain(axis.by_name(name, row)) for row in labels.items_of(rows)]
     if len(rows) == width > 1 and not any(isinstance(row, tuple) for row in rows):
-        rows, index = [tuple(rows)], None
+        rows = [tuple(rows)]
+        index = None
     for position, row in enumerate(rows):
         if len(labels.cells_of(row)) != width:
             raise ValueError(
@@ -48,9 +51,10 @@ def read_table(name: str, contexts: Any, axis: Axis) -> pd.DataFrame:
     return pd.DataFrame(cells, index, axis.names or axis.shown, dtype=object)
 
 
-def read_points(name: str, contexts: Any, axis: Axis) -> NDArray[np.float64]:
+def read_points(name: str, contexts: object, axis: Axis) -> NDArray[np.float64]:
     """The `n x d` features of numeric contexts."""
-    width, rows = len(axis.shown), _in_rows(name, contexts, axis, has_metric=True)
+    width = len(axis.shown)
+    rows = _in_rows(name, contexts, axis, has_metric=True)
     if isinstance(rows, list | tuple):
         rows = [row if type(row) is float else axis.by_name(name, row) for row in rows]
     array = np.atleast_1d(as_floats(name, rows))
@@ -65,7 +69,7 @@ def read_points(name: str, contexts: Any, axis: Axis) -> NDArray[np.float64]:
     return points
 
 
-def read_categories(name: str, contexts: Any, axis: Axis) -> list[int]:
+def read_categories(name: str, contexts: object, axis: Axis) -> list[int]:
     """The positions of contexts that are categories."""
     rows = _in_rows(name, contexts, axis, has_metric=False)
     is_label = isinstance(rows, tuple) and axis.exact(rows) is not None
@@ -78,14 +82,14 @@ def read_categories(name: str, contexts: Any, axis: Axis) -> list[int]:
     return [axis.position(row) for row in labels.items_of(rows)]
 
 
-def _position_of_row(row: tuple[Any, ...], axis: Axis) -> int:
+def _position_of_row(row: tuple[Label, ...], axis: Axis) -> int:
     """The position of the category in a table's row, which may have been through a CSV file."""
     blank = any(map(labels.is_missing, row))
     found = [] if blank or axis.exact(row) is not None else axis.candidates(row)
     return axis.only(row, found) if found else axis.position(row)
 
 
-def index_of(contexts: Any, axis: Axis, *, has_metric: bool) -> pd.Index | None:
+def index_of(contexts: object, axis: Axis, *, has_metric: bool) -> pd.Index | None:
     """The index of the frame or the columns that hold the contexts, if they have one."""
     rows = _in_rows("contexts", contexts, axis, has_metric=has_metric)
     return rows.index if isinstance(rows, pd.Series | pd.DataFrame) else None

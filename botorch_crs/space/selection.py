@@ -1,15 +1,15 @@
 """What every procedure returns: an arm per context, as a table and as a policy."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import html_table, join_columns
-from botorch_crs.space.labels import empty_rows, label_column, without_empty_rows
+from botorch_crs.space.labels import Label, empty_rows, label_column, without_empty_rows
 from botorch_crs.space.space import Space
 from botorch_crs.space.tables import table_of, with_arm_columns
 from botorch_crs.space.texts import as_texts, label_texts
@@ -31,15 +31,16 @@ class Policy(ABC):
     def __init__(self, space: Space) -> None:
         self.space = space
 
-    def __call__(self, contexts: Any) -> list[Any]:
+    def __call__(self, contexts: object) -> list[Label]:
         """The labels of the arms for n contexts, given as for `Space`. An empty row gets None."""
         contexts = as_pandas(contexts)
-        if isinstance(contexts, pd.DataFrame) and (empty := empty_rows(contexts)).any():
+        empty = empty_rows(contexts) if isinstance(contexts, pd.DataFrame) else ()
+        if np.any(empty):
             arms = iter(self(without_empty_rows(contexts)))
             return [None if is_empty else next(arms) for is_empty in empty]
         return [self.space.arm_at(index) for index in self.indices(contexts).tolist()]
 
-    def indices(self, contexts: Any) -> Tensor:
+    def indices(self, contexts: object) -> Tensor:
         """The indices of the arms for n contexts, `n`."""
         return self._choose(self.space.features_of(contexts))
 
@@ -81,7 +82,7 @@ class Selection:
         self._maximize = maximize
 
     @property
-    def best(self) -> list[Any]:
+    def best(self) -> list[Label]:
         """The chosen arms' labels, C of them."""
         return [self.space.arm_at(index) for index in self.best_index.tolist()]
 
@@ -115,8 +116,9 @@ class Selection:
     def _headline(self) -> str:
         return f"Selection from {int(self.counts.sum()):,} samples."
 
-    def _columns(self) -> dict[str, Any]:
-        best, second = self.best_index[None], self._runners_up()
+    def _columns(self) -> dict[str, pd.Series | Tensor]:
+        best = self.best_index[None]
+        second = self._runners_up()
         merit = self._merit()
         gap = (merit.gather(0, best) - merit.gather(0, second.clamp_min(0)[None]))[0]
         return {

@@ -1,8 +1,8 @@
 """The grid of arms and contexts: users' labels on one side, indices and tensors on the other."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from botorch_crs.space.distributions import (
     sobol_points,
     uniform_marginals,
 )
+from botorch_crs.space.labels import Label
 from botorch_crs.space.layout import (
     Layout,
     arm_columns,
@@ -41,6 +42,8 @@ from botorch_crs.space.tables import context_table, table_of
 from botorch_crs.space.texts import as_texts, brief_texts, label_texts
 
 _MOST_FEATURES = 3 * 10**7  # Of all contexts together. As labels, each takes about 100 bytes.
+
+SomeSpace = TypeVar("SomeSpace", bound="Space")
 
 
 class Space:
@@ -80,10 +83,10 @@ class Space:
         self,
         arms: Any,
         contexts: Any,
-        weights: Any = None,
-        feasible: Any = None,
+        weights: object = None,
+        feasible: object = None,
         *,
-        arm_features: Any = None,
+        arm_features: object = None,
     ) -> None:
         device = _device(contexts, weights, feasible, arm_features)
         if getattr(contexts, "ndim", 1) > 2:
@@ -103,7 +106,9 @@ class Space:
         )
 
     @classmethod
-    def from_arms_by_context(cls, arms: Mapping[Any, Iterable[Any]], weights: Any = None) -> Self:
+    def from_arms_by_context(
+        cls, arms: Mapping[Label, Iterable[Label]], weights: object = None
+    ) -> Self:
         """A space in which each context has arms of its own.
 
         Examples:
@@ -115,7 +120,7 @@ class Space:
         lists = [labels.as_collection(f"arms[{context!r}]", own) for context, own in arms.items()]
         _check_size(max(map(len, lists), default=0), len(lists))
         offered = [{labels.key_of(arm): arm for arm in labels.items_of(own)} for own in lists]
-        every_arm: dict[Any, Any] = {}
+        every_arm: dict[Hashable, Label] = {}
         for own in offered:
             every_arm |= {key: arm for key, arm in own.items() if key not in every_arm}
         _check_size(len(every_arm), len(offered))
@@ -126,10 +131,10 @@ class Space:
     def from_distribution(
         cls,
         arms: Any,
-        distribution: Any,
+        distribution: object,
         size: int = 32,
         *,
-        arm_features: Any = None,
+        arm_features: object = None,
         seed: int = 0,
     ) -> Self:
         """A space whose contexts are `size` Sobol points of a continuous or discrete distribution.
@@ -156,13 +161,13 @@ class Space:
     def from_population(
         cls,
         arms: Any,
-        contexts: Any,
+        contexts: object,
         size: int = 64,
-        weights: Any = None,
+        weights: object = None,
         seed: int = 0,
         *,
-        feasible: Any = None,
-        arm_features: Any = None,
+        feasible: object = None,
+        arm_features: object = None,
     ) -> Self:
         """A space for the cases that the policy will meet, of which `size` start the design.
 
@@ -182,18 +187,29 @@ class Space:
             >>> Space.from_population(["mail", "call"], customers, size=8).shape
             (2, 8)
         """
-        arms, size = labels.as_collection("arms", arms, arm_features), as_size("size", size)
+        arms = labels.as_collection("arms", arms, arm_features)
+        size = as_size("size", size)
         arm_axis = Axis("arm", arms)
         seed = as_integer("seed", seed)
         design = population_design(arm_axis, contexts, size, weights, feasible, seed)
         layout = design.layout._replace(arm_columns=arm_columns(arms, arm_features))
-        axes = arm_axis, Axis("context", design.contexts)
+        context_axis = Axis("context", design.contexts)
         device = _device(design.contexts, arm_features)
-        return assemble(*axes, design.weights, design.feasible, arm_features, layout, device, cls)
+        space = cls.__new__(cls)
+        space._build(
+            arm_axis, context_axis, design.weights, design.feasible, arm_features, layout, device
+        )
+        return space
 
     @classmethod
     def from_bounds(
-        cls, arms: Any, bounds: Any, size: int = 32, *, arm_features: Any = None, seed: int = 0
+        cls,
+        arms: object,
+        bounds: object,
+        size: int = 32,
+        *,
+        arm_features: object = None,
+        seed: int = 0,
     ) -> Self:
         """A space of `size` Sobol points in a `2 x d` box: lower bounds, then upper bounds."""
         box = uniform_marginals(read_bounds(bounds))
@@ -212,7 +228,7 @@ class Space:
         return self.features.device
 
     @property
-    def feature_names(self) -> list[Any]:
+    def feature_names(self) -> list[Label]:
         """The names of the table columns that show a context."""
         return list(self.context_axis.shown)
 
@@ -244,13 +260,13 @@ class Space:
         return moved
 
     @internal
-    def aligned(self, grid: Any, name: str = "The table") -> Any:
+    def aligned(self, grid: object, name: str = "The table") -> object:
         """A `K x C` table in the space's order. One with labels is read by them, or refused."""
         return aligned(name, grid, self.arm_axis, self.context_axis)
 
     @internal
     def read_grid(
-        self, name: str, value: Any, *, signed: bool = False, batch_shape: Sequence[int] = ()
+        self, name: str, value: object, *, signed: bool = False, batch_shape: Sequence[int] = ()
     ) -> Tensor:
         """The argument `name` as `batch_shape x K x C` float64, on the space's device.
 
@@ -261,7 +277,7 @@ class Space:
         return as_grid(name, self.aligned(value, name), shape, self.device, signed=signed)
 
     @internal
-    def read_per_context(self, name: str, value: Any) -> Tensor:
+    def read_per_context(self, name: str, value: object) -> Tensor:
         """The argument `name`, one number or one per context, as `C` float64 of any range."""
         array = as_floats(name, aligned(name, value, self.context_axis))
         size = len(self.contexts)
@@ -272,25 +288,25 @@ class Space:
         return torch.as_tensor(array, device=self.device).expand(size).clone()
 
     @internal
-    def arm_at(self, index: int) -> Any:
+    def arm_at(self, index: int) -> Label:
         """The arm's label, copied if a simulator could change it."""
         return self.arm_axis.label_at(index)
 
     @internal
-    def context_at(self, index: int) -> Any:
+    def context_at(self, index: int) -> Label:
         """The context as it was given, copied if a simulator could change it."""
         return fresh(self.contexts[index])
 
-    def arm_index(self, arm: Any) -> int:
+    def arm_index(self, arm: Label) -> int:
         """The position of an arm's label. Numbers match up to float32 rounding."""
         return self.arm_axis.position(arm)
 
-    def context_index(self, context: Any) -> int:
+    def context_index(self, context: Label) -> int:
         """The position of a context. Numbers match up to float32 rounding."""
         return self.context_axis.position(context)
 
     @internal
-    def features_of(self, contexts: Any, name: str = "contexts") -> Tensor:
+    def features_of(self, contexts: object, name: str = "contexts") -> Tensor:
         """`n x d` features of n contexts, or of one. Only categories must be in the space."""
         columns = self.layout.columns
         if isinstance(contexts, Features):
@@ -302,7 +318,8 @@ class Space:
             return torch.as_tensor(
                 read_points(name, contexts, self.context_axis), device=self.device
             )
-        cells = columns.read(name, table := read_table(name, contexts, self.context_axis))
+        table = read_table(name, contexts, self.context_axis)
+        cells = columns.read(name, table)
         columns.warn_of_new_levels(name, table, cells)
         return torch.as_tensor(cells.features, device=self.device)
 
@@ -377,16 +394,18 @@ class Space:
         self,
         arms: Axis,
         contexts: Axis,
-        weights: Any,
-        feasible: Any,
-        arm_features: Any,
+        weights: object,
+        feasible: object,
+        arm_features: object,
         layout: Layout,
         device: torch.device,
     ) -> None:
         _check_size(len(arms), len(contexts))
-        self.arm_axis, self.context_axis, columns = arms, contexts, layout.columns
-        self.arms: list[Any] = arms.labels
-        self.contexts: list[Any] = contexts.items
+        self.arm_axis = arms
+        self.context_axis = contexts
+        self.arms: list[Label] = arms.labels
+        self.contexts: list[Label] = contexts.items
+        columns = layout.columns
         self.has_metric = columns is not None
         if columns is None or columns.are_numbers:
             known = range(len(contexts)) if columns is None else contexts.labels
@@ -416,8 +435,9 @@ class Space:
                 self._read_arm_features(arm_features), device=device
             )
 
-    def _read_weights(self, weights: Any) -> NDArray[np.float64]:
-        size, weights = len(self.contexts), aligned("weights", weights, self.context_axis)
+    def _read_weights(self, weights: object) -> NDArray[np.float64]:
+        size = len(self.contexts)
+        weights = aligned("weights", weights, self.context_axis)
         array = np.ones(size) if weights is None else as_floats("weights", weights)
         if array.shape != (size,):
             raise ValueError(f"weights has shape {array.shape}; give {size}, one per context.")
@@ -428,7 +448,7 @@ class Space:
             )
         return array
 
-    def _read_feasible(self, feasible: Any) -> NDArray[np.bool_]:
+    def _read_feasible(self, feasible: object) -> NDArray[np.bool_]:
         feasible = self.aligned(feasible, "feasible")
         array = np.ones(self.shape) if feasible is None else as_floats("feasible", feasible)
         if array.shape != self.shape or not np.isin(array, (0, 1)).all():
@@ -443,7 +463,7 @@ class Space:
             )
         return array.astype(bool)
 
-    def _read_arm_features(self, arm_features: Any) -> NDArray[np.float64]:
+    def _read_arm_features(self, arm_features: object) -> NDArray[np.float64]:
         array = labels.read_features(
             "arm_features", aligned("arm_features", arm_features, self.arm_axis)
         )
@@ -454,7 +474,7 @@ class Space:
         return array
 
 
-def check_space(space: Any) -> Space:
+def check_space(space: object) -> Space:
     """Refuse anything but a `Space`."""
     if not isinstance(space, Space):
         raise TypeError(f"space={brief(space)} is not a Space; give Space(arms, contexts).")
@@ -469,27 +489,26 @@ def on_device(space: Space, device: torch.device) -> Space:
 def assemble(
     arms: Axis,
     contexts: Axis,
-    weights: Any,
-    feasible: Any,
-    arm_features: Any,
+    weights: object,
+    feasible: object,
+    arm_features: object,
     layout: Layout,
     device: torch.device,
-    kind: Any = Space,
-) -> Any:
+) -> Space:
     """A space whose layout is given, and not inferred."""
-    space = kind.__new__(kind)
+    space = Space.__new__(Space)
     space._build(arms, contexts, weights, feasible, arm_features, layout, device)
     return space
 
 
-def with_population(space: Any, population: Population) -> Any:
+def with_population(space: SomeSpace, population: Population) -> SomeSpace:
     """The space, with a population."""
     other = copy.copy(space)
     other.layout = space.layout._replace(population=population)
     return other
 
 
-def _device(*arguments: Any) -> torch.device:
+def _device(*arguments: object) -> torch.device:
     return read_device(next((x.device for x in arguments if isinstance(x, Tensor)), "cpu"))
 
 

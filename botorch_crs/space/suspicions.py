@@ -3,11 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
 from botorch_crs._utils.checks import brief, warn
+from botorch_crs.space.labels import Label
 
 _IF_RIGHT = 'If that is right, use .astype("category").'
 _SERIAL_DAYS = (32_874, 51_136)  # What spreadsheets make of 1 January 1990, and of 2040.
@@ -41,11 +41,12 @@ _LOOKS_LIKE = {
 }
 
 
-def warn_of_header(name: str, label: Any) -> None:
+def warn_of_header(name: str, label: Label) -> None:
     """Warn of a column's name that shows that its file was read wrongly."""
     if not isinstance(label, str):
         return
-    if separator := re.search(r"[;\t|]", label):
+    separator = re.search(r"[;\t|]", label)
+    if separator:
         warn(
             f"Column {brief(label)} of {name} looks like several columns in one; read its file "
             f"with sep={separator[0]!r}, or rename it."
@@ -57,7 +58,7 @@ def warn_of_header(name: str, label: Any) -> None:
         )
 
 
-def warn_of_numbered_dates(name: str, label: Any, cells: pd.Series) -> None:
+def warn_of_numbered_dates(name: str, label: Label, cells: pd.Series) -> None:
     """Warn of whole numbers that may be dates: a spreadsheet's days, or such as 20240131."""
     numbers = pd.Series(cells.unique())
     if cells.dtype.kind not in "iu" or len(numbers) < _FEWEST_DATES:
@@ -74,7 +75,7 @@ def warn_of_numbered_dates(name: str, label: Any, cells: pd.Series) -> None:
     )
 
 
-def warn_of_text(name: str, label: Any, texts: list[str]) -> None:
+def warn_of_text(name: str, label: Label, texts: list[str]) -> None:
     """Warn of levels that look like dates or numbers, or like one level spelled in two ways."""
     plain = {text: unicodedata.normalize("NFKC", text).strip() for text in texts}
     for what, pattern in _LOOKS_LIKE.items():
@@ -97,12 +98,13 @@ def _are_codes(texts: list[str]) -> bool:
     return is_padded or (len(lengths) == 1 and min(lengths) >= _LEAST_CODE_LENGTH)
 
 
-def warn_of_spellings(name: str, label: Any, levels: Sequence[Any]) -> None:
+def warn_of_spellings(name: str, label: Label, levels: Sequence[Label]) -> None:
     """Warn of two levels that differ only in case, spaces, a full stop or their Unicode form."""
     spellings: dict[str, str] = {}
     for text in (level for level in levels if isinstance(level, str)):
         essence = re.sub(r"[\s\x00]+|\.$", "", unicodedata.normalize("NFKC", text).casefold())
-        if (first := spellings.setdefault(essence, text)) != text:
+        first = spellings.setdefault(essence, text)
+        if first != text:
             warn(
                 f"Column {label!r} of {name} has {first!a} and {text!a}, which count as two "
                 f"levels. {_IF_RIGHT}"

@@ -1,16 +1,15 @@
 """Arms and contexts as the columns of a table."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
 from botorch_crs._utils.frames import free_name
 from botorch_crs.space.axis import Axis
-from botorch_crs.space.labels import as_column, cells_of, label_column
+from botorch_crs.space.labels import Label, as_column, cells_of, label_column
 
 
-def table_of(axis: Axis, known: Sequence[Any] = ()) -> pd.DataFrame:
+def table_of(axis: Axis, known: Sequence[Label] = ()) -> pd.DataFrame:
     """Some labels of an axis's form, by default its own, with a column per cell."""
     columns = zip(*map(cells_of, known or axis.labels), strict=True)
     table = pd.DataFrame({j: as_column(cells) for j, cells in enumerate(columns)})
@@ -18,7 +17,7 @@ def table_of(axis: Axis, known: Sequence[Any] = ()) -> pd.DataFrame:
 
 
 def context_table(
-    axis: Axis, known: Sequence[Any], rows: Sequence[int], *, has_metric: bool
+    axis: Axis, known: Sequence[Label], rows: Sequence[int], *, has_metric: bool
 ) -> pd.DataFrame:
     """The contexts at `rows` among any that are `known`, as returned tables show them."""
     if not (has_metric or axis.columns):

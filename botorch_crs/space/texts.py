@@ -2,22 +2,22 @@
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
-from botorch_crs.space.labels import key_of, plain
+from botorch_crs.space.labels import Label, key_of, plain
 from botorch_crs.space.matching import without_addresses
 
 _MOST_TYPED_DIGITS = 10  # A number with more was computed, and not typed.
-_LONGEST_BRIEF, _MOST_LISTED = 80, 6
+_LONGEST_BRIEF = 80
+_MOST_LISTED = 6
 
-Style = Callable[[Any], str]
+Style = Callable[[Label], str]
 
 
-def label_texts(labels: Sequence[Any], *, quoted: bool = False) -> list[str]:
+def label_texts(labels: Sequence[Label], *, quoted: bool = False) -> list[str]:
     """The plainest texts that tell some labels apart. Equal labels get one text.
 
     Args:
@@ -27,7 +27,7 @@ def label_texts(labels: Sequence[Any], *, quoted: bool = False) -> list[str]:
     return _told_apart(labels, styles)
 
 
-def brief_texts(labels: Sequence[Any]) -> str:
+def brief_texts(labels: Sequence[Label]) -> str:
     """The first few labels as a list, for a message."""
     styles: list[Style] = [_abridged, partial(_text, digits=12, quoted=True)]
     texts = _told_apart(labels[:_MOST_LISTED], styles)
@@ -40,13 +40,14 @@ def as_texts(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(texts, table.index, dtype=object).set_axis(table.columns, axis=1)
 
 
-def _told_apart(labels: Sequence[Any], styles: list[Style]) -> list[str]:
+def _told_apart(labels: Sequence[Label], styles: list[Style]) -> list[str]:
     """Each label in the first style, and those that then look alike in a later one."""
     keys = list(map(key_of, labels))
     distinct = dict(zip(keys, map(plain, labels), strict=True))
     texts = {key: styles[0](label) for key, label in distinct.items()}
     for style in [*styles[1:], _code, _escaped]:
-        if not (alike := _look_alikes(texts)):
+        alike = _look_alikes(texts)
+        if not alike:
             break
         texts |= {key: style(distinct[key]) for key in alike}
     positions = {key: position for position, key in enumerate(distinct)}
@@ -55,7 +56,7 @@ def _told_apart(labels: Sequence[Any], styles: list[Style]) -> list[str]:
     return [texts[key] for key in keys]
 
 
-def _look_alikes(texts: Mapping[Any, str]) -> list[Any]:
+def _look_alikes(texts: Mapping[Hashable, str]) -> list[Hashable]:
     by_look = defaultdict(list)
     for key, text in texts.items():
         visible = "".join(x for x in text if x.isprintable() or x.isspace())
@@ -63,7 +64,7 @@ def _look_alikes(texts: Mapping[Any, str]) -> list[Any]:
     return [key for keys in by_look.values() if len(keys) > 1 for key in keys]
 
 
-def _text(label: Any, digits: int, quoted: bool) -> str:
+def _text(label: object, digits: int, quoted: bool) -> str:
     if type(label) is tuple:
         cells = [_text(cell, digits, quoted) for cell in label]
         return f"({', '.join(cells)}{',' if quoted and len(cells) == 1 else ''})"
@@ -85,16 +86,16 @@ def _number(value: float, digits: int, as_code: bool) -> str:
     return repr(typed) if as_code else repr(typed).removesuffix(".0")
 
 
-def _abridged(label: Any) -> str:
+def _abridged(label: object) -> str:
     text = _text(label, digits=6, quoted=True)
     return text if len(text) <= _LONGEST_BRIEF else f"{text[: _LONGEST_BRIEF - 3]}..."
 
 
-def _code(label: Any) -> str:
+def _code(label: object) -> str:
     return repr(label) if isinstance(label, str) else without_addresses(repr(label))
 
 
-def _escaped(label: Any) -> str:
+def _escaped(label: object) -> str:
     """Text that looks the same in quotes too, with its spaces and odd characters spelled out."""
     text = _code(label).encode("ascii", "backslashreplace").decode()
     return text.replace("  ", r" \x20")
