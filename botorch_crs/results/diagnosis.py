@@ -16,19 +16,22 @@ from botorch_crs.models.wild import Wildness
 from botorch_crs.observations.log import Event
 
 _LARGEST_MISS = 4.0  # In standard deviations. Any larger counts as this, so no one pair decides.
-_LEAST_EXCESS, _EXCESS_ERRORS = 1.0, 5.0  # Of the misses' mean square over 1; both are needed.
+_LEAST_EXCESS = 1.0  # Of the misses' mean square over 1.
+_EXCESS_ERRORS = 5.0  # That excess in standard errors, which is needed too.
 
 
 class Diagnosis:
     """Checks a model against the finished trials that it was told. Each is made when first read."""
 
     def __init__(self, model: GridModel, finished: Sequence[Event]) -> None:
-        self._model, self._finished = model, tuple(finished) if model.isolates_wild_pairs else ()
+        self._model = model
+        self._finished = tuple(finished) if model.isolates_wild_pairs else ()
 
     @cached_property
     def suspects(self) -> list[int]:
         """The numbers of the trials with a value beyond the threshold of a far pair."""
-        wild, inside = self._wildness, len(self._model.space.contexts)
+        wild = self._wildness
+        inside = len(self._model.space.contexts)
         far = wild.distance > wild.threshold
         if not far.any():
             return []
@@ -52,13 +55,15 @@ class Diagnosis:
                 f" {len(self.suspects):,} trial(s) gave a value far from all others: "
                 f"{brief(self.suspects)}. If that is a fault, discard `suspect_trials`."
             )
-        if miss := self._too_large(self._later_misses()):
-            note += (
+        miss = self._too_large(self._later_misses())
+        if miss:
+            return note + (
                 f" The PCS may be too high: later samples missed what earlier ones predicted by "
                 f"{miss:.1f} times the expected error. Does the simulator drift, or is it noisier?"
             )
-        elif miss := self._too_large(self._left_out_misses()):
-            note += (
+        miss = self._too_large(self._left_out_misses())
+        if miss:
+            return note + (
                 f" The PCS may be too high: pairs missed what the others predicted by {miss:.1f} "
                 "times the expected error. Check the policy with `validate`."
             )
@@ -73,11 +78,12 @@ class Diagnosis:
         by_pair: dict[tuple[int, int], list[float]] = defaultdict(list)
         noise = self._model.belief.noise
         for trial in self._finished:
-            if trial.context >= 0:
+            if not trial.is_outside:
                 by_pair[trial.arm, trial.context] += [x for x in trial.values if not math.isnan(x)]
         scaled = np.full(noise.shape, np.nan)
         for pair, values in by_pair.items():
-            if half := len(values) // 2:
+            half = len(values) // 2
+            if half:
                 scaled[pair] = (
                     np.mean(np.subtract(values[-half:], values[:half])) * (half / 2) ** 0.5
                 )
@@ -85,7 +91,8 @@ class Diagnosis:
 
     def _left_out_misses(self) -> Tensor:
         """Each pair's mean less its prediction from all the others, in standard deviations."""
-        model, belief = self._model, self._model.belief
+        model = self._model
+        belief = model.belief
         if not model.has_kernel or model.streams is not None:
             return torch.full_like(belief.mean, torch.nan)
         inside = model.statistics.mean[:, : len(model.space.contexts)]

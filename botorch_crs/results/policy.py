@@ -1,6 +1,6 @@
 """The posterior's choice at any contexts, and how sure it is there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -38,9 +38,10 @@ class PosteriorPolicy(Policy):
 
     def __init__(self, model: Predictor, confidence: Confidence) -> None:
         super().__init__(confidence.space)
-        self._model, self._confidence = model, confidence
+        self._model = model
+        self._confidence = confidence
 
-    def to_frame(self, contexts: Any) -> pd.DataFrame:
+    def to_frame(self, contexts: object) -> pd.DataFrame:
         """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
 
         The table keeps the index of a DataFrame or Series of contexts, less its empty rows.
@@ -48,10 +49,13 @@ class PosteriorPolicy(Policy):
         A model without a kernel knows nothing between its contexts. There it gives the nearest
         one's arm and mean, and a `pcs` of NaN.
         """
-        if isinstance(contexts := as_pandas(contexts), pd.DataFrame):
+        contexts = as_pandas(contexts)
+        if isinstance(contexts, pd.DataFrame):
             contexts = without_empty_rows(contexts)
-        space, points = self.space, self.space.features_of(contexts)
-        axis, choice = space.context_axis, choose(self, points)
+        space = self.space
+        axis = space.context_axis
+        points = space.features_of(contexts)
+        choice = choose(self, points)
         if not space.has_metric:
             where = space.context_frame(space.locate(points)[0].tolist())
         elif space.columns.are_numbers and not _has_booleans(axis):
@@ -66,7 +70,7 @@ class PosteriorPolicy(Policy):
         table = join_columns(where, columns, index_of(contexts, axis, has_metric=space.has_metric))
         return with_arm_columns(table, space.arm_axis, arms)
 
-    def posterior(self, contexts: Any) -> tuple[Tensor, Tensor]:
+    def posterior(self, contexts: object) -> tuple[Tensor, Tensor]:
         """Every arm's posterior mean and variance at n contexts, both `K x n`."""
         points = self.space.features_of(contexts)
         arms = len(self.space.arms)
@@ -90,7 +94,8 @@ class PosteriorPolicy(Policy):
         return torch.cat(arms, -1)
 
     def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        means, variances = [], []
+        means = []
+        variances = []
         for block in self._blocks(points):
             mean, second = self._model.predict(block)
             means.append(self._model.sign * mean)
@@ -121,9 +126,12 @@ def choose(policy: PosteriorPolicy, points: Tensor) -> Choice:
 
 
 def _choose_at_once(policy: PosteriorPolicy, points: Tensor) -> Choice:
-    model, confidence = policy._model, policy._confidence
-    (nearest, matches), (mean, second) = policy.space.locate(points), model.predict(points)
-    arm, feasible = policy._best(points, mean), policy._feasible_at(points)
+    model = policy._model
+    confidence = policy._confidence
+    nearest, matches = policy.space.locate(points)
+    mean, second = model.predict(points)
+    arm = policy._best(points, mean)
+    feasible = policy._feasible_at(points)
     pcs = chance_right(mean, second.nan_to_num(), arm, feasible, confidence.delta)
     pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
     if matches.any():
@@ -133,5 +141,5 @@ def _choose_at_once(policy: PosteriorPolicy, points: Tensor) -> Choice:
 
 def pcs_population(policy: PosteriorPolicy) -> Tensor:
     """The policy's PCS, averaged over the members that the population is judged by."""
-    _, points, weights = judged_members(policy.space, population_of(policy.space, "pcs_population"))
-    return (choose(policy, points).pcs @ weights).clamp_max(1)
+    members = judged_members(policy.space, population_of(policy.space, "pcs_population"))
+    return (choose(policy, members.points).pcs @ members.weights).clamp_max(1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 from torch import Tensor
@@ -21,7 +21,7 @@ from botorch_crs.results.diagnosis import Diagnosis
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
 from botorch_crs.results.simulator import Simulator, attempt, check_simulator
 from botorch_crs.results.validation import validate
-from botorch_crs.space.labels import plain
+from botorch_crs.space.labels import Label, plain
 from botorch_crs.space.selection import Selection, best_arms
 from botorch_crs.space.texts import brief_texts
 
@@ -33,7 +33,9 @@ _REASONS = {
     "failures": "stopped because every trial fails",
 }
 _ENOUGH_OUTSIDE = 30  # Samples per arm, which speak for the noise in the space too.
-_LEAST_USEFUL_CUT, _LEAST_GOOD_CUT, _LARGEST_CUT_SHOWN = 1.25, 2.0, 1000
+_LEAST_USEFUL_CUT = 1.25
+_LEAST_GOOD_CUT = 2.0
+_LARGEST_CUT_SHOWN = 1000
 
 
 class Record(NamedTuple):
@@ -76,19 +78,26 @@ class Result(Selection):
     policy: PosteriorPolicy
 
     def __init__(self, model: Predictor, confidence: Confidence, record: Record) -> None:
-        belief, policy = confidence.belief, PosteriorPolicy(model, confidence)
-        mean, counts = model.sign * belief.mean, model.count.long()
+        belief = confidence.belief
+        space = confidence.space
         super().__init__(
-            confidence.space, confidence.best, mean, counts, policy, maximize=model.maximize
+            space,
+            confidence.best,
+            mean=model.sign * belief.mean,
+            counts=model.count.long(),
+            policy=PosteriorPolicy(model, confidence),
+            maximize=model.maximize,
         )
         self.variance = belief.variance.clone()
         self.stop_reason = record.stop_reason
-        pairs, space = sorted(record.set_aside), self.space
+        pairs = sorted(record.set_aside)
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
-        self._unserved = len({pair[1] for pair in pairs if space.feasible[pair]})
-        self._failed, self._unit = record.failed, record.unit
+        self._unserved = len({context for arm, context in pairs if space.feasible[arm, context]})
+        self._failed = record.failed
+        self._unit = record.unit
         self._initial_left = record.initial_left
-        self._confidence, self._outside = confidence, model.samples_outside
+        self._confidence = confidence
+        self._outside = model.samples_outside
         self._diagnosis = (
             Diagnosis(model, record.finished) if isinstance(model, GridModel) else None
         )
@@ -128,7 +137,7 @@ class Result(Selection):
         return (self._confidence.regret @ self.space.weights).item()
 
     @cached_property
-    def contenders(self) -> list[list[Any]]:
+    def contenders(self) -> list[list[Label]]:
         """Per context: the chosen arm, then those with at least a 1% chance of beating it by more
         than `delta`, likeliest first."""
         chances, order = self._confidence.threats.sort(dim=0, descending=True, stable=True)
@@ -177,10 +186,16 @@ class Result(Selection):
             2017). An arm that is not feasible everywhere has NaN. One that is itself called
             "policy" or "gain" gets the prefix `arm_`.
         """
-        check_simulator(simulate, vectorized := as_flag("vectorized", vectorized))
+        vectorized = as_flag("vectorized", vectorized)
+        check_simulator(simulate, vectorized)
+
+        def outcomes_of(arm: Label, context: Label, size: int, seed: int) -> object:
+            output, _ = attempt(simulate, vectorized, (), arm, context, size, seed)
+            return output
+
         return validate(
             self.policy,
-            lambda *trial: attempt(simulate, vectorized, (), *trial)[0],
+            outcomes_of,
             as_size("samples", samples, 10, 10**7),
             maximize=self._maximize,
             alpha=as_bounded("alpha", alpha, 0, 1),
@@ -188,7 +203,7 @@ class Result(Selection):
             in_blocks=vectorized,
         )
 
-    def _columns(self) -> dict[str, Any]:
+    def _columns(self) -> dict[str, pd.Series | Tensor]:
         return {**super()._columns(), "pcs": self.pcs}
 
     def _headline(self) -> str:
@@ -214,7 +229,8 @@ class Result(Selection):
 
     def _pairing_note(self) -> str:
         """The median cut, over the contexts in which the two leading arms have been replicated."""
-        belief, best = self._confidence.belief, self.best_index
+        belief = self._confidence.belief
+        best = self.best_index
         if not isinstance(belief, PairedBelief):
             return ""
         known = (self.counts > 1) | (self._outside >= _ENOUGH_OUTSIDE * len(self.counts))

@@ -8,26 +8,30 @@ from typing import Any
 import numpy as np
 
 from botorch_crs._utils.checks import IF_ASYNC, brief
+from botorch_crs.space.labels import Label
 
 Simulator = Callable[..., Any]
 """`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`."""
 
 Catch = tuple[type[Exception], ...]
-Outcome = tuple[Any, str | None]
-"""What a simulator returned, or NaN and the message of its error."""
+Outcome = tuple[object, str | None]
+"""What a simulator returned, or NaN and the message of its error. It is a plain tuple, since a
+worker makes it without this package."""
 
 
 def attempt(
     simulate: Simulator,
     vectorized: bool,
     catch: Catch,
-    arm: Any,
-    context: Any,
+    arm: Label,
+    context: Label,
     size: int,
-    seed: Any,
+    seed: int | np.random.Generator,
 ) -> Outcome:
     """Run a trial from its seed or generator. A worker can do so without importing this package."""
-    rng, outputs, message = np.random.default_rng(seed), [], None
+    rng = np.random.default_rng(seed)
+    outputs = []
+    message = None
     arguments = (arm, context, rng, size) if vectorized else (arm, context, rng)
     for _ in range(1 if vectorized else size):
         try:
@@ -59,7 +63,7 @@ def check_simulator(simulate: Simulator, vectorized: bool) -> None:
         ) from None
 
 
-def read_catch(catch: Any) -> Catch:
+def read_catch(catch: object) -> Catch:
     """The argument `catch`."""
     kinds = tuple(catch) if isinstance(catch, list | tuple | set | frozenset) else (catch,)
     if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import import_extra
 from botorch_crs._utils.normal import TINY
 from botorch_crs.space.columns import DATE, DURATION, LEVELS, ORDERED, TIME, ZONED_DATE, Column
-from botorch_crs.space.labels import cells_of, plain
+from botorch_crs.space.labels import Label, cells_of, plain
 from botorch_crs.space.members import WeightedMembers
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
@@ -36,15 +36,32 @@ class Question(NamedTuple):
     feature: int
     limit: float = math.nan
     codes: tuple[float, ...] = ()
-    cell: Any = None
+    cell: Label = None
 
     def holds(self, points: Floats) -> NDArray[np.bool_]:
         values = points[:, self.feature]
         return np.isin(values, self.codes) if self.codes else values <= self.limit
 
 
-Tree = int | tuple[Question, "Tree", "Tree"]
-"""An arm's index; or a question, the tree for yes and the tree for no."""
+class Branch(NamedTuple):
+    """A question, and the tree for each answer."""
+
+    question: Question
+    yes: "Tree"
+    no: "Tree"
+
+
+Tree = int | Branch
+"""A leaf is an arm's index."""
+
+
+class _FittedTree(Protocol):
+    """What is used of scikit-learn's `tree_`. Each array has an entry per node."""
+
+    feature: NDArray[np.int64]
+    threshold: Floats
+    children_left: NDArray[np.int64]
+    children_right: NDArray[np.int64]
 
 
 class TreePolicy(Policy):
@@ -61,15 +78,18 @@ class TreePolicy(Policy):
         self, full: Policy, members: WeightedMembers, merit: Tensor, max_depth: int
     ) -> None:
         """`merit` is the `K x n` posterior means at the members, of which larger is better."""
-        super().__init__(space := full.space)
-        self._full, self._members, self._columns = full, members, _shown_columns(space)
+        super().__init__(full.space)
+        self._full = full
+        self._members = members
+        self._columns = _shown_columns(full.space)
         best = merit.gather(0, full.indices(Features(members.points))[None])
-        loss, feasible = (best - merit).clamp_min(0), self._feasible_at(members.points)
+        loss = (best - merit).clamp_min(0)
+        feasible = self._feasible_at(members.points)
         # A rule should rather name any feasible arm than one that is not.
         loss = loss.where(feasible, loss[feasible].max() + TINY)
-        self._points, self._weights, self._loss = (
-            x.cpu().numpy() for x in (members.points, members.weights, loss.T)
-        )
+        self._points = members.points.cpu().numpy()
+        self._weights = members.weights.cpu().numpy()
+        self._loss = loss.T.cpu().numpy()
         self._tree = min(self._candidates(max_depth), key=self._cost)
         chosen = self._choose(members.points)[None]
         self.expected_loss = ((best - merit.gather(0, chosen))[0] @ members.weights).item()
@@ -95,7 +115,9 @@ class TreePolicy(Policy):
         and each leaf then gets the arm of least regret."""
         trees = import_extra("sklearn.tree", "rules", "policy.rules")
         features, inputs = zip(*self._inputs(), strict=True)
-        table, loss, weights = np.column_stack(inputs), self._loss, self._weights
+        table = np.column_stack(inputs)
+        loss = self._loss
+        weights = self._weights
         options = {"max_depth": max_depth, "random_state": 0}
         # A context matters as much as its runner-up is behind. TINY keeps weights from all being 0.
         stakes = np.sort(loss, axis=1)[:, min(1, loss.shape[1] - 1)]
@@ -114,19 +136,20 @@ class TreePolicy(Policy):
             for cap in np.quantile(loss, [0.5, 0.75, 1]) + TINY
         ]
 
-        def convert(tree: Any, node: int, rows: NDArray[np.int64]) -> Tree:
-            if (column := tree.feature[node]) < 0:
+        def convert(tree: _FittedTree, node: int, rows: NDArray[np.int64]) -> Tree:
+            column = tree.feature[node]
+            if column < 0:
                 return int((weights[rows] @ loss[rows]).argmin())
-            yes = table[rows, column] <= tree.threshold[node]
-            sides = tree.children_left[node], tree.children_right[node]
-            first, second = map(convert, [tree] * 2, sides, (rows[yes], rows[~yes]))
-            if first == second:
-                return first
-            return self._question(features[column], rows[yes], rows[~yes]), first, second
+            holds = table[rows, column] <= tree.threshold[node]
+            yes = convert(tree, tree.children_left[node], rows[holds])
+            no = convert(tree, tree.children_right[node], rows[~holds])
+            if yes == no:
+                return yes
+            return Branch(self._question(features[column], rows[holds], rows[~holds]), yes, no)
 
         return (convert(each.tree_, 0, np.arange(len(table))) for each in fitted)
 
-    def _inputs(self) -> Iterator[tuple[int, Any]]:
+    def _inputs(self) -> Iterator[tuple[int, np.ndarray]]:
         """Each feature as ranks, which survive scikit-learn's float32. Levels are ranked by their
         best arm, so that a split can part them by it."""
         for feature, column in enumerate(self._columns):
@@ -140,8 +163,9 @@ class TreePolicy(Policy):
             if len(values) <= _MOST_INDICATORS:  # Each of a few levels may also go its own way.
                 yield from ((feature, rank != level) for level in range(len(values)))
 
-    def _question(self, feature: int, yes: Any, no: Any) -> Question:
-        first, second = self._points[yes, feature], self._points[no, feature]
+    def _question(self, feature: int, yes: NDArray[np.int64], no: NDArray[np.int64]) -> Question:
+        first = self._points[yes, feature]
+        second = self._points[no, feature]
         if self._columns[feature].kind == LEVELS:
             return Question(feature, codes=tuple(np.unique(first)))
         cell = cells_of(plain(self._members.context(yes[first.argmax()])))[feature]
@@ -157,7 +181,7 @@ class TreePolicy(Policy):
         if isinstance(tree, int):
             return [f"{indent}{self._arm_texts[tree]}"]
         lines = []
-        for head, branch in ((f"if {self._text(tree[0])}:", tree[1]), ("else:", tree[2])):
+        for head, branch in ((f"if {self._text(tree.question)}:", tree.yes), ("else:", tree.no)):
             first, *rest = self._lines(branch, indent + "    ")
             lines += (
                 [f"{indent}{head}", first, *rest] if rest else [f"{indent}{head} {first.lstrip()}"]
@@ -165,7 +189,8 @@ class TreePolicy(Policy):
         return lines
 
     def _text(self, question: Question) -> str:
-        column, limit = self._columns[question.feature], question.limit
+        column = self._columns[question.feature]
+        limit = question.limit
         names = label_texts(self.space.feature_names)
         name = names[question.feature] if len(names) == len(self._columns) else "context"
         if question.codes:
@@ -195,7 +220,7 @@ def _shown_columns(space: Space) -> Sequence[Column]:
 def _arms(tree: Tree, points: Floats) -> NDArray[np.int64]:
     if isinstance(tree, int):
         return np.full(len(points), tree)
-    return np.where(tree[0].holds(points), _arms(tree[1], points), _arms(tree[2], points))
+    return np.where(tree.question.holds(points), _arms(tree.yes, points), _arms(tree.no, points))
 
 
 def _roundest(low: float, high: float) -> float:

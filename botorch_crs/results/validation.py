@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from botorch_crs._utils.checks import as_floats, brief, warn
 from botorch_crs._utils.frames import free_name
 from botorch_crs._utils.limits import MEMORY_LIMIT, check_bytes
 from botorch_crs._utils.seeds import Purpose, derive
+from botorch_crs.space.labels import Label
 from botorch_crs.space.members import members_of
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
@@ -25,7 +25,7 @@ _WORKING_ROWS = 8  # The draws, and the temporaries of an interval.
 
 def validate(
     policy: Policy,
-    outcomes_of: Callable[[Any, Any, int, int], Any],
+    outcomes_of: Callable[[Label, Label, int, int], object],
     samples: int,
     *,
     maximize: bool,
@@ -39,7 +39,8 @@ def validate(
         outcomes_of: `(arm, context, size, seed)` to `size` outcomes.
         in_blocks: Whether the draws of one context are simulated in one call.
     """
-    space, key = policy.space, derive(seed, Purpose.VALIDATION)
+    space = policy.space
+    key = derive(seed, Purpose.VALIDATION)
     members = members_of(space)
     weights = members.weights.cpu().numpy()
     chosen = policy.indices(Features(members.points)).tolist()
@@ -61,8 +62,10 @@ def validate(
         block = table[:, filled : filled + size]
         filled += size
         for arm in dict.fromkeys([chosen[member], *singles]):
-            where = space.arm_at(arm), members.context(member)
-            outcomes = _read(outcomes_of(*where, int(size), derive(key, number)), size, where)
+            label = space.arm_at(arm)
+            context = members.context(member)
+            output = outcomes_of(label, context, int(size), derive(key, number))
+            outcomes = _read(output, size, label, context)
             if arm == chosen[member]:
                 block[0] = outcomes
             if arm in row_of_arm:
@@ -92,20 +95,24 @@ def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tup
     values tie, the others may not have shown up yet. Then z² / 2 imagined values at each of the
     `ends` join them, which for 0/1 outcomes is the interval of Agresti and Coull (1998).
     """
-    size, counts = len(values), np.unique(values, return_counts=True)[1]
+    size = len(values)
+    _, counts = np.unique(values, return_counts=True)
     if len(counts) <= 3 or 2 * counts.max() > size:
         z = scipy.stats.norm.isf(tail)
-        points, weights = np.append(values, ends), np.append(np.ones(size), [z * z / 2] * 2)
+        points = np.append(values, ends)
+        weights = np.append(np.ones(size), [z * z / 2] * 2)
         centre = np.average(points, weights=weights)
         error = math.sqrt(np.average((points - centre) ** 2, weights=weights) / weights.sum())
         return max(ends[0], centre - z * error), min(ends[1], centre + z * error)
     deviations = (values - values.mean()) / values.std(ddof=1)
-    t, bend = scipy.stats.t.isf(tail, size - 1), np.mean(deviations**3) / (3 * math.sqrt(size))
+    t = scipy.stats.t.isf(tail, size - 1)
+    bend = np.mean(deviations**3) / (3 * math.sqrt(size))
     plain = np.array([t, -t])
     # The root of x + bend · x² + bend² · x³ / 3 + bend / 2 = ±t, in a form that lets bend be 0.
     root = np.cbrt(1 + 3 * bend * (plain - bend / 2))
     skewed = 3 * (plain - bend / 2) / (root * root + root + 1)
-    low, high = max(t, skewed[0]), min(-t, skewed[1])
+    low = max(t, skewed[0])
+    high = min(-t, skewed[1])
     error = values.std(ddof=1) / math.sqrt(size)
     return values.mean() - low * error, values.mean() - high * error
 
@@ -135,7 +142,8 @@ def _gain(leads: Floats, spans: list[float], alpha: float) -> tuple[float, ...]:
     The lower bound fails only if that of the truly best arm does. Any arm may spoil the upper one,
     so there the arms share its risk.
     """
-    lows, highs = [], []
+    lows = []
+    highs = []
     for lead, span in zip(leads, spans, strict=True):
         reach = abs(lead).max() or span  # The span stands in for a size that was never seen.
         lows.append(mean_interval(lead, alpha / 2, (-reach, reach))[0])
@@ -143,12 +151,12 @@ def _gain(leads: Floats, spans: list[float], alpha: float) -> tuple[float, ...]:
     return leads.mean(axis=1).min(), min(lows), min(highs)
 
 
-def _read(output: Any, size: int, where: tuple[Any, Any]) -> Floats:
+def _read(output: object, size: int, arm: Label, context: Label) -> Floats:
     values = as_floats("simulate's value", output).ravel()
     if len(values) != size or not np.isfinite(values).all():
         raise ValueError(
-            f"simulate gave {brief(output)} for arm {brief(where[0])} in context "
-            f"{brief(where[1])}; return {size} finite number(s). Leaving a failed run out would "
+            f"simulate gave {brief(output)} for arm {brief(arm)} in context "
+            f"{brief(context)}; return {size} finite number(s). Leaving a failed run out would "
             "bias the check, so return what a failure costs."
         )
     return values
