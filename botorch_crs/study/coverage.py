@@ -28,7 +28,8 @@ _SAME_PLACE = 1e-3  # In ranges of a column. It is more than any rounding that a
 
 def check_reach(model: GridModel) -> None:
     """Refuse to sample for a population that the model can say nothing of."""
-    space, who = model.space, 'pcs_measure="population"'
+    space = model.space
+    who = 'pcs_measure="population"'
     members = member_features(space, population_of(space, who))
     if not (model.has_kernel or space.locate(members)[1].all()):
         raise ValueError(
@@ -63,18 +64,22 @@ def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> Growth | Non
     population. Otherwise they are taken in turn by weight · (1 − PCS) · the distance to the nearest
     context, so that they do not crowd. Each context then weighs what the members nearest to it do.
     """
-    space, (model, confidence) = loop.space, loop.confidence()
+    space = loop.space
+    model, confidence = loop.confidence()
     policy = PosteriorPolicy(model, confidence)
     if 1 - pcs_population(policy) < _LEAST_EXCESS * (1 - confidence.mean):
         return None
     population = population_of(space, "pcs_measure")
-    members, part = member_features(space, population), population.offered
-    weights, offered = members.new_tensor(population.weights), members[part]
+    members = member_features(space, population)
+    weights = members.new_tensor(population.weights)
+    part = population.offered
+    offered = members[part]
     risk = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
     feasible = space.feasible_at(offered)
     risk *= ~_has_ruled_out_trial(space, offered, outside, log)
     size = min(_room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
-    if not (taken := _far_apart(space, offered, risk, size)):
+    taken = _far_apart(space, offered, risk, size)
+    if not taken:
         return None
 
     contexts = torch.cat([space.features, offered[taken]])
@@ -102,7 +107,8 @@ def _has_ruled_out_trial(space: Space, points: Tensor, outside: Outside, log: Lo
 
 def _far_apart(space: Space, points: Tensor, risk: Tensor, size: int) -> list[int]:
     """Up to `size` of the points, each of the largest risk times distance from all before it."""
-    distances, taken = space.columns.distances, []
+    distances = space.columns.distances
+    taken = []
     apart = distances(points, space.features, space.features).amin(-1)
     for _ in range(size):
         worth, row = (risk * apart).max(0)

@@ -33,7 +33,8 @@ class Failures:
         self.counts: Counter[tuple[int, int]] = Counter()
         self.failed_trials: Counter[tuple[int, int]] = Counter()
         self.good_trials: Counter[tuple[int, int]] = Counter()
-        self.total, self.in_blocks = 0, False
+        self.total = 0
+        self.in_blocks = False
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._pairs = int(space.feasible.sum())
         self._untried_arms = set(space.feasible.any(-1).nonzero()[:, 0].tolist())
@@ -41,21 +42,24 @@ class Failures:
         self._suspects: Counter[tuple[int, int]] = Counter()  # Failures of pairs that never worked.
         self._successes = 0.0
         self._chance_failures = 0.0  # Failures of pairs that do work.
-        self._streak, self._streak_grew = 0, False  # The latest failures in a row.
+        self._streak = 0  # The latest failures in a row.
+        self._streak_grew = False
         self._limit: int | None = None  # The failures at which a suspect is set aside.
         self._seen = 0
 
     def follow(self, log: Log) -> None:
         """Take note of the trials that have finished since the last call."""
-        events, self._seen = log.finished[self._seen :], len(log.finished)
-        self.total, suspects_changed = log.failed, False
+        events = log.finished[self._seen :]
+        self._seen = len(log.finished)
+        self.total = log.failed
+        suspects_changed = False
         for event in events:
             pair = event.arm, event.context
             self.in_blocks |= event.size > 1
             if event.state == FAILED and event.kind == ADDED:
                 continue
             (self.failed_trials if event.state == FAILED else self.good_trials)[pair] += 1
-            if event.context < 0:  # Outside the space, there is no pair to set aside.
+            if event.is_outside:  # There is no pair to set aside.
                 continue
             failed = 0 if event.kind == ADDED else event.failed
             if failed:
@@ -68,7 +72,8 @@ class Failures:
                 self._suspects.clear()  # The simulator was down, which says nothing of any pair.
             self._successes += 1 - failed / event.size
             self._chance_failures += failed / event.size
-            self._streak, self._streak_grew = 0, False
+            self._streak = 0
+            self._streak_grew = False
             if pair not in self._working:
                 self._working.add(pair)
                 self._chance_failures += self._suspects.pop(pair, 0)
@@ -90,7 +95,8 @@ class Failures:
         return self._streak >= self._run_too_long(earlier, _RISK_OF_GIVING_UP)
 
     def _record_failure(self, pair: tuple[int, int]) -> None:
-        self._untried_arms.discard(pair[0])
+        arm, _ = pair
+        self._untried_arms.discard(arm)
         if pair in self._working:
             self._chance_failures += 1
         else:

@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index
@@ -45,9 +46,9 @@ class InitialDesign:
         self._paired = paired
         self._keys = keys
         self.left: int | None = None
-        self._order: Any = None
+        self._order: Tensor | NDArray[np.int64] = np.empty(0, dtype=np.int64)  # Flat pair indices.
         self._next = 0
-        self._planned: Any = None  # A single study's samples that are left, by flat pair index.
+        self._planned: NDArray[np.int64] | None = None  # What a single study has left, by pair.
         self._early: Counter[int] = Counter()  # Those taken before their turn, in a block.
         self._contexts = 1
         self._first_pass = False  # Whether the plan is of first tries, or makes up for failures.
@@ -76,9 +77,11 @@ class InitialDesign:
         if failures and not self._first_pass:
             order = self._missing(count, tried, feasible, outside)
         self._order = order.movedim(-1, 0) if order.ndim > 1 else order.cpu().numpy()
-        self._contexts, self.left = count.shape[-1], len(self._order)
-        self._next, self._early = 0, Counter()
-        self._planned = np.bincount(self._order) if order.ndim == 1 else None
+        self._contexts = count.shape[-1]
+        self._next = 0
+        self._early = Counter()
+        self._planned = None if isinstance(self._order, Tensor) else np.bincount(self._order)
+        self.left = len(self._order)
         return self.left
 
     def lacking(self, count: Tensor, feasible: Tensor) -> int:
@@ -90,10 +93,14 @@ class InitialDesign:
     def take(self, size_of: Sizer) -> tuple[Index, Index, int]:
         """The next `(arm, context, size)`. A block serves the pair's later turns too."""
         assert self.left
-        flat, size, served = self._next_in_order(), 1, 1
-        arm, context = flat // self._contexts, flat % self._contexts
+        flat = self._next_in_order()
+        arm = flat // self._contexts
+        context = flat % self._contexts
+        size = 1
+        served = 1
         if self._planned is not None:
-            size = size_of(arm, context, planned := int(self._planned[flat]))
+            planned = int(self._planned[flat])
+            size = size_of(arm, context, planned)
             served = min(size, planned)
             self._planned[flat] -= served
             if served > 1:
@@ -106,11 +113,12 @@ class InitialDesign:
 
     def take_many(self, count: int) -> tuple[list[int], list[int]]:
         """The arms and contexts of a single study's next samples: `count`, but never the last."""
-        assert self.left
+        assert self.left and self._planned is not None
         count = 0 if +self._early else min(count, self.left - 1)
         flat = self._order[self._next : self._next + count]
         np.subtract.at(self._planned, flat, 1)
-        self._next, self.left = self._next + count, self.left - count
+        self._next += count
+        self.left -= count
         return (flat // self._contexts).tolist(), (flat % self._contexts).tolist()
 
     def note_failure(self) -> None:
@@ -118,12 +126,14 @@ class InitialDesign:
         if not self._first_pass:
             self.left = None
 
-    def _next_in_order(self) -> Any:
+    def _next_in_order(self) -> Index:
         while True:
-            flat, self._next = self._order[self._next], self._next + 1
-            if isinstance(flat, Tensor):
-                return flat
-            if not self._early[flat := int(flat)]:
+            entry = self._order[self._next]
+            self._next += 1
+            if isinstance(entry, Tensor):
+                return entry
+            flat = int(entry)
+            if not self._early[flat]:
                 return flat
             self._early[flat] -= 1
 
@@ -136,7 +146,8 @@ class InitialDesign:
     def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor, outside: Tensor) -> Tensor:
         """Flat pair indices, `... x n`. An arm's samples go to its least tried contexts, and among
         those in a random order."""
-        (arms, contexts), keys = count.shape, self._keys
+        arms, contexts = count.shape
+        keys = self._keys
         lacking = self._lacking(count, feasible, outside)
         if self._per_pair:
             return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)

@@ -222,7 +222,8 @@ class Loop:
         self._outside = sum(observation.context < 0 for observation in observations)
         if self._outside:
             observations = model.place(points, observations)
-        if state := checkpoints.get("model"):
+        state = checkpoints.get("model")
+        if state:
             changed = state.get("outside", 0) != self._outside
             model.restore(state | {"carried": True} if changed else state, observations)
         else:

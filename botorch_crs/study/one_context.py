@@ -64,7 +64,8 @@ class OneContext:
         working = allowed & ~self._resting(pending_arms)
         if not working.any():
             return _fewest(self._failed.per_arm(len(allowed)), allowed)
-        if (arm := self._initial_arm(in_view, working)) is not None:
+        arm = self._initial_arm(in_view, working)
+        if arm is not None:
             return arm
 
         if self._index >= 0:
@@ -97,7 +98,8 @@ class OneContext:
         An arm rests if it has failed several times nearer to here than it has ever worked. It is
         tried again each time that the trials around here have doubled, in case that was chance.
         """
-        failed, good = self._failed, self._good
+        failed = self._failed
+        good = self._good
         arms = len(self._loop.space.arms)
         nearest_good = good.distance.new_full((arms,), torch.inf)
         nearest_good.scatter_reduce_(0, good.arm, good.distance, "amin")
@@ -134,10 +136,14 @@ def _distances(space: Space, points: Tensor, point: Tensor) -> Tensor:
 def _moved_belief(loop: Loop, context: int, point: Tensor) -> Belief:
     """The belief with the moments at `point` in place of one context's. Contexts become
     independent, which is all that a choice within one of them needs."""
-    belief, (mean, second) = loop.model.belief, loop.model.predict(point)
-    means, seconds = belief.mean.clone(), belief.second_moments.clone()
-    count, noise = belief.count.clone(), belief.noise.clone()
-    means[:, context], seconds[..., context] = mean[:, 0], second[..., 0]
+    belief = loop.model.belief
+    mean, second = loop.model.predict(point)
+    means = belief.mean.clone()
+    means[:, context] = mean[:, 0]
+    seconds = belief.second_moments.clone()
+    seconds[..., context] = second[..., 0]
+    count = belief.count.clone()
+    noise = belief.noise.clone()
     variance = second[:, 0] if belief.independent_arms else second[..., 0].diagonal()
     # A rule that balances counts gets the number of samples that the variance is worth.
     count[:, context] = (noise[:, context] / variance).nan_to_num(1.0).clamp(1e-6, 1e15)

@@ -7,7 +7,6 @@ the log's indexes give all its trials its position there.
 
 import json
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,7 @@ from torch import Tensor
 from botorch_crs._utils.checks import is_number
 from botorch_crs.observations.log import DISCARDED, Event, Log
 from botorch_crs.space.columns import Cells
-from botorch_crs.space.labels import cells_of, key_of
+from botorch_crs.space.labels import Label, cells_of, key_of
 from botorch_crs.space.space import Space
 from botorch_crs.study.reading.contexts import Place
 from botorch_crs.study.reading.digits import rounding_of, values_agree
@@ -36,7 +35,7 @@ class Outside:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.rows: list[tuple[Any, ...]] = []
+        self.rows: list[tuple[Label, ...]] = []
         self._features = np.empty((0, space.features.shape[1]))
         self._numbers: dict[Hashable, int] = {}
 
@@ -47,7 +46,8 @@ class Outside:
 
     def follow(self, log: Log) -> "Outside":
         """Take note of the contexts that are new in the log."""
-        if texts := log.outside[len(self.rows) :]:
+        texts = log.outside[len(self.rows) :]
+        if texts:
             cells = self._read(texts)
             keys = reversed(list(enumerate(self._keys(cells), len(self.rows))))
             self._numbers = {key: number for number, key in keys} | self._numbers
@@ -113,7 +113,7 @@ class Outside:
                 return False
         return True
 
-    def item(self, text: str) -> Any:
+    def item(self, text: str) -> Label:
         """A context in the form that the space's own have."""
         return self.space.context_axis.item_like(self._read([text]).rows[0])
 
@@ -126,13 +126,15 @@ class Outside:
 
     def _keys(self, cells: Cells) -> list[Hashable]:
         """Equal for contexts that differ only by the last digits, which a CSV file may change."""
-        warp, known = self.space.columns.warp, self.space.features
+        warp = self.space.columns.warp
+        known = self.space.features
         low, high = warp(known).aminmax(dim=0)
         unit = (warp(known.new_tensor(cells.features)) - low) / (high - low).where(high > low, 1.0)
         return list(map(tuple, unit.round(decimals=11).tolist()))
 
     def _read(self, texts: Sequence[str]) -> Cells:
-        columns, table = self.space.columns, {}
+        columns = self.space.columns
+        table = {}
         for j, cells in enumerate(zip(*json.loads(f"[{','.join(texts)}]"), strict=True)):
             own = [decode_cell(columns[j], data) for data in cells]
             table[j] = pd.Series(own, dtype=None if set(map(type, own)) == {float} else object)
@@ -154,5 +156,5 @@ def ruled_out_trials(log: Log, ruled_out: Tensor) -> list[Event]:
     if not ruled_out.any():
         return []
     pairs = ruled_out.cpu().numpy()
-    outside = (trial for trial in log.trials if trial.context < 0 and trial.state != DISCARDED)
+    outside = (trial for trial in log.trials if trial.is_outside and trial.state != DISCARDED)
     return [trial for trial in outside if pairs[trial.arm, -1 - trial.context]]

@@ -69,10 +69,11 @@ def resolve_model(model: Choice, space: Space, paired: bool) -> functools.partia
     is_shared_on_numbers = isinstance(model, str) and model == "shared" and space.has_metric
     if is_shared_on_numbers and not paired and not _fits(models.SharedGP, space, paired):
         model = "gp"  # Its special case of unrelated arms.
-    factory: Any = _resolve("model", model, automatic)
+    factory = _resolve("model", model, automatic)
     if "common_random_numbers" in factory.keywords:
         raise ValueError("model sets `common_random_numbers`; give that to the study instead.")
     kind = factory.func
+    assert isinstance(kind, type) and issubclass(kind, GridModel)
     alternatives = _alternatives(space, paired)
     if paired and not kind.can_pair:
         name = repr(model) if isinstance(model, str) else kind.__name__

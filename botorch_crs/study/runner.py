@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -26,6 +26,7 @@ from botorch_crs.results.simulator import (
 )
 from botorch_crs.study.coverage import cover_population
 from botorch_crs.study.reading.readings import Reading, read_outcomes
+from botorch_crs.study.reading.twins import Outcomes
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, read_budget
 from botorch_crs.study.storage import database
@@ -33,7 +34,9 @@ from botorch_crs.study.trials import Trial, shown
 
 _LEAST_GRACE = 2.0  # Seconds.
 _BULK_SECONDS = 0.1  # About the longest that an outcome waits to be told with others.
-_LARGE_DESIGN, _MOST_AT_ONCE, _SEEDS_AHEAD = 10_000, 1024, 256
+_LARGE_DESIGN = 10_000  # Samples.
+_MOST_AT_ONCE = 1024
+_SEEDS_AHEAD = 256
 _OUTPUT = "simulate's value"
 
 
@@ -54,7 +57,7 @@ class Run:
 
     def __init__(
         self,
-        study: Any,
+        study: object,
         state: State,
         *,
         simulate: Simulator,
@@ -63,9 +66,9 @@ class Run:
         target: Target | None,
         for_population: bool,
         batch_size: int,
-        catch: Any,
+        catch: object,
         timeout: float | None,
-        callbacks: Iterable[Callable[..., Any]],
+        callbacks: Iterable[Callable[..., object]],
     ) -> None:
         self._study = study
         self._state = state
@@ -89,7 +92,7 @@ class Run:
         self._budget = read_budget(budget, may_end_early=may_end_early)
         self._waiting: deque[Trial] = deque()
         self._generators: dict[int, np.random.Generator] = {}
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self.stop_reason: str | None = None
 
     def finish(self, workers: Workers | None, progress: bool | None) -> None:
@@ -140,7 +143,10 @@ class Run:
 
     def _run_here(self) -> None:
         self._run_design_in_bulk()
-        while trial := self._next_trial(None):
+        while True:
+            trial = self._next_trial(None)
+            if trial is None:
+                return
             rng = self._generator(trial)
             outcome = attempt(*self._simulator, trial.arm, trial.context, trial.size, rng)
             try:
@@ -152,33 +158,43 @@ class Run:
     def _run_design_in_bulk(self) -> None:
         """Run a large initial design many trials at a time, while the simulator is so quick that
         asking and telling them singly would cost more. The trials are the same."""
-        state, count = self._state, 1
+        state = self._state
         watched = self._callbacks or state.file or self._waiting
         with state.lock:
             if watched or self._vectorized or self._shares_seeds:
                 return
             if state.loop.initial_left(self._log.pending_inside) < _LARGE_DESIGN:
                 return
-        while not self.stop_reason and (started := time.monotonic()) < self._deadline:
+        count = 1
+        while not self.stop_reason:
+            started = time.monotonic()
+            if started >= self._deadline:
+                break
             trials = state.ask_initial(min(count, self._budget - self._log.replications))
             if not trials or not self._run_together(trials):
                 break
-            if (took := time.monotonic() - started) > _BULK_SECONDS and count == 1:
+            was_slow = time.monotonic() - started > _BULK_SECONDS
+            if was_slow and count == 1:
                 break
-            count = max(1, count // 2) if took > _BULK_SECONDS else min(2 * count, _MOST_AT_ONCE)
+            count = max(1, count // 2) if was_slow else min(2 * count, _MOST_AT_ONCE)
 
     def _run_together(self, trials: list[Event]) -> bool:
         """Run trials, tell them at once, and say if all succeeded. Those after a failure wait."""
-        state, outcomes = self._state, {}
-        seeds: Any = [trial.seed for trial in trials]
-        space, model, failure = state.loop.space, state.loop.model, None
+        state = self._state
+        space = state.loop.space
+        model = state.loop.model
+        seeds = [trial.seed for trial in trials if trial.seed is not None]  # All have one.
+        outcomes: Outcomes = {}
+        failure = None
         try:
             for trial, rng in zip(trials, default_generators(seeds), strict=True):
-                where = space.arm_at(trial.arm), space.context_at(trial.context)
-                outcome = attempt(*self._simulator, *where, 1, rng)
-                values = read_outcomes(model, outcome[0], 1, _OUTPUT)
+                arm = space.arm_at(trial.arm)
+                context = space.context_at(trial.context)
+                output, message = attempt(*self._simulator, arm, context, 1, rng)
+                values = read_outcomes(model, output, 1, _OUTPUT)
                 if math.isnan(values[0]):
-                    failure = state.trials([trial])[0], outcome
+                    failure = state.trials([trial])[0], (output, message)
+                    break
                     break
                 outcomes[trial.number] = values
         finally:
@@ -203,7 +219,8 @@ class Run:
         return self._generators.pop(trial.seed)
 
     def _run_on(self, workers: Workers) -> None:
-        since, longest = self._samples() - 1, 0.0
+        since = self._samples() - 1
+        longest = 0.0
         # An arm that is a function is a part of the simulator, and may have a cache too.
         code = filter(callable, self._state.loop.space.arms)
         run_trial = Routine(attempt, *self._simulator, recurring=code)
@@ -264,9 +281,10 @@ class Run:
             return None
 
     def _tell(self, trial: Trial, outcome: Outcome) -> None:
-        values = self._read(trial, outcome)
+        output, message = outcome
+        values = self._read(trial, output)
         with self._state.lock:
-            if not self._state.tell(trial.number, values, outcome[1]):
+            if not self._state.tell(trial.number, values, message):
                 self._keep_apart(trial.number, values)
             if self._state.ledger.failures.simulator_is_down:
                 self.stop_reason = "failures"
@@ -275,7 +293,7 @@ class Run:
         for callback in self._callbacks:
             callback(self._study, trial._replace(value=shown(values)))
 
-    def _tell_all(self, outcomes: dict[int, tuple[float, ...]]) -> None:
+    def _tell_all(self, outcomes: Outcomes) -> None:
         try:
             with self._state.lock:
                 for number in self._state.tell_all(outcomes):
@@ -284,8 +302,7 @@ class Run:
             self._state.tell_all(outcomes)
             raise
 
-    def _read(self, trial: Trial, outcome: Outcome) -> tuple[float, ...]:
-        output = outcome[0]
+    def _read(self, trial: Trial, output: object) -> tuple[float, ...]:
         if not self._vectorized and isinstance(output, list) and trial.size > 1:
             output = [as_number(_OUTPUT, each) for each in output]
         return read_outcomes(self._state.loop.model, output, trial.size, _OUTPUT)
@@ -306,10 +323,10 @@ class Run:
 
     def _salvage(self, finished: Iterable[tuple[Trial, Outcome]]) -> None:
         """Keep finished work on the way out. What cannot be kept stays pending."""
-        for trial, outcome in finished:
+        for trial, (output, message) in finished:
             with suppress(Exception):  # The error that ends the run is the one to show.
                 try:
-                    self._state.tell(trial.number, self._read(trial, outcome), outcome[1])
+                    self._state.tell(trial.number, self._read(trial, output), message)
                 except TimeoutError:
                     return  # Each of the others would wait as long for the file.
 

@@ -267,7 +267,7 @@ class Study:
 
     def add_frame(
         self,
-        frame: pd.DataFrame,
+        frame: object,
         arm: Label = "arm",
         context: Label = None,
         value: Label = "value",

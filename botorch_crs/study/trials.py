@@ -24,8 +24,8 @@ _OWN_COLUMNS = 12
 
 class _Fields(NamedTuple):
     number: int
-    arm: Any
-    context: Any
+    arm: Label
+    context: Label
     arm_index: int
     context_index: int  # Or None, but only after `ask(context=)`.
     seed: int
@@ -47,11 +47,14 @@ class Trial(_Fields):
 
     @classmethod
     def _of(cls, space: Space, outside: Outside, event: Event) -> Self:
-        number, arm, context, seed = event[1:5]
-        assert seed is not None
-        index: Any = context if event.details is None else None
-        given = space.context_at(context) if event.details is None else outside.item(event.details)
-        trial = cls(number, space.arm_at(arm), given, arm, index, seed)
+        assert event.seed is not None
+        index: Any = event.context if event.details is None else None
+        given = (
+            space.context_at(event.context)
+            if event.details is None
+            else outside.item(event.details)
+        )
+        trial = cls(event.number, space.arm_at(event.arm), given, event.arm, index, event.seed)
         vars(trial).update(stream=event.stream, size=event.size)
         return trial
 
@@ -132,7 +135,8 @@ def trials_frame(
 ) -> pd.DataFrame:
     """A row per replication, from the latest event of each trial and the rows of `Outside`."""
     _check_size(sum(trial.size for trial in trials), space)
-    arms, contexts = [trial.arm for trial in trials], [trial.context for trial in trials]
+    arms = [trial.arm for trial in trials]
+    contexts = [trial.context for trial in trials]
     sizes = np.array([trial.size for trial in trials], dtype=np.int64)
     columns = {
         "number": pd.Series(range(len(trials)), dtype="int64"),

@@ -76,7 +76,8 @@ def describe_contexts(space: Space, name: str, table: pd.DataFrame) -> list[str]
 
 
 def _warn_if_far(space: Space, name: str, table: pd.DataFrame, cells: Cells) -> None:
-    columns, population = space.columns, space.population
+    columns = space.columns
+    population = space.population
     known = space.features
     if population is not None:
         known = torch.cat([known, member_features(space, population)])

@@ -56,8 +56,8 @@ class SeedIndex:
     def _table(self, digits: int) -> dict[str, list[tuple[int, int]]]:
         if digits not in self._by_digits:
             table = defaultdict(list)
-            for entry in self._entries:
-                table[_rounded(entry[0], digits)].append(entry)
+            for seed, position in self._entries:
+                table[_rounded(seed, digits)].append((seed, position))
             self._by_digits[digits] = table
         return self._by_digits[digits]
 

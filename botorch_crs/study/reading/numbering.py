@@ -30,13 +30,11 @@ class Numbering:
     def __init__(self, log: Log, readings: Sequence[Reading], same_context: SameContext) -> None:
         self._log = log
         self._readings = readings
-        self._candidates = {
-            position: trial
-            for position, reading in enumerate(readings)
-            if (trial := self._trial_numbered_as(reading)) is not None
-            and _may_be(reading, trial)
-            and same_context(reading, trial)
-        }
+        self._candidates: dict[int, Event] = {}
+        for position, reading in enumerate(readings):
+            trial = self._trial_numbered_as(reading)
+            if trial is not None and _may_be(reading, trial) and same_context(reading, trial):
+                self._candidates[position] = trial
         agreement = self._agreement()
         is_own = self._is_own_table(agreement)
         self.twins = {

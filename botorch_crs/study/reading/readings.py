@@ -5,9 +5,9 @@ import itertools
 import json
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from datetime import date, time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,7 +72,7 @@ class Reading(NamedTuple):
     values: tuple[float, ...]
     seed: int | None = None
     label: str | None = None
-    row: Any = None
+    row: Label = None
     details: str | None = None
     origin: Origin = Origin()
 
@@ -81,7 +81,7 @@ class Reading(NamedTuple):
         return self._replace(context=context, details=self.details if context < 0 else None)
 
 
-def read_value(model: GridModel, value: Any, name: str = "value") -> float:
+def read_value(model: GridModel, value: object, name: str = "value") -> float:
     """An outcome that the model can take, or NaN for a failure."""
     number = as_outcome(name, value)
     if not math.isnan(number):
@@ -89,7 +89,7 @@ def read_value(model: GridModel, value: Any, name: str = "value") -> float:
     return number
 
 
-def read_outcomes(model: GridModel, value: Any, size: int, name: str) -> tuple[float, ...]:
+def read_outcomes(model: GridModel, value: object, size: int, name: str) -> tuple[float, ...]:
     """The outcomes of a trial of `size` replications. One NaN stands for the failure of all."""
     if size == 1 and isinstance(value, float):
         return (read_value(model, value, name),)
@@ -126,14 +126,15 @@ def read_label(label: Label) -> str | None:
     label = plain(label)
     if is_blank(label):
         return None
-    if is_opaque(data := encode(label)) or isinstance(label, pd.DataFrame):
+    data = encode(label)
+    if is_opaque(data) or isinstance(label, pd.DataFrame):
         raise TypeError(
             f"stream={brief(label)} is not plain data; give a number, text, a date or a tuple."
         )
     return to_text(data)
 
 
-def label_of(text: str) -> Any:
+def label_of(text: str) -> Label:
     """The label that `read_label` was given."""
     return decode(json.loads(text))
 
@@ -149,7 +150,9 @@ def label_key(text: str) -> Hashable:
     return moment if isinstance(moment, time) else key_of(label)
 
 
-def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: Any) -> list[Reading]:
+def read_values(
+    model: GridModel, arm: Label, context: Label, value: object, stream: object
+) -> list[Reading]:
     """One outcome of a pair, or a sequence of them."""
     space = model.space
     place = read_context(model, context)
@@ -168,7 +171,7 @@ def read_values(model: GridModel, arm: Any, context: Any, value: Any, stream: An
     ]
 
 
-def check_pairing(model: GridModel, stream: Any) -> None:
+def check_pairing(model: GridModel, stream: object) -> None:
     """Refuse a `stream` for a study without pairing."""
     if stream is not None and model.streams is None:
         raise ValueError(
@@ -187,7 +190,7 @@ def check_feasible(space: Space, arm: int, context: int) -> None:
         )
 
 
-def _labels(stream: Any, count: int) -> list[str | None]:
+def _labels(stream: Label, count: int) -> list[str | None]:
     """A label for each of `count` values, from one label or a sequence of them."""
     stream = as_pandas(stream)
     if isinstance(stream, tuple) and len(stream) == count > 1:
@@ -208,16 +211,9 @@ def _labels(stream: Any, count: int) -> list[str | None]:
     return list(map(read_label, labels))
 
 
-def read_numbers(given: Any, trials: Sequence[Event]) -> list[int]:
+def read_numbers(given: object, trials: Sequence[Event]) -> list[int]:
     """The distinct numbers of some `trials`, given as numbers, as themselves or as table rows."""
-    given = as_pandas(given)
-    if isinstance(given, pd.Series) and "number" in given.index:
-        given = given.to_frame().T
-    if isinstance(given, pd.DataFrame):
-        given = given.itertuples()
-    elif hasattr(given, "number") or not np.iterable(given):
-        given = [given]
-    items = list(itertools.islice(given, MOST_DISCARDED + 1))
+    items = list(itertools.islice(_one_by_one(given), MOST_DISCARDED + 1))
     as_size("len(numbers)", len(items), 0, MOST_DISCARDED)
     rows: Counter[int] = Counter()
     for item in items:
@@ -227,17 +223,26 @@ def read_numbers(given: Any, trials: Sequence[Event]) -> list[int]:
             raise ValueError(
                 f"numbers has a trial {number} that is not this study's; give its own trials."
             )
-    if partial := [
-        n for n, count in rows.items() if n < len(trials) and 0 < count < trials[n].size
-    ]:
+    partial = [n for n, count in rows.items() if n < len(trials) and 0 < count < trials[n].size]
+    if partial:
         warn(f"The rows hold only a part of the trials {brief(partial)}, which go as a whole.")
     return list(rows)
 
 
-def _describes(item: Any, trial: Event) -> bool:
+def _one_by_one(given: object) -> Iterable[object]:
+    """The rows of a table, the items of a collection, or one alone."""
+    items = as_pandas(given)
+    if isinstance(items, pd.Series) and "number" in items.index:
+        items = items.to_frame().T
+    if isinstance(items, pd.DataFrame):
+        return items.itertuples()
+    return [items] if hasattr(items, "number") or not np.iterable(items) else items
+
+
+def _describes(item: object, trial: Event) -> bool:
     """Whether the arm and the value of a trial or a row, as far as it has them, are this one's."""
-    value: Any = getattr(item, "value", None)
+    value = getattr(item, "value", math.nan)
     known = not is_number(value) or math.isnan(value) or not trial.values
     same_value = known or bool(np.isclose(trial.values, value, rtol=1e-12, atol=0).any())
-    same_seed = not hasattr(item, "seed32") or item.seed == trial.seed
+    same_seed = not hasattr(item, "seed32") or getattr(item, "seed", None) == trial.seed
     return same_value and same_seed and getattr(item, "arm_index", trial.arm) == trial.arm

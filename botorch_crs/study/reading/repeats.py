@@ -4,6 +4,7 @@ import math
 import struct
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
 
 import scipy
 
@@ -14,8 +15,19 @@ from botorch_crs.study.reading.numbering import SameContext
 from botorch_crs.study.reading.readings import Reading, label_key
 from botorch_crs.study.reading.twins import Outcomes, Twins, Verdicts
 
-Key = tuple[int, int, float]
-"""`(arm, context, value)`, the value rounded so that a trip through a CSV file changes nothing."""
+
+class Key(NamedTuple):
+    """A sample, with its value rounded so that a trip through a CSV file changes nothing."""
+
+    arm: int
+    context: int
+    value: float
+
+    @property
+    def pair(self) -> tuple[int, int]:
+        """`(arm, context)`."""
+        return self.arm, self.context
+
 
 _RISK_OF_A_FALSE_ALARM = 1e-4
 _SAME_LABEL = "the pair, stream and value of a sample that is here already, and were left out."
@@ -35,7 +47,9 @@ class KnownSamples:
 
     def __init__(self) -> None:
         self.twins = Twins()
-        self._trials_seen = self._finished_seen = self._observed = 0
+        self._trials_seen = 0
+        self._finished_seen = 0
+        self._observed = 0
         self._labelled: defaultdict[Hashable, Counter[float]] = defaultdict(Counter)
         self._keys: Counter[Key] = Counter()
         self._pairs: Counter[tuple[int, int]] = Counter()
@@ -73,12 +87,14 @@ class KnownSamples:
         groups = defaultdict(list)
         for position, reading in enumerate(readings):
             if reading.label is not None:
-                for (_, _, value), exact in _keyed([reading]):
-                    groups[_place(reading)].append((position, value, exact))
+                for key, exact in _keyed([reading]):
+                    groups[_place(reading)].append((position, key.value, exact))
         repeats = set()
         for place, group in groups.items():
-            known, given = self._labelled[place].copy(), Counter(value for _, value, _ in group)
-            seen, overlap = set(known), known <= given or given <= known
+            known = self._labelled[place].copy()
+            given = Counter(value for _, value, _ in group)
+            seen = set(known)
+            overlap = known <= given or given <= known
             for position, value, exact in group:
                 if (overlap and known[value] > 0) or (value in seen and has_many_digits(exact)):
                     verdicts[_SAME_LABEL].append(readings[position])
@@ -92,19 +108,21 @@ class KnownSamples:
     def _index_labels(self, log: Log) -> None:
         for trial in log.trials[self._trials_seen :]:
             if trial.label is not None and trial.kind != DISCARDED:
-                self._labelled[_place(trial)].update(value for _, _, value in _keys_of([trial]))
+                self._labelled[_place(trial)].update(key.value for key in _keys_of([trial]))
         self._trials_seen = len(log.trials)
 
     def _look_repeated(self, log: Log, readings: list[Reading]) -> bool:
         """Whether equal values are too much of a coincidence, even for discrete outcomes."""
-        if not (keyed := _keyed(readings)):
+        keyed = _keyed(readings)
+        if not keyed:
             return False
         fresh = _keys_of(log.finished[self._finished_seen :])
         self._keys.update(fresh)
-        self._pairs.update(key[:2] for key in fresh)
-        self._values.update(value for _, _, value in fresh)
+        self._pairs.update(key.pair for key in fresh)
+        self._values.update(key.value for key in fresh)
         self._in_order += _packed(fresh)
-        self._finished_seen, self._observed = len(log.finished), self._observed + len(fresh)
+        self._finished_seen = len(log.finished)
+        self._observed += len(fresh)
         if all(reading.label for reading in readings):  # New labels speak for new samples.
             return self._repeats_a_real(keyed)
         keys = [key for key, _ in keyed]
@@ -115,9 +133,9 @@ class KnownSamples:
         so those of one pair must also be in the same order, and not all whole numbers."""
         if len(keys) < 2 or any(self._keys[key] != count for key, count in Counter(keys).items()):
             return False
-        if len({key[:2] for key in keys}) > 1:
+        if len({key.pair for key in keys}) > 1:
             return True
-        return not all(key[2].is_integer() for key in keys) and _packed(keys) in self._in_order
+        return not all(key.value.is_integer() for key in keys) and _packed(keys) in self._in_order
 
     def _repeats_a_run(self, keys: list[Key]) -> bool:
         """They begin with a run of earlier observations that is too long to recur by chance."""
@@ -127,7 +145,7 @@ class KnownSamples:
             if key not in self._keys:
                 break
             chance *= max(
-                self._values[key[2]] / total, self._keys[key] / (self._pairs[key[:2]] + 1)
+                self._values[key.value] / total, self._keys[key] / (self._pairs[key.pair] + 1)
             )
             if chance < _RISK_OF_A_FALSE_ALARM:
                 return _packed(keys[:length]) in self._in_order
@@ -140,25 +158,26 @@ class KnownSamples:
         h / r. A value that two pairs share shows that the outcomes are coarser than they look.
         """
         keys = Counter(key for key, _ in keyed)
-        values = Counter(key[2] for key, _ in keyed)
+        values = Counter(key.value for key, _ in keyed)
         twice = {
             key: exact
             for key, exact in keyed
-            if keys[key] + self._keys[key] == values[key[2]] + self._values[key[2]] == 2
+            if keys[key] + self._keys[key] == values[key.value] + self._values[key.value] == 2
             and has_many_digits(exact)
         }
         if not twice:
             return False
 
-        by_pair, pairs_with = defaultdict(list), Counter[float]()
-        for arm, context, value in keys + self._keys:
-            by_pair[arm, context].append(value)
-            pairs_with[value] += 1
-        shared = (exact for key, exact in keyed if pairs_with[key[2]] > 1)
+        by_pair = defaultdict(list)
+        pairs_with: Counter[float] = Counter()
+        for key in keys + self._keys:
+            by_pair[key.pair].append(key.value)
+            pairs_with[key.value] += 1
+        shared = (exact for key, exact in keyed if pairs_with[key.value] > 1)
         if sum(map(has_many_digits, shared)) >= len(twice):
             return False
         expected = 0.0  # The coincidences per unit of step.
-        for pair, count in Counter(key[:2] for key, _ in keyed).items():
+        for pair, count in Counter(key.pair for key, _ in keyed).items():
             own = by_pair[pair]
             spread = max(own) - min(own) or abs(own[0]) or 1.0
             expected += count * (self._pairs[pair] + (count - 1) / 2) / spread
@@ -174,8 +193,8 @@ def _look_pending(log: Log, readings: Sequence[Reading]) -> bool:
     if not readings or any(x.seed is not None or not x.origin.may_be_pending for x in readings):
         return False
     pending: Counter[tuple[int, int]] = Counter()
-    for arm, context, size in log.pending.values():
-        pending[arm, context] += size
+    for trial in log.pending.values():
+        pending[trial.arm, trial.context] += trial.size
     return Counter((reading.arm, reading.context) for reading in readings) <= pending
 
 
@@ -187,7 +206,7 @@ def _place(trial: Event | Reading) -> Hashable:
 def _keyed(trials: Iterable[Event | Reading]) -> list[tuple[Key, float]]:
     """The key of each value, and the value as it is."""
     return [
-        ((trial.arm, trial.context, float(f"{value:.12g}")), value)
+        (Key(trial.arm, trial.context, float(f"{value:.12g}")), value)
         for trial in trials
         for value in trial.values
         if not math.isnan(value)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import pandas as pd
 
@@ -13,6 +12,7 @@ from botorch_crs.models import GridModel
 from botorch_crs.observations.log import DISCARDED
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.labels import (
+    Label,
     as_column,
     cells_of,
     empty_rows,
@@ -35,7 +35,7 @@ from botorch_crs.study.reading.trial_columns import TrialColumns, whole_trials
 
 
 def read_frame(
-    model: GridModel, frame: Any, arm: Any, context: Any, value: Any, stream: Any
+    model: GridModel, frame: object, arm: Label, context: Label, value: Label, stream: Label
 ) -> list[Reading]:
     """An observation per row. Its cells may be what `to_csv` and `read_csv` made of them."""
     frame = as_pandas(frame)
@@ -78,9 +78,9 @@ def read_frame(
 def _read_rows(
     model: GridModel,
     frame: pd.DataFrame,
-    arm_names: list[Any],
-    context_names: list[Any],
-    value_name: Any,
+    arm_names: list[Label],
+    context_names: list[Label],
+    value_name: Label,
 ) -> list[Reading]:
     """The pair and the value of each row."""
     arms, contexts = model.space.axes
@@ -111,12 +111,12 @@ def _read_rows(
     return readings
 
 
-def _joined(columns: list[list[Any]]) -> list[Any]:
+def _joined(columns: list[list[Label]]) -> list[Label]:
     """The cells of one column, or the rows of several."""
     return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
 
-def _arm_columns(frame: pd.DataFrame, arms: Axis, given: Any, taken: list[Any]) -> list[Any]:
+def _arm_columns(frame: pd.DataFrame, arms: Axis, given: Label, taken: list[Label]) -> list[Label]:
     """The names of the frame's columns that hold the arms: one, or those of a table of arms."""
     if arms.columns and isinstance(given, str) and given == "arm" and given not in frame:
         return _shown_arm_columns(frame, arms, taken)
@@ -125,19 +125,20 @@ def _arm_columns(frame: pd.DataFrame, arms: Axis, given: Any, taken: list[Any]) 
     return list(arms.names or () if set(given) == set(arms.names or ()) else given)
 
 
-def _shown_arm_columns(frame: pd.DataFrame, arms: Axis, taken: list[Any]) -> list[Any]:
+def _shown_arm_columns(frame: pd.DataFrame, arms: Axis, taken: list[Label]) -> list[Label]:
     """The names that the columns of a table of arms have in this frame."""
     names = arms.columns or []
     return _names_in(frame, names, "arm", [*taken, "arm_index"])
 
 
-def _refuse_if_wide(frame: pd.DataFrame, value: Any, *sides: tuple[Axis, list[Any]]) -> None:
+def _refuse_if_wide(frame: pd.DataFrame, value: Label, *sides: tuple[Axis, list[Label]]) -> None:
     """Refuse a table that has a column for each arm, or each context, in place of a row."""
     present = {*frame.columns, *frame.index.names}
     for axis, names in sides:
         if value in present or set(names) <= present:
             continue
-        if labels := [name for name in frame.columns if axis.candidates(name)]:
+        labels = [name for name in frame.columns if axis.candidates(name)]
+        if labels:
             others = [name for name in frame.columns if name not in labels]
             raise ValueError(
                 f"frame has no column {value!r}, but a column for each of the {axis.kind}s "
@@ -147,10 +148,11 @@ def _refuse_if_wide(frame: pd.DataFrame, value: Any, *sides: tuple[Axis, list[An
 
 
 def _outside(
-    model: GridModel, frame: pd.DataFrame, names: list[Any], features: list[list[Any]]
+    model: GridModel, frame: pd.DataFrame, names: list[Label], features: list[list[Label]]
 ) -> dict[int, str]:
     """JSON for the context of each row that is outside the space, by the row's position."""
-    space, columns = model.space, model.space.columns
+    space = model.space
+    columns = space.columns
     if len(features) != len(columns):  # Whole rows in one column, which can only be looked up.
         return {}
     table = pd.DataFrame({j: as_column(cells) for j, cells in enumerate(features)})
@@ -168,13 +170,13 @@ def _outside(
     return dict(zip(rows, describe_contexts(space, "frame", table.iloc[rows]), strict=True))
 
 
-def _names_labels(stream: Any, columns: TrialColumns) -> bool:
+def _names_labels(stream: Label, columns: TrialColumns) -> bool:
     """Whether the argument `stream` names a column of the user's, and not one of a study's."""
     is_studys = stream in ("stream", "stream_label") and columns.streams is not None
     return stream is not None and not is_studys
 
 
-def _labels(model: GridModel, columns: TrialColumns, stream: Any) -> list[str | None]:
+def _labels(model: GridModel, columns: TrialColumns, stream: Label) -> list[str | None]:
     """JSON for the label of each row's stream."""
     frame = columns.frame
     streams = columns.streams
@@ -184,7 +186,9 @@ def _labels(model: GridModel, columns: TrialColumns, stream: Any) -> list[str | 
         return [None] * len(frame)
     elif model.streams is None:
         numbers = [origin.number for origin in columns.origins]
-        trials = {pair for pair in zip(streams, numbers, strict=True) if pair[0] is not None}
+        trials = {
+            (own, number) for own, number in zip(streams, numbers, strict=True) if own is not None
+        }
         if len({stream for stream, _ in trials}) < len(trials):
             warn(
                 "The trials of frame share random numbers, and this study takes them as "
@@ -208,13 +212,13 @@ def _labels(model: GridModel, columns: TrialColumns, stream: Any) -> list[str | 
     return labels
 
 
-def _number(cell: Any) -> Any:
+def _number(cell: object) -> object:
     """One cell of text makes pandas read a whole column as text, so the numbers are parsed here."""
     number = parse(cell.strip()) if isinstance(cell, str) else cell
     return math.nan if is_missing(number) else number if is_number(number) else cell
 
 
-def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]:
+def _match(frame: pd.DataFrame, axis: Axis, cells: list[Label]) -> list[list[int]]:
     """For each cell, the positions of the labels that it may stand for."""
     # A CSV file gives a column one type. With several, 1 and "1" are what they seem.
     typed = len({type(cell) for cell in cells if not is_missing(cell)}) > 1
@@ -226,7 +230,7 @@ def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]
         found = list(map(candidates, cells))
     # The indices of a `trials_frame` settle what the text lost, if they fit every row.
     if f"{axis.kind}_index" in frame:
-        stated = [_number(cell) for cell in _column(frame, axis.kind, f"{axis.kind}_index")]
+        stated: list[Label] = list(map(_number, _column(frame, axis.kind, f"{axis.kind}_index")))
         if all(position in own for position, own in zip(stated, found, strict=True)):
             return [[int(position)] for position in stated]
     for row, cell, own in zip(frame.index, cells, found, strict=True):
@@ -240,7 +244,7 @@ def _match(frame: pd.DataFrame, axis: Axis, cells: list[Any]) -> list[list[int]]
     return found
 
 
-def _context_columns(frame: pd.DataFrame, axis: Axis, given: Any) -> list[Any]:
+def _context_columns(frame: pd.DataFrame, axis: Axis, given: Label) -> list[Label]:
     """The names of the frame's columns that hold the contexts, in the order of the features."""
     if given is not None:
         names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
@@ -253,10 +257,12 @@ def _context_columns(frame: pd.DataFrame, axis: Axis, given: Any) -> list[Any]:
     return next((names for names in options if set(names) <= present), axis.shown)
 
 
-def _names_in(frame: pd.DataFrame, names: list[Any], prefix: str, taken: list[Any]) -> list[Any]:
+def _names_in(
+    frame: pd.DataFrame, names: list[Label], prefix: str, taken: list[Label]
+) -> list[Label]:
     """Returned tables rename a feature whose name they need, and a CSV file has only text."""
     present = {*frame.columns, *frame.index.names}
-    found: dict[Any, Any] = {}
+    found: dict[Label, Label] = {}
     # Of "value" and "context_value", it is the first that a longer name was made for.
     for name in sorted(names, key=lambda name: len(str(name))):
         renamed = free_name(name, prefix, [*names, *taken, *found.values()])
@@ -264,7 +270,7 @@ def _names_in(frame: pd.DataFrame, names: list[Any], prefix: str, taken: list[An
     return [found[name] for name in names]
 
 
-def _column(frame: pd.DataFrame, argument: str, name: Any) -> list[Any]:
+def _column(frame: pd.DataFrame, argument: str, name: Label) -> list[Label]:
     columns = list(frame.columns)
     if name is not None and name not in columns and name in frame.index.names:
         return frame.index.get_level_values(name).tolist()

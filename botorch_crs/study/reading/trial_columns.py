@@ -9,13 +9,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 
 from botorch_crs._utils.checks import SIZE_LIMIT, is_number
 from botorch_crs.observations.log import COMPLETE, DISCARDED, FAILED, PENDING
-from botorch_crs.space.labels import is_blank
+from botorch_crs.space.labels import Label, is_blank
 from botorch_crs.space.matching import parse
 from botorch_crs.study.reading.readings import Origin, Reading
 
@@ -78,7 +77,7 @@ class TrialColumns:
             streams.append(stream)
         return streams
 
-    def stream_labels(self) -> list[Any]:
+    def stream_labels(self) -> list[Label]:
         """The label that each row was added with, or a blank."""
         return self._cells("stream_label")
 
@@ -113,7 +112,7 @@ class TrialColumns:
             return [PENDING if is_blank(cell) else FAILED for cell in self._cells("message")]
         return [None] * len(words)
 
-    def _cells(self, name: str) -> list[Any]:
+    def _cells(self, name: str) -> list[Label]:
         frame = self.frame
         if name not in self._names:
             return [None] * len(frame)
@@ -187,14 +186,14 @@ def _are_replications(rows: Sequence[Reading]) -> bool:
     return rows[0].seed is not None and len({repr(row.values) for row in rows}) > 1
 
 
-def _whole(cell: Any) -> int | None:
+def _whole(cell: Label) -> int | None:
     """The count in a cell, which may be text; None if it holds anything else."""
     number = parse(cell) if isinstance(cell, str) else cell
     is_count = is_number(number) and 0 <= number < math.inf and number == int(number)
     return int(number) if is_count else None
 
 
-def _seed(cell: Any) -> int | None:
+def _seed(cell: Label) -> int | None:
     seed = _whole(cell)
     # Rounding may have taken the largest seeds past the limit.
     return None if seed is None or seed > 1.001 * _LARGEST_SEED else min(seed, _LARGEST_SEED)

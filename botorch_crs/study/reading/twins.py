@@ -66,17 +66,20 @@ class Twins:
         sifted = _Sifted(verdicts)
         for position, reading in enumerate(readings):
             twins = self._twins_by_seed(log, reading)
-            if (numbered := numbering.twins.get(position)) is not None:
+            numbered = numbering.twins.get(position)
+            if numbered is not None:
                 # Its context may have been rounded, and its seed may look like those of others.
                 reading = reading._replace(context=numbered.context, details=numbered.details)
                 twins = [numbered, *(twin for twin in twins if twin.values)]
-            if (new := sifted.settle(reading, twins)) is None:
+            new = sifted.settle(reading, twins)
+            if new is None:
                 continue
             if new.seed is not None:
                 alike: list[Event | Reading] = [*twins, *sifted.new_with_seed(new.seed)]
                 new = new._replace(seed=self._whole_seed(log, new.seed, alike))
             sifted.add(new)
-        if numbering.is_doubtful and (unseeded := [x for x in sifted.new if x.seed is None]):
+        unseeded = [reading for reading in sifted.new if reading.seed is None]
+        if numbering.is_doubtful and unseeded:
             verdicts[_MOSTLY_KNOWN] = unseeded
         return sifted.new, sifted.told
 
@@ -87,7 +90,8 @@ class Twins:
 
     def _twins_by_seed(self, log: Log, reading: Reading) -> list[Event]:
         """Two seeds may look alike once shortened, so then the values must bear a match out."""
-        if (seed := reading.origin.seed) is None:
+        seed = reading.origin.seed
+        if seed is None:
             return []
         certain = set() if is_shortened(seed) else set(self._seeds.find(seed))
         possible = self._seeds.find_shortened(seed)

@@ -21,6 +21,7 @@ from botorch_crs.study.storage.waiting import StillLocked, wait_until
 
 Answer = TypeVar("Answer")
 Work = Callable[[sqlite3.Connection], Answer]
+SqlRow = tuple[Any, ...]  # In a damaged file, any column may hold a value of any type.
 
 _SECONDS_TO_WAIT_FOR_A_LOCK = 60.0
 _SIDE_FILES = ("journal", "wal", "shm")
@@ -40,7 +41,7 @@ class TooNew(Exception):
     """A file holds something that only a later release writes."""
 
 
-def read_path(name: str, path: Any) -> Path:
+def read_path(name: str, path: object) -> Path:
     """An absolute path, so that a change of directory does not lose the file."""
     if not isinstance(path, str | bytes | os.PathLike):
         raise TypeError(f'{name}={brief(path)} is not a path; give one such as "run.db".')
@@ -127,7 +128,7 @@ def run_alone(path: Path, work: Callable[[], None]) -> None:
     running.release_after(work_if_alone)
 
 
-def select(connection: sqlite3.Connection, query: str, *parameters: Any) -> list[Any]:
+def select(connection: sqlite3.Connection, query: str, *parameters: object) -> list[SqlRow]:
     """All rows at once, because a cursor that an error leaves half read keeps its lock."""
     return connection.execute(query, parameters).fetchall()
 
@@ -246,7 +247,8 @@ def _copy_permissions(old: Path, new: Path) -> None:
 
 def _remove_side_files(path: Path) -> None:
     """SQLite would apply the side files of a former database of this name to the new one."""
-    sides = [side for suffix in _SIDE_FILES if (side := _beside(path, suffix)).exists()]
+    sides = [_beside(path, suffix) for suffix in _SIDE_FILES]
+    sides = [side for side in sides if side.exists()]
     if sides:
         # First let the former one take in what they hold, in case the new one never arrives.
         with suppress(sqlite3.Error, StillLocked), closing(_connect(path, "rw")) as old:

@@ -51,7 +51,8 @@ class StudyFile:
     """
 
     def __init__(self, path: Path, head: Head, settings: Settings) -> None:
-        self.path, self._head = path, head
+        self.path = path
+        self._head = head
         self._owners = {part: settings.owner(part) for part in PARTS}
 
     @classmethod
@@ -203,14 +204,17 @@ def _read_all(connection: sqlite3.Connection, path: Path) -> Contents:
         database.check_pages(connection, path)
         rows = select(connection, "SELECT name, value FROM settings")
         settings = Settings({name: json.loads(value) for name, value in rows})
-        if lacking := NAMES - settings.keys():
+        lacking = NAMES - settings.keys()
+        if lacking:
             raise Damaged(f"it lacks the settings {sorted(lacking)}")
-        if unknown := settings.keys() - NAMES - OPTIONAL_NAMES:
+        unknown = settings.keys() - NAMES - OPTIONAL_NAMES
+        if unknown:
             raise TooNew(f"the settings {sorted(unknown)}")
         start = format_2.empty_head(connection)
         if version == 1:
             events = format_1.read_events(connection, settings)
-            head, checkpoints = start.after(events), format_1.read_checkpoints(connection)
+            head = start.after(events)
+            checkpoints = format_1.read_checkpoints(connection)
         else:
             format_2.check_tables(connection)
             events, head = format_2.read_events(connection, start)

@@ -5,10 +5,10 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from botorch_crs.observations.log import ASKED, DISCARDED, EDITS, EXTENDED, KINDS, Event
-from botorch_crs.study.storage.database import Damaged, TooNew, select
+from botorch_crs.study.storage.database import Damaged, SqlRow, TooNew, select
 from botorch_crs.study.storage.values import to_text
 
 SETTINGS_TABLE = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
@@ -43,7 +43,27 @@ class Head(NamedTuple):
     def after(self, events: Iterable[Event]) -> "Head":
         """The head of this log with some more events."""
         rows = _rows(self, events)
-        return Head(rows[-1][0], rows[-1][-1]) if rows else self
+        return _head_at(rows[-1]) if rows else self
+
+
+class _Entry(NamedTuple):
+    """An event as the columns of `log` between `position` and `checksum`.
+
+    Attributes:
+        value: One number, or JSON for several. None stands for NaN.
+        size: None for 1.
+    """
+
+    kind: str
+    number: int | None = None
+    arm: int | None = None
+    context: int | None = None
+    seed: int | None = None
+    value: float | str | None = None
+    message: str | None = None
+    stream: int | None = None
+    size: int | None = None
+    details: str | None = None
 
 
 class Checkpoint(NamedTuple):
@@ -88,21 +108,26 @@ def holds(connection: sqlite3.Connection, head: Head) -> bool:
 
 def read_events(connection: sqlite3.Connection, head: Head) -> tuple[list[Event], Head]:
     """The events that follow `head`, each checked, and the head after them."""
-    events, (length, checksum) = [], head
-    for row in select(connection, "SELECT * FROM log WHERE position > ? ORDER BY 1", length):
-        length, checksum = length + 1, _checksum(checksum, row[:-1])
-        if (row[0], row[-1]) != (length, checksum):
-            raise Damaged(f"event {length} does not match its checksum")
-        events.append(_event(*row[1:-1]))
-    if select(connection, "SELECT length, checksum FROM head") != [(length, checksum)]:
-        raise Damaged(f"its head does not match its {length} events and its settings")
-    return events, Head(length, checksum)
+    events = []
+    for row in select(connection, "SELECT * FROM log WHERE position > ? ORDER BY 1", head.length):
+        *content, _ = row
+        head = Head(head.length + 1, _checksum(head.checksum, content))
+        if _head_at(row) != head:
+            raise Damaged(f"event {head.length} does not match its checksum")
+        events.append(_event(row))
+    if select(connection, "SELECT length, checksum FROM head") != [head]:
+        raise Damaged(f"its head does not match its {head.length} events and its settings")
+    return events, head
 
 
 def read_checkpoints(connection: sqlite3.Connection, head: Head) -> list[Checkpoint]:
     """Those written after `head`. They are a cache, so a damaged one is merely left out."""
     rows = select(connection, "SELECT * FROM checkpoints WHERE position > ?", head.length)
-    return [Checkpoint(*row[:4]) for row in rows if row[-1] == _checksum(b"", row[:-1])]
+    return [
+        Checkpoint(part, layout, owner, state)
+        for part, layout, owner, state, position, checksum in rows
+        if checksum == _checksum(b"", (part, layout, owner, state, position))
+    ]
 
 
 def append(
@@ -115,20 +140,26 @@ def append(
     if not events:
         return
     rows = _rows(head, events)
-    length, checksum = rows[-1][0], rows[-1][-1]
+    head = _head_at(rows[-1])
     connection.executemany("INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
-    connection.execute("UPDATE head SET length = ?, checksum = ?", (length, checksum))
+    connection.execute("UPDATE head SET length = ?, checksum = ?", head)
     if any(event.kind in EDITS for event in events):
         connection.execute("DELETE FROM checkpoints")
     for checkpoint in checkpoints:
-        row = (*checkpoint, length)
+        row = (*checkpoint, head.length)
         connection.execute(
             "REPLACE INTO checkpoints VALUES (?, ?, ?, ?, ?, ?)", (*row, _checksum(b"", row))
         )
 
 
-def _event(kind: str, *columns: Any) -> Event:
-    number, arm, context, seed, value, message, stream, size, details = columns
+def _head_at(row: SqlRow) -> Head:
+    """That of the log which ends with this row."""
+    position, *_, checksum = row
+    return Head(position, checksum)
+
+
+def _event(row: SqlRow) -> Event:
+    _, kind, number, arm, context, seed, value, message, stream, size, details, _ = row
     if kind not in KINDS:
         raise TooNew(f"an event of the kind {kind!r}")
     if kind == EXTENDED:
@@ -136,36 +167,53 @@ def _event(kind: str, *columns: Any) -> Event:
     parts = {key: to_text(part) for key, part in json.loads(details).items()} if details else {}
     if parts.keys() - {"stream", "context"}:
         raise TooNew(f"a trial with the details {details}")
-    cells = [] if kind in (ASKED, DISCARDED) else [value] if size is None else json.loads(value)
-    values = tuple(math.nan if cell is None else cell for cell in cells)
-    known = values, message, stream, size or 1, parts.get("stream"), parts.get("context")
-    return Event(kind, number, arm, context, seed, *known)
+    cells: list[float | None] = []
+    if kind not in (ASKED, DISCARDED):
+        cells = [value] if size is None else json.loads(value)
+    return Event(
+        kind,
+        number,
+        arm,
+        context,
+        seed,
+        values=tuple(math.nan if cell is None else cell for cell in cells),
+        message=message,
+        stream=stream,
+        size=size or 1,
+        label=parts.get("stream"),
+        details=parts.get("context"),
+    )
 
 
-def _rows(head: Head, events: Iterable[Event]) -> list[tuple[Any, ...]]:
-    rows, checksum = [], head.checksum
+def _rows(head: Head, events: Iterable[Event]) -> list[SqlRow]:
+    rows = []
+    checksum = head.checksum
     for position, event in enumerate(events, head.length + 1):
-        row = (position, *_columns(event))
+        row = (position, *_entry(event))
         checksum = _checksum(checksum, row)
         rows.append((*row, checksum))
     return rows
 
 
-def _columns(event: Event) -> tuple[Any, ...]:
+def _entry(event: Event) -> _Entry:
     if event.kind == EXTENDED:
-        return event.kind, *[None] * 8, event.details
+        return _Entry(event.kind, details=event.details)
     cells = [None if math.isnan(value) else value for value in event.values] or [None]
     parts = {"stream": event.label, "context": event.details}
     details = ",".join(f'"{key}":{text}' for key, text in parts.items() if text is not None)
-    return (
-        *event[:5],
-        _to_json(cells) if len(cells) > 1 else cells[0],
-        event.message,
-        event.stream,
-        event.size if event.size > 1 else None,
-        f"{{{details}}}" if details else None,
+    return _Entry(
+        event.kind,
+        event.number,
+        event.arm,
+        event.context,
+        event.seed,
+        value=_to_json(cells) if len(cells) > 1 else cells[0],
+        message=event.message,
+        stream=event.stream,
+        size=event.size if event.size > 1 else None,
+        details=f"{{{details}}}" if details else None,
     )
 
 
-def _checksum(previous: bytes, row: Sequence[Any]) -> bytes:
+def _checksum(previous: bytes, row: Sequence[object]) -> bytes:
     return hashlib.sha256(previous + _to_json(row).encode()).digest()[:8]

@@ -3,14 +3,16 @@
 import functools
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
+import torch
 
 from botorch_crs._utils.checks import as_floats, brief, names_of
+from botorch_crs.observations.log import Json
 from botorch_crs.space.alignment import aligned
 from botorch_crs.space.space import Space
 from botorch_crs.study import registry
@@ -19,14 +21,17 @@ from botorch_crs.study.registry import Factories
 from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
 
-_BUILT_IN: dict[str, Mapping[str, Any]] = {"model": registry.MODELS, "acquisition": registry.RULES}
+_BUILT_IN: dict[str, Mapping[str, Callable[..., object]]] = {
+    "model": registry.MODELS,
+    "acquisition": registry.RULES,
+}
 _OPTIONS = ("direction", "noise_variance", "initial", "delta", "seed")
 NAMES = frozenset((*spaces.NAMES, *_BUILT_IN, *_OPTIONS, "automatic"))
 OPTIONAL_NAMES = frozenset(["common_random_numbers", *spaces.OPTIONAL_NAMES])
 """Those that are stored only where they differ from their default."""
 
 
-class Settings(dict[str, Any]):
+class Settings(dict[str, Json]):
     """JSON data by name: what is fixed when a study is made."""
 
     @classmethod
@@ -49,9 +54,11 @@ class Settings(dict[str, Any]):
             accumulate(map(json.loads, extensions), spaces.after_growth, initial=dict(self))
         )
         opaque = spaces.unstored_labels(stages[-1])
-        if (space := given["space"]) is not None:
+        space = given["space"]
+        if space is not None:
             fitting = (x for x in stages if (len(x["arms"]), len(x["contexts"])) == space.shape)
-            spaces.check_same(stage := next(fitting, self), space)
+            stage = next(fitting, self)
+            spaces.check_same(stage, space)
             if len(spaces.unstored_labels(stage)) < len(opaque):
                 raise ValueError(
                     f"space lacks some of the labels {brief(opaque)}, by which the study was "
@@ -67,7 +74,9 @@ class Settings(dict[str, Any]):
                 f"{', '.join(f'{name}=...' for name in lacking)})."
             )
 
-    def arguments(self, given: Mapping[str, Any], device: Any) -> dict[str, Any]:
+    def arguments(
+        self, given: Mapping[str, Any], device: torch.device | str | None
+    ) -> dict[str, Any]:
         """The arguments of `Study`. A `given` space, model or acquisition is used unless None."""
         arguments = {
             name: self[name] for name in (*_OPTIONS, "common_random_numbers") if name in self
@@ -77,8 +86,9 @@ class Settings(dict[str, Any]):
             arguments[part] = self._factory(part, space) if given[part] is None else given[part]
         return arguments | {"space": space}
 
-    def _factory(self, part: str, space: Space) -> functools.partial[Any]:
-        name, options = self[part]["name"], self[part]["options"]
+    def _factory(self, part: str, space: Space) -> functools.partial[object]:
+        name = self[part]["name"]
+        options = self[part]["options"]
         if name not in _BUILT_IN[part]:
             raise ValueError(
                 f"The stored study has {part}={name!r}, which this release lacks; upgrade "
@@ -88,7 +98,9 @@ class Settings(dict[str, Any]):
         return functools.partial(_BUILT_IN[part][name], **options)
 
 
-def _describe_factory(part: str, factory: Any, space: Space) -> dict[str, Any]:
+def _describe_factory(
+    part: str, factory: functools.partial[object], space: Space
+) -> dict[str, Json]:
     names = [name for name, kind in _BUILT_IN[part].items() if kind is factory.func]
     return {
         "name": names[0] if names else {OPAQUE: factory.func.__qualname__},
@@ -99,7 +111,7 @@ def _describe_factory(part: str, factory: Any, space: Space) -> dict[str, Any]:
     }
 
 
-def _in_order(name: str, option: Any, space: Space) -> Any:
+def _in_order(name: str, option: object, space: Space) -> object:
     """An option's table without its labels, since a loaded space may not know them all."""
     rows = option if isinstance(option, list | tuple) else []
     if all(names_of(part) is None for part in (option, *rows)):
@@ -113,7 +125,7 @@ def _in_order(name: str, option: Any, space: Space) -> Any:
     return table if table.ndim >= len(axes) else option
 
 
-def _unstored(factory: Mapping[str, Any]) -> str:
+def _unstored(factory: Mapping[str, Json]) -> str:
     """What a stored model or rule lacks, in words; empty if nothing."""
     if is_opaque(factory["name"]):
         return f"your class {factory['name'][OPAQUE]}"

@@ -1,7 +1,6 @@
 """A space as plain data, and back."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,12 @@ import torch
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import brief
+from botorch_crs.observations.log import Json
 from botorch_crs.space import labels
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.columns import Column, Columns
 from botorch_crs.space.eligibility import Eligibility
+from botorch_crs.space.labels import Label
 from botorch_crs.space.layout import Layout
 from botorch_crs.space.population import Population
 from botorch_crs.space.space import Space, assemble
@@ -24,12 +25,13 @@ OPTIONAL_NAMES = ("kinds", "arm_columns", "arm_kinds", "population", "weight_tot
 _LONGEST_LABEL = 10_000
 _CELLS = "cells"
 
-Description = Mapping[str, Any]
+Description = Mapping[str, Json]
 
 
-def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
+def describe_space(space: Space, *, population: bool = True) -> dict[str, Json]:
     """JSON data by name. The `OPTIONAL_NAMES` are there only where they have something to say."""
-    (arms, contexts), layout = space.axes, space.layout
+    arms, contexts = space.axes
+    layout = space.layout
     plain = all(column == Column() for column in layout.columns or ())
     optional = {
         "kinds": None if plain else _describe_columns(layout.columns),
@@ -50,14 +52,15 @@ def describe_space(space: Space, *, population: bool = True) -> dict[str, Any]:
     } | {name: data for name, data in optional.items() if data is not None}
 
 
-def describe_growth(old: Space, new: Space) -> dict[str, Any]:
+def describe_growth(old: Space, new: Space) -> dict[str, Json]:
     """The further arms and contexts, and whatever else has changed."""
     has_other_cases = old.population is not new.population
     before, after = (describe_space(space, population=has_other_cases) for space in (old, new))
     names = (name for name in before | after if after.get(name) != before.get(name))
-    changed: dict[str, Any] = {name: after.get(name) for name in names}
+    changed: dict[str, Json] = {name: after.get(name) for name in names}
     changed |= {name: after[name][len(before[name]) :] for name in ("arms", "contexts")}
-    if (columns := new.layout.columns) is not None:
+    columns = new.layout.columns
+    if columns is not None:
         # A row that holds the user's objects goes cell by cell, so the first space can rebuild it.
         rows = zip(changed["contexts"], new.context_axis.labels[len(old.contexts) :], strict=True)
         changed["contexts"] = [
@@ -69,13 +72,13 @@ def describe_growth(old: Space, new: Space) -> dict[str, Any]:
     return changed
 
 
-def encode_cell(column: Column, cell: Any) -> Any:
+def encode_cell(column: Column, cell: Label) -> Json:
     """JSON data for a cell. A level that is the user's own object also has its position."""
     data = encode(cell)
     return data | {"level": column.read(cell)[1]} if is_opaque(data) else data
 
 
-def decode_cell(column: Column, data: Any) -> Any:
+def decode_cell(column: Column, data: Json) -> Label:
     """The cell of `encode_cell`."""
     if not is_opaque(data):
         return decode(data)
@@ -84,7 +87,7 @@ def decode_cell(column: Column, data: Any) -> Any:
     return alike[0] if len(alike) == 1 else column.levels[data["level"]]
 
 
-def after_growth(description: Description, growth: Description) -> dict[str, Any]:
+def after_growth(description: Description, growth: Description) -> dict[str, Json]:
     """The description of a space that has grown."""
     joined = {name: description[name] + growth[name] for name in ("arms", "contexts")}
     return {**description, **growth, **joined}
@@ -103,11 +106,13 @@ def check_same(description: Description, space: Space) -> None:
     # Release 0.1 took mixed tables for categories, and a stored study keeps its own reading.
     skipped = ["has_metric"] * bool(found["columns"] or "kinds" in found)
     for name in (name for name in NAMES if name not in skipped):
-        stored, now = description[name], found[name]
+        stored = description[name]
+        now = found[name]
         if name in LABELS and stored and now and len(stored) == len(now):
             pairs = zip(stored, now, strict=True)
             changed = [(x, y) for x, y in pairs if not (_has_cells(x) or look_alike(x, y))]
-            stored, now = [old for old, _ in changed], [new for _, new in changed]
+            stored = [old for old, _ in changed]
+            now = [new for _, new in changed]
         if now != stored and not (name == "arm_features" and "arm_kinds" in found):
             raise ValueError(
                 f"space has {name}={brief(now)}, and the stored study has {brief(stored)}; "
@@ -115,14 +120,16 @@ def check_same(description: Description, space: Space) -> None:
             )
 
 
-def read_space(description: Description, given: Space | None, device: Any) -> Space:
+def read_space(
+    description: Description, given: Space | None, device: torch.device | str | None
+) -> Space:
     """The space of a description.
 
     Args:
         given: That space, or the same at an earlier or later stage of its growth. Its labels are
             used as far as they go, since it may have some that could not be stored.
     """
-    if given is not None and describe_space(given).items() == _space_items(description):
+    if given is not None and describe_space(given) == _of_the_space(description):
         return given
     device = torch.device(device or (given.device if given else "cpu"))
     known = given.layout if given else Layout(None)
@@ -140,25 +147,26 @@ def read_space(description: Description, given: Space | None, device: Any) -> Sp
         _read_eligibility(description.get("eligibility"), known.eligibility, len(arms)),
     )
     feasible = _all_but(description["infeasible"], (len(arms), len(contexts)))
-    tables = description["weights"], feasible, description["arm_features"]
-    return assemble(arms, contexts, *tables, layout, device)
+    weights = description["weights"]
+    return assemble(arms, contexts, weights, feasible, description["arm_features"], layout, device)
 
 
-def _space_items(description: Description) -> Any:
+def _of_the_space(description: Description) -> dict[str, Json]:
     present = [*NAMES, *(name for name in OPTIONAL_NAMES if description.get(name) is not None)]
-    return {name: description[name] for name in present}.items()
+    return {name: description[name] for name in present}
 
 
-def _encoded(items: Sequence[Any] | None) -> list[Any] | None:
+def _encoded(items: Sequence[Label] | None) -> list[Json] | None:
     return None if items is None else [encode(item, _LONGEST_LABEL) for item in items]
 
 
-def _has_cells(data: Any) -> bool:
+def _has_cells(data: Json) -> bool:
     return isinstance(data, dict) and _CELLS in data
 
 
-def _decoded(data: Sequence[Any], known: Sequence[Any]) -> list[Any]:
-    if lacking := [item[OPAQUE] for item in data[len(known) :] if is_opaque(item)]:
+def _decoded(data: Sequence[Json], known: Sequence[Label]) -> list[Label]:
+    lacking = [item[OPAQUE] for item in data[len(known) :] if is_opaque(item)]
+    if lacking:
         raise ValueError(
             f"The stored study was extended by the labels {brief(lacking)}, which only its space "
             "has; go on with Study.load(path, space=...), given the extended space."
@@ -167,9 +175,14 @@ def _decoded(data: Sequence[Any], known: Sequence[Any]) -> list[Any]:
 
 
 def _read_axis(
-    description: Description, kind: str, own: Axis | None, kinds: Columns | None, device: Any
+    description: Description,
+    kind: str,
+    own: Axis | None,
+    kinds: Columns | None,
+    device: torch.device,
 ) -> Axis:
-    stored, items = description[f"{kind}s"], []
+    stored = description[f"{kind}s"]
+    items = []
     for data in stored[len(own or ()) :]:
         if own is not None and _has_cells(data):
             item = own.item_like(tuple(map(decode_cell, kinds or (), data[_CELLS])))
@@ -194,13 +207,13 @@ def _read_axis(
     return axis
 
 
-def _describe_columns(columns: Columns | None) -> list[dict[str, Any]] | None:
+def _describe_columns(columns: Columns | None) -> list[dict[str, Json]] | None:
     if columns is None:
         return None
     return [{"kind": x.kind, "levels": _encoded(x.levels), "scale": x.scale} for x in columns]
 
 
-def _read_columns(data: Any, known: Columns | None) -> Columns | None:
+def _read_columns(data: Json, known: Columns | None) -> Columns | None:
     if data is None:
         return None
     levels = [column.levels for column in known] if known else [()] * len(data)
@@ -210,7 +223,7 @@ def _read_columns(data: Any, known: Columns | None) -> Columns | None:
     )
 
 
-def _describe_population(population: Population | None) -> dict[str, Any] | None:
+def _describe_population(population: Population | None) -> dict[str, Json] | None:
     if population is None:
         return None
     return {
@@ -220,13 +233,13 @@ def _describe_population(population: Population | None) -> dict[str, Any] | None
     }
 
 
-def _read_population(data: Any, known: Population | None) -> Population | None:
+def _read_population(data: Json, known: Population | None) -> Population | None:
     if data is None or _describe_population(known) == data:
         return known if data else None
     return Population(_read_cases(data["cells"]), np.array(data["weights"]), data["judged"])
 
 
-def _describe_eligibility(eligibility: Eligibility | None) -> dict[str, Any] | None:
+def _describe_eligibility(eligibility: Eligibility | None) -> dict[str, Json] | None:
     if eligibility is None:
         return None
     infeasible = np.argwhere(~eligibility.feasible).tolist()
@@ -234,7 +247,7 @@ def _describe_eligibility(eligibility: Eligibility | None) -> dict[str, Any] | N
     return {"columns": eligibility.deciding, "cells": cells, "infeasible": infeasible}
 
 
-def _read_eligibility(data: Any, known: Eligibility | None, arms: int) -> Eligibility | None:
+def _read_eligibility(data: Json, known: Eligibility | None, arms: int) -> Eligibility | None:
     if data is None or _describe_eligibility(known) == data:
         return known if data else None
     table = _read_cases(data["cells"])
@@ -248,11 +261,11 @@ def _all_but(pairs: Sequence[Sequence[int]], shape: tuple[int, int]) -> NDArray[
     return feasible
 
 
-def _describe_cases(table: pd.DataFrame) -> list[Any]:
+def _describe_cases(table: pd.DataFrame) -> list[Json]:
     return [_encoded(cells.tolist()) for _, cells in table.items()]
 
 
-def _read_cases(columns: Sequence[Any]) -> pd.DataFrame:
+def _read_cases(columns: Sequence[Json]) -> pd.DataFrame:
     if any(is_opaque(cell) for cells in columns for cell in cells):
         raise ValueError("space lacks the study's population; give the one that it was made with.")
     return pd.DataFrame({j: labels.as_column(decode(cells)) for j, cells in enumerate(columns)})

@@ -21,7 +21,8 @@ def wait_until(succeeds: Callable[[], bool], path: Path, seconds: float) -> None
     last_write = None
     pause = _SHORTEST_PAUSE
     while not succeeds():
-        if not in_a_hurry and (written := _time_of_last_write(path)) != last_write:
+        written = last_write if in_a_hurry else _time_of_last_write(path)
+        if written != last_write:
             last_write = written
             deadline = time.monotonic() + seconds
         if time.monotonic() >= deadline:
