@@ -69,9 +69,8 @@ class Experiment:
                     bar.update((statistics.total - before) * len(replications))
                 if self.target:
                     spent = statistics.total == self.budget
-                    sure = self.target.reached(
-                        loop, since=before, budget_spent=spent, among=~stopped
-                    )
+                    look = loop.look(since=before, budget_spent=spent)
+                    sure = self.target.reached(look, among=~stopped)
                     if sure is not None and sure.any():
                         kept = _keep(stopped, kept, self._score(world.instances.means, loop))
                         stopped = stopped | sure

@@ -41,9 +41,8 @@ class GrowingExperiment(Experiment):
                 self._sample(state, min(checkpoint, next_look(before)) - before)
                 if self.target:
                     spent = state.log.done == self.budget
-                    stopped = bool(
-                        self.target.reached(state.loop, since=before, budget_spent=spent)
-                    )
+                    look = state.loop.look(since=before, budget_spent=spent)
+                    stopped = bool(self.target.reached(look))
             scores = self._score(problem.means[None].to(self.device), state.loop)
             flag = {"stopped": torch.tensor([stopped], device=self.device)} if self.target else {}
             results.append(scores | flag)
