@@ -1,7 +1,8 @@
-"""Frequentist procedures, which choose their own sample sizes to meet a guarantee."""
+"""Procedures without a model: those that sample until a guarantee holds, and successive halving."""
 
 from botorch_crs.baselines.designs import factorial_design, latin_hypercube_design
 from botorch_crs.baselines.fixed_design import FDHet, FDHom
+from botorch_crs.baselines.halving import SuccessiveHalving
 from botorch_crs.baselines.iz import IZ
 from botorch_crs.baselines.kn import KN
 from botorch_crs.baselines.rscc import RSCC
@@ -14,6 +15,7 @@ __all__ = [
     "FDHet",
     "FDHom",
     "SamplingError",
+    "SuccessiveHalving",
     "factorial_design",
     "latin_hypercube_design",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from botorch_crs._utils.checks import as_option
+from botorch_crs.baselines.baseline import Decision
 from botorch_crs.baselines.constants import Slippage, averaged_constant, rinott_constant
 from botorch_crs.baselines.covariates import (
     in_feature_order,
@@ -15,7 +16,7 @@ from botorch_crs.baselines.covariates import (
     support_box,
     weighted_points,
 )
-from botorch_crs.baselines.procedure import Decision, Procedure
+from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.baselines.regression import LinearPolicy, Regression
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
 from botorch_crs.space import Space

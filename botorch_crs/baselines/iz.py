@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from botorch_crs.baselines.baseline import Decision
 from botorch_crs.baselines.classifiers import NeighborPolicy
 from botorch_crs.baselines.constants import Slippage, rinott_constant
-from botorch_crs.baselines.procedure import Decision, Procedure
+from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.baselines.sampling import Floats, Sampler
 from botorch_crs.space import Space
 

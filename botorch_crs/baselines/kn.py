@@ -9,8 +9,9 @@ from scipy.spatial.distance import cdist
 
 from botorch_crs._utils.checks import as_integer
 from botorch_crs._utils.limits import LARGEST_BLOCK, check_memory
+from botorch_crs.baselines.baseline import Decision
 from botorch_crs.baselines.classifiers import NeighborPolicy
-from botorch_crs.baselines.procedure import Decision, Procedure
+from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.baselines.sampling import UP_TO, Floats, Sampler, room_for_samples
 from botorch_crs.space import Space
 

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from botorch_crs._utils.checks import as_integer, as_option, brief
+from botorch_crs.baselines.baseline import Decision
 from botorch_crs.baselines.classifiers import ClassifierPolicy, NeighborPolicy, read_scale
 from botorch_crs.baselines.iz import IZ
 from botorch_crs.baselines.kn import KN
-from botorch_crs.baselines.procedure import Decision, Procedure
+from botorch_crs.baselines.procedure import Procedure
 from botorch_crs.baselines.sampling import Floats, Sampler
 from botorch_crs.space import Space
 from botorch_crs.space.selection import Policy

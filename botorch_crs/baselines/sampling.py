@@ -27,6 +27,7 @@ from botorch_crs.space.tables import with_arm_columns
 
 Answer = TypeVar("Answer")
 Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
 Work = tuple[Callable[["Sampler"], Answer], float]
 """A task, and the most samples that it may draw."""
 
@@ -169,13 +170,16 @@ class Sampler:
         """How many more samples may be drawn."""
         return self._limit - self.record.total
 
-    def limit_error(self, needed: float, qualifier: str = "") -> SamplingError:
-        """The error for a procedure that needs `needed` samples in all, and may not have them."""
-        is_first_stage = not self.record.total
-        if is_first_stage:
-            fewer = "a smaller n0, or fewer arms or contexts"
-        else:
+    def limit_error(self, needed: float, qualifier: str = "", fewer: str = "") -> SamplingError:
+        """The error for a procedure that needs `needed` samples in all, and may not have them.
+
+        Args:
+            fewer: What to give so that it needs fewer. By default, what a guarantee depends on.
+        """
+        if not fewer and self.record.total:
             fewer = "a larger delta or alpha"
+        elif not fewer:
+            fewer = "a smaller n0, or fewer arms or contexts"
         count = int(needed) if math.isfinite(needed) else needed
         may_fit = needed <= self._room or qualifier == UP_TO
         if may_fit and self._limit < self._room:
@@ -310,7 +314,7 @@ class Sampler:
             raise SamplingError(
                 f"simulate returned {'NaN' if np.isnan(value) else value} for arm "
                 f"{brief(self.space.arms[arm])} in context {brief(self.space.contexts[context])}; "
-                "the guarantee needs a finite number below 1e150 from every replication."
+                "the procedure needs a finite number below 1e150 from every replication."
             )
 
 

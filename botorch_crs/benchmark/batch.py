@@ -1,7 +1,7 @@
 """Many macro-replications of a study."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -14,7 +14,7 @@ from botorch_crs._utils.devices import read_device
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.tasks import Routine, Task
-from botorch_crs._utils.workers import choose_workers
+from botorch_crs._utils.workers import Workers, choose_workers
 from botorch_crs.beliefs.pcs import SELECTIONS
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.growing import GrowingExperiment
@@ -91,33 +91,83 @@ def replicate(
         >>> replicate(problem, budget=20, replications=100, seed=0).pcs_joint.tolist()
         [1.0]
     """
-    check_problem(problem)
+    experiment = read_experiment(
+        problem,
+        study_arguments,
+        budget=budget,
+        checkpoints=checkpoints,
+        seed=seed,
+        claims=claims,
+        target_pcs=target_pcs,
+        pcs_measure=pcs_measure,
+        selection=selection,
+        samples_per_step=samples_per_step,
+        device=device,
+    )
     workers = choose_workers(n_jobs, executor)
+    found = run_experiment(
+        experiment, replications, chunk_size=chunk_size, workers=workers, progress=progress
+    )
+    rows = [
+        {"samples": samples, "samples_se": 0.0, **experiment.summarize(scores)}
+        for samples, scores in zip(experiment.checkpoints, found, strict=True)
+    ]
+    return pd.DataFrame(rows)
+
+
+def read_experiment(
+    problem: Problem,
+    study_arguments: Mapping[str, object],
+    *,
+    budget: int,
+    checkpoints: Sequence[int] | None = None,
+    seed: int | None = None,
+    claims: bool = False,
+    target_pcs: float | None = None,
+    pcs_measure: str = "joint",
+    selection: str = "mean",
+    samples_per_step: int = 1,
+    device: torch.device | str | None = None,
+) -> Experiment:
+    """Check the arguments of `replicate` that say what one replication does."""
+    check_problem(problem)
     for name in study_arguments:
         as_option("study_arguments", name, _STUDY_ARGUMENTS)
     budget = read_budget(budget, may_end_early=target_pcs is not None)
-    replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     defaults = {"direction": problem.direction, "delta": problem.delta, **problem.settings}
     device = read_device(problem.space.device if device is None else device)
-    fresh, grows = FreshContexts.of(problem, device), is_population(pcs_measure)
+    fresh = FreshContexts.of(problem, device)
+    grows = is_population(pcs_measure)
     if grows and fresh is None:
         raise ValueError(
             f'pcs_measure="population" needs a population whose means are known, and {problem!r} '
             "has none; give a Problem a space with a population, and `means` as a function."
         )
-    experiment = (GrowingExperiment if grows else Experiment)(
-        problem,
-        fresh,
-        defaults | study_arguments,
-        budget,
-        _read_checkpoints(checkpoints, budget),
-        read_seed(seed),
-        device,
-        claims,
-        None if target_pcs is None else Target(target_pcs, pcs_measure),
-        as_size("samples_per_step", samples_per_step),
-        as_option("selection", selection, SELECTIONS),
+    return (GrowingExperiment if grows else Experiment)(
+        problem=problem,
+        fresh=fresh,
+        arguments={**defaults, **study_arguments},
+        budget=budget,
+        checkpoints=_read_checkpoints(checkpoints, budget),
+        seed=read_seed(seed),
+        device=device,
+        claims=claims,
+        target=None if target_pcs is None else Target(target_pcs, pcs_measure),
+        samples_per_step=as_size("samples_per_step", samples_per_step),
+        selection=as_option("selection", selection, SELECTIONS),
     )
+
+
+def run_experiment(
+    experiment: Experiment,
+    replications: int,
+    *,
+    chunk_size: int | None = None,
+    workers: Workers | None = None,
+    progress: bool | None = None,
+) -> Iterator[Scores]:
+    """The scores of every replication, one checkpoint at a time."""
+    replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     if chunk_size is None:
         chunk_size = experiment.chunk_size(replications)
     size = as_size("chunk_size", chunk_size, most=MOST_REPLICATIONS)
@@ -143,14 +193,10 @@ def replicate(
                 for position, scores in workers.as_completed(tasks):
                     results[position] = scores
                     bar.update(len(chunks[position]) * experiment.checkpoints[-1])
-    rows = [
-        {"samples": samples, "samples_se": 0.0, **experiment.summarize(concatenate(list(parts)))}
-        for samples, parts in zip(experiment.checkpoints, zip(*results, strict=True), strict=True)
-    ]
-    return pd.DataFrame(rows)
+    return (concatenate(list(parts)) for parts in zip(*results, strict=True))
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     """Refuse anything but a `Problem`."""
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -164,7 +210,7 @@ def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:
     return experiment.run(replications)
 
 
-def _read_checkpoints(checkpoints: Any, budget: int) -> list[int]:
+def _read_checkpoints(checkpoints: Sequence[int] | None, budget: int) -> list[int]:
     if isinstance(checkpoints, Sequence):  # A range may be far too long to convert.
         as_size("len(checkpoints)", len(checkpoints), 0)
     given = [budget] if checkpoints is None else as_floats("checkpoints", checkpoints).flatten()

@@ -33,7 +33,12 @@ _BYTES_PER_DRAW = 64
 
 @dataclass(frozen=True)
 class Experiment:
-    """The checked arguments of `replicate`."""
+    """The checked arguments of `replicate`.
+
+    Attributes:
+        claims_by_context: Also keep each context's claim, as the score `claimed`. `replicate` has
+            no column for it.
+    """
 
     problem: Problem
     fresh: FreshContexts | None
@@ -46,6 +51,7 @@ class Experiment:
     target: Target | None
     samples_per_step: int
     selection: str
+    claims_by_context: bool = False
 
     @property
     def paired(self) -> bool:
@@ -173,6 +179,8 @@ class Experiment:
         if self.claims:
             each = confidence.each.view(runs, -1)[:, :contexts]
             scores["claimed_pcs_mean"] = each @ self.problem.space.weights.to(each)
+            if self.claims_by_context:
+                scores["claimed"] = each.clone()
         if self.fresh is not None:
             scores |= self.fresh.score(policy, runs, *terms)
         if self.fresh is not None and self.claims:

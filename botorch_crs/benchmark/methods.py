@@ -1,5 +1,6 @@
 """Several rules and baselines on one problem, with common random numbers."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import as_integer, brief
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
-from botorch_crs.baselines.procedure import Procedure
+from botorch_crs.baselines.baseline import Baseline
+from botorch_crs.baselines.halving import SuccessiveHalving
 from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, replicate
 from botorch_crs.benchmark.scoring import (
     FreshContexts,
@@ -43,8 +45,9 @@ def compare(
             samples by its own `common_random_numbers` alone, since its guarantee depends on that.
 
     Returns:
-        The frames of `replicate`, one below the other, with a column `method`. A baseline chooses
-        its own sample size: it has one row, in which `samples` is the average.
+        The frames of `replicate`, one below the other, with a column `method`. A baseline has one
+        row, in which `samples` is the average. It chooses its own sample size, except that a
+        `SuccessiveHalving` without a budget gets `budget`.
 
     Examples:
         >>> from botorch_crs import baselines, problems
@@ -57,11 +60,14 @@ def compare(
     seed = read_seed(seed)
     replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     methods = _labelled(methods)
-    if any(isinstance(method, Procedure) for method in methods.values()):
+    if any(isinstance(method, Baseline) for method in methods.values()):
         check_room_for_scores(problem, replications, checkpoints=1, chunk=1)
     frames = []
     for label, method in methods.items():
-        if isinstance(method, Procedure):
+        if isinstance(method, SuccessiveHalving) and method.budget is None:
+            method = copy.copy(method)
+            method.budget = as_integer("budget", budget, minimum=1)
+        if isinstance(method, Baseline):
             direction = arguments.get("direction", problem.direction)
             delta = arguments.get("delta", problem.delta)
             fresh = FreshContexts.of(problem, problem.space.device)
@@ -101,13 +107,13 @@ def _labelled(methods: Any) -> Mapping[str, Any]:
 def _label(method: Any) -> str:
     if isinstance(method, Mapping):
         return ", ".join(name if x is True else _label(x) for name, x in method.items())
-    if isinstance(method, Procedure):
+    if isinstance(method, Baseline):
         return type(method).__name__
     return getattr(getattr(method, "func", method), "__name__", str(method))
 
 
 def _run(
-    procedure: Procedure,
+    procedure: Baseline,
     problem: Problem,
     fresh: FreshContexts | None,
     seed: int,

@@ -20,7 +20,7 @@ _NUMBERS_AT_ONCE = 2**25
 _BYTES_PER_SCORES = 2000  # What the tensors of one `Scores` take, however short they are.
 
 Scores = dict[str, Tensor]
-"""Measurements with a row per replication: `right` is `R x C`, and the others are `R`."""
+"""Measurements with a row per replication: `right` and `claimed` are `R x C`, the others `R`."""
 
 
 def score(problem: Problem, means: Tensor, best: Tensor, direction: str, delta: float) -> Scores:
@@ -109,7 +109,7 @@ def summarize(scores: Mapping[str, Tensor], weights: Tensor) -> dict[str, float]
         "pcs_joint": torch.cat([block[:, counted].all(-1) for block in blocks]).double(),
         "pcs_worst": right[:, worst].double(),
         "pcs_mean": torch.cat([1 - (1 - block.double()) @ weights for block in blocks]),
-        **{name: values.cpu().double() for name, values in scores.items() if name != "right"},
+        **{name: values.cpu().double() for name, values in scores.items() if values.ndim == 1},
     }
     row = {}
     for name, values in columns.items():
