@@ -147,7 +147,7 @@ PROBLEMS = {
         budget=432,
         stop_delta=1.0,
         most_samples=1200,
-        replications=60,
+        replications=100,
     ),
     "rare-losses": Row(
         partial(unshared, RareEvents),
@@ -155,7 +155,7 @@ PROBLEMS = {
         budget=288,
         stop_delta=0.5,
         most_samples=1200,
-        replications=60,
+        replications=100,
     ),
     "cliff": Row(
         partial(unshared, Cliff),
@@ -163,7 +163,7 @@ PROBLEMS = {
         budget=288,
         stop_delta=1.0,
         most_samples=1200,
-        replications=60,
+        replications=100,
     ),
     "mixed-table": Row(
         partial(unshared, Segments, related=True),
@@ -171,25 +171,25 @@ PROBLEMS = {
         budget=576,
         stop_delta=1.5,
         most_samples=1500,
-        replications=20,
+        replications=30,
         samples_per_step=2,
     ),
     "penalty": Row(
         Rosters,
         PAIRED,
-        budget=480,
+        budget=800,
         stop_delta=1.0,
         most_samples=2000,
-        replications=40,
+        replications=80,
         samples_per_step=2,
     ),
     "rare-successes": Row(
         Conversions,
         PAIRED,
-        budget=2400,
+        budget=3200,
         stop_delta=0.02,
         most_samples=8000,
-        replications=60,
+        replications=150,
         samples_per_step=10,
     ),
     "specialists": Row(
@@ -198,7 +198,7 @@ PROBLEMS = {
         budget=480,
         stop_delta=1.0,
         most_samples=2000,
-        replications=40,
+        replications=80,
         samples_per_step=2,
     ),
     "restocking": Row(
@@ -207,7 +207,7 @@ PROBLEMS = {
         budget=192,
         stop_delta=1.0,
         most_samples=1200,
-        replications=40,
+        replications=80,
     ),
     "staffing": Row(
         problems.Staffing,
@@ -215,7 +215,7 @@ PROBLEMS = {
         budget=510,
         stop_delta=0.5,
         most_samples=2000,
-        replications=60,
+        replications=120,
     ),
     "growing-scale": Row(
         partial(unshared, Solvers),
@@ -223,7 +223,7 @@ PROBLEMS = {
         budget=280,
         stop_delta=5.0,
         most_samples=1500,
-        replications=100,
+        replications=200,
     ),
     "skewed": Row(
         partial(unshared, problems.Stress, "skewed", categorical=True),
@@ -231,7 +231,7 @@ PROBLEMS = {
         budget=432,
         stop_delta=0.5,
         most_samples=2500,
-        replications=200,
+        replications=400,
     ),
     "epidemic": Row(
         epidemic,
@@ -239,6 +239,6 @@ PROBLEMS = {
         budget=360,
         stop_delta=2.0,
         most_samples=2000,
-        replications=60,
+        replications=200,
     ),
 }
