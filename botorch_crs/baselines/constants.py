@@ -65,13 +65,16 @@ def rinott_constant(slippage: Slippage, alpha: float) -> float:
     def excess(log_h: float) -> float:
         return _log_failure(slippage, log_h) - math.log(alpha)
 
-    low, high = 0.0, 2.0
+    low = 0.0
+    high = 2.0
     while excess(high) > 0:
-        low, high = high, high + 2
+        low = high
+        high += 2
     while excess(low) < 0:
         if low < -40:  # A blind guess is good enough, up to rounding.
             return 0.0
-        low, high = low - 2, low
+        high = low
+        low -= 2
     return math.exp(brentq(excess, low, high, xtol=1e-10))
 
 
@@ -79,14 +82,16 @@ def averaged_constant(
     slippage: Slippage, alpha: float, leverages: Floats, weights: Floats
 ) -> float:
     """The h at which the mean of F(h / √L) is α, for `n` leverages and weights that sum to 1."""
-    rinott, shifts = rinott_constant(slippage, alpha), np.log(leverages) / 2
+    rinott = rinott_constant(slippage, alpha)
+    shifts = np.log(leverages) / 2
     if rinott == 0:
         return 0.0
     # The root lies between those of the smallest and of the largest leverage.
     low = math.log(rinott) + shifts.min() - _KNOT_SPACING
     high = math.log(rinott) + shifts.max() + _KNOT_SPACING
     # Knots on a fixed lattice let one design use the integrals of another.
-    first, last = (low - shifts.max()) // _KNOT_SPACING, (high - shifts.min()) // _KNOT_SPACING
+    first = (low - shifts.max()) // _KNOT_SPACING
+    last = (high - shifts.min()) // _KNOT_SPACING
     knots = np.arange(first - 2, last + 4) * _KNOT_SPACING
     curve = CubicSpline(knots, [_log_failure(slippage, knot) for knot in knots.tolist()])
 

@@ -1,10 +1,10 @@
 """Design points, to give to a `Space` as its contexts."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.stats import qmc
 
 from botorch_crs._utils.checks import as_floats, brief
@@ -12,7 +12,9 @@ from botorch_crs._utils.seeds import read_seed
 from botorch_crs.space.distributions import as_points, dimension_of, through_quantiles
 
 
-def factorial_design(levels: Any, distribution: Any = None) -> NDArray[np.float64]:
+def factorial_design(
+    levels: Iterable[ArrayLike], distribution: object = None
+) -> NDArray[np.float64]:
     """Every combination of the features' levels, `n x d`. The last feature changes fastest.
 
     Args:
@@ -43,7 +45,7 @@ def factorial_design(levels: Any, distribution: Any = None) -> NDArray[np.float6
 
 
 def latin_hypercube_design(
-    distribution: Any, size: int, seed: int | None = None
+    distribution: object, size: int, seed: int | None = None
 ) -> NDArray[np.float64]:
     """A random Latin hypercube taken through a distribution's quantiles, `size x d`.
 

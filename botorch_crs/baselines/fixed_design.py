@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from botorch_crs._utils.checks import as_option
 from botorch_crs.baselines.baseline import Decision
 from botorch_crs.baselines.constants import Slippage, averaged_constant, rinott_constant
 from botorch_crs.baselines.covariates import (
+    Covariates,
     in_feature_order,
     is_distribution,
     parts_of,
@@ -29,7 +29,7 @@ class _FixedDesign(Procedure):
         alpha: float = 0.05,
         n0: int = 20,
         *,
-        covariates: Any = None,
+        covariates: Covariates = None,
         criterion: str = "mean",
         h: float | None = None,
     ) -> None:
@@ -49,7 +49,8 @@ class _FixedDesign(Procedure):
         super().__init__(delta, alpha, n0, h=h)
         self.covariates = covariates
         self.criterion = as_option("criterion", criterion, ("mean", "worst"))
-        self._solved: tuple[object, float] = (None, math.nan)
+        self._question: object = None
+        self._answer = math.nan
 
     def _check(self, space: Space) -> None:
         Regression(space)
@@ -67,11 +68,12 @@ class _FixedDesign(Procedure):
         # Sampling a distribution can take longer than a run, and users repeat runs.
         parts = parts_of(covariates)
         question = (slippage, self.alpha, self.criterion, parts, space.features.tolist())
-        if question != self._solved[0]:
-            self._solved = question, self._integrate(slippage, covariates, space)
-        return self._solved[1]
+        if question != self._question:
+            self._answer = self._integrate(slippage, covariates, space)
+            self._question = question
+        return self._answer
 
-    def _integrate(self, slippage: Slippage, covariates: Any, space: Space) -> float:
+    def _integrate(self, slippage: Slippage, covariates: Covariates, space: Space) -> float:
         regression = Regression(space)
         if self.criterion == "mean":
             points, weights = weighted_points(covariates, space)

@@ -58,6 +58,7 @@ class SuccessiveHalving(Baseline[Integers]):
         needed = _samples_in(plan, feasible.sum(0))
         if needed > sampler.remaining:
             raise sampler.limit_error(needed, fewer="a smaller budget")
+        sampler.expect(needed)
 
         def merits_after(more: Integers) -> Floats:
             sampler.fill(record.counts + more)

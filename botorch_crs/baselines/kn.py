@@ -76,7 +76,8 @@ class KN(Procedure):
         return math.sqrt(freedom * ((2 * self.alpha / (arms - 1)) ** (-2 / freedom) - 1))
 
     def _decide(self, sampler: Sampler, constants: Floats, sign: float) -> Decision:
-        record, races = sampler.record, []
+        record = sampler.record
+        races = []
         for context, h in enumerate(constants):
             arms = np.flatnonzero(record.counts[:, context])
             first_stage = np.array([record.values(arm, context) for arm in arms.tolist()])
@@ -119,8 +120,10 @@ class _Race:
         h: float,
         delta: float,
     ) -> None:
-        self.arms, self.context = arms, context
-        self._sign, self._delta = sign, delta
+        self.arms = arms
+        self.context = context
+        self._sign = sign
+        self._delta = delta
         self._origin = first_stage[0, 0]  # Sums about this keep their digits, and exact ties.
         self._round = n0 = first_stage.shape[1]
         merits = self._merits(first_stage)
@@ -179,15 +182,19 @@ class _Race:
         falls = np.where(trails.any(axis=2), rounds[trails.argmax(axis=2)], np.inf)
         while True:
             exits = falls.min(axis=1)
-            next_exit, last_round = exits.min(), max(now, np.ceil(self.horizons.max()))
+            next_exit = exits.min()
+            last_round = max(now, np.ceil(self.horizons.max()))
             if min(next_exit, last_round) > self._round:
                 return
             if last_round < next_exit:
                 self.counts[self.alive] = last_round
-                self.alive, self.horizons = self.alive[:1], self.horizons[:1, :1]
+                self.alive = self.alive[:1]
+                self.horizons = self.horizons[:1, :1]
                 return
-            now, stays = next_exit, (exits > next_exit).nonzero()[0]
+            now = next_exit
+            stays = (exits > next_exit).nonzero()[0]
             self.counts[self.alive] = now
-            self.alive, self._sums = self.alive[stays], self._sums[stays]
+            self.alive = self.alive[stays]
+            self._sums = self._sums[stays]
             falls = falls.take(stays, 0).take(stays, 1)
             self.horizons = self.horizons.take(stays, 0).take(stays, 1)

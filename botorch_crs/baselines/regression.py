@@ -79,7 +79,8 @@ class LinearPolicy(Policy):
     def __init__(self, space: Space, regression: Regression, means: Floats, sign: float) -> None:
         super().__init__(space)
         self.coefficients = torch.as_tensor(regression.coefficients(means), device=space.device)
-        self._regression, self._merits = regression, sign * means
+        self._regression = regression
+        self._merits = sign * means
 
     def _choose(self, points: Tensor) -> Tensor:
         return in_chunks(self._choose_at_once, points, numbers_each=len(self._merits))[0]

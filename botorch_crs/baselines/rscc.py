@@ -1,11 +1,16 @@
 """Ranking and selection with covariates as classification."""
 
 from collections.abc import Callable
-from typing import Any
 
 from botorch_crs._utils.checks import as_integer, as_option, brief
 from botorch_crs.baselines.baseline import Decision
-from botorch_crs.baselines.classifiers import ClassifierPolicy, NeighborPolicy, read_scale
+from botorch_crs.baselines.classifiers import (
+    Classifier,
+    ClassifierPolicy,
+    NeighborPolicy,
+    Scale,
+    read_scale,
+)
 from botorch_crs.baselines.iz import IZ
 from botorch_crs.baselines.kn import KN
 from botorch_crs.baselines.procedure import Procedure
@@ -51,8 +56,8 @@ class RSCC(Procedure):
         *,
         procedure: str | Callable[..., Procedure] = "kn",
         neighbors: int = 1,
-        classifier: Any = None,
-        scale: Any = "range",
+        classifier: Classifier | None = None,
+        scale: Scale = "range",
         h: float | None = None,
     ) -> None:
         super().__init__(delta, alpha, n0, h=h)
@@ -101,7 +106,8 @@ class RSCC(Procedure):
 
     def _decide(self, sampler: Sampler, constants: Floats, sign: float) -> Decision:
         decision = self.procedure._decide(sampler, constants, sign)
-        space, best = sampler.space, decision.best_index
+        space = sampler.space
+        best = decision.best_index
         policy: Policy
         # Many classifiers refuse to be fitted to a single class.
         if self.classifier is None or (best == best[0]).all():

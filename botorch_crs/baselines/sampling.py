@@ -7,7 +7,7 @@ from array import array
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from typing import Any, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from botorch_crs._utils.limits import LARGEST_BLOCK, MEMORY_LIMIT, check_bytes
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import Workers
+from botorch_crs.results.simulator import Simulator
 from botorch_crs.space import Space
 from botorch_crs.space.labels import label_column
 from botorch_crs.space.tables import with_arm_columns
@@ -116,6 +117,14 @@ class Record:
         return rows.assign(value=np.concatenate([[], *(self.values(*pair) for pair in pairs)]))
 
 
+class _Ended(NamedTuple, Generic[Answer]):
+    """What a worker sends back. After an error there is no answer."""
+
+    answer: Answer | None
+    outputs: Outputs
+    error: Exception | None
+
+
 class Sampler:
     """Runs a simulator within a limit. As a context manager, it puts the samples on any error.
 
@@ -125,7 +134,7 @@ class Sampler:
 
     def __init__(
         self,
-        simulate: Callable[..., Any],
+        simulate: Simulator,
         space: Space,
         *,
         seed: int | None,
@@ -204,12 +213,12 @@ class Sampler:
             return (task(self) for task, _ in work)
         return self._run_on(self._workers, iter(work))
 
-    def fill(self, targets: NDArray[Any], qualifier: str = "") -> None:
+    def fill(self, targets: Floats | Integers, qualifier: str = "") -> None:
         """Bring every pair up to its `K x C` target, or draw nothing if that passes the limit."""
         needed = float(targets.sum())
         if needed - self.record.total > self.remaining:
             raise self.limit_error(needed, qualifier)
-        self.expect(int(needed))
+        self.expect(max(int(needed), self._bar.total or 0))  # Later rounds may be expected too.
         blocks = self._blocks(self.record.counts.copy(), targets)
         for _ in self.run(blocks):
             pass
@@ -225,7 +234,9 @@ class Sampler:
         rng = generator_for(self.seed, context, start, arm + 1)
         return partial(self._draw, arm, context, lambda: rng)
 
-    def _blocks(self, counts: NDArray[np.int64], targets: NDArray[Any]) -> Iterator[Work[None]]:
+    def _blocks(
+        self, counts: NDArray[np.int64], targets: Floats | Integers
+    ) -> Iterator[Work[None]]:
         for pair in np.argwhere(targets > counts):
             arm, context = pair.tolist()
             stop = int(targets[arm, context])
@@ -252,38 +263,44 @@ class Sampler:
         """Results are taken in order, and a task starts beside earlier ones only if the limit
         allows for the most that all may draw. So the outcome is that of a serial run."""
         started: deque[tuple[int, int]] = deque()
-        ended: dict[int, tuple[Any, Outputs, Exception | None]] = {}
-        numbers, reserved, following = itertools.count(), 0, next(work, None)
+        ended: dict[int, _Ended[Answer]] = {}
+        numbers = itertools.count()
+        reserved = 0
+        following = next(work, None)
         try:
             while following or started:
                 while following and workers.has_room:
-                    task, most = following[0], int(min(following[1], self._room))
+                    task, wanted = following
+                    most = int(min(wanted, self._room))
                     if started and reserved + most > self.remaining:
                         break
-                    started.append((number := next(numbers), most))
+                    number = next(numbers)
+                    started.append((number, most))
                     workers.submit(number, Task(self._routine, self.remaining, task))
-                    reserved, following = reserved + most, next(work, None)
+                    reserved += most
+                    following = next(work, None)
                 for number, future in workers.finished():
-                    ended[number] = _, outputs, error = future.result()
-                    self._bar.update(sum(map(len, outputs.values())))
-                    if error is not None:
-                        raise error
+                    ended[number] = sent = future.result()
+                    self._bar.update(sum(map(len, sent.outputs.values())))
+                    if sent.error is not None:
+                        raise sent.error
                 while started and started[0][0] in ended:
                     number, most = started.popleft()
-                    answer, outputs, _ = ended.pop(number)
-                    self.record.extend(outputs)
+                    sent = ended.pop(number)
+                    self.record.extend(sent.outputs)
                     reserved -= most
-                    yield answer
+                    yield cast(Answer, sent.answer)
         finally:
-            for _, (_, outputs, _) in sorted((dict(workers.answers()) | ended).items()):
-                self.record.extend(outputs)
+            for _, sent in sorted((dict(workers.answers()) | ended).items()):
+                self.record.extend(sent.outputs)
 
     def _draw(
         self, arm: int, context: int, generator: Callable[[], np.random.Generator], size: int
     ) -> Floats:
         if self.vectorized:
             return self._draw_at_once(arm, context, generator(), size)
-        space, drawn = self.space, []
+        space = self.space
+        drawn = []
         try:
             for _ in range(size):
                 output = self._simulate(space.arm_at(arm), space.context_at(context), generator())
@@ -319,16 +336,16 @@ class Sampler:
 
 
 def _run_task(
-    make_sampler: Callable[[], Sampler], limit: int, task: Callable[[Sampler], Any]
-) -> tuple[Any, Outputs, Exception | None]:
+    make_sampler: Callable[[], Sampler], limit: int, task: Callable[[Sampler], Answer]
+) -> _Ended[Answer]:
     """On a worker. An error is returned, so that the samples before it come back too."""
     sampler = make_sampler()
     sampler._limit = limit
     try:
-        return task(sampler), sampler.record.outputs, None
+        return _Ended(task(sampler), sampler.record.outputs, None)
     except Exception as error:
         error.add_note(f"On a worker:\n{''.join(traceback.format_tb(error.__traceback__))}")
-        return None, sampler.record.outputs, error
+        return _Ended(None, sampler.record.outputs, error)
 
 
 def _draw_block(arm: int, context: int, start: int, size: int, sampler: Sampler) -> None:

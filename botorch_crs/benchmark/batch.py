@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 import pandas as pd
 import torch
@@ -48,7 +47,7 @@ def replicate(
     executor: Executor | None = None,
     device: torch.device | str | None = None,
     progress: bool | None = None,
-    **study_arguments: Any,
+    **study_arguments: object,
 ) -> pd.DataFrame:
     """Run a study many times, through the same models and rules as `Study`, and score it.
 

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_flag, as_option
 from botorch_crs._utils.limits import check_bytes
@@ -17,6 +18,7 @@ from botorch_crs.benchmark.scoring import (
     summarize,
 )
 from botorch_crs.benchmark.world import World
+from botorch_crs.models import GridModel
 from botorch_crs.observations.observation import Observation
 from botorch_crs.problems import Problem
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
@@ -27,8 +29,13 @@ from botorch_crs.study.stopping import Target, next_look
 _CHUNK_BYTES = 2**29
 # Replications are split into up to 16 chunks, for workers to share. But a chunk is not made smaller
 # than 64 MB, or 32 replications of a Python simulator, because that would slow a serial run down.
-_CHUNKS_WANTED, _EFFICIENT_CHUNK_BYTES, _EFFICIENT_SIMULATED_CHUNK = 16, 2**26, 32
+_CHUNKS_WANTED = 16
+_EFFICIENT_CHUNK_BYTES = 2**26
+_EFFICIENT_SIMULATED_CHUNK = 32
 _BYTES_PER_DRAW = 64
+
+StudyArguments = dict[str, Any]
+"""Passed on by name to `Loop`, which checks them."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ class Experiment:
 
     problem: Problem
     fresh: FreshContexts | None
-    arguments: dict[str, Any]
+    arguments: StudyArguments
     budget: int
     checkpoints: list[int]
     seed: int
@@ -58,12 +65,13 @@ class Experiment:
         """Whether the arms of a context share their random numbers."""
         return as_flag("common_random_numbers", self.arguments.get("common_random_numbers", False))
 
-    def run(self, replications: range, bar: Any = None) -> list[Scores]:
+    def run(self, replications: range, bar: tqdm | None = None) -> list[Scores]:
         """The scores of some replications at each checkpoint."""
         world = World(self.problem, self.seed, replications, self.device, self.paired)
         loop = self._loop(world, replications)
         self._check_design(loop)
-        statistics, results = loop.model.statistics, []
+        statistics = loop.model.statistics
+        results = []
         # A run that stops keeps its scores of that moment, though it goes on with the batch.
         stopped = torch.zeros(len(replications), dtype=torch.bool, device=self.device)
         kept: Scores = {}
@@ -139,7 +147,8 @@ class Experiment:
 
     def _bytes_per_study(self) -> int:
         space = self.problem.space
-        model: Any = resolve_model(self.arguments.get("model", "auto"), space, self.paired).func
+        factory = resolve_model(self.arguments.get("model", "auto"), space, self.paired)
+        model = cast(type[GridModel], factory.func)
         streams = self.paired * 4 * self.budget * len(space.arms)
         return 8 * (model.numbers_needed(space, paired=self.paired) + streams)
 
@@ -158,7 +167,7 @@ class Experiment:
         space = self.problem.space.to(self.device)
         return Loop(space, seed=self.seed, replications=replications, **arguments)
 
-    def _with_known_noise(self, true_noise: Tensor | None) -> dict[str, Any]:
+    def _with_known_noise(self, true_noise: Tensor | None) -> StudyArguments:
         """The study's arguments, with the true noise in place of "known"."""
         if not isinstance(noise := self.arguments.get("noise_variance"), str):
             return dict(self.arguments)
@@ -172,17 +181,19 @@ class Experiment:
 
     def _score(self, truth: Tensor, loop: Loop) -> Scores:
         """For true `R x K x C` means. A single study counts as a batch of one."""
-        (model, confidence), (runs, _, contexts) = loop.confidence(self.selection), truth.shape
-        terms = self.arguments["direction"], loop.delta
+        model, confidence = loop.confidence(self.selection)
+        runs, _, contexts = truth.shape
+        direction = self.arguments["direction"]
         policy = PosteriorPolicy(model, confidence)
-        scores = score(self.problem, truth, confidence.best.view(runs, -1)[:, :contexts], *terms)
+        best = confidence.best.view(runs, -1)[:, :contexts]
+        scores = score(self.problem, truth, best, direction, loop.delta)
         if self.claims:
             each = confidence.each.view(runs, -1)[:, :contexts]
             scores["claimed_pcs_mean"] = each @ self.problem.space.weights.to(each)
             if self.claims_by_context:
                 scores["claimed"] = each.clone()
         if self.fresh is not None:
-            scores |= self.fresh.score(policy, runs, *terms)
+            scores |= self.fresh.score(policy, runs, direction, loop.delta)
         if self.fresh is not None and self.claims:
             scores["claimed_pcs_population"] = pcs_population(policy).view(runs)
         if self.target:

@@ -1,9 +1,8 @@
 """Replications that sample for a population. Each grows its own space, so none shares a batch."""
 
-from typing import Any
-
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_outcome
 from botorch_crs._utils.seeds import Purpose, derive
@@ -18,22 +17,25 @@ from botorch_crs.study.stopping import next_look
 class GrowingExperiment(Experiment):
     """Runs each replication as `Study.optimize(pcs_measure="population")` would."""
 
-    def run(self, replications: range, bar: Any = None) -> list[Scores]:
+    def run(self, replications: range, bar: tqdm | None = None) -> list[Scores]:
         runs = [self._run_one(number, bar) for number in replications]
         return [concatenate(list(scores)) for scores in zip(*runs, strict=True)]
 
     def chunk_size(self, replications: int) -> int:
         return 1
 
-    def _run_one(self, number: int, bar: Any) -> list[Scores]:
-        problem, seed = self.problem, derive(derive(self.seed, Purpose.NOISE), number)
+    def _run_one(self, number: int, bar: tqdm | None) -> list[Scores]:
+        problem = self.problem
+        seed = derive(derive(self.seed, Purpose.NOISE), number)
         arguments = self._with_known_noise(problem.noise_variance)
         if (noise := arguments.get("noise_variance")) is not None:
             arguments["noise_variance"] = problem.space.read_grid("noise_variance", noise).tolist()
         state = State(Loop(problem.space.to(self.device), seed=seed, **arguments), seed)
         check_reach(state.loop.model)
         self._check_design(state.loop)
-        results, stopped, before = [], False, 0
+        results = []
+        stopped = False
+        before = 0
         for checkpoint in self.checkpoints:
             while not stopped and state.log.done < checkpoint:
                 cover_population(state, since=before)

@@ -1,7 +1,7 @@
 """Several rules and baselines on one problem, with common random numbers."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,13 @@ from botorch_crs.benchmark.scoring import (
 from botorch_crs.benchmark.world import World
 from botorch_crs.problems import Problem
 
+Method = str | Callable[..., object] | Mapping[str, Any] | Baseline
+"""A rule's name, class or partial; arguments of `Study`; or a baseline."""
+
 
 def compare(
     problem: Problem,
-    methods: Sequence[Any] | Mapping[str, Any],
+    methods: Sequence[Method] | Mapping[str, Method],
     *,
     budget: int,
     replications: int,
@@ -93,7 +96,7 @@ def compare(
     return table[[*first, *table.columns.drop(first)]]
 
 
-def _labelled(methods: Any) -> Mapping[str, Any]:
+def _labelled(methods: Sequence[Method] | Mapping[str, Method]) -> Mapping[str, Method]:
     if isinstance(methods, str) or not isinstance(methods, Sequence | Mapping) or not methods:
         raise ValueError(f"methods={brief(methods)} is not valid; give a list, or a dict by label.")
     if isinstance(methods, Mapping):
@@ -104,7 +107,7 @@ def _labelled(methods: Any) -> Mapping[str, Any]:
     return dict(zip(labels, methods, strict=True))
 
 
-def _label(method: Any) -> str:
+def _label(method: Method) -> str:
     if isinstance(method, Mapping):
         return ", ".join(name if x is True else _label(x) for name, x in method.items())
     if isinstance(method, Baseline):
@@ -122,10 +125,11 @@ def _run(
     delta: float,
 ) -> Scores:
     """One replication of a baseline."""
-    space, paired = problem.space, procedure.common_random_numbers
+    space = problem.space
+    paired = procedure.common_random_numbers
     world = World(problem, seed, range(number, number + 1), space.device, paired)
 
-    def simulate(arm: Any, context: Any, rng: np.random.Generator, size: int) -> torch.Tensor:
+    def simulate(arm: object, context: object, rng: np.random.Generator, size: int) -> torch.Tensor:
         index = [[0], [space.arm_index(arm)], [space.context_index(context)]]
         rows, arms, contexts = torch.tensor(index, device=space.device)
         return world.sample((rows, arms, contexts), size)[:, 0]

@@ -62,7 +62,8 @@ class FreshContexts(NamedTuple):
     def score(self, policy: Policy, runs: int, direction: str, delta: float) -> Scores:
         """The share of the population that each of `runs` policies gets right, and its regret."""
         best = policy.indices(Features(self.points)).view(runs, -1)
-        wrong, regret = [], []
+        wrong = []
+        regret = []
         for block in best.split(max(1, _NUMBERS_AT_ONCE // self.means.numel())):
             means = self.means.expand(len(block), -1, -1)
             right, behind = _compared(means, self.feasible, block, direction, delta)

@@ -34,7 +34,8 @@ class World:
     def sample(self, index: tuple[Tensor, Tensor, Tensor], size: int = 1) -> Tensor:
         """The next `size` samples at `index` (n replications, arms, contexts), `size x n`."""
         flat = flat_index(index, self._keys.shape)
-        taken, own_keys = self._taken.take(flat), self._keys.take(flat)
+        taken = self._taken.take(flat)
+        own_keys = self._keys.take(flat)
         self._taken.put_(flat, taken + size)
         if size == 1:
             return self.problem.outcomes(self.instances, index, derive(own_keys, taken))[None]
