@@ -13,6 +13,7 @@ TABLES = {
         "PCS": "pcs",
         "PCS, equal": "equal_pcs",
         "PCS, halving": "halving_pcs",
+        "PCS − halving's": "pcs_over_halving",
         "Regret": "regret",
         "Regret, equal": "equal_regret",
         "Regret, halving": "halving_regret",
