@@ -33,7 +33,7 @@ from botorch_crs.study.reading.readings import (
     read_outcomes,
     read_values,
 )
-from botorch_crs.study.reading.rows import read_frame
+from botorch_crs.study.reading.table_rows import read_frame
 from botorch_crs.study.registry import Choice
 from botorch_crs.study.runner import Run
 from botorch_crs.study.stages import Growth

@@ -1,63 +1,35 @@
-"""The library's heuristics by name, and a way to run without some of them.
-
-A heuristic is a mechanism beyond the plain estimator: a floor, cap, credit, inflation, imagined
-sample, fallback or special case. The library has no switches. Instead, each heuristic is a function
-or a constant of its own, which `switched_off` replaces:
-
-    with switched_off(["caution"]):
-        table = replicate(...)
-
-The patches hold in this process alone, so such runs must not use workers.
-"""
+"""The heuristics of the noise's estimates, paired and not, and the problems that need them."""
 
 import math
-import pkgutil
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from types import ModuleType
-from unittest import mock
+from functools import partial
 
 import torch
 
-_NEXT_TO_NOTHING = 1e-9  # Where 0 itself would divide by 0.
-
-
-@dataclass(frozen=True)
-class Heuristic:
-    """One mechanism, and how to do without it.
-
-    Attributes:
-        name: Unique among all heuristics.
-        guards_against: What is expected to go wrong without it.
-        patches: What to put in place of each target, by its full dotted path.
-        problem: The key in `needs.NEEDS` of a problem that is made to need it.
-    """
-
-    name: str
-    guards_against: str
-    patches: Mapping[str, object]
-    problem: str
-
-
-def unchanged(value: object, *_: object) -> object:
-    """In place of a function that adjusts its first argument."""
-    return value
-
-
-def within(module: str) -> Callable[..., dict[str, object]]:
-    """Makes the `patches` for a module of the library, from replacements given by keyword."""
-
-    def patches(**replacements: object) -> dict[str, object]:
-        return {f"botorch_crs.{module}.{name}": new for name, new in replacements.items()}
-
-    return patches
+from benchmarks.families import PROBLEMS
+from benchmarks.heuristics.heuristic import (
+    NEXT_TO_NOTHING,
+    Heuristic,
+    gp,
+    independent,
+    need,
+    paired,
+    unchanged,
+    within,
+)
+from benchmarks.heuristics.noisy_problems import (
+    Alike,
+    Deliveries,
+    Failures,
+    FarApart,
+    Glitches,
+    Newsvendor,
+    Unrelated,
+)
 
 
 def _agreement_as_evidence(replicates):
     """Replicates that agree get squares of next to nothing, so that the fit counts them."""
-    least = _NEXT_TO_NOTHING * replicates.squares.amax((-2, -1), keepdim=True)
+    least = NEXT_TO_NOTHING * replicates.squares.amax((-2, -1), keepdim=True)
     return replicates._replace(squares=replicates.squares.maximum(least * (replicates.degrees > 0)))
 
 
@@ -99,7 +71,7 @@ NOISE = (
         "a noise of 0 while no replicates have differed",
         _shrinkage(
             _or_fallback=lambda level, fallback: level.where(
-                level > 0, _NEXT_TO_NOTHING * fallback[..., None]
+                level > 0, NEXT_TO_NOTHING * fallback[..., None]
             )
         ),
         "deliveries",
@@ -119,7 +91,7 @@ NOISE = (
     Heuristic(
         "least signal",
         "loud noise making a GP's prior expect no differences between the means",
-        _shrinkage(_at_least_its_error=lambda excess, pairs: excess.clamp_min(_NEXT_TO_NOTHING)),
+        _shrinkage(_at_least_its_error=lambda excess, pairs: excess.clamp_min(NEXT_TO_NOTHING)),
         "faint signal",
     ),
     Heuristic(
@@ -155,7 +127,7 @@ NOISE = (
     Heuristic(
         "normal pairs",
         "the first few pairs setting the kurtosis",
-        _events(_NORMAL_PAIRS=_NEXT_TO_NOTHING),
+        _events(_NORMAL_PAIRS=NEXT_TO_NOTHING),
         "few pairs",
     ),
     Heuristic(
@@ -218,13 +190,13 @@ PAIRING = (
     Heuristic(
         "pooled slope",
         "a few streams fitting a context's slope too well",
-        _covariance(_PRIOR_STREAMS=_NEXT_TO_NOTHING),
+        _covariance(_PRIOR_STREAMS=NEXT_TO_NOTHING),
         "paired, alike",
     ),
     Heuristic(
         "usual ratio",
         "a wild ratio of two arms' scales, from a few streams",
-        _covariance(_RATIO_STREAMS=_NEXT_TO_NOTHING),
+        _covariance(_RATIO_STREAMS=NEXT_TO_NOTHING),
         "paired, alike",
     ),
     Heuristic(
@@ -254,13 +226,13 @@ PAIRING = (
     Heuristic(
         "own share",
         "a contrast of the residuals looking free of noise",
-        _covariance(_OWN_SHARE=_NEXT_TO_NOTHING),
+        _covariance(_OWN_SHARE=NEXT_TO_NOTHING),
         "paired, many arms",
     ),
     Heuristic(
         "context's scale",
         "a context whose few streams agree dominating the pooled correlation",
-        _correlation(_SCALE_STREAMS=_NEXT_TO_NOTHING),
+        _correlation(_SCALE_STREAMS=NEXT_TO_NOTHING),
         "paired, moving as one",
     ),
     Heuristic(
@@ -273,20 +245,20 @@ PAIRING = (
         "unseen stream",
         "differences that were constant so far giving a correlation of 1",
         _correlation(
-            _unseen_share=lambda estimates: torch.full_like(estimates.rho, _NEXT_TO_NOTHING)
+            _unseen_share=lambda estimates: torch.full_like(estimates.rho, NEXT_TO_NOTHING)
         ),
         "paired failures",
     ),
     Heuristic(
         "vague correlation",
         "the first few streams claiming a correlation near 1",
-        _correlation(_VARIANCE_OF_AVERAGE=1 / _NEXT_TO_NOTHING),
+        _correlation(_VARIANCE_OF_AVERAGE=1 / NEXT_TO_NOTHING),
         "paired failures",
     ),
     Heuristic(
         "least scatter",
         "all pairs of arms being taken as exactly alike in their correlation",
-        _correlation(_LEAST_SCATTER=_NEXT_TO_NOTHING),
+        _correlation(_LEAST_SCATTER=NEXT_TO_NOTHING),
         "paired, many arms",
     ),
     Heuristic(
@@ -303,36 +275,71 @@ PAIRING = (
     ),
 )
 
+HEURISTICS = NOISE + PAIRING
 
-def _by_name(*heuristics: Heuristic) -> dict[str, Heuristic]:
-    names = [heuristic.name for heuristic in heuristics]
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise ValueError(f"Several heuristics have the names {sorted(repeated)}.")
-    return dict(zip(names, heuristics, strict=True))
-
-
-HEURISTICS = _by_name(*NOISE, *PAIRING)
-
-
-@contextmanager
-def switched_off(names: str | Iterable[str]) -> Iterator[None]:
-    """Run without the heuristics of these names. An unknown name or a missing target raises."""
-    with ExitStack() as stack:
-        for name in [names] if isinstance(names, str) else names:
-            for target, replacement in HEURISTICS[name].patches.items():
-                path, _, attribute = target.rpartition(".")
-                for holder in _holders(pkgutil.resolve_name(path), attribute):
-                    stack.enter_context(mock.patch.object(holder, attribute, replacement))
-        yield
-
-
-def _holders(owner: object, attribute: str) -> list[object]:
-    """The module or class that owns a target, and the library's modules that have imported it."""
-    original = getattr(owner, attribute)
-    if attribute.startswith("_") or not isinstance(owner, ModuleType):
-        return [owner]  # The library imports no private name.
-    # A module that was first loaded under the patch would keep it for good.
-    for module in pkgutil.walk_packages(sys.modules["botorch_crs"].__path__, "botorch_crs."):
-        pkgutil.resolve_name(module.name)
-    modules = [module for name, module in sys.modules.items() if name.startswith("botorch_crs")]
-    return [module for module in modules if vars(module).get(attribute, mock.DEFAULT) is original]
+NEEDS = {
+    # Normal noise, or nearly so.
+    "equal noise": need(partial(Unrelated, 3, 4), independent(0.3), 40, 500, 1000),
+    "uneven noise": need(partial(Unrelated, noise=(0.2, 3.0)), independent(0.4), 80, 900, 1000),
+    "few pairs": need(partial(Unrelated, 2, 3, noise=(0.3, 5.0)), independent(0.4), 30, 600, 1000),
+    "context scales": need(partial(Unrelated, growth=100.0), independent(2.0), 80, 900, 1000),
+    "two arms, context scales": need(
+        partial(Unrelated, 2, 12, growth=100.0), independent(2.0), 70, 500, 1000
+    ),
+    "glitches": need(Glitches, independent(0.3), 150, 900, 1000),
+    # Events, so that replicates often agree.
+    "deliveries": need(Deliveries, independent(150.0), 100, 1500, 500),
+    "failures": need(Failures, independent(3.0), 200, 2500, 500),
+    "failures, with jitter": need(
+        partial(Failures, jitter=1.0), independent(3.0, initial=20), 400, 2500, 500
+    ),
+    "frequent failures": need(
+        partial(Failures, 4, 6, chance=0.4, jitter=1.0), independent(10.0), 150, 1500, 500
+    ),
+    "rare failures, with jitter": need(
+        partial(Failures, 3, 8, chance=0.04, jitter=1.0),
+        independent(2.5, initial=25),
+        800,
+        3000,
+        300,
+    ),
+    # What only the GPs use.
+    "faint signal": need(
+        partial(Unrelated, 3, 6, noise=(4.0, 4.0)), {"model": "shared", "delta": 1.0}, 100, 600, 100
+    ),
+    "many arms, no initial design": need(
+        partial(FarApart, 12, 3, on_a_line=True), gp(0.5, initial=0), 12, 80, 100
+    ),
+    "ragged noise": need(
+        partial(Unrelated, 3, 10, noise=(0.1, 3.0), on_a_line=True), gp(0.7), 80, 300, 100
+    ),
+    "growing noise": need(
+        partial(Unrelated, 3, 12, growth=1000.0, on_a_line=True), gp(30.0), 50, 200, 150
+    ),
+    # Common random numbers.
+    "paired, alike": need(partial(Alike, 5, 3, noise=(2.0, 4.0)), paired(0.4), 50, 400, 300),
+    "paired, many arms": need(partial(Alike, 10, 2, (6.0, 6.0), 0.98), paired(0.5), 60, 250, 200),
+    "paired, moving as one": need(
+        partial(Alike, 4, 10, (8.0, 8.0), 0.99), paired(0.5), 100, 350, 200
+    ),
+    "paired newsvendor": need(Newsvendor, paired(4.0), 60, 500, 300),
+    "paired failures": need(partial(Failures, chance=0.3, jitter=20.0), paired(6.0), 60, 600, 250),
+    "paired rare failures": need(
+        partial(Failures, 3, 6, chance=0.08, jitter=20.0), paired(3.0, initial=15), 350, 700, 150
+    ),
+    # These two concern the first samples alone, and end long before any run could stop.
+    "paired, many contexts": need(
+        partial(Alike, 3, 40, noise=(3.0, 3.0), on_a_line=True),
+        {"common_random_numbers": True, "delta": 0.5},
+        100,
+        150,
+        30,
+    ),
+    "paired, one stream each": need(
+        PROBLEMS["Inventory"],
+        {"common_random_numbers": True, "delta": 0.0, "initial": 1},
+        256,
+        270,
+        16,
+    ),
+}

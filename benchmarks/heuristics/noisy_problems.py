@@ -1,54 +1,11 @@
-"""Small problems, each made to need some of the heuristics in `heuristics.py`."""
-
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
+"""Small problems whose noise is hard to estimate."""
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from benchmarks.families import PROBLEMS
-from botorch_crs import benchmark, problems
 from botorch_crs._utils.seeds import derive, uniform
 from botorch_crs.problems.table import RandomTable
-
-TARGET = 0.95
-
-
-@dataclass(frozen=True)
-class Need:
-    """A problem, and how to run it.
-
-    Attributes:
-        problem: Builds it.
-        options: The study's arguments, for `replicate`.
-        budget: The samples at which to compare accuracy and claims.
-        most_samples: The budget of a run that stops at a joint PCS of `TARGET`.
-        replications: How many runs.
-    """
-
-    problem: Callable[[], problems.Problem]
-    options: Mapping[str, object]
-    budget: int
-    most_samples: int
-    replications: int
-
-    def run(self, seed: int) -> pd.DataFrame:
-        """The rows of `replicate` at `budget` and `most_samples`. A run that stops before `budget`
-        keeps its scores of that moment."""
-        return benchmark.replicate(
-            self.problem(),
-            budget=self.most_samples,
-            checkpoints=[self.budget, self.most_samples],
-            replications=self.replications,
-            chunk_size=self.replications,
-            seed=seed,
-            claims=True,
-            target_pcs=TARGET,
-            **self.options,
-        )
 
 
 def _normal(keys: Tensor) -> Tensor:
@@ -186,83 +143,3 @@ class Newsvendor(RandomTable):
         stock = self._STOCKS[index[1]]
         demand = self._demands[index[2]] + self._DEVIATION * _normal(keys)
         return 2 * demand.minimum(stock) - stock
-
-
-def _independent(delta: float, **options: object) -> dict[str, object]:
-    return {"model": "independent", "delta": delta, **options}
-
-
-def _gp(delta: float, **options: object) -> dict[str, object]:
-    return {"model": "gp", "delta": delta, **options}
-
-
-def _paired(delta: float, **options: object) -> dict[str, object]:
-    return _independent(delta, common_random_numbers=True, **options)
-
-
-NEEDS = {
-    # Normal noise, or nearly so.
-    "equal noise": Need(partial(Unrelated, 3, 4), _independent(0.3), 40, 500, 1000),
-    "uneven noise": Need(partial(Unrelated, noise=(0.2, 3.0)), _independent(0.4), 80, 900, 1000),
-    "few pairs": Need(partial(Unrelated, 2, 3, noise=(0.3, 5.0)), _independent(0.4), 30, 600, 1000),
-    "context scales": Need(partial(Unrelated, growth=100.0), _independent(2.0), 80, 900, 1000),
-    "two arms, context scales": Need(
-        partial(Unrelated, 2, 12, growth=100.0), _independent(2.0), 70, 500, 1000
-    ),
-    "glitches": Need(Glitches, _independent(0.3), 150, 900, 1000),
-    # Events, so that replicates often agree.
-    "deliveries": Need(Deliveries, _independent(150.0), 100, 1500, 500),
-    "failures": Need(Failures, _independent(3.0), 200, 2500, 500),
-    "failures, with jitter": Need(
-        partial(Failures, jitter=1.0), _independent(3.0, initial=20), 400, 2500, 500
-    ),
-    "frequent failures": Need(
-        partial(Failures, 4, 6, chance=0.4, jitter=1.0), _independent(10.0), 150, 1500, 500
-    ),
-    "rare failures, with jitter": Need(
-        partial(Failures, 3, 8, chance=0.04, jitter=1.0),
-        _independent(2.5, initial=25),
-        800,
-        3000,
-        300,
-    ),
-    # What only the GPs use.
-    "faint signal": Need(
-        partial(Unrelated, 3, 6, noise=(4.0, 4.0)), {"model": "shared", "delta": 1.0}, 100, 600, 100
-    ),
-    "many arms, no initial design": Need(
-        partial(FarApart, 12, 3, on_a_line=True), _gp(0.5, initial=0), 12, 80, 100
-    ),
-    "ragged noise": Need(
-        partial(Unrelated, 3, 10, noise=(0.1, 3.0), on_a_line=True), _gp(0.7), 80, 300, 100
-    ),
-    "growing noise": Need(
-        partial(Unrelated, 3, 12, growth=1000.0, on_a_line=True), _gp(30.0), 50, 200, 150
-    ),
-    # Common random numbers.
-    "paired, alike": Need(partial(Alike, 5, 3, noise=(2.0, 4.0)), _paired(0.4), 50, 400, 300),
-    "paired, many arms": Need(partial(Alike, 10, 2, (6.0, 6.0), 0.98), _paired(0.5), 60, 250, 200),
-    "paired, moving as one": Need(
-        partial(Alike, 4, 10, (8.0, 8.0), 0.99), _paired(0.5), 100, 350, 200
-    ),
-    "paired newsvendor": Need(Newsvendor, _paired(4.0), 60, 500, 300),
-    "paired failures": Need(partial(Failures, chance=0.3, jitter=20.0), _paired(6.0), 60, 600, 250),
-    "paired rare failures": Need(
-        partial(Failures, 3, 6, chance=0.08, jitter=20.0), _paired(3.0, initial=15), 350, 700, 150
-    ),
-    # These two concern the first samples alone, and end long before any run could stop.
-    "paired, many contexts": Need(
-        partial(Alike, 3, 40, noise=(3.0, 3.0), on_a_line=True),
-        {"common_random_numbers": True, "delta": 0.5},
-        100,
-        150,
-        30,
-    ),
-    "paired, one stream each": Need(
-        PROBLEMS["Inventory"],
-        {"common_random_numbers": True, "delta": 0.0, "initial": 1},
-        256,
-        270,
-        16,
-    ),
-}

@@ -1,0 +1,127 @@
+"""Measure what is lost without each heuristic, on a problem that needs it.
+
+    python -m benchmarks.heuristics --jobs 2 --publish
+    python -m benchmarks.heuristics caution "caution+unseen event@staffing" --seed 0
+
+Names that are joined by + are switched off together, and @ names another problem.
+"""
+
+import argparse
+import multiprocessing
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import pandas as pd
+import torch
+
+from benchmarks.heuristics import HEURISTICS, NEEDS, switched_off
+from benchmarks.report import markdown, publish
+from benchmarks.scoreboard import SEED, difference, measure, summary
+
+_FIGURES = {
+    "regret": "regret",
+    "pcs": "PCS",
+    "overclaim": "claim − PCS",
+    "sure_right": "sure and right",
+    "stop_samples": "samples to stop",
+    "stop_right": "stop right",
+}
+_RELATIVE = ("regret", "stop_samples")
+_VISIBLE = 2.0  # Standard errors.
+
+
+class Trial(NamedTuple):
+    """A run on a problem, without some heuristics."""
+
+    problem: str
+    without: tuple[str, ...] = ()
+
+    @classmethod
+    def read(cls, text: str) -> "Trial":
+        names, _, problem = text.partition("@")
+        without = tuple(names.split("+"))
+        own_problems = [HEURISTICS[name].problem for name in without]
+        return cls(problem or own_problems[0], without)
+
+
+def _run(trial: Trial, seed: int) -> pd.DataFrame:
+    torch.set_num_threads(1)
+    with switched_off(trial.without):
+        return measure(NEEDS[trial.problem], seed, baselines=False)
+
+
+def _run_all(trials: Sequence[Trial], seed: int, jobs: int) -> Iterator[pd.DataFrame]:
+    work = partial(_run, seed=seed)
+    if jobs == 1:
+        yield from map(work, trials)
+        return
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(work, trials)
+
+
+def _changes(without: pd.DataFrame, with_all: pd.DataFrame) -> str:
+    """The figures that moved by over twice their paired standard error."""
+    base = summary(with_all).value
+    changes = difference(without, with_all)
+    texts = []
+    for figure, label in _FIGURES.items():
+        value, error = changes.loc[figure]
+        if not abs(value) > _VISIBLE * error:
+            continue
+        if figure in _RELATIVE and base[figure] > 0:
+            percent = 100 / base[figure]
+            texts.append(f"{label} {value * percent:+,.1f} ± {error * percent:,.1f}%")
+        else:
+            texts.append(f"{label} {value:+.3f} ± {error:.3f}")
+    return "; ".join(texts) or "nothing beyond twice its error"
+
+
+def _levels(scores: pd.DataFrame) -> str:
+    figures = summary(scores).value
+    levels = ", ".join(f"{label} {figures[figure]:.3g}" for figure, label in _FIGURES.items())
+    seconds = figures.seconds + figures.stop_seconds
+    return f"{levels}; {figures.stopped:.0%} stopped; {seconds:.0f} CPU s"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help="by default, every heuristic")
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--publish", action="store_true", help="write into docs/methods.md")
+    arguments = parser.parse_args()
+    if arguments.publish and (arguments.names or arguments.seed != SEED):
+        parser.error("--publish takes every heuristic, and the scoreboard's own seed")
+
+    asked = [Trial.read(text) for text in arguments.names or HEURISTICS]
+    # Each problem is run once with everything on, before its first run without.
+    trials = list(dict.fromkeys(x for trial in asked for x in (Trial(trial.problem), trial)))
+    runs = {}
+    rows = []
+    for trial, scores in zip(trials, _run_all(trials, arguments.seed, arguments.jobs), strict=True):
+        runs[trial] = scores
+        if not trial.without:
+            print(f"{trial.problem}: {_levels(scores)}", flush=True)
+            continue
+        name = " + ".join(trial.without)
+        lost = _changes(scores, runs[Trial(trial.problem)])
+        print(f"  without {name}, on {trial.problem}: {lost}", flush=True)
+        guarded = HEURISTICS[trial.without[0]].guards_against
+        rows.append(
+            {
+                "Heuristic": name,
+                "Guards against": guarded,
+                "Problem": trial.problem,
+                "Without it": lost,
+            }
+        )
+    if arguments.publish:
+        publish("methods.md", "heuristics", markdown(rows))
+
+
+if __name__ == "__main__":
+    main()

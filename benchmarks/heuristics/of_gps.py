@@ -1,0 +1,4 @@
+"""The heuristics of the GPs and of wild values."""
+
+HEURISTICS = ()
+NEEDS = {}

@@ -1,0 +1,4 @@
+"""The heuristics of the rules and of the stop."""
+
+HEURISTICS = ()
+NEEDS = {}
