@@ -26,7 +26,7 @@ class Belief(UpdatedInPlace, ABC):
         mean: Posterior means, `... x K x C`.
         variance: Posterior variances, `... x K x C`.
         count: Samples taken, pending ones included, `... x K x C` float64.
-        noise: The variance of one more sample, `... x K x C`.
+        noise: The variance of one more sample, `... x K x C`. If learned, it errs on the high side.
         noiseless: Whether any noise is 0, so that a variance may be 0 too.
         rows: Indices over the batch: `grid[(*rows, arm, context)]` takes an entry of each study.
         changes: The `(arm, context)` of each update so far. A cache remembers its length, and

@@ -300,7 +300,7 @@ class GridModel(StatefulModel, Generic[FitType]):
             progress.has_warned = True
             warn(
                 f"{type(self).__name__} could not be fitted ({refit.failure}); it keeps its last "
-                "good hyperparameters. Further failures will not be reported.",
+                "good hyperparameters, or else a guess. Further failures will not be reported.",
                 OptimizationWarning,
             )
         progress.schedule.note_fit(self._evidence, self.refit_every)

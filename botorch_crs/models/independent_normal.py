@@ -17,6 +17,7 @@ from botorch_crs.models.noise.choice import noise_for
 from botorch_crs.models.noise.noise import NoiseFit
 from botorch_crs.models.noise.paired_means import inverse_among
 from botorch_crs.models.noise.paired_noise import Paired
+from botorch_crs.models.noise.per_pair_noise import PerPair
 from botorch_crs.models.noise.sample_noise import Correlated
 from botorch_crs.models.noise.shrinkage import arm_moments, caution, moderated, overall_variance
 from botorch_crs.models.wild import Wild
@@ -82,7 +83,7 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
             batch_shape=batch_shape,
         )
         self._keep_streams(common_random_numbers)
-        self._noise = noise_for(self._evidence, self.noise_variance)
+        self._noise = noise_for(self._evidence, self.noise_variance, PerPair(positions=None))
         self.pool_noise = pool_noise
         self.prior: _NormalPrior | None = None
         if prior_variance is None and prior_mean is not None:
@@ -104,7 +105,7 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
 
     def _take_state(self, attributes: dict[str, object]) -> None:
         super()._take_state(attributes)
-        self._noise = noise_for(self._evidence, self.noise_variance)
+        self._noise = noise_for(self._evidence, self.noise_variance, PerPair(positions=None))
 
     def _guess(self) -> GaussianFit:
         wild = Wild.of(self._evidence)
@@ -135,7 +136,7 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
     def _paired_belief(self, paired: Paired, fit: GaussianFit) -> Belief:
         """The arms of a context inform each other, through the noise that they share."""
         evidence = self._evidence
-        of_tame = paired.covariance(fit.wild.tame(evidence))
+        of_tame = paired.covariance(fit.wild.tame(evidence), fit.noise)
         noise = Correlated(paired.with_wild(of_tame, evidence, fit.wild))
         means, of_means = noise.by_context(evidence)
         seen = evidence.count > 0

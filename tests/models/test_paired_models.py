@@ -15,7 +15,9 @@ import botorch_crs as crs
 from botorch_crs.beliefs import JointBelief
 from botorch_crs.models.gp.dense import Dense
 from botorch_crs.models.interop.kernel_modules import prior_module
+from botorch_crs.models.noise.learned_noise import Learned, with_replicates
 from botorch_crs.models.noise.paired_noise import Paired
+from botorch_crs.models.noise.sample_noise import by_gp
 from botorch_crs.observations.observation import Observation
 
 ARMS, CONTEXTS = 4, 3
@@ -136,6 +138,49 @@ def test_with_many_replicates_learned_noise_gives_the_posterior_of_the_true(kind
     sd = covariance.diagonal() ** 0.5
     assert abs((numpy(belief.mean).ravel() - mean) / sd).max() < 0.5
     np.testing.assert_allclose(numpy(belief.variance).ravel() ** 0.5, sd, rtol=0.2)
+
+
+def test_one_level_of_noise_holds_with_pairing_too(device):
+    rng = np.random.default_rng(0)
+    model = make("numbers", device, rng, common_random_numbers=True, noise_per_pair=False)
+    truth = noise_between_arms(model.space, paired=True)
+    for context, noise in enumerate(truth):
+        values = rng.multivariate_normal(np.zeros(ARMS), noise, size=100).T
+        model.record_all([Observation(k, context, tuple(x), 0) for k, x in enumerate(values)])
+    found = numpy(model.belief.noise)
+    assert np.ptp(found) < 1e-9
+    assert found.mean() == pytest.approx(np.einsum("ckk->kc", truth).mean(), rel=0.2)
+
+
+def test_a_new_noise_needs_only_its_profile(device):
+    class PerContext(Learned):
+        def profile(self, tame, strength, level, arms_per_gp):
+            degrees = (tame.count - 1).clamp_min(0)
+            squares = tame.statistics.squares
+            pooled = (squares + level).sum(-2, keepdim=True) / (degrees + 1).sum(-2, keepdim=True)
+            variance = by_gp(pooled.expand_as(squares), arms_per_gp)
+            return with_replicates(
+                relative=variance,
+                caution=torch.ones_like(variance),
+                guess=variance.new_zeros(len(variance)),
+                degrees=by_gp(degrees, arms_per_gp),
+                squares=by_gp(squares, arms_per_gp),
+            )
+
+    class ContextNoiseGP(crs.SharedGP):
+        def learned_noise(self, positions):
+            return PerContext(positions)
+
+    rng = np.random.default_rng(0)
+    truth = np.array([0.25, 4.0, 1.0])
+    for paired in (False, True):
+        model = ContextNoiseGP(crs.Space(ARMS, CONTEXTS).to(device), common_random_numbers=paired)
+        for _, arm, context in np.ndindex(60, ARMS, CONTEXTS):
+            model.observe(arm, context, rng.normal(arm, truth[context] ** 0.5))
+        model.refit()
+        found = numpy(model.belief.noise)
+        assert np.ptp(found, axis=0).max() < 1e-9
+        np.testing.assert_allclose(found[0], truth, rtol=0.3)
 
 
 def test_paired_predictions_between_the_contexts_are_the_posteriors(device):

@@ -56,11 +56,11 @@ def first_guess(
 
     degrees = of_each_gp((count - 1).clamp_min(0).sum((-2, -1))[..., None])[:, 0]
     without_replicates = (_NOISE_SHARE * outcomes.variance).log()
-    signal = signal_share(evidence.statistics, noise.marginal.expected.view_as(count))
+    signal = signal_share(evidence.statistics, noise.unpaired.expected.view_as(count))
     return Guesses(
         centres=outcomes.arm_centres,
         variances=outcomes.arm_variances,
-        log_noise=without_replicates.lerp(noise.marginal.guess, _trust_in_replicates(degrees)),
+        log_noise=without_replicates.lerp(noise.unpaired.guess, _trust_in_replicates(degrees)),
         slopes=of_each_gp(noise_fit.slope / 2),
         sampled=count.sign().view(gps, arms, -1).sum(1),
         signal=of_each_gp(signal[..., None])[:, 0],

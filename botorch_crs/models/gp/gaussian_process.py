@@ -86,7 +86,7 @@ class GaussianProcess:
             position=system.rows.position,
             seen=system.rows.seen,
             residual=system.residual,
-            noise_profile=system.rows.pick(learned.shape / by_gp(start.tame.count, arms)),
+            noise_profile=system.rows.pick(learned.relative / by_gp(start.tame.count, arms)),
             known_noise=system.of_means + system.rows.pick(excess),
             level_variance=start.fit.level.variance,
             degrees=learned.degrees,

@@ -15,7 +15,9 @@ from botorch_crs.models.gp.prior import Prior
 from botorch_crs.models.gp.solver import Solver, System
 from botorch_crs.models.grid_model import GridModel
 from botorch_crs.models.noise.choice import noise_for
+from botorch_crs.models.noise.learned_noise import Learned, OneLevel
 from botorch_crs.models.noise.noise import Noise
+from botorch_crs.models.noise.per_pair_noise import PerPair
 from botorch_crs.observations.observation import Observation
 
 
@@ -64,6 +66,11 @@ class GPModel(GridModel[GaussianFit]):
         self._assemble()
         return placed
 
+    @internal
+    def learned_noise(self, positions: Tensor) -> Learned:
+        """The model of the noise, unless its variances are given."""
+        return PerPair(positions) if self.noise_per_pair else OneLevel(positions)
+
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:
         belief = self.belief
         nearest, matches = self.space.locate(points)
@@ -90,7 +97,7 @@ class GPModel(GridModel[GaussianFit]):
         known = self.noise_variance
         if known is not None and known.shape != self._evidence.count.shape:
             known = known[:, self.space.locate(self._evidence.sites)[0]]
-        return noise_for(self._evidence, known, per_pair=self.noise_per_pair, positions=positions)
+        return noise_for(self._evidence, known, self.learned_noise(positions))
 
     def _assemble(self) -> None:
         prior, solver = self._new_prior_and_solver()

@@ -108,7 +108,7 @@ class PerArmPrior(Prior):
 
         return covariance, differentiate
 
-    def fit(self, data: Data, guess: Tensor, start: Tensor, likelihood: Likelihood) -> Tensor:
+    def fit(self, data: Data, guess: Tensor, warm: Tensor, likelihood: Likelihood) -> Tensor:
         groups = len(guess)
         arms = self._group
         scatter = self.blocks.each(lambda block: block.scatter, guess)
@@ -135,8 +135,8 @@ class PerArmPrior(Prior):
 
         lower = guess - self.blocks.each(lambda block: block.below, guess)
         upper = guess + self.blocks.each(lambda block: block.above, guess)
-        fitted = minimize(propose, start.flatten(1), lower.flatten(1), upper.flatten(1))
-        fitted = fitted.view_as(start)
+        fitted = minimize(propose, warm.flatten(1), lower.flatten(1), upper.flatten(1))
+        fitted = fitted.view_as(warm)
         if self.has_nugget:
             self._average_nugget(fitted, self._score(self.per_gp(fitted), data, likelihood))
             self._take_nugget_for_noise(fitted, data)

@@ -148,8 +148,9 @@ class Prior(ABC):
         """Parameters, in the form that `fit` takes and gives."""
 
     @abstractmethod
-    def fit(self, data: Data, guess: Tensor, start: Tensor, likelihood: Likelihood) -> Tensor:
-        """The most probable parameters, from `start` on. `guess` centres their prior."""
+    def fit(self, data: Data, guess: Tensor, warm: Tensor, likelihood: Likelihood) -> Tensor:
+        """The most probable parameters, searched from `warm`, but with weak variances averaged over
+        their posterior. `guess` centres their prior."""
 
     @abstractmethod
     def size_of(self, fitted: Tensor) -> int:

@@ -1,4 +1,7 @@
-"""One GP over arms and contexts, in which all arms share the context's effect."""
+"""One GP over arms and contexts, in which all arms share the context's effect.
+
+Its fit is `GaussianProcess.refit`, on a `SharedPrior`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

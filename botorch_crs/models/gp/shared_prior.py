@@ -102,7 +102,7 @@ class SharedPrior(Prior):
             return fitted
         return torch.cat([fitted, _resemblance(moments.noise_between_arms)], -1)
 
-    def fit(self, data: Data, guess: Tensor, start: Tensor, likelihood: Likelihood) -> Tensor:
+    def fit(self, data: Data, guess: Tensor, warm: Tensor, likelihood: Likelihood) -> Tensor:
         table = guess[:, self._table]
         centre = guess[:, : self.blocks.size]
         sd = self.blocks.each(lambda block: block.sd, guess)
@@ -122,7 +122,7 @@ class SharedPrior(Prior):
             step = torch.linalg.solve_ex(curvature, gradient[..., None]).result[..., 0]
             return Proposal(score.value + misfit.sum(-1), gradient, step)
 
-        start = start[:, : self.blocks.size].clone()
+        start = warm[:, : self.blocks.size].clone()
         start[:, self._variances] += _revival(score_at(start, slice(None)), self._variances)
         lower = centre - self.blocks.each(lambda block: block.below, guess)
         upper = centre + self.blocks.each(lambda block: block.above, guess)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.models.evidence import Evidence
-from botorch_crs.models.noise.noise import Noise, NoiseEstimate, NoiseFit
+from botorch_crs.models.noise.noise import NoiseEstimate, NoiseFit, Unpaired
 from botorch_crs.models.noise.profile import NoiseProfile
 from botorch_crs.models.noise.sample_noise import SampleNoise, Uncorrelated, by_gp
 from botorch_crs.models.noise.trend import NoiseTrend
@@ -16,24 +16,26 @@ _DEGREES = 100.0  # For their trend, known variances count as estimates from thi
 
 
 @dataclass(frozen=True, eq=False)
-class Known(Noise):
+class Known(Unpaired):
     """Variances that are taken as they are, at wild pairs too.
 
     Attributes:
         variance: Of one sample, `... x K x S`.
-        positions: The sites' centred quantities, `S x d`, if the noise may have a trend along them.
     """
 
+    is_given = True
     variance: Tensor
-    positions: Tensor | None = None
 
     def fit(self, tame: Evidence, fallback: Tensor) -> NoiseFit:
         degrees = torch.full_like(tame.count, _DEGREES)
         return NoiseFit(NoiseTrend.of(degrees, degrees * self.variance, self.positions).slope)
 
     def estimate(self, tame: Evidence, fit: NoiseFit, arms_per_gp: int) -> NoiseEstimate:
-        marginal = NoiseProfile.fixed(by_gp(self.variance, arms_per_gp))
-        return NoiseEstimate.all_known(Uncorrelated(self.variance), marginal)
+        profile = NoiseProfile.fixed(by_gp(self.variance, arms_per_gp))
+        return NoiseEstimate.all_known(Uncorrelated(self.variance), profile)
+
+    def diagonal(self, tame: Evidence, fit: NoiseFit) -> Tensor:
+        return self.variance
 
     def settle(
         self,

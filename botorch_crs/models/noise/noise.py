@@ -1,7 +1,12 @@
-"""What a model of the noise must do. A new one is a subclass of `Noise`, in a file of its own."""
+"""What a model of the noise must do.
+
+A new one takes one file: subclass `Learned`, and return it from `learned_noise` in a subclass of
+`SharedGP` or `PerArmGP`. Pairing and known variances then work as before.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -14,10 +19,11 @@ from botorch_crs.models.wild import Wild
 
 @dataclass(frozen=True, eq=False)
 class NoiseFit:
-    """What is kept of the noise from one fit to the next.
+    """What is kept of the noise from one fit to the next. A checkpoint holds just these fields.
 
     Attributes:
-        slope: Of its log variance along the contexts' d quantities, `... x d`.
+        slope: Of its log variance along the contexts' d quantities, `... x d`. A GP's amplitude is
+            guessed from it, and noise that follows it gets less excess.
         strength, level: ν and s² of the prior of each pair's variance, as `fit_noise_prior` gives
             them. None if the variances are known.
     """
@@ -34,18 +40,18 @@ class NoiseEstimate:
 
     Attributes:
         expected: That sum, with θ as the replicates suggest it.
-        marginal: Each pair's variance on its own, from which the fit's first guess is made.
+        unpaired: Each pair's variance on its own, from which the fit's first guess is made.
     """
 
     known: SampleNoise
     learned: NoiseProfile
     expected: SampleNoise
-    marginal: NoiseProfile
+    unpaired: NoiseProfile
 
     @classmethod
-    def all_known(cls, noise: SampleNoise, marginal: NoiseProfile) -> "NoiseEstimate":
+    def all_known(cls, noise: SampleNoise, unpaired: NoiseProfile) -> "NoiseEstimate":
         """One that leaves the kernel's fit nothing to learn."""
-        return cls(noise, marginal.nothing_to_learn(), noise, marginal)
+        return cls(noise, unpaired.nothing_to_learn(), noise, unpaired)
 
 
 class Noise(ABC):
@@ -82,3 +88,20 @@ class Noise(ABC):
     def revise(self, noise: SampleNoise, evidence: Evidence, belief: Belief) -> SampleNoise | None:
         """Another noise, if the belief that was made with this one shows it to be wrong."""
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class Unpaired(Noise):
+    """A variance for each pair. `Paired` adds the correlations between arms to any such noise.
+
+    Attributes:
+        positions: The sites' centred quantities, `S x d`, if the noise may have a trend along them.
+        is_given: Whether it holds at wild pairs too.
+    """
+
+    is_given: ClassVar[bool] = False
+    positions: Tensor | None
+
+    @abstractmethod
+    def diagonal(self, tame: Evidence, fit: NoiseFit) -> Tensor | None:
+        """The `... x K x S` variances that a paired covariance must have; None if any will do."""

@@ -7,9 +7,7 @@ from torch import Tensor
 
 from botorch_crs.models.evidence import Evidence
 from botorch_crs.models.noise.covariance import noise_covariance
-from botorch_crs.models.noise.known_noise import Known
-from botorch_crs.models.noise.noise import Noise, NoiseEstimate, NoiseFit
-from botorch_crs.models.noise.per_pair_noise import Learned
+from botorch_crs.models.noise.noise import Noise, NoiseEstimate, NoiseFit, Unpaired
 from botorch_crs.models.noise.sample_noise import Correlated, SampleNoise
 from botorch_crs.models.wild import Wild
 
@@ -20,20 +18,20 @@ class Paired(Noise):
     fit takes it as known.
 
     Attributes:
-        marginal: The model of each pair's noise on its own.
+        unpaired: The model of each pair's noise on its own.
     """
 
-    marginal: Known | Learned
+    unpaired: Unpaired
 
     def fit(self, tame: Evidence, fallback: Tensor) -> NoiseFit:
-        return self.marginal.fit(tame, fallback)
+        return self.unpaired.fit(tame, fallback)
 
     def estimate(self, tame: Evidence, fit: NoiseFit, arms_per_gp: int) -> NoiseEstimate:
-        marginal = self.marginal.estimate(tame, fit, arms_per_gp).marginal
-        return NoiseEstimate.all_known(Correlated(self.covariance(tame)), marginal)
+        profile = self.unpaired.estimate(tame, fit, arms_per_gp).unpaired
+        return NoiseEstimate.all_known(Correlated(self.covariance(tame, fit)), profile)
 
     def widening(self, evidence: Evidence, hyperparameters: float) -> float:
-        return self.marginal.widening(evidence, hyperparameters)
+        return self.unpaired.widening(evidence, hyperparameters)
 
     def settle(
         self,
@@ -46,16 +44,16 @@ class Paired(Noise):
         assert estimate.known.between_arms is not None
         return Correlated(self.with_wild(estimate.known.between_arms, evidence, wild) * widening)
 
-    def covariance(self, tame: Evidence) -> Tensor:
+    def covariance(self, tame: Evidence, fit: NoiseFit) -> Tensor:
         """Between the arms on one stream, `... x S x K x K`."""
         assert tame.streams is not None
-        known = self.marginal.variance if isinstance(self.marginal, Known) else None
-        positions = self.marginal.positions
-        return noise_covariance(tame.streams, tame.statistics, tame.sign, known, positions)
+        diagonal = self.unpaired.diagonal(tame, fit)
+        positions = self.unpaired.positions
+        return noise_covariance(tame.streams, tame.statistics, tame.sign, diagonal, positions)
 
     def with_wild(self, covariance: Tensor, evidence: Evidence, wild: Wild) -> Tensor:
         """A `covariance` in which the wild pairs have a noise of their own, and share none."""
-        if wild.variance is None or isinstance(self.marginal, Known):
+        if wild.variance is None or self.unpaired.is_given:
             return covariance
         is_tame = (wild.variance == 0).mT
         both_tame = is_tame[..., :, None] & is_tame[..., None, :]

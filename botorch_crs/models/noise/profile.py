@@ -8,16 +8,16 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class NoiseProfile:
-    """One sample's variance in B GPs is exp(θ) · `shape`, with a log level θ for each GP.
+    """One sample's variance in B GPs is exp(θ) · `relative`, with a log level θ for each GP.
 
     Attributes:
-        shape: `B x N`; 0 if there is nothing to learn.
+        relative: `B x N`; 0 if there is nothing to learn.
         caution: A factor that the belief applies, and the fit does not; `B x N`.
-        degrees, squares: The replicates' degrees of freedom, and their squares over `shape`; `B`.
+        degrees, squares: The replicates' degrees of freedom, and squares over `relative`; `B`.
         guess: θ according to the replicates, `B`.
     """
 
-    shape: Tensor
+    relative: Tensor
     caution: Tensor
     degrees: Tensor
     squares: Tensor
@@ -31,13 +31,18 @@ class NoiseProfile:
 
     def nothing_to_learn(self) -> "NoiseProfile":
         """One of the same size that is 0 at any level."""
-        return replace(self.fixed(self.shape), shape=torch.zeros_like(self.shape))
+        return replace(self.fixed(self.relative), relative=torch.zeros_like(self.relative))
 
     @property
     def expected(self) -> Tensor:
         """The variances at θ = `guess`, `B x N`."""
-        return self.guess.exp()[:, None] * self.shape
+        return self.guess.exp()[:, None] * self.relative
+
+    @property
+    def level_of_replicates(self) -> Tensor:
+        """The θ that fits the replicates alone, with `guess` as one more; `B`."""
+        return ((self.squares + self.guess.exp()) / (self.degrees + 1)).log()
 
     def at_level(self, log_level: Tensor) -> Tensor:
         """The cautious variances at the fitted θ (`B`), `B x N`."""
-        return log_level.exp()[:, None] * self.shape * self.caution
+        return log_level.exp()[:, None] * self.relative * self.caution
