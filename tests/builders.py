@@ -75,6 +75,16 @@ def own_model(kind, space, data, **options):
     return model
 
 
+def fitted(kind, x, means, deviation, replicates, device, seed=0, **options):
+    """A model of `K x C` means on the contexts `x`, with so many normal samples of each pair."""
+    model, rng = kind(crs.Space(len(means), x).to(device), **options), np.random.default_rng(seed)
+    deviation, replicates = (np.broadcast_to(y, means.shape) for y in (deviation, replicates))
+    for pair in zip(*replicates.nonzero(), strict=True):
+        values = rng.normal(means[pair], deviation[pair], replicates[pair])
+        model.record(Observation(*map(int, pair), tuple(values)))
+    return model
+
+
 def user_model(space, data, noise=None, dtype=torch.float64):
     """What a BoTorch user builds. `noise` is `K x C`, for fixed noise."""
     arms = []

@@ -1,6 +1,7 @@
 """Tests that show a heuristic at work."""
 
 import functools
+import inspect
 
 import pytest
 
@@ -14,8 +15,9 @@ def guards(name):
         @functools.wraps(test)
         def both_ways(*arguments, **fixtures):
             test(*arguments, **fixtures)
+            undecorated = inspect.unwrap(test)  # It may guard other heuristics too.
             with switched_off(name), pytest.raises(AssertionError):
-                test(*arguments, **fixtures)
+                undecorated(*arguments, **fixtures)
 
         return both_ways
 

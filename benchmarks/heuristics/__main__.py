@@ -48,8 +48,9 @@ class Trial(NamedTuple):
 
 def _run(trial: Trial, seed: int) -> pd.DataFrame:
     torch.set_num_threads(1)
+    row = NEEDS[trial.problem]
     with switched_off(trial.without):
-        return measure(NEEDS[trial.problem], seed, baselines=False)
+        return measure(row, seed, stop=row.most_samples > 0, baselines=False)
 
 
 def _run_all(trials: Sequence[Trial], seed: int, jobs: int) -> Iterator[pd.DataFrame]:
@@ -67,6 +68,8 @@ def _changes(without: pd.DataFrame, with_all: pd.DataFrame) -> str:
     changes = difference(without, with_all)
     texts = []
     for figure, label in _FIGURES.items():
+        if figure not in changes.index:
+            continue
         value, error = changes.loc[figure]
         if not abs(value) > _VISIBLE * error:
             continue
@@ -80,9 +83,7 @@ def _changes(without: pd.DataFrame, with_all: pd.DataFrame) -> str:
 
 def _levels(scores: pd.DataFrame) -> str:
     figures = summary(scores).value
-    levels = ", ".join(f"{label} {figures[figure]:.3g}" for figure, label in _FIGURES.items())
-    seconds = figures.seconds + figures.stop_seconds
-    return f"{levels}; {figures.stopped:.0%} stopped; {seconds:.0f} CPU s"
+    return ", ".join(f"{name} {figures[name]:.3g}" for name in figures.index)
 
 
 def main() -> None:

@@ -48,7 +48,8 @@ def need(
     replications: int,
     samples_per_step: int = 1,
 ) -> Row:
-    """A row of the scoreboard whose runs stop at the `delta` of its options."""
+    """A row of the scoreboard whose runs stop at the `delta` of its options. With `most_samples`
+    0, it is run only to its budget."""
     delta = options["delta"]
     return Row(problem, options, budget, delta, most_samples, replications, samples_per_step)
 

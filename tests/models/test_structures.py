@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from builders import numpy
+from builders import fitted, numpy
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -14,18 +14,8 @@ import botorch_crs as crs
 from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
 from botorch_crs.models.noise import trend as noise_trend
 from botorch_crs.models.noise.trend import NoiseTrend
-from botorch_crs.observations.observation import Observation
 
 KINDS = [crs.PerArmGP, crs.SharedGP]
-
-
-def fitted(kind, x, means, deviation, replicates, device, seed=0, **options):
-    model, rng = kind(crs.Space(len(means), x).to(device), **options), np.random.default_rng(seed)
-    deviation, replicates = (np.broadcast_to(y, means.shape) for y in (deviation, replicates))
-    for pair in zip(*replicates.nonzero(), strict=True):
-        values = rng.normal(means[pair], deviation[pair], replicates[pair])
-        model.record(Observation(*map(int, pair), tuple(values)))
-    return model
 
 
 @given(size=st.integers(3, 500), mean_square=st.floats(0.3, 30), start=st.floats(-6, 2))
@@ -122,26 +112,6 @@ def test_the_shared_gp_follows_a_linear_trend_beyond_its_contexts(device):
     model = fitted(crs.SharedGP, x, 10 * x + np.arange(3)[:, None], 0.1, 4, device)
     mean = model.predict(model.space.features.new_tensor([[3.0]]))[0]
     np.testing.assert_allclose(numpy(mean)[:, 0], [30, 31, 32], atol=1.0)
-
-
-def test_a_constant_arm_does_not_take_the_others_noise_to_zero(device):
-    x = np.linspace(0, 1, 10)
-    for seed in range(6):
-        means, deviation = (
-            np.outer([0, 1, 1, 1], np.sin(4 * x)),
-            np.array([[0], [0.4], [0.4], [0.4]]),
-        )
-        noise = fitted(crs.PerArmGP, x, means, deviation, 1, device, seed).belief.noise
-        assert noise[1:].min() > 0.4**2 / 8
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_single_sample_far_from_its_prediction_is_checked_again(kind, device):
-    x, replicates = np.linspace(0, 1, 12), np.full((3, 12), 3)
-    means, replicates[0, 5] = np.sin(3 * x) + np.array([[2.0], [1.0], [0.0]]), 1
-    means[0, 5] -= 6
-    model = fitted(kind, x, means, 0.3, replicates, device)
-    assert crs.DoubtReduction(model, model.space, seed=0).select().tolist() == [[0, 5]]
 
 
 def test_shared_takes_the_sizes_that_gp_takes():

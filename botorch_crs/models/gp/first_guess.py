@@ -10,7 +10,6 @@ from botorch_crs.models.noise.noise import NoiseEstimate, NoiseFit
 from botorch_crs.models.noise.shrinkage import arm_moments, signal_share
 
 _NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
-_REPLICATES_FOR_HALF_TRUST = 10
 
 
 class Outcomes(NamedTuple):
@@ -54,21 +53,13 @@ def first_guess(
         flat = by_study.reshape(count.shape[:-2].numel(), by_study.shape[-1])
         return flat.repeat_interleave(count.shape[-2] // arms, 0)
 
-    degrees = of_each_gp((count - 1).clamp_min(0).sum((-2, -1))[..., None])[:, 0]
-    without_replicates = (_NOISE_SHARE * outcomes.variance).log()
     signal = signal_share(evidence.statistics, noise.unpaired.expected.view_as(count))
     return Guesses(
         centres=outcomes.arm_centres,
         variances=outcomes.arm_variances,
-        log_noise=without_replicates.lerp(noise.unpaired.guess, _trust_in_replicates(degrees)),
+        log_noise=noise.unpaired.guess,
         slopes=of_each_gp(noise_fit.slope / 2),
         sampled=count.sign().view(gps, arms, -1).sum(1),
         signal=of_each_gp(signal[..., None])[:, 0],
         noise_between_arms=noise.expected.between_arms,
     )
-
-
-def _trust_in_replicates(degrees: Tensor) -> Tensor:
-    """A few replicates barely move the guess. If they happened to agree, the fit would take the
-    noise for a nugget, and no rule would ask for the replicates that could correct that."""
-    return degrees / (degrees + _REPLICATES_FOR_HALF_TRUST)

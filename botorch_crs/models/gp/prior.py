@@ -45,7 +45,7 @@ class Data(NamedTuple):
     degrees: Tensor
     squares: Tensor
 
-    def of_some(self, gps: Tensor | slice) -> "Data":
+    def of_some(self, gps: Tensor) -> "Data":
         """That of the GPs at these positions."""
         return Data(*(field[gps] for field in self))
 

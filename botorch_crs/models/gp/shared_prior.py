@@ -108,11 +108,8 @@ class SharedPrior(Prior):
         sd = self.blocks.each(lambda block: block.sd, guess)
         heavy_tailed = self.blocks.each(lambda block: block.heavy_tailed, guess) > 0
 
-        def score_at(parameters: Tensor, active: Tensor | slice) -> Score:
-            return likelihood(torch.cat([parameters, table[active]], -1), data.of_some(active))
-
         def propose(parameters: Tensor, active: Tensor) -> Proposal:
-            score = score_at(parameters, active)
+            score = likelihood(torch.cat([parameters, table[active]], -1), data.of_some(active))
             drift = (parameters - centre[active]) / sd
             heavy_misfit, heavy_pull = student(drift)
             misfit = heavy_misfit.where(heavy_tailed, drift.square() / 2)
@@ -122,8 +119,7 @@ class SharedPrior(Prior):
             step = torch.linalg.solve_ex(curvature, gradient[..., None]).result[..., 0]
             return Proposal(score.value + misfit.sum(-1), gradient, step)
 
-        start = warm[:, : self.blocks.size].clone()
-        start[:, self._variances] += _revival(score_at(start, slice(None)), self._variances)
+        start = warm[:, : self.blocks.size]
         lower = centre - self.blocks.each(lambda block: block.below, guess)
         upper = centre + self.blocks.each(lambda block: block.above, guess)
         fitted = torch.cat([minimize(propose, start, lower, upper), table], -1)
@@ -246,14 +242,3 @@ def _resemblance(noise: Tensor) -> Tensor:
     for arms in (-1, -2):
         resemblance = resemblance - resemblance.mean(arms, keepdim=True)
     return resemblance.flatten(1)
-
-
-def _revival(score: Score, variances: slice) -> Tensor:
-    """The rise of each log variance that the data clearly ask for: a Newton step in the variance.
-
-    In its log, a term near 0 lies on a plateau, which the fit would never leave.
-    """
-    slope = score.gradient[:, variances]
-    bend = score.curvature.diagonal(dim1=-2, dim2=-1)[:, variances]
-    is_wanted = (slope < -2 * bend) & (slope.square() > 4 * bend) & (bend > 0)
-    return (-slope / bend).log1p().where(is_wanted, 0.0)

@@ -79,16 +79,10 @@ def with_replicates(
     *, relative: Tensor, caution: Tensor, guess: Tensor, degrees: Tensor, squares: Tensor
 ) -> NoiseProfile:
     """A `NoiseProfile`, but with `degrees` and `squares` given for each pair, `B x N`."""
-    imagined = _imagined_replicates(degrees.sum(-1), squares.sum(-1))
     return NoiseProfile(
         relative=relative,
         caution=caution,
-        degrees=degrees.sum(-1) + imagined,
-        squares=(squares / relative).sum(-1) + imagined * guess.exp(),
+        degrees=degrees.sum(-1),
+        squares=(squares / relative).sum(-1),
         guess=guess,
     )
-
-
-def _imagined_replicates(degrees: Tensor, squares: Tensor) -> Tensor:
-    """One for each GP in which all real ones agree. It keeps the noise above 0."""
-    return ((degrees > 0) & (squares == 0)).to(degrees)
