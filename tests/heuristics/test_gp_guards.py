@@ -19,7 +19,7 @@ def errors(model, means):
 
 
 def error_over_claimed_variance(kind, device):
-    """The mean square of `errors`, for rough means and seven samples of each arm. It should be 1."""
+    """The mean square of `errors`, for rough means and 7 samples per arm. It should be 1."""
     x = np.linspace(0, 1, 8)
     replicates = np.array([1, 0, 2, 0, 1, 2, 0, 1])
     squares = []
