@@ -57,9 +57,9 @@ class FarApart(Unrelated):
 class Alike(Unrelated):
     """On one stream, the noise of arms j and k has the correlation `rho` ** |j − k|."""
 
-    def __init__(self, arms, contexts, noise, rho=0.9, on_a_line=False) -> None:
+    def __init__(self, arms, contexts, noise, rho=0.9) -> None:
         self._rho = rho
-        super().__init__(arms, contexts, noise, on_a_line=on_a_line)
+        super().__init__(arms, contexts, noise)
 
     def outcomes(self, instances, index, keys):
         noise = _normal(derive(keys, 0))
@@ -97,6 +97,29 @@ class Failures(RandomTable):
         price = self._price[index[1]]
         fails = uniform(keys) < (-instances.means[index] - price) / self._loss
         return self._jitter * _normal(derive(keys, 0)) - price - self._loss * fails
+
+
+class Payouts(RandomTable):
+    """Two arms that pay on 2% to 8% of the samples, one ever more often along 30 contexts and the
+    other ever less. A payout is exponential with a mean of 5, and there is a faint jitter."""
+
+    _SIZE = 5.0
+    _JITTER = 0.01
+
+    def __init__(self) -> None:
+        super().__init__(fresh=False, seed=0, contexts=np.linspace(0, 1, 30))
+
+    def _draw(self, variates):
+        rising = torch.linspace(0.02, 0.08, 30, dtype=torch.float64)
+        chance = torch.stack([rising, rising.flip(0)])[None]
+        variance = self._SIZE**2 * chance * (2 - chance) + self._JITTER**2
+        return self._SIZE * chance, variance.sqrt()
+
+    def outcomes(self, instances, index, keys):
+        own = derive(keys, index[1])
+        pays = self._SIZE * uniform(own) < instances.means[index]
+        payout = -self._SIZE * uniform(derive(own, 0)).log()
+        return pays * payout + self._JITTER * _normal(derive(own, 1))
 
 
 class Deliveries(RandomTable):
@@ -143,3 +166,32 @@ class Newsvendor(RandomTable):
         stock = self._STOCKS[index[1]]
         demand = self._demands[index[2]] + self._DEVIATION * _normal(keys)
         return 2 * demand.minimum(stock) - stock
+
+
+class Windfalls(Unrelated):
+    """Two arms share a loud noise. On one stream in ten, the second also gains 50."""
+
+    _CHANCE = 0.1
+
+    def __init__(self) -> None:
+        super().__init__(2, 10)
+
+    def outcomes(self, instances, index, keys):
+        lucky = (uniform(derive(keys, 0)) < self._CHANCE).to(instances.means)
+        windfall = 50 * (lucky - self._CHANCE) * index[1]
+        return instances.means[index] + 10 * _normal(keys) + windfall
+
+
+class Weather(Unrelated):
+    """Three arms with the same means in all 32 contexts. They share nearly all their noise."""
+
+    def __init__(self) -> None:
+        super().__init__(3, 32, noise=(5.0, 5.0), on_a_line=True)
+
+    def _draw(self, variates):
+        means, deviation = super()._draw(variates)
+        return means[..., :1].expand_as(means) / 2, deviation
+
+    def outcomes(self, instances, index, keys):
+        own = _normal(derive(keys, index[1]))
+        return instances.means[index] + 5 * _normal(keys) + 0.1 * own

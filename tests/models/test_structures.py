@@ -46,7 +46,7 @@ def test_the_noise_trend_is_the_dense_average_of_its_structures(device):
     x, degrees = rng.uniform(-0.5, 0.5, (contexts, 2)), rng.integers(1, 9, (arms, contexts))
     squares = rng.chisquare(degrees) * np.exp(x @ [2.5, 0] + rng.normal(size=(arms, 1)))
     logs = (np.log(squares / 2) - special.digamma(degrees / 2)).ravel()
-    errors = np.diag(special.polygamma(1, degrees.ravel() / 2) + noise_trend._SCATTER)
+    errors = np.diag(special.polygamma(1, degrees.ravel() / 2))
     levels, evidences, trends = 1e7 * np.kron(np.eye(arms), np.ones((contexts,) * 2)), [], []
     for common, own in zip(noise_trend._COMMON, noise_trend._OWN, strict=True):
         prior = np.kron(common + own * np.eye(arms), x @ x.T)

@@ -15,8 +15,6 @@ _SCALE_STREAMS = 2.0
 # Before any data, the average of Fisher's z is 0 with this variance, or the first few streams could
 # claim a correlation near 1.
 _VARIANCE_OF_AVERAGE = 4.0
-# The least variance of z between two pairs of arms, or they would be taken as exactly alike.
-_LEAST_SCATTER = 0.01
 
 
 class _Estimates(NamedTuple):
@@ -102,17 +100,11 @@ def _shrunk(z: Tensor, precision: Tensor) -> Tensor:
     vague = z.shape[-1] / _VARIANCE_OF_AVERAGE
     average = _total(precision * z) / (_total(precision) + vague)
     excess = _total(precision * (z - average).square()) - _total(precision.sign())
-    scatter = (excess / (_total(precision) + 1)).clamp_min(0) + _LEAST_SCATTER
+    scatter = (excess / (_total(precision) + 1)).clamp_min(0)
 
-    trust = precision * scatter / (precision * scatter + 1)
-    average = _total(trust * z) / (_total(trust) + scatter * vague)
-    return _discounted_by_doubt(average + trust * (z - average), scatter * (1 - trust))
-
-
-def _discounted_by_doubt(z: Tensor, variance: Tensor) -> Tensor:
-    """A difference's variance goes as exp(−2z), so an uncertain z would understate it. This gives
-    it its mean, which exceeds its median."""
-    return z.sign() * (z.abs() - variance).clamp_min(0)
+    weight = precision / (precision * scatter + 1)
+    average = _total(weight * z) / (_total(weight) + vague)
+    return average + scatter * weight * (z - average)
 
 
 def _positive_definite(rho: Tensor, least: Tensor) -> Tensor:
@@ -120,16 +112,10 @@ def _positive_definite(rho: Tensor, least: Tensor) -> Tensor:
     `least` (`R`) or more."""
     identity = _identity_like(rho)
     values, vectors = torch.linalg.eigh(rho * (1 - identity) + identity)
-    values = _reflected(values).maximum(least[:, None])
+    values = values.maximum(least[:, None])
     matrix = (vectors * values[:, None]) @ vectors.mT
     deviation = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
     return matrix / (deviation[:, :, None] * deviation[:, None, :])
-
-
-def _reflected(eigenvalues: Tensor) -> Tensor:
-    """Setting the negative ones to 0 would claim a difference without noise. Reflecting them errs
-    toward less correlation."""
-    return eigenvalues.abs()
 
 
 def _total(entries: Tensor) -> Tensor:

@@ -173,14 +173,8 @@ def _as_outcomes(residuals: Moments, reference: _Reference, marginal: Moments) -
     root = reference.unshared.sqrt()
     powers = enumerate(residuals[1:], start=1)
     scaled = Moments(residuals.samples, *(moment / root**power for power, moment in powers))
-    alone = reference.mask | _lacks_company(residuals)
-    return Moments(*(own.where(alone, x) for own, x in zip(marginal, scaled, strict=True)))
-
-
-def _lacks_company(residuals: Moments) -> Tensor:
-    """An arm that has hardly met the reference has no residuals, and its own noise would be lost.
-    Its outcomes stand in for them."""
-    return residuals.samples < 2
+    both = zip(marginal, scaled, strict=True)
+    return Moments(*(own.where(reference.mask, residual) for own, residual in both))
 
 
 def _raised_toward_usual(variance: Tensor, residuals: Moments, usual: Tensor) -> Tensor:

@@ -15,13 +15,10 @@ Axes = tuple[int, ...]
 _ALL_PAIRS = (-2, -1)
 _GROUPINGS = ((-1,), (-2,))  # Instead of one level for all pairs: one per arm, or per context.
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
-_MODERATE_STRENGTH = 8.0
 _ITERATIONS = 3
 # A group's log level has Student's prior around the common one, with this scale and these degrees.
 _GROUP_SCALE = 2.0
 _GROUP_DEGREES = 4.0
-# Levels per group must win by this much, or equal noise would be split up by chance.
-_NATS_AGAINST_GROUPS = 2.0
 
 
 class Replicates(NamedTuple):
@@ -51,7 +48,7 @@ def _choose(degrees: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     candidates = [common, *(_grouped(likelihood, axes, common.level) for axes in _GROUPINGS)]
 
     evidence = torch.stack([candidate.evidence for candidate in candidates])
-    best = (evidence + _preference(strengths.view(-1, 1))).flatten(0, 1).argmax(0)
+    best = evidence.flatten(0, 1).argmax(0)
     best_grouping = best // len(_STRENGTHS)
     best_strength = best % len(_STRENGTHS)
     studies = torch.arange(len(degrees), device=degrees.device)
@@ -98,19 +95,7 @@ def _grouped(likelihood: _Likelihood, axes: Axes, common: Tensor) -> _Candidate:
     deviation = (level / common).log()
     distance = deviation.square() * (1 - 1 / sharpening) / (_GROUP_DEGREES * _GROUP_SCALE**2)
     surprise = (_GROUP_DEGREES + 1) / 2 * distance.log1p()
-    price = (sharpening.log() / 2 + surprise).sum(_ALL_PAIRS) + _NATS_AGAINST_GROUPS
+    price = (sharpening.log() / 2 + surprise).sum(_ALL_PAIRS)
 
-    level = _pulled_toward_common(level, deviation, sharpening)
     has_members = likelihood.varied.sum(axes, keepdim=True) > 0
     return _Candidate(level.where(has_members, common), evidence - price)
-
-
-def _pulled_toward_common(level: Tensor, deviation: Tensor, sharpening: Tensor) -> Tensor:
-    """A group with few replicates may be quiet by chance. The pull is bounded, so that a group on
-    another scale escapes it."""
-    return level * (-deviation.clamp(-_GROUP_SCALE, _GROUP_SCALE) / sharpening).exp()
-
-
-def _preference(strengths: Tensor) -> Tensor:
-    """With few replicates the evidence is flat, and chance would pick an extreme strength."""
-    return -((strengths / _MODERATE_STRENGTH).log() / 2).square() / 2

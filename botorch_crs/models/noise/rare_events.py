@@ -15,7 +15,7 @@ from botorch_crs.observations.statistics import Moments
 
 _EVENT_KURTOSIS = 7.5  # About one in a thousand normal samples has more; of most sizes, fewer.
 _EVENT_SAMPLES = 10  # Fewer cannot show that much kurtosis.
-FEWEST_EVENTFUL = 3  # Pairs with an event, from which events are taken to be common to the study.
+_FEWEST_EVENTFUL = 3  # Pairs that must show an event, or a wild value would raise every noise.
 _JITTER_RATIO = 100  # Squares this many times smaller than the credit for an event are jitter.
 # Up to this, a kurtosis may be chance, and normal replicates would be discounted for nothing.
 _CHANCE_KURTOSIS = 4.0
@@ -51,10 +51,6 @@ class RareEvents(NamedTuple):
         degrees = (moments.samples - 1).clamp_min(0)
         return Replicates(degrees, _credited_squares(moments, self.credit))
 
-    def diluted(self, level: Tensor, replicates: Replicates) -> Tensor:
-        """A level that was fitted to the pairs that vary, as that of all pairs."""
-        return _diluted_by_waiting(level, replicates, self.kurtosis)
-
     def raised(self, level: Tensor, strength: Tensor) -> Tensor:
         """A level that allows for the events to come."""
         return _holding_an_event(level, strength, self.credit)
@@ -76,17 +72,6 @@ def _holding_an_event(level: Tensor, strength: Tensor, credit: Tensor) -> Tensor
     return level.maximum(credit / strength)
 
 
-def _diluted_by_waiting(level: Tensor, replicates: Replicates, kurtosis: Tensor) -> Tensor:
-    """The pairs that have met an event overstate the noise. So those whose replicates agree lower
-    it, as far as they may be waiting for an event, and are not simply exact."""
-    degrees = replicates.degrees
-    varied = replicates.squares > 0
-    chance_of_no_event = (-degrees / kurtosis).exp()
-    waiting = (degrees * ~varied * chance_of_no_event).sum((1, 2), keepdim=True)
-    varying = (degrees * varied).sum((1, 2), keepdim=True)
-    return level * (varying + 1) / (varying + 1 + waiting)
-
-
 def _credit(moments: Moments) -> Tensor:
     kurtosis = moments.samples * moments.fourths / moments.squares.square()
     eventful = (kurtosis > _EVENT_KURTOSIS).flatten(1)
@@ -95,12 +80,7 @@ def _credit(moments: Moments) -> Tensor:
     size = sizes.where(eventful, torch.nan).nanmedian(-1).values
     found = eventful.sum(-1)
     tested = (moments.samples >= _EVENT_SAMPLES).flatten(1).sum(-1)
-    return (size * found / tested).where(_are_common(found), 0.0)[:, None, None]
-
-
-def _are_common(found: Tensor) -> Tensor:
-    """A wild value or two must not raise the noise of every pair."""
-    return found >= FEWEST_EVENTFUL
+    return (size * found / tested).where(found >= _FEWEST_EVENTFUL, 0.0)[:, None, None]
 
 
 def _count_without_jitter(moments: Moments, credit: Tensor) -> Tensor:

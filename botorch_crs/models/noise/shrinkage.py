@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from botorch_crs.models.noise.noise_levels import Replicates, likeliest_prior
-from botorch_crs.models.noise.rare_events import FEWEST_EVENTFUL as FEWEST_EVENTFUL
 from botorch_crs.models.noise.rare_events import RareEvents
 from botorch_crs.models.noise.trend import NoiseTrend
 from botorch_crs.observations.statistics import Moments, Statistics
@@ -60,8 +59,7 @@ def fit_noise_prior(
     strength, level = likeliest_prior(detrended)
     strength = strength / worth  # In whole replicates again.
 
-    level = events.diluted(level, replicates) * trend.factor
-    level = events.raised(level, strength)
+    level = events.raised(level * trend.factor, strength)
     level = _raised_until_proven_quiet(level, strength, moments)
     return NoisePrior(
         strength=strength.view(*shape[:-2], 1, 1),

@@ -9,12 +9,6 @@ from torch import Tensor
 # trend, one trend for all arms, and a trend that differs between arms.
 _COMMON = (0.0, 25.0, 25.0)
 _OWN = (0.0, 0.0, 9.0)
-# The variance of a pair's true log variance about the trend. Without it, a few well-sampled pairs
-# would set the slope for all.
-_SCATTER = 1.0
-# How far the trend may rise beyond an arm's replicates, as a log. Without end, it would explain any
-# sample there away as noise.
-_FURTHEST = 3.0
 _FEWEST_DEGREES = 0.5  # Keeps the moments of a log variance finite.
 
 
@@ -34,15 +28,13 @@ class NoiseTrend(NamedTuple):
         """By Bayesian regression of the log sample variances on the `C x d` centred positions."""
         if positions is None or not positions.shape[-1]:
             return cls(torch.ones_like(squares), squares[..., 0, :0])
-        varied = (squares > 0) & squares.isfinite()
-        equations = _normal_equations(degrees, squares, varied, positions)
+        equations = _normal_equations(degrees, squares, positions)
         fits = [_regress(equations, *prior) for prior in zip(_COMMON, _OWN, strict=True)]
 
         chance = torch.stack([fit.evidence for fit in fits]).softmax(0)[..., None]
         common = (chance * torch.stack([fit.common for fit in fits])).sum(0)
         slopes = (chance[..., None] * torch.stack([fit.slopes for fit in fits])).sum(0)
-        trend = _capped_beyond_replicates(slopes @ positions.T, varied)
-        return cls(trend.exp(), common)
+        return cls((slopes @ positions.T).exp(), common)
 
 
 class _Equations(NamedTuple):
@@ -60,13 +52,12 @@ class _Regression(NamedTuple):
     slopes: Tensor
 
 
-def _normal_equations(
-    degrees: Tensor, squares: Tensor, varied: Tensor, positions: Tensor
-) -> _Equations:
-    """Of weighted least squares on the pairs that have `varied`, with a free level for each arm."""
+def _normal_equations(degrees: Tensor, squares: Tensor, positions: Tensor) -> _Equations:
+    """Of weighted least squares on the pairs that have varied, with a free level for each arm."""
+    varied = (squares > 0) & squares.isfinite()
     half = degrees.clamp_min(_FEWEST_DEGREES) / 2
     log_variance = ((squares / 2).log() - half.digamma()).where(varied, 0.0)
-    weight = varied / (half.polygamma(1) + _SCATTER)
+    weight = varied / half.polygamma(1)
     share = weight / weight.sum(-1, keepdim=True).clamp_min(1e-300)
     centred = positions - (share @ positions)[..., None, :]
     weighted = (weight[..., None] * centred).mT
@@ -86,11 +77,3 @@ def _regress(equations: _Equations, common: float, own: float) -> _Regression:
     explained += (shared * pooled_score).sum((-2, -1))
     evidence = (explained + shrinking.logdet().sum(-1) + pooling.logdet()) / 2
     return _Regression(evidence, shared[..., 0], slopes[..., 0])
-
-
-def _capped_beyond_replicates(trend: Tensor, varied: Tensor) -> Tensor:
-    """At most `_FURTHEST` above its top at an arm's replicates, or without any, at the others'."""
-    without_own = ~varied.any(-1, keepdim=True)
-    known = varied | (without_own & varied.any(-2, keepdim=True))
-    top = trend.masked_fill(~known, -torch.inf).amax(-1, keepdim=True)
-    return trend.minimum(top.nan_to_num(neginf=0.0) + _FURTHEST)
