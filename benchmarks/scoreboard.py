@@ -31,6 +31,7 @@ from botorch_crs.benchmark.batch import read_experiment, run_experiment
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.scoring import Scores
 from botorch_crs.problems import Problem
+from botorch_crs.study.stopping import POPULATION, Target
 
 __all__ = ["PROBLEMS", "SEED", "Row", "difference", "load", "measure", "save", "summary"]
 
@@ -112,14 +113,16 @@ def _at_stop(problem: Problem, row: Row, seed: int) -> Scores:
         {**row.options, "delta": row.stop_delta},
         budget=row.most_samples,
         seed=seed,
-        target_pcs=SURE,
         samples_per_step=row.samples_per_step,
     )
-    scores = _as_one_batch(experiment, row)
-    all_right = scores["right"][:, problem.space.weights > 0].all(-1)
+    scores = _as_one_batch(replace(experiment, target=Target(SURE, row.stop_measure)), row)
+    if row.stop_measure == POPULATION:
+        right = scores["pcs_population"]
+    else:
+        right = scores["right"][:, problem.space.weights > 0].all(-1)
     return {
         "stopped": scores["stopped"],
-        "stopped_and_right": scores["stopped"] & all_right,
+        "stopped_and_right": scores["stopped"] * right,
         "stop_samples": scores["used"],
     }
 

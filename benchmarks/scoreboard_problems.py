@@ -36,6 +36,8 @@ class Row:
         most_samples: Where those runs end if they have not stopped.
         replications: How many runs there are of each kind.
         samples_per_step: As for `replicate`.
+        stop_measure: "joint", or "population". Then a stop is as right as the share of the
+            population that it gets right. No contexts are added, so that the runs share a batch.
     """
 
     problem: Callable[[], problems.Problem]
@@ -45,6 +47,7 @@ class Row:
     most_samples: int
     replications: int
     samples_per_step: int = 1
+    stop_measure: str = "joint"
 
 
 class Cliff(problems.Stress):

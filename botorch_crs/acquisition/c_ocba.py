@@ -17,7 +17,7 @@ class COCBA(ComparisonRule):
 
     There, sample b if n(b, c)² / σ²(b, c) < Σ_{j ≠ b} n(j, c)² / σ²(j, c), and k otherwise, as
     stated by Cakmak, Zhou and Gao (2021). μ is the posterior mean, which under a flat prior is the
-    sample mean. Pairs never sampled come first. Arguments are `Rule`'s.
+    sample mean. Arguments are `Rule`'s.
     """
 
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
@@ -26,7 +26,6 @@ class COCBA(ComparisonRule):
         least, rival = zeta.min(-2, keepdim=True)
 
         to_leader = leader_is_behind(belief, standings)
-        to_leader = _unsampled_first(to_leader, belief, leader, rival)
         return least, torch.where(to_leader, leader, rival)
 
     def _difference_variance(self, belief: Belief, leader: Tensor) -> Tensor:
@@ -37,9 +36,3 @@ def leader_is_behind(belief: Belief, standings: Standings) -> Tensor:
     """Whether the leader's n² / σ² is below the sum of the other arms', `... x 1 x C`."""
     own, others = standings.leader_and_others(belief.count.square() / belief.noise)
     return own < others
-
-
-def _unsampled_first(to_leader: Tensor, belief: Belief, leader: Tensor, rival: Tensor) -> Tensor:
-    """`to_leader`, overruled in favour of an arm without samples; the rival, if both have none."""
-    unsampled = belief.count == 0
-    return (to_leader | unsampled.gather(-2, leader)) & ~unsampled.gather(-2, rival)

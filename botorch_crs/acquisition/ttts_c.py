@@ -16,8 +16,6 @@ from botorch_crs.acquisition.machinery.top_two_sums import SummedTopTwo
 from botorch_crs.beliefs import Belief
 from botorch_crs.models import LikelihoodModel
 
-_LEAST_SHARE = 0.02  # A poor estimate must not starve a leader, or all its rivals.
-
 
 class TTTSC(ChoiceRule):
     """Top-two Thompson sampling for contexts (Shi, Peng and Zhang, 2023).
@@ -94,7 +92,7 @@ class TTTSC(ChoiceRule):
         if samples >= self._next_tuning:
             contested = self.space.feasible & (self.space.weights > 0)
             gamma = estimate_gamma(belief, contested, self.delta)
-            self.gamma = gamma.nan_to_num(0.5).clamp(_LEAST_SHARE, 1 - _LEAST_SHARE)
+            self.gamma = gamma.nan_to_num(0.5)
             while self._next_tuning <= samples:
                 self._next_tuning *= self.kappa
 

@@ -1,0 +1,55 @@
+"""When a run may stop before its budget is spent."""
+
+from guards import guards
+
+import botorch_crs as crs
+from benchmarks.heuristics.tied_problems import Customers
+from botorch_crs.study.stopping import Look, Target
+
+
+def may_stop(study, target=0.95, measure="joint"):
+    look = Look(study.model, study.space, delta=0.0, budget_spent=False)
+    return bool(Target(target, measure).reached(look))
+
+
+def with_lead(lead, errors, space=None, **options):
+    """The second arm leads in every context, and each pair has met the same errors."""
+    space = crs.Space(2, 1) if space is None else space
+    study = crs.Study(space, seed=0, **options)
+    for context in space.contexts:
+        for arm in (0, 1):
+            study.add(arm, context, [lead * arm + error for error in errors])
+    return study
+
+
+@guards("stop's margin")
+def test_a_target_that_is_barely_reached_does_not_stop_a_run_early():
+    # The PCS is 0.977 and 0.955.
+    assert may_stop(with_lead(2.0, [0.0, 0.0], noise_variance=1.0))
+    assert not may_stop(with_lead(1.7, [0.0, 0.0], noise_variance=1.0))
+
+
+@guards("least replicates")
+def test_a_noise_from_few_replicates_does_not_stop_a_run():
+    assert may_stop(with_lead(100.0, [-1.0, 1.0] * 13))
+    assert not may_stop(with_lead(100.0, [-1.0, 1.0] * 3))
+
+
+@guards("second opinion")
+def test_a_shared_gp_does_not_stop_while_some_context_may_yet_differ():
+    study = crs.Study(crs.Space(2, 6), model="shared", noise_variance=1.0, seed=0)
+    for context in range(3):
+        for arm in (0, 1):
+            study.add(arm, context, [1.3 * arm] * 4)
+    error = 1 - study.result().pcs_joint
+    assert not may_stop(study, target=1 - error / 0.69)  # The margin alone would allow it.
+
+
+@guards("neighbours as replicates")
+def test_a_population_may_stop_with_no_pair_sampled_twice():
+    problem = Customers(2, 32, noise=0.5)
+    study = crs.Study(problem.space, model="gp", seed=0)
+    for position, context in enumerate(problem.space.contexts):
+        for arm in (0, 1):
+            study.add(arm, context, 3.0 * arm + (-1.0) ** position * (position % 3) / 4)
+    assert may_stop(study, measure="population")
