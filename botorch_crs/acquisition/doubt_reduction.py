@@ -63,9 +63,6 @@ class DoubtReduction(Rule):
             return belief.variance_removed(stake).log() + largest
         elsewhere = self._sum_over_other_contexts(belief, leader, variance, doubt)
         removed = _sum_over_own_context(belief, leader, stake) + elsewhere
-        ahead = belief.outrunning(leader)
-        if ahead is not None:
-            removed = _give_turn_to_leader(removed, ahead, leader)
         return removed.log() + largest
 
     def _sum_over_other_contexts(
@@ -88,14 +85,6 @@ class DoubtReduction(Rule):
         in_own_context = one_hot(context, contexts)[..., None, :]
         shares = (slopes.square() / variances).masked_fill(in_own_context, 0)
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
-
-
-def _give_turn_to_leader(removed: Tensor, ahead: Tensor, leader: Tensor) -> Tensor:
-    """The leader takes the best score of the arms that are far `ahead` of it on the streams, and
-    theirs are halved."""
-    best_ahead = (removed * ahead).amax(-2, keepdim=True)
-    credit = best_ahead.maximum(removed.gather(-2, leader))
-    return removed.where(~ahead, removed / 2).scatter(-2, leader, credit)
 
 
 def _sum_over_own_context(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:

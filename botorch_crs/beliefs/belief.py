@@ -121,11 +121,6 @@ class Belief(UpdatedInPlace, ABC):
         # The leader is part of every difference, and another arm only of its own.
         return (removed * (sampled == leader)).expand_as(self.mean).scatter(-2, sampled, removed)
 
-    def outrunning(self, leader: Tensor) -> Tensor | None:
-        """The arms that have run over twice as many shared streams as `leader`, `... x K x C`.
-        None if samples share none."""
-        return None
-
     def slopes(self, covariance: Tensor) -> Tensor:
         """From the covariance of each pair with some quantity (`... x K x C`): how far one more
         sample of that pair moves the quantity's mean, in units of a standard normal variate."""

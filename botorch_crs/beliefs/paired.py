@@ -67,9 +67,6 @@ class PairedBelief(CorrelatedBelief):
         self._measure(arm, context, ahead, self.mean.mT[column], size)
         self._move(arm, context, position + size)
 
-    def outrunning(self, leader: Tensor) -> Tensor:
-        return self.position > 2 * self.position.gather(-2, leader)
-
     def slopes(self, covariance: Tensor) -> Tensor:
         with_sample = torch.einsum("...ckj,...jc->...kc", self._innovations, covariance)
         return with_sample * self._scale()[..., 0].mT
