@@ -38,8 +38,7 @@ class DoubtReduction(Rule):
     protects against skewed outcomes and misjudged noise.
 
     Where arms are correlated, the sum is exact in the pair's own context, and up to 32 comparisons
-    drawn by weight stand for the other contexts. With common random numbers, an arm that has run
-    over twice the leader's streams gives its turn to the leader, whose few may have been lucky.
+    drawn by weight stand for the other contexts.
 
     `forward` returns the log. Arguments are `Rule`'s.
     """
