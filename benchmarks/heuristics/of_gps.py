@@ -197,7 +197,7 @@ NEEDS = {
     "paired categories": need(
         partial(Alike, 4, 10, (2.0, 2.0)), shared(0.4, common_random_numbers=True), 50, 0, 600
     ),
-    "penalised region": need(partial(Penalised, 3, 18, noise=0.5), gp(0.5), 40, 150, 100),
+    "penalised region": need(partial(Penalised, 3, 18, noise=0.5), gp(0.5), 40, 150, 500),
     "faults": need(_FAULTS, gp(0.5), 120, 200, 60),
     "faults, independent": need(_FAULTS, independent(0.5), 150, 400, 100),
     "faults, GP-C-OCBA": need(
@@ -205,7 +205,7 @@ NEEDS = {
         gp(0.2, acquisition="gp-c-ocba"),
         200,
         0,
-        200,
+        800,
     ),
     "rare disasters": need(
         partial(Failures, 4, 12, chance=0.01, jitter=0.01),
