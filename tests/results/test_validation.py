@@ -22,8 +22,10 @@ def normal(arm, context, rng, size=1):
     return simulate(OUTCOMES["normal"], "abc".index(arm), context, rng, size)
 
 
-@pytest.mark.parametrize("runs", [400, pytest.param(1000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("kind", OUTCOMES)
+@pytest.mark.parametrize(
+    ("kind", "runs"),
+    [("log-normal", 400), *(pytest.param(kind, 1000, marks=pytest.mark.slow) for kind in OUTCOMES)],
+)
 def test_the_intervals_cover_at_their_level(kind, runs):
     covered = coverage(kind, 200, runs)
     assert covered.min() > 0.95 - 3 * (0.05 * 0.95 / runs) ** 0.5 and covered[:-1].mean() < 0.975
