@@ -111,6 +111,12 @@ GPS = (
         "many contexts",
     ),
     Heuristic(
+        "moderate strength",
+        "a noise many times too large while there are no replicates",
+        within("models.noise.noise_levels")(_preference=torch.zeros_like),
+        "many contexts",
+    ),
+    Heuristic(
         "averaged variances",
         "a likeliest interaction of 0 being taken as sure",
         within("models.gp.averaging.VariancePosterior")(averaged=lambda self: self._fitted[..., 0]),

@@ -102,12 +102,13 @@ def test_a_fit_without_data_ends_with_the_first_samples(kind, device):
 
 
 @guards("nugget as noise")
+@guards("moderate strength")
 def test_without_replicates_scatter_counts_as_noise(device):
     x = np.linspace(0, 1, 32)
     means = np.sin(4 * x + np.arange(3)[:, None])
     for seed in range(6):
         model = fitted(crs.PerArmGP, x, means, 0.2, 1, device, seed)
-        assert model.belief.noise.mean() > 0.75 * 0.2**2
+        assert 0.75 < model.belief.noise.mean() / 0.2**2 < 3
 
 
 @guards("far arm's scale")

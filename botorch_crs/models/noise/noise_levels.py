@@ -15,6 +15,7 @@ Axes = tuple[int, ...]
 _ALL_PAIRS = (-2, -1)
 _GROUPINGS = ((-1,), (-2,))  # Instead of one level for all pairs: one per arm, or per context.
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
+_MODERATE_STRENGTH = 8.0
 _ITERATIONS = 3
 # A group's log level has Student's prior around the common one, with this scale and these degrees.
 _GROUP_SCALE = 2.0
@@ -48,7 +49,7 @@ def _choose(degrees: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     candidates = [common, *(_grouped(likelihood, axes, common.level) for axes in _GROUPINGS)]
 
     evidence = torch.stack([candidate.evidence for candidate in candidates])
-    best = evidence.flatten(0, 1).argmax(0)
+    best = (evidence + _preference(strengths.view(-1, 1))).flatten(0, 1).argmax(0)
     best_grouping = best // len(_STRENGTHS)
     best_strength = best % len(_STRENGTHS)
     studies = torch.arange(len(degrees), device=degrees.device)
@@ -99,3 +100,8 @@ def _grouped(likelihood: _Likelihood, axes: Axes, common: Tensor) -> _Candidate:
 
     has_members = likelihood.varied.sum(axes, keepdim=True) > 0
     return _Candidate(level.where(has_members, common), evidence - price)
+
+
+def _preference(strengths: Tensor) -> Tensor:
+    """Without replicates the evidence is flat, and the weakest strength would inflate the noise."""
+    return -((strengths / _MODERATE_STRENGTH).log() / 2).square() / 2
