@@ -203,12 +203,6 @@ PAIRING = (
         ),
         "paired, many arms",
     ),
-    Heuristic(
-        "vague correlation",
-        "the first few streams giving a correlation near 1",
-        _correlation(_VARIANCE_OF_AVERAGE=1 / NEXT_TO_NOTHING),
-        "paired failures",
-    ),
 )
 
 HEURISTICS = NOISE + PAIRING

@@ -195,7 +195,6 @@ class Run:
                 if math.isnan(values[0]):
                     failure = state.trials([trial])[0], (output, message)
                     break
-                    break
                 outcomes[trial.number] = values
         finally:
             self._tell_all(outcomes)

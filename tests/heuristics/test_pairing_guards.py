@@ -122,10 +122,3 @@ def test_a_difference_that_was_constant_so_far_may_still_vary():
     """Ten streams would often miss a gain of 10 that comes on one stream in twenty."""
     values = 10 * np.random.default_rng(0).normal(size=(10, 1, 1)) + [[0.0], [1.0]]
     assert difference_variance(values)[0] > 10**2 * 0.05 * 0.95 / 4
-
-
-@guards("vague correlation")
-def test_three_streams_that_nearly_agree_do_not_prove_a_correlation_near_1():
-    """Their sample correlation is 0.993, which unrelated arms exceed in one study of 27."""
-    values = np.array([[0.0, 0.0], [1.0, 1.2], [2.0, 2.0]])[..., None]
-    assert correlation(values)[0] < 0.975

@@ -12,9 +12,6 @@ LEAST_UNSHARED = 1e-9  # Of 1 − ρ², which keeps a covariance invertible.
 _MANY_CONTEXTS = 30  # From which the steps between contexts may stand in for replicates.
 # The weight of the study's scale in a context's, or a few streams that agree would blow it up.
 _SCALE_STREAMS = 2.0
-# Before any data, the average of Fisher's z is 0 with this variance, or the first few streams could
-# claim a correlation near 1.
-_VARIANCE_OF_AVERAGE = 4.0
 
 
 class _Estimates(NamedTuple):
@@ -96,15 +93,18 @@ def _unseen_share(estimates: _Estimates) -> Tensor:
 
 def _shrunk(z: Tensor, precision: Tensor) -> Tensor:
     """`R x K x K` estimates under a normal prior that is fitted to them (DerSimonian and Laird)."""
-    # An arm's K − 1 entries share their errors, so the prior of the average counts K times.
-    vague = z.shape[-1] / _VARIANCE_OF_AVERAGE
-    average = _total(precision * z) / (_total(precision) + vague)
+    average = _weighted_mean(z, precision)
     excess = _total(precision * (z - average).square()) - _total(precision.sign())
     scatter = (excess / (_total(precision) + 1)).clamp_min(0)
 
     weight = precision / (precision * scatter + 1)
-    average = _total(weight * z) / (_total(weight) + vague)
+    average = _weighted_mean(z, weight)
     return average + scatter * weight * (z - average)
+
+
+def _weighted_mean(z: Tensor, weight: Tensor) -> Tensor:
+    """0 where there are no data."""
+    return (_total(weight * z) / _total(weight)).nan_to_num()
 
 
 def _positive_definite(rho: Tensor, least: Tensor) -> Tensor:
