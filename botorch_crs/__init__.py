@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from botorch_crs.acquisition import Rule, optimal_allocation, optimal_rate
+from botorch_crs.goals import Goal
 from botorch_crs.models import (
     BetaBernoulli,
     CensoredWeibull,
@@ -43,6 +44,7 @@ __all__ = [
     "CensoredWeibull",
     "DoubtReduction",
     "EqualAllocation",
+    "Goal",
     "GridModel",
     "IndependentNormal",
     "KGStar",

@@ -18,6 +18,7 @@ LAYERS = [
     {"space"},
     {"observations"},
     {"beliefs"},
+    {"goals"},
     {"models"},
     {"results"},
     {"acquisition"},

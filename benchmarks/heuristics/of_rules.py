@@ -55,7 +55,7 @@ HEURISTICS = (
     Heuristic(
         "rationed ties",
         "a gap that stays 0 taking every sample of DSCO or an OCBA rule",
-        _choice(_waiting_ties=_nowhere),
+        _choice(waiting_ties=_nowhere),
         "coins, DSCO",
     ),
     Heuristic(

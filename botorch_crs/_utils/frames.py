@@ -1,7 +1,7 @@
 """Building and showing tables in which users' labels stay text."""
 
 import html
-from collections.abc import Container, Hashable, Mapping
+from collections.abc import Collection, Container, Hashable, Mapping, Sequence
 
 import pandas as pd
 from torch import Tensor
@@ -14,6 +14,12 @@ def free_name(name: Hashable, prefix: str, taken: Container[Hashable]) -> Hashab
     return name
 
 
+def free_names(names: Sequence[str], prefix: str, taken: Collection[str]) -> list[str]:
+    """Some distinct names, of which those that are taken get a prefix."""
+    used = {*names, *taken}
+    return [str(free_name(name, prefix, used)) if name in taken else name for name in names]
+
+
 def join_columns(
     contexts: pd.DataFrame, columns: Mapping[str, object], index: pd.Index | None = None
 ) -> pd.DataFrame:
@@ -21,7 +27,9 @@ def join_columns(
     used = [*contexts.columns, *columns]
     taken = {name: free_name(name, "context", used) for name in contexts.columns if name in columns}
     plain = {k: v.cpu().numpy() if isinstance(v, Tensor) else v for k, v in columns.items()}
-    table = contexts.rename(columns=taken).assign(**plain)
+    table = contexts.rename(columns=taken)
+    for name, cells in plain.items():
+        table[name] = cells
     return table if index is None else table.set_axis(index)
 
 

@@ -1,5 +1,7 @@
 """The rule that `acquisition="auto"` stands for with the Gaussian models."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -11,14 +13,18 @@ from botorch_crs.acquisition.machinery.top_two import categorical
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
+from botorch_crs.goals.comparisons import KNOWN_EXACTLY, Comparison, comparisons_of
+from botorch_crs.goals.goal_belief import GoalBelief
 
 _MOST_DRAWN = 32
 
 _LEAST_DEGREES = 1
 """Of Student's t, before any sample. The more there are, the nearer its tail is to the normal's."""
 
-_KNOWN_EXACTLY = 2 * TINY
-"""A difference of no more variance than this leaves no doubt, even if the two means tie."""
+_LOG_OF_NO_DOUBT = -1e300
+
+CovarianceOf = Callable[[Tensor, Tensor], Tensor]
+"""From the rows and contexts of some comparisons, `n x ...`, to their covariance with each pair."""
 
 
 class DoubtReduction(Rule):
@@ -40,75 +46,158 @@ class DoubtReduction(Rule):
     Where arms are correlated, the sum is exact in the pair's own context, and up to 32 comparisons
     drawn by weight stand for the other contexts.
 
+    With constraints or a `top`, the sum is over the goal's `comparisons`, in all its outcomes.
+
     `forward` returns the log. Arguments are `Rule`'s.
     """
 
     randomized = True
+    serves_goals = True
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
+        if isinstance(belief, GoalBelief):
+            return self._scores_for_goal(belief)
         standings = self._standings(belief)
         leader = standings.leader
         variance = belief.difference_variance(leader) + TINY
         log_doubt = _log_chance_of_error(belief, standings, variance) + self._log_weights(belief)
         # The doubt w · p may underflow, so it is relative to the largest that a sample touches.
         touched = (-2,) if belief.independent_contexts else (-2, -1)
-        largest = log_doubt.amax(touched, keepdim=True).clamp_min(-1e300)
+        largest = log_doubt.amax(touched, keepdim=True).clamp_min(_LOG_OF_NO_DOUBT)
         doubt = (log_doubt - largest).exp()
         stake = doubt / variance
         if belief.independent_arms:
             # A sample touches only the comparisons that its arm is part of: for the leader, all.
             stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
             return belief.variance_removed(stake).log() + largest
-        elsewhere = self._sum_over_other_contexts(belief, leader, variance, doubt)
-        removed = _sum_over_own_context(belief, leader, stake) + elsewhere
+
+        def covariance_of(rival: Tensor, context: Tensor) -> Tensor:
+            its_leader = leader.squeeze(-2)[(*belief.rows, context)]
+            return belief.covariance_with_difference(rival, its_leader, context)
+
+        elsewhere = self._sum_over_other_contexts(belief, variance, doubt, covariance_of)
+        removed = _sum_over_own_context(belief, stake, leader) + elsewhere
         return removed.log() + largest
 
+    def _scores_for_goal(self, belief: GoalBelief) -> Tensor:
+        comparisons = comparisons_of(belief, tail=_student_tail_of)
+        log_doubts = torch.stack([x.log_doubt for x in comparisons]) + self._log_weights(belief)
+        largest = log_doubts.amax(0).amax((-2, -1), keepdim=True).clamp_min(_LOG_OF_NO_DOUBT)
+        doubts = (log_doubts - largest).exp()
+        removed = torch.zeros_like(belief.count)
+        for name, its_belief in belief.outcomes.items():
+            own = [j for j, comparison in enumerate(comparisons) if comparison.outcome == name]
+            removed += self._removed(its_belief, [comparisons[j] for j in own], doubts[own])
+        return removed.log() + largest
+
+    def _removed(self, belief: Belief, comparisons: Sequence[Comparison], doubts: Tensor) -> Tensor:
+        """The sum over the n comparisons of one outcome, whose doubts are `n x ... x K x C`."""
+        stakes = [(x, doubt / x.variance) for x, doubt in zip(comparisons, doubts, strict=True)]
+        if belief.independent_arms:
+            by_pair = torch.stack([_stake_by_pair(x, stake) for x, stake in stakes])
+            return belief.variance_removed(by_pair.sum(0))
+        removed = self._sum_over_other_contexts(
+            belief,
+            variance=torch.cat([x.variance for x in comparisons], -2),
+            doubt=torch.cat(doubts.unbind(), -2),
+            covariance_of=_covariance_of(belief, comparisons),
+        )
+        for x, stake in stakes:
+            removed += _sum_over_own_context(belief, stake, x.reference, x.own, x.other)
+        return removed
+
     def _sum_over_other_contexts(
-        self, belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor
+        self, belief: Belief, variance: Tensor, doubt: Tensor, covariance_of: CovarianceOf
     ) -> Tensor:
-        """An unbiased estimate, from a few comparisons drawn systematically by their doubt."""
+        """An unbiased estimate, from a few comparisons drawn systematically by their doubt.
+
+        `variance` and `doubt` have a row per comparison of a context, and a column per context.
+        """
         offset = standard_uniform((*doubt.shape[:-2], 1), self.generator)
         contexts = doubt.shape[-1]
         draws = min(2 * contexts, _MOST_DRAWN)
         steps = torch.arange(draws, device=offset.device)
         drawn = categorical(doubt.flatten(-2), (offset + steps) / draws)
-        context = drawn % contexts
 
         # From here on, the comparisons that were drawn are the first dimension.
-        rival = (drawn // contexts).movedim(-1, 0)
-        its_leader = leader.squeeze(-2).gather(-1, context).movedim(-1, 0)
-        context = context.movedim(-1, 0)
-        slopes = belief.slopes(belief.covariance_with_difference(rival, its_leader, context))
+        row = (drawn // contexts).movedim(-1, 0)
+        context = (drawn % contexts).movedim(-1, 0)
+        slopes = belief.slopes(covariance_of(row, context))
         variances = variance.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
         in_own_context = one_hot(context, contexts)[..., None, :]
         shares = (slopes.square() / variances).masked_fill(in_own_context, 0)
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
 
 
-def _sum_over_own_context(belief: Belief, leader: Tensor, stake: Tensor) -> Tensor:
+def _sum_over_own_context(
+    belief: Belief, stake: Tensor, reference: Tensor, own: float = 1.0, other: float = -1.0
+) -> Tensor:
     """With correlated arms, a sample moves both sides of every comparison."""
 
-    def removed(slope: Tensor, stake: Tensor, leader: Tensor) -> Tensor:
-        return ((slope - slope.take_along_dim(leader, -1)).square() * stake).sum((-2, -1))
+    def removed(slope: Tensor, stake: Tensor, reference: Tensor) -> Tensor:
+        if other:
+            slope = slope.add(slope.take_along_dim(reference, -1), alpha=other / own)
+        return (slope.square() * stake).sum((-2, -1))
 
-    return belief.look_ahead(removed, stake, leader, own_context=True)
+    return own**2 * belief.look_ahead(removed, stake, reference, own_context=True)
+
+
+def _stake_by_pair(comparison: Comparison, stake: Tensor) -> Tensor:
+    """With independent arms: the weight of each pair's variance in Σ stake · Var D."""
+    reference = comparison.reference
+    with_itself = (comparison.own + comparison.other) ** 2 * stake.gather(-2, reference)
+    with_others = comparison.other**2 * stake.scatter(-2, reference, 0.0).sum(-2, keepdim=True)
+    return (comparison.own**2 * stake).scatter(-2, reference, with_itself + with_others)
+
+
+def _covariance_of(belief: Belief, comparisons: Sequence[Comparison]) -> CovarianceOf:
+    """For comparisons whose grids stand one below the other."""
+    arms = belief.mean.shape[-2]
+    own = belief.mean.new_tensor([x.own for x in comparisons])[:, None, None]
+    other = belief.mean.new_tensor([x.other for x in comparisons])[:, None, None]
+    references = torch.cat([x.reference for x in comparisons], -2)
+
+    def covariance_of(row: Tensor, context: Tensor) -> Tensor:
+        which = row // arms
+        covariance = own[which] * belief.covariance_with(row % arms, context)
+        if not other.any():
+            return covariance
+        reference = references[(*belief.rows, which, context)]
+        return covariance + other[which] * belief.covariance_with(reference, context)
+
+    return covariance_of
 
 
 def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor) -> Tensor:
-    """log p for each comparison, whose difference has this `variance`."""
+    """log p for each arm's comparison with the leader, whose difference has this `variance`."""
     leader = standings.leader
-    own = belief.count.minimum(belief.count.gather(-2, leader))
-    with_borrowed = _count_with_borrowed(own, belief, leader, variance)
-    degrees = _LEAST_DEGREES + (own + with_borrowed) / 4
-    squared_t = standings.gap.square() / variance
-    squared_t = squared_t.masked_fill(variance <= _KNOWN_EXACTLY, torch.inf)
+    count = belief.count.minimum(belief.count.gather(-2, leader))
+    gap = standings.gap.masked_fill(variance <= KNOWN_EXACTLY, torch.inf)
+    return _student_tail(gap, variance, count, belief.difference_noise(leader))
+
+
+def _student_tail_of(comparison: Comparison) -> Tensor:
+    belief = comparison.belief
+    assert belief is not None
+    count = belief.count
+    if comparison.other:
+        count = count.minimum(count.gather(-2, comparison.reference))
+    noise = comparison.spread(belief.noise, belief.difference_noise)
+    return _student_tail(comparison.gap, comparison.variance, count, noise)
+
+
+def _student_tail(gap: Tensor, variance: Tensor, count: Tensor, noise: Tensor) -> Tensor:
+    """log P(D < 0), where D rests on `count` samples of its own, each with this `noise`."""
+    with_borrowed = _count_with_borrowed(count, noise, variance)
+    degrees = _LEAST_DEGREES + (count + with_borrowed) / 4
+    squared_t = gap.square() / variance
     # Wallace's (1959) normal score for Student's t.
     z = (degrees * (squared_t / degrees).log1p()).sqrt() * (1 - 2 / (8 * degrees + 3))
-    return torch.special.log_ndtr(-z)
+    return torch.special.log_ndtr(-z.copysign(gap))
 
 
-def _count_with_borrowed(own: Tensor, belief: Belief, leader: Tensor, variance: Tensor) -> Tensor:
+def _count_with_borrowed(own: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
     """The samples that a difference's `variance` is worth: more than its arms' `own`, where a GP
     borrows from other pairs."""
-    return (belief.difference_noise(leader) / variance).clamp_max(1e15)
+    return (noise / variance).clamp_max(1e15)

@@ -5,10 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
 from botorch_crs.acquisition.c_ocba import leader_is_behind
 from botorch_crs.acquisition.machinery.choice_rules import TIE, ComparisonRule
+from botorch_crs.acquisition.machinery.dsco_top import step_for_top
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
+from botorch_crs.goals.goal import Goal
+from botorch_crs.goals.goal_belief import GoalBelief
 
 _ROUNDING = 1e-9
 
@@ -24,13 +28,22 @@ class DSCO(ComparisonRule):
     arms of the tightest comparison can raise the minimum, so a step costs O(KC). Where no single
     sample can raise it, take C-OCBA's step. With a GP, those two arms stay the only candidates, and
     are judged in their own context. With correlated arms, the denominator is the variance of the
-    difference.
+    difference. For the top m, the minimum is over every arm inside it and every arm outside.
 
     As published, weights play no part, except that a context of weight 0 is left out. Unlike the
     paper, `delta` is added to every gap, a gap that stays 0 gets only about √t of t samples, and a
     mean that is known exactly is not sampled. The paper's model is
     `IndependentNormal(pool_noise=False)`. Arguments are `Rule`'s.
     """
+
+    @classmethod
+    def _serves(cls, goal: Goal) -> bool:
+        return not goal.constraints
+
+    def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        if isinstance(belief, GoalBelief):
+            return self._chooser.or_evenly(belief, *step_for_top(belief))
+        return super()._choose(belief)
 
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
         leader = standings.leader

@@ -15,6 +15,7 @@ class EqualAllocation(Rule):
     """
 
     assumes_gaussian = False
+    serves_goals = True
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:

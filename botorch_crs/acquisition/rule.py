@@ -1,6 +1,7 @@
 """What every rule shares: reading a model into a belief, pending samples, and BoTorch's API."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -10,18 +11,22 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Grid, Index
-from botorch_crs._utils.checks import as_bounded
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
+from botorch_crs.acquisition.machinery.sources import Sources, by_outcome
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
-from botorch_crs.beliefs.pcs import Confidence
+from botorch_crs.goals.comparisons import Comparison, comparisons_of
+from botorch_crs.goals.goal import NO_DELTA, Goal, check_stated_once
+from botorch_crs.goals.goal_belief import GoalBelief
+from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
 from botorch_crs.models.interop.arm_column import FIRST_COLUMN
 from botorch_crs.models.interop.posteriors import grid_indices
-from botorch_crs.models.interop.source import Source
+from botorch_crs.results.findings import Findings
+from botorch_crs.results.goal_result import result_of
 from botorch_crs.results.result import Record, Result
 from botorch_crs.space import Space
 
@@ -39,12 +44,13 @@ class Rule(AcquisitionFunction):
     Args:
         model: A model of this package, which is followed as it gets data; or any fitted BoTorch
             model, which is read now. Its outputs or tasks are the arms, or it takes the arm as an
-            input.
+            input. For a goal of several simulated outcomes, a dict of such models by name.
         space: A `Space`, or the contexts (`C x d`).
         delta: Differences this small do not matter. The built-in rules add it to every gap.
         maximize: False if smaller is better. A model of this package knows its own direction.
+        goal: The whole question, in place of `delta` and `maximize`.
         noise_variance: For a model of your own: the variance of a new sample, a scalar or `K x C`,
-            if it is not to be read from the model.
+            if it is not to be read from the model. With a goal, it may be a dict by outcome.
         arm_dim: The arm's column in candidates, and in the inputs of a model of one output; by
             default 0. Give it for a multi-task model whose tasks are the contexts.
         posterior_transform: Picks or combines the outcomes of a model that has several.
@@ -56,6 +62,8 @@ class Rule(AcquisitionFunction):
         generator: The source of a randomized rule's draws, seeded anew for each decision.
         randomized: Set it in a rule that draws from `generator`.
         assumes_gaussian: Clear it in a rule that needs only draws or counts.
+        serves_goals: Set it in a rule that reads `comparisons`, and so serves constraints and the
+            top m too.
 
     Examples:
         >>> class LikeliestUpset(Rule):
@@ -74,30 +82,34 @@ class Rule(AcquisitionFunction):
 
     randomized: ClassVar[bool] = False
     assumes_gaussian: ClassVar[bool] = True
+    serves_goals: ClassVar[bool] = False
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Mapping[str, Model],
         space: object,
         *,
-        delta: float = 0.0,
+        delta: float = NO_DELTA,
         maximize: bool | None = None,
+        goal: Goal | None = None,
         noise_variance: Grid | None = None,
         arm_dim: int = FIRST_COLUMN,
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         seed: int | None = None,
     ) -> None:
-        super().__init__(model)
-        self.delta = as_bounded("delta", delta, allow_low=True)
-        if self.assumes_gaussian and isinstance(model, GridModel) and not model.nearly_gaussian:
-            raise ValueError(
-                f"{type(self).__name__} assumes normal outcomes, and {type(model).__name__} is not "
-                'Gaussian. Use acquisition="ttts-c" or "equal" with this model, or model="gp", '
-                '"shared" or "independent" with this rule.'
-            )
-        self._source = Source(model, space, maximize, noise_variance, arm_dim, posterior_transform)
-        self.space: Space = self._source.space
+        check_stated_once(goal, delta=delta, maximize=maximize)
+        if goal is not None:
+            self.check_serves(goal)
+        models = by_outcome(model, goal)
+        super().__init__(next(iter(models.values())))
+        for each in models.values():
+            self._check_model(each)
+        options = noise_variance, arm_dim, posterior_transform
+        self._sources = Sources(models, space, goal, delta, maximize, *options)
+        self._source = self._sources.first
+        self.delta = self._sources.question.delta
+        self.space: Space = self._sources.question.space
         self._chooser = Chooser(self.space)
         self._all_log_weights = self.space.weights.log()[None]
         self.generator = torch.Generator(self.space.device)
@@ -114,8 +126,36 @@ class Rule(AcquisitionFunction):
         better. `belief.difference_variance(leader)` is right for correlated arms too. Change none
         of them in place. Leading dimensions are separate studies, so count from the end: arms are
         −2. Infeasible pairs are ruled out for you, but weights and `delta` are yours to apply. If
-        every score is −∞, the least sampled pair is taken.
+        every score is −∞, the least sampled pair is taken. With constraints or a `top`, those
+        moments are the objective's, and `comparisons` has the rest.
         """
+
+    def comparisons(self, belief: Belief) -> list[Comparison]:
+        """The open questions on which the selection rests, for the `belief` that `scores` gets.
+
+        Each is a claim D ≥ 0 about the means of one `outcome`, for many pairs at once. Its `gap`
+        and `variance` are the posterior moments of D, and `log_doubt` the log of the chance that
+        the selection is wrong for that reason; all `... x K x C`. D is `own` times the pair's mean,
+        plus `other` times that of the arm `reference` (`... x 1 x C`), plus a constant. Its
+        `belief` is the one about that outcome. Where it claims nothing, the gap is ∞.
+        """
+        if not isinstance(belief, GoalBelief):
+            goal = self._question.goal
+            belief = GoalBelief(self._question, {goal.target: belief}, {goal.target: goal.sign})
+        return comparisons_of(belief)
+
+    @classmethod
+    @internal
+    def check_serves(cls, goal: Goal) -> None:
+        """Refuse a goal that the rule has no formula for."""
+        if not (goal.is_plain or cls._serves(goal)):
+            kind = "constraints" if goal.constraints else f"top={goal.top}"
+            dsco = "" if goal.constraints else '"dsco", '
+            raise ValueError(
+                f"{cls.__name__} has no formula for a goal with {kind}; use "
+                f'acquisition="doubt-reduction" (DoubtReduction), "ttts-c", {dsco}or "equal". A '
+                "rule of your own sets `serves_goals`, and reads `comparisons`."
+            )
 
     @property
     def choices(self) -> Tensor:
@@ -129,8 +169,8 @@ class Rule(AcquisitionFunction):
         Pending samples play no part. A posterior that is not Gaussian counts as the normal one of
         its means and covariance.
         """
-        model, belief = self._source.frozen()
-        return Result(model, Confidence(belief, self.space, self.delta, selection), Record())
+        models, beliefs = self._sources.frozen()
+        return result_of(Findings(self._question, models, beliefs, selection), Record())
 
     def select(self, q: int = 1) -> Tensor:
         """The next q pairs, `q x 2`: arm index and context index.
@@ -196,6 +236,23 @@ class Rule(AcquisitionFunction):
     def restore(self, checkpoint: dict[str, Any]) -> None:
         """Take a `checkpoint` back."""
 
+    @classmethod
+    def _serves(cls, goal: Goal) -> bool:
+        return cls.serves_goals
+
+    @property
+    def _question(self) -> Question:
+        """With the `delta` that the rule has now, since one may be assigned."""
+        return self._sources.question.with_delta(self.delta)
+
+    def _check_model(self, model: Model) -> None:
+        if self.assumes_gaussian and isinstance(model, GridModel) and not model.nearly_gaussian:
+            raise ValueError(
+                f"{type(self).__name__} assumes normal outcomes, and {type(model).__name__} is not "
+                'Gaussian. Use acquisition="ttts-c" or "equal" with this model, or model="gp", '
+                '"shared" or "independent" with this rule.'
+            )
+
     def _standings(self, belief: Belief) -> Standings:
         return Standings.of(belief.mean, self._excluded(belief), self.delta)
 
@@ -213,10 +270,10 @@ class Rule(AcquisitionFunction):
     def _step_number(self, position: int) -> int:
         """Numbers the draws of a batch's pair, so that `select` and `forward` agree on them."""
         pending = 0 if self.X_pending is None else len(self.X_pending)
-        return derive(max(1, self._selections), self._source.observed + pending + position)
+        return derive(max(1, self._selections), self._sources.observed + pending + position)
 
     def _pending_belief(self) -> Belief:
-        belief = self._source.belief
+        belief = self._sources.belief(self._question)
         if self.X_pending is None:
             return belief
         arms, points = self._split("X_pending", self.X_pending)

@@ -11,9 +11,11 @@ from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.seeds import standard_uniform
 from botorch_crs.acquisition.allocation import estimate_gamma, read_gamma
 from botorch_crs.acquisition.machinery.choice_rules import ChoiceRule
+from botorch_crs.acquisition.machinery.top_two_goals import draw_challenge
 from botorch_crs.acquisition.machinery.top_two_sparse import SparseTopTwo
 from botorch_crs.acquisition.machinery.top_two_sums import SummedTopTwo
 from botorch_crs.beliefs import Belief
+from botorch_crs.goals.goal_belief import GoalBelief
 from botorch_crs.models import LikelihoodModel
 
 
@@ -24,6 +26,11 @@ class TTTSC(ChoiceRule):
     Pick one of the contexts where they do, evenly. There, sample the first draw's best arm with
     probability γ(c), and the second's otherwise. The redrawing is replaced by a sampler of the
     same law that ends however sharp the posterior is.
+
+    With constraints or a `top`, the first draw gives the selection. One of its `comparisons` is
+    drawn in proportion to the normal chance that it fails, which is the law of redrawing once
+    errors are rare. Its selected or best arm is sampled with probability γ(c), and the other arm
+    otherwise; against a number there is only one. γ cannot be tuned there.
 
     Args:
         gamma: γ, in (0, 1): one number, or one per context. "tuned" starts from ½, and takes the
@@ -46,6 +53,7 @@ class TTTSC(ChoiceRule):
 
     randomized = True
     assumes_gaussian = False
+    serves_goals = True
 
     def __init__(
         self,
@@ -61,6 +69,10 @@ class TTTSC(ChoiceRule):
         self._next_tuning: float | None = None
         if isinstance(gamma, str):
             as_option("gamma", gamma, ["tuned"])
+            if not self._question.goal.is_plain:
+                raise ValueError(
+                    'gamma="tuned" has no formula for constraints or a top; give a number.'
+                )
             gamma = 0.5
             self._next_tuning = self.kappa
         self.gamma = read_gamma(gamma, self.space)
@@ -71,6 +83,10 @@ class TTTSC(ChoiceRule):
         return sampler(self._chooser.excluded, self.delta, self.generator)
 
     def _choose(self, belief: Belief) -> tuple[Index, Index]:
+        if isinstance(belief, GoalBelief):
+            return self._chooser.or_evenly(
+                belief, *draw_challenge(belief, self.gamma, self.generator)
+            )
         self._tune(belief)
         if self._sampler.delta != self.delta:  # It was assigned since.
             self._sampler = self._new_sampler()

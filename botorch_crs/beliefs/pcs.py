@@ -48,6 +48,11 @@ class Confidence:
         return likeliest if belief.independent_contexts else self._improved_jointly(likeliest)
 
     @property
+    def top(self) -> Tensor:
+        """The selected arms by place, `... x m x C`. Here there is one place."""
+        return self.best[..., None, :]
+
+    @property
     def threats(self) -> Tensor:
         """Each arm's probability of beating the selected one by more than delta, `... x K x C`."""
         return self.belief.chances_of_beating(self.best, self.space.feasible, self.delta)
@@ -80,25 +85,26 @@ class Confidence:
         """
         lowest = self._bonferroni_bound
         highest = self.worst
-        if self.belief.independent_contexts or (highest - lowest).max() < 1e-3:
+        if self._has_independent_contexts or (highest - lowest).max() < 1e-3:
             return self._counted.prod(-1)
-        hits = [_at(right, self.best).all(-1) for right in self._right_in_draws()]
-        return torch.cat(hits).to(lowest).mean(0).clamp(lowest, highest)
+        hits = torch.cat(list(self._all_right_in_draws()))
+        return hits.to(lowest).mean(0).clamp(lowest, highest)
 
     def joint_reaches(self, needed: float, among: Tensor) -> Tensor:
         """Whether `joint` is at least `needed`. Draws are made only for the studies of the
         mask `among` for which bounds cannot tell."""
-        if self.belief.independent_contexts:
+        if self._has_independent_contexts:
             return self.joint >= needed
         reached = self._bonferroni_bound >= needed
         unsure = among & ~reached & (self.worst >= needed)
         if not unsure.any():
             return reached
-        if unsure.all():
-            part = self
-        else:
-            part = Confidence(self.belief.take(unsure), self.space, self.delta)
+        part = self if unsure.all() else self._of_studies(unsure)
         return reached.masked_scatter(unsure, part.joint >= needed)
+
+    @property
+    def _has_independent_contexts(self) -> bool:
+        return self.belief.independent_contexts
 
     @property
     def _counted(self) -> Tensor:
@@ -107,6 +113,13 @@ class Confidence:
     @property
     def _bonferroni_bound(self) -> Tensor:
         return (1 - (1 - self._counted).sum(-1)).clamp_min(0)
+
+    def _of_studies(self, studies: Tensor) -> "Confidence":
+        return Confidence(self.belief.take(studies), self.space, self.delta)
+
+    def _all_right_in_draws(self) -> Iterator[Tensor]:
+        """Whether the selection is right everywhere, in blocks of draws; `draws x ...`."""
+        return (_at(right, self.best).all(-1) for right in self._right_in_draws())
 
     def _improved_jointly(self, arm: Tensor) -> Tensor:
         """Change the arm of one context at a time, while that clearly raises the joint PCS."""
@@ -127,11 +140,14 @@ class Confidence:
     def _right_in_draws(self) -> Iterator[Tensor]:
         """Whether each arm is right in blocks of a fixed set of draws, `draws x ... x K x C`."""
         generator = torch.Generator(self.space.device).manual_seed(0)
-        size = max(64, min(_JOINT_DRAWS, WORKING_NUMBERS // self.belief.mean.numel()))
-        for _ in range(_JOINT_DRAWS // size):
+        for size in self._blocks_of_draws():
             draw = self.belief.draw(size, generator)
             top = draw.masked_fill(~self._counted_pairs, -math.inf).amax(-2, keepdim=True)
             yield draw + self.delta >= top
+
+    def _blocks_of_draws(self) -> list[int]:
+        size = max(64, min(_JOINT_DRAWS, WORKING_NUMBERS // self.belief.mean.numel()))
+        return [size] * (_JOINT_DRAWS // size)
 
 
 def _at(grids: Tensor, arm: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import Workers, choose_workers
 from botorch_crs.beliefs.pcs import SELECTIONS
+from botorch_crs.benchmark.asking import with_question
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.growing import GrowingExperiment
 from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate
@@ -75,14 +76,16 @@ def replicate(
         n_jobs, executor: Where to run the chunks, as for `Study.optimize`. The table is the same.
         device: Where to compute. By default, where the problem is.
         progress: Show a progress bar. By default, on a terminal.
-        study_arguments: `model`, `acquisition`, `direction`, `noise_variance`, `initial`, `delta`
-            and `common_random_numbers`, as for `Study`. They default to the problem's.
+        study_arguments: `goal`, `model`, `acquisition`, `direction`, `noise_variance`, `initial`,
+            `delta` and `common_random_numbers`, as for `Study`. They default to the problem's.
             `noise_variance="known"` gives each replication its true variances.
 
     Returns:
         A row per checkpoint: `samples`, `pcs_joint`, `pcs_worst`, `pcs_mean` and `regret`, each
         with an `_se` column for its standard error. If the problem knows the means of its
         population, `pcs_population` and `regret_population` score the policy on fresh contexts.
+        The regret of a top m is the average over its places. Under constraints, a place that is
+        empty, or whose arm misses one by more than δ, counts as held by the context's worst arm.
 
     Examples:
         >>> from botorch_crs.problems import TableProblem
@@ -133,7 +136,6 @@ def read_experiment(
     for name in study_arguments:
         as_option("study_arguments", name, _STUDY_ARGUMENTS)
     budget = read_budget(budget, may_end_early=target_pcs is not None)
-    defaults = {"direction": problem.direction, "delta": problem.delta, **problem.settings}
     device = read_device(problem.space.device if device is None else device)
     fresh = FreshContexts.of(problem, device)
     grows = is_population(pcs_measure)
@@ -145,7 +147,7 @@ def read_experiment(
     return (GrowingExperiment if grows else Experiment)(
         problem=problem,
         fresh=fresh,
-        arguments={**defaults, **study_arguments},
+        arguments=with_question(problem, study_arguments),
         budget=budget,
         checkpoints=_read_checkpoints(checkpoints, budget),
         seed=read_seed(seed),

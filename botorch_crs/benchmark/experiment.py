@@ -1,7 +1,9 @@
 """Running a chunk of replications as one batch, and scoring it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import torch
@@ -10,18 +12,21 @@ from tqdm import tqdm
 
 from botorch_crs._utils.checks import as_flag, as_option
 from botorch_crs._utils.limits import check_bytes
+from botorch_crs.benchmark.asking import question_for
 from botorch_crs.benchmark.scoring import (
     FreshContexts,
     Scores,
     check_room_for_scores,
-    score,
+    score_goal,
     summarize,
 )
 from botorch_crs.benchmark.world import World
+from botorch_crs.goals.question import Question, for_each_outcome
 from botorch_crs.models import GridModel
 from botorch_crs.observations.observation import Observation
+from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.problems import Problem
-from botorch_crs.results.policy import PosteriorPolicy, pcs_population
+from botorch_crs.results.policy import pcs_population
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.registry import resolve_model
 from botorch_crs.study.stopping import Target, next_look
@@ -60,6 +65,11 @@ class Experiment:
     selection: str
     claims_by_context: bool = False
 
+    @cached_property
+    def question(self) -> Question:
+        """What the runs are scored by."""
+        return question_for(self.problem, self.arguments, self.device)
+
     @property
     def paired(self) -> bool:
         """Whether the arms of a context share their random numbers."""
@@ -86,9 +96,9 @@ class Experiment:
                     look = loop.look(since=before, budget_spent=spent)
                     sure = self.target.reached(look, among=~stopped)
                     if sure is not None and sure.any():
-                        kept = _keep(stopped, kept, self._score(world.instances.means, loop))
+                        kept = _keep(stopped, kept, self._score(world.instances.by_name, loop))
                         stopped = stopped | sure
-            scores = _keep(stopped, kept, self._score(world.instances.means, loop))
+            scores = _keep(stopped, kept, self._score(world.instances.by_name, loop))
             results.append(scores | {"stopped": stopped} if self.target else scores)
         return results
 
@@ -127,7 +137,7 @@ class Experiment:
 
     def summarize(self, scores: Scores) -> dict[str, float]:
         """One row of the table."""
-        weights = self.problem.space.weights
+        weights = self.question.space.weights
         row = summarize(scores, weights)
         if self.target:
             right = {name: values[scores["stopped"]] for name, values in scores.items()}
@@ -147,24 +157,34 @@ class Experiment:
 
     def _bytes_per_study(self) -> int:
         space = self.problem.space
-        factory = resolve_model(self.arguments.get("model", "auto"), space, self.paired)
+        factory = resolve_model(
+            self.arguments.get("model", "auto"),
+            space,
+            self.paired,
+            has_goal="goal" in self.arguments,
+        )
         model = cast(type[GridModel], factory.func)
         streams = self.paired * 4 * self.budget * len(space.arms)
-        return 8 * (model.numbers_needed(space, paired=self.paired) + streams)
+        numbers = model.numbers_needed(space, paired=self.paired) + streams
+        return 8 * numbers * len(self.question.goal.simulated)
 
     def _step(self, world: World, loop: Loop, most: int) -> None:
         """One decision in each replication, and at most `most` samples of its pair."""
         statistics = loop.model.statistics
         size = 1 if loop.initial_left() else min(self.samples_per_step, most)
         arm, context = loop.next_pair(statistics.total)
-        outcomes = world.sample((statistics.rows[0], arm, context), size)
-        if not outcomes.sum().isfinite():
+        outcomes = world.sample_all((statistics.rows[0], arm, context), size)
+        if not all(outcomes[name].sum().isfinite() for name in loop.models.by_name):
             raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
         loop.observe(Observation(arm, context, outcomes, loop.model.next_stream(arm, context)))
 
     def _loop(self, world: World, replications: range) -> Loop:
         arguments = self._with_known_noise(world.instances.noise_variance)
         space = self.problem.space.to(self.device)
+        noise = for_each_outcome(
+            "noise_variance", arguments.get("noise_variance"), self.question.goal
+        )
+        arguments["noise_variance"] = noise
         return Loop(space, seed=self.seed, replications=replications, **arguments)
 
     def _with_known_noise(self, true_noise: Tensor | None) -> StudyArguments:
@@ -172,32 +192,33 @@ class Experiment:
         if not isinstance(noise := self.arguments.get("noise_variance"), str):
             return dict(self.arguments)
         as_option("noise_variance", noise, ["known"])
-        if true_noise is None:
+        if true_noise is None or self.question.goal.simulated != (UNNAMED,):
             raise ValueError(
                 f'noise_variance="known", but {type(self.problem).__name__} does not know its '
                 "noise; leave the argument out, or give numbers."
             )
         return self.arguments | {"noise_variance": true_noise}
 
-    def _score(self, truth: Tensor, loop: Loop) -> Scores:
-        """For true `R x K x C` means. A single study counts as a batch of one."""
-        model, confidence = loop.confidence(self.selection)
-        runs, _, contexts = truth.shape
-        direction = self.arguments["direction"]
-        policy = PosteriorPolicy(model, confidence)
-        best = confidence.best.view(runs, -1)[:, :contexts]
-        scores = score(self.problem, truth, best, direction, loop.delta)
+    def _score(self, truth: Mapping[str, Tensor], loop: Loop) -> Scores:
+        """For each outcome's true means. A single study counts as a batch of one."""
+        findings = loop.findings(self.selection)
+        confidence = findings.confidence
+        policy = findings.policy
+        runs = math.prod(loop.model.batch_shape)
+        contexts = len(self.problem.space.contexts)
+        top = confidence.top.reshape(runs, self.question.goal.top, -1)[..., :contexts]
+        scores = score_goal(self.question, truth, top)
         if self.claims:
             each = confidence.each.view(runs, -1)[:, :contexts]
-            scores["claimed_pcs_mean"] = each @ self.problem.space.weights.to(each)
+            scores["claimed_pcs_mean"] = each @ self.question.space.weights
             if self.claims_by_context:
                 scores["claimed"] = each.clone()
         if self.fresh is not None:
-            scores |= self.fresh.score(policy, runs, direction, loop.delta)
+            scores |= self.fresh.score(policy, runs, self.question)
         if self.fresh is not None and self.claims:
             scores["claimed_pcs_population"] = pcs_population(policy).view(runs)
         if self.target:
-            scores["used"] = torch.full_like(scores["regret"], model.statistics.total)
+            scores["used"] = torch.full_like(scores["regret"], loop.model.statistics.total)
         return scores
 
 

@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_outcome
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.scoring import Scores, concatenate
+from botorch_crs.observations.outcomes import failed_names, joined
 from botorch_crs.study.coverage import check_reach, cover_population
 from botorch_crs.study.loop import Loop
+from botorch_crs.study.options import read_noise
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import next_look
 
@@ -28,10 +29,11 @@ class GrowingExperiment(Experiment):
         problem = self.problem
         seed = derive(derive(self.seed, Purpose.NOISE), number)
         arguments = self._with_known_noise(problem.noise_variance)
-        if (noise := arguments.get("noise_variance")) is not None:
-            arguments["noise_variance"] = problem.space.read_grid("noise_variance", noise).tolist()
+        noise = arguments.get("noise_variance")
+        arguments["noise_variance"] = read_noise(problem.space, noise, self.question.goal)
+        truth = {name: means.to(self.device) for name, means in problem.outcome_means.items()}
         state = State(Loop(problem.space.to(self.device), seed=seed, **arguments), seed)
-        check_reach(state.loop.model)
+        check_reach(state.loop)
         self._check_design(state.loop)
         results = []
         stopped = False
@@ -45,7 +47,7 @@ class GrowingExperiment(Experiment):
                     spent = state.log.done == self.budget
                     look = state.loop.look(since=before, budget_spent=spent)
                     stopped = bool(self.target.reached(look))
-            scores = self._score(problem.means[None].to(self.device), state.loop)
+            scores = self._score(truth, state.loop)
             flag = {"stopped": torch.tensor([stopped], device=self.device)} if self.target else {}
             results.append(scores | flag)
         if bar is not None:
@@ -57,7 +59,7 @@ class GrowingExperiment(Experiment):
         [trial] = state.ask(1, 1 if state.loop.initial_left() else min(self.samples_per_step, most))
         rng = np.random.default_rng(trial.seed)
         outcomes = (self.problem.simulate(trial.arm, trial.context, rng) for _ in range(trial.size))
-        values = tuple(as_outcome("simulate's value", outcome) for outcome in outcomes)
-        if np.isnan(values).any():
+        values = joined([state.reader.trial(each, 1, "simulate's value") for each in outcomes])
+        if not set(state.loop.models.by_name).isdisjoint(failed_names(values)):
             raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
         state.tell(trial.number, values)

@@ -13,16 +13,18 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.baselines.baseline import Baseline
 from botorch_crs.baselines.halving import SuccessiveHalving
+from botorch_crs.benchmark.asking import ASKING, question_for, with_question
 from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, replicate
 from botorch_crs.benchmark.scoring import (
     FreshContexts,
     Scores,
     check_room_for_scores,
     concatenate,
-    score,
+    score_goal,
     summarize,
 )
 from botorch_crs.benchmark.world import World
+from botorch_crs.goals.question import Question
 from botorch_crs.problems import Problem
 
 Method = str | Callable[..., object] | Mapping[str, Any] | Baseline
@@ -65,27 +67,20 @@ def compare(
     methods = _labelled(methods)
     if any(isinstance(method, Baseline) for method in methods.values()):
         check_room_for_scores(problem, replications, checkpoints=1, chunk=1)
+    question = question_for(problem, with_question(problem, arguments), problem.space.device)
+    for label, method in methods.items():
+        _check_method(label, method, question)
     frames = []
     for label, method in methods.items():
         if isinstance(method, SuccessiveHalving) and method.budget is None:
             method = copy.copy(method)
             method.budget = as_integer("budget", budget, minimum=1)
         if isinstance(method, Baseline):
-            direction = arguments.get("direction", problem.direction)
-            delta = arguments.get("delta", problem.delta)
             fresh = FreshContexts.of(problem, problem.space.device)
-            runs = [
-                _run(method, problem, fresh, seed, n, direction, delta) for n in range(replications)
-            ]
-            frame = pd.DataFrame([summarize(concatenate(runs), problem.space.weights)])
+            runs = [_run(method, problem, question, fresh, seed, n) for n in range(replications)]
+            frame = pd.DataFrame([summarize(concatenate(runs), question.space.weights)])
         else:
             own = method if isinstance(method, Mapping) else {"acquisition": method}
-            for name in {"delta", "direction"} & own.keys():
-                raise ValueError(
-                    f"methods[{label!r}] sets {name}, which decides what counts as right; give it "
-                    "to `compare`, for all methods. A rule can steer by a delta of its own, as in "
-                    "functools.partial(DSCO, delta=0.1)."
-                )
             options = {**arguments, **own}
             frame = replicate(
                 problem, budget=budget, replications=replications, seed=seed, **options
@@ -94,6 +89,21 @@ def compare(
     table = pd.concat(frames, ignore_index=True)
     first = ["method", "samples", "samples_se"]
     return table[[*first, *table.columns.drop(first)]]
+
+
+def _check_method(label: str, method: Method, question: Question) -> None:
+    if isinstance(method, Baseline) and not question.goal.is_plain:
+        raise ValueError(
+            f"methods[{label!r}] selects one arm by one outcome, and the goal is "
+            f'{question.goal!r}; compare with rules, such as "equal".'
+        )
+    for name in ASKING:
+        if isinstance(method, Mapping) and name in method:
+            raise ValueError(
+                f"methods[{label!r}] sets {name}, which decides what counts as right; give it to "
+                "`compare`, for all methods. A rule can steer by a delta of its own, as in "
+                "functools.partial(DSCO, delta=0.1)."
+            )
 
 
 def _labelled(methods: Sequence[Method] | Mapping[str, Method]) -> Mapping[str, Method]:
@@ -118,11 +128,10 @@ def _label(method: Method) -> str:
 def _run(
     procedure: Baseline,
     problem: Problem,
+    question: Question,
     fresh: FreshContexts | None,
     seed: int,
     number: int,
-    direction: str,
-    delta: float,
 ) -> Scores:
     """One replication of a baseline."""
     space = problem.space
@@ -132,12 +141,12 @@ def _run(
     def simulate(arm: object, context: object, rng: np.random.Generator, size: int) -> torch.Tensor:
         index = [[0], [space.arm_index(arm)], [space.context_index(context)]]
         rows, arms, contexts = torch.tensor(index, device=space.device)
-        return world.sample((rows, arms, contexts), size)[:, 0]
+        return world.sample((rows, arms, contexts), size, question.goal.target)[:, 0]
 
     found = procedure.run(
-        simulate, space, direction=direction, seed=0, vectorized=True, progress=False
+        simulate, space, direction=question.goal.direction, seed=0, vectorized=True, progress=False
     )
-    scores = score(problem, world.instances.means, found.best_index[None], direction, delta)
+    scores = score_goal(question, world.instances.by_name, found.best_index[None, None])
     if fresh is not None:
-        scores |= fresh.score(found.policy, 1, direction, delta)
+        scores |= fresh.score(found.policy, 1, question)
     return scores | {"samples": found.counts.sum()[None]}

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import is_maximizing
 from botorch_crs._utils.limits import check_bytes
+from botorch_crs.goals.judging import Judge
+from botorch_crs.goals.question import Question
 from botorch_crs.problems import Problem
 from botorch_crs.space.members import judged_members, population_of
 from botorch_crs.space.population import Population
-from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
 
 _SEED_OF_FRESH_CONTEXTS = 2**40
@@ -30,17 +31,24 @@ def score(problem: Problem, means: Tensor, best: Tensor, direction: str, delta: 
     return {"right": right, "regret": behind @ space.weights.to(means)}
 
 
+def score_goal(question: Question, means: Mapping[str, Tensor], top: Tensor) -> Scores:
+    """`score` for any goal, its selections `R x m x C`, and each simulated outcome's means."""
+    space = question.space
+    right, behind = _judged(Judge(question.goal, {**means, **question.known}, space.feasible), top)
+    return {"right": right, "regret": behind @ space.weights}
+
+
 class FreshContexts(NamedTuple):
     """n members of a problem's population, on which no method has been run.
 
     Attributes:
         points, weights: Their `n x d` features, and `n` weights that sum to 1.
-        means, feasible: `K x n`.
+        means, feasible: `K x n`; the former by simulated outcome.
     """
 
     points: Tensor
     weights: Tensor
-    means: Tensor
+    means: Mapping[str, Tensor]
     feasible: Tensor
 
     @classmethod
@@ -56,17 +64,19 @@ class FreshContexts(NamedTuple):
         members = population.table.iloc[: population.judged].set_axis(space.feature_names, axis=1)
         _, points, weights = judged_members(space, population)
         given = members if space.has_metric else members.iloc[:, 0].tolist()
-        parts = points, weights, problem.mean_at(given), space.feasible_at(points)
-        return cls(*(part.to(device) for part in parts))
+        means = {name: own.to(device) for name, own in problem.outcome_means_at(given).items()}
+        feasible = space.feasible_at(points).to(device)
+        return cls(points.to(device), weights.to(device), means, feasible)
 
-    def score(self, policy: Policy, runs: int, direction: str, delta: float) -> Scores:
+    def score(self, policy: Policy, runs: int, question: Question) -> Scores:
         """The share of the population that each of `runs` policies gets right, and its regret."""
-        best = policy.indices(Features(self.points)).view(runs, -1)
+        known = question.known_at(question.space.locate(self.points)[0])
+        judge = Judge(question.goal, {**self.means, **known}, self.feasible)
+        top = policy.top_at(self.points).view(runs, -1, len(self.points))
         wrong = []
         regret = []
-        for block in best.split(max(1, _NUMBERS_AT_ONCE // self.means.numel())):
-            means = self.means.expand(len(block), -1, -1)
-            right, behind = _compared(means, self.feasible, block, direction, delta)
+        for block in top.split(max(1, _NUMBERS_AT_ONCE // self.feasible.numel())):
+            right, behind = _judged(judge, block)
             wrong.append((~right).to(behind) @ self.weights)
             regret.append(behind @ self.weights)
         return {"pcs_population": 1 - torch.cat(wrong), "regret_population": torch.cat(regret)}
@@ -84,6 +94,15 @@ def check_room_for_scores(
         f"{checkpoints:,} checkpoint(s), in chunks of {chunk:,}",
         "Give fewer replications" + (" or checkpoints" if checkpoints > 1 else ""),
     )
+
+
+def _judged(judge: Judge, top: Tensor) -> tuple[Tensor, Tensor]:
+    """`_compared` for any goal."""
+    goal = judge.goal
+    if not goal.is_plain:
+        return judge.is_right(top), judge.regret(top)
+    means = judge.means[goal.target].expand(len(top), -1, -1)
+    return _compared(means, judge.feasible, top[:, 0], goal.direction, goal.delta_of(goal.target))
 
 
 def _compared(

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import flat_index
 from botorch_crs._utils.seeds import Purpose, derive
-from botorch_crs.problems import Problem
+from botorch_crs.observations.outcomes import UNNAMED
+from botorch_crs.problems.problem import Draws, Problem
 
 
 class World:
@@ -31,16 +32,20 @@ class World:
         self._keys = derive(derive(derive(seed, Purpose.NOISE), numbers)[:, None, None], pairs)
         self._taken = torch.zeros_like(self._keys)
 
-    def sample(self, index: tuple[Tensor, Tensor, Tensor], size: int = 1) -> Tensor:
+    def sample(self, index: Draws, size: int = 1, outcome: str = UNNAMED) -> Tensor:
         """The next `size` samples at `index` (n replications, arms, contexts), `size x n`."""
+        return self.sample_all(index, size)[outcome]
+
+    def sample_all(self, index: Draws, size: int = 1) -> dict[str, Tensor]:
+        """`sample`, for every outcome."""
         flat = flat_index(index, self._keys.shape)
         taken = self._taken.take(flat)
         own_keys = self._keys.take(flat)
         self._taken.put_(flat, taken + size)
-        if size == 1:
-            return self.problem.outcomes(self.instances, index, derive(own_keys, taken))[None]
-        keys = derive(own_keys, taken + torch.arange(size, device=taken.device)[:, None])
-        rows, arms, contexts = (x.repeat(size) for x in index)
-        return self.problem.outcomes(self.instances, (rows, arms, contexts), keys.flatten()).view(
-            size, -1
-        )
+        if size > 1:
+            taken = taken + torch.arange(size, device=taken.device)[:, None]
+            rows, arms, contexts = (x.repeat(size) for x in index)
+            index = rows, arms, contexts
+        outcomes = self.problem.outcomes(self.instances, index, derive(own_keys, taken).flatten())
+        by_name = outcomes if isinstance(outcomes, dict) else {UNNAMED: outcomes}
+        return {name: values.reshape(size, -1) for name, values in by_name.items()}

@@ -1,8 +1,11 @@
 """The append-only log of a study, on indices. All else that a study knows derives from it."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
+
+from botorch_crs.observations.outcomes import UNNAMED, NamedValues
 
 Json: TypeAlias = Any
 """Data as `json` reads and writes it. Its shape is that which docs/storage-format.md gives it."""
@@ -14,8 +17,12 @@ ADDED = "added"
 
 DISCARDED = "discarded"
 EXTENDED = "extended"
-EDITS = (DISCARDED, EXTENDED)
-"""A finished trial may be taken back, and the space may grow. Then all must be derived anew."""
+GOAL = "goal"
+CHANGES = (EXTENDED, GOAL)
+"""The space may grow, and the goal may be replaced. Such an event concerns no trial."""
+
+EDITS = (DISCARDED, *CHANGES)
+"""A finished trial may also be taken back. After any of these, all must be derived anew."""
 
 KINDS = (ASKED, TOLD, ADDED, *EDITS)
 
@@ -28,16 +35,17 @@ class Event(NamedTuple):
     """One thing that happened to a trial, with all that is known of the trial by then.
 
     Attributes:
-        kind: One of `KINDS`. An extension concerns no trial, and has nothing but `details`.
+        kind: One of `KINDS`. Those of `CHANGES` have nothing but `details`.
         number: The trial's. Trials are numbered from 0, as they are asked or added.
         arm, context: Their positions in the space. The j-th context outside it is −1 − j.
         seed: The simulator's. None for an added trial whose seed is not known.
         values: The outcomes, with NaN for a run that failed. Empty while the trial is pending.
+            They are `NamedValues` if the outcomes came with names.
         message: Why it failed, or some of its replications did.
         stream: The number of the first trial with the same random numbers. None without pairing.
         size: Its replications.
         label: JSON for what an added trial was paired by, if anything.
-        details: JSON for a context outside the space, or for what an extension adds.
+        details: JSON for a context outside the space, or for what a change sets.
     """
 
     kind: str
@@ -53,9 +61,9 @@ class Event(NamedTuple):
     details: str | None = None
 
     @classmethod
-    def extension(cls, details: str) -> "Event":
-        """The event of a space that grows."""
-        return cls(EXTENDED, -1, -1, -1, None, details=details)
+    def change(cls, kind: str, details: str) -> "Event":
+        """The event of one of `CHANGES`."""
+        return cls(kind, -1, -1, -1, None, details=details)
 
     @property
     def is_outside(self) -> bool:
@@ -98,10 +106,13 @@ class Log:
         pending: Each trial that is not yet told, by number.
         replications: Those of all trials.
         done, failed, discarded: How many of those are not pending, have failed, and were discarded.
+        outcomes: The names of the trials' outcomes, as keys, in the order of their first coming.
+        failed_outcomes: How often each has failed in a replication in which others did not.
         seeds_added: How many added trials came with a seed.
         outside: The `details` of each context that was outside the space at its first trial.
         extensions: The `details` of each extension.
         extended_at: The count of replications at the last one.
+        changes: The events of `CHANGES`.
         edits: How many of the events are `EDITS`.
     """
 
@@ -119,11 +130,14 @@ class Log:
         self.done = 0
         self.failed = 0
         self.discarded = 0
+        self.outcomes: dict[str, None] = {}
+        self.failed_outcomes: Counter[str] = Counter()
         self.seeds_added = 0
         self.extended_at = 0
         self.edits = 0
         self.outside: list[str] = []
         self.extensions: list[str] = []
+        self.changes: list[Event] = []
         self.extend(events)
 
     def __len__(self) -> int:
@@ -155,6 +169,7 @@ class Log:
                 self.finished.append(event)
                 self.done += event.size
                 self.failed += event.failed
+                self._note_outcomes(event)
                 self.seeds_added += event.kind == ADDED and event.seed is not None
         if self.discarded > discarded:
             self.finished = [x for x in self.finished if self.trials[x.number].kind != DISCARDED]
@@ -164,9 +179,14 @@ class Log:
         """The values of `pending` whose context is in the space."""
         return [trial for trial in self.pending.values() if trial.context >= 0]
 
+    @property
+    def has_failures(self) -> bool:
+        """Whether any outcome of any trial has failed."""
+        return bool(self.failed or self.failed_outcomes)
+
     def placed(self, event: Event) -> Event:
         """The event, with the index that its context has now."""
-        if event.kind == EXTENDED or event.context not in self.joined:
+        if event.kind in CHANGES or event.context not in self.joined:
             return event
         return event._replace(context=self.joined[event.context], details=None)
 
@@ -184,7 +204,23 @@ class Log:
             trial = self.trials[event.number]
             self.trials[event.number] = trial._replace(kind=DISCARDED)
             self.failed -= trial.failed
+            self.failed_outcomes -= _failed_alone(trial)
             self.discarded += trial.size
-        else:
+            return
+        self.changes.append(event)
+        if event.kind == EXTENDED:
             self.extensions.append(event.details or "")
             self.extended_at = self.replications
+
+    def _note_outcomes(self, event: Event) -> None:
+        if not isinstance(event.values, NamedValues):
+            self.outcomes[UNNAMED] = None
+            return
+        self.outcomes |= dict.fromkeys(event.values.by_name)
+        if event.message is not None:
+            self.failed_outcomes += _failed_alone(event)
+
+
+def _failed_alone(trial: Event) -> Counter[str]:
+    outcomes = trial.values.by_name if isinstance(trial.values, NamedValues) else {}
+    return Counter({name: sum(map(math.isnan, x)) - trial.failed for name, x in outcomes.items()})

@@ -14,6 +14,7 @@ from botorch_crs.beliefs.left_out import left_out
 from botorch_crs.models import GridModel
 from botorch_crs.models.wild import Wildness
 from botorch_crs.observations.log import Event
+from botorch_crs.observations.outcomes import UNNAMED, by_name
 
 _LARGEST_MISS = 4.0  # In standard deviations. Any larger counts as this, so no one pair decides.
 _LEAST_EXCESS = 1.0  # Of the misses' mean square over 1.
@@ -23,9 +24,10 @@ _EXCESS_ERRORS = 5.0  # That excess in standard errors, which is needed too.
 class Diagnosis:
     """Checks a model against the finished trials that it was told. Each is made when first read."""
 
-    def __init__(self, model: GridModel, finished: Sequence[Event]) -> None:
+    def __init__(self, model: GridModel, outcome: str, finished: Sequence[Event]) -> None:
         self._model = model
-        self._finished = tuple(finished) if model.isolates_wild_pairs else ()
+        self._outcome = outcome
+        self._trials = finished if model.isolates_wild_pairs else ()
 
     @cached_property
     def suspects(self) -> list[int]:
@@ -50,24 +52,31 @@ class Diagnosis:
     def note(self) -> str:
         """Sentences for the result's headline; none if all is well."""
         note = ""
+        where = "" if self._outcome == UNNAMED else f" in {self._outcome!r}"
         if self.suspects:
             note += (
-                f" {len(self.suspects):,} trial(s) gave a value far from all others: "
+                f" {len(self.suspects):,} trial(s) gave a value far from all others{where}: "
                 f"{brief(self.suspects)}. If that is a fault, discard `suspect_trials`."
             )
         miss = self._too_large(self._later_misses())
         if miss:
             return note + (
-                f" The PCS may be too high: later samples missed what earlier ones predicted by "
-                f"{miss:.1f} times the expected error. Does the simulator drift, or is it noisier?"
+                f" The PCS may be too high: later samples{where} missed what earlier ones "
+                f"predicted by {miss:.1f} times the expected error. Does the simulator drift, or "
+                "is it noisier?"
             )
         miss = self._too_large(self._left_out_misses())
         if miss:
             return note + (
-                f" The PCS may be too high: pairs missed what the others predicted by {miss:.1f} "
-                "times the expected error. Check the policy with `validate`."
+                f" The PCS may be too high: pairs{where} missed what the others predicted by "
+                f"{miss:.1f} times the expected error. Check the policy with `validate`."
             )
         return note
+
+    @cached_property
+    def _finished(self) -> list[Event]:
+        """With the values of this outcome alone."""
+        return [x._replace(values=by_name(x.values).get(self._outcome, ())) for x in self._trials]
 
     @cached_property
     def _wildness(self) -> Wildness:

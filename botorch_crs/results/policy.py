@@ -1,5 +1,6 @@
 """The posterior's choice at any contexts, and how sure it is there."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import pandas as pd
@@ -44,6 +45,8 @@ class PosteriorPolicy(Policy):
     def to_frame(self, contexts: object) -> pd.DataFrame:
         """A row per context: the `arm`, its posterior `mean`, and its `pcs`.
 
+        With constraints or a `top`, it also has those columns of `Result.to_frame` that say what
+        is selected, the goal's outcomes, and `p_met`.
         The table keeps the index of a DataFrame or Series of contexts, less its empty rows.
 
         A model without a kernel knows nothing between its contexts. There it gives the nearest
@@ -55,7 +58,7 @@ class PosteriorPolicy(Policy):
         space = self.space
         axis = space.context_axis
         points = space.features_of(contexts)
-        choice = choose(self, points)
+        columns = self._columns_at(points)
         if not space.has_metric:
             where = space.context_frame(space.locate(points)[0].tolist())
         elif space.columns.are_numbers and not _has_booleans(axis):
@@ -65,8 +68,8 @@ class PosteriorPolicy(Policy):
             where = context_table(
                 axis, list(map(axis.row_like, rows)), range(len(rows)), has_metric=True
             )
-        arms = choice.arm.tolist()
-        columns = choice._asdict() | {"arm": label_column(space.arms, arms)}
+        arms = columns["arm"].tolist()
+        columns["arm"] = label_column(space.arms, arms)
         table = join_columns(where, columns, index_of(contexts, axis, has_metric=space.has_metric))
         return with_arm_columns(table, space.arm_axis, arms)
 
@@ -86,21 +89,35 @@ class PosteriorPolicy(Policy):
         """
         max_depth = as_size("max_depth", max_depth, most=_MOST_DEPTH)
         members = members_of(self.space)
-        merit = self._model.sign * self._moments(members.points)[0]
-        return TreePolicy(self, members, merit, max_depth)
+        return TreePolicy(self, members, self._merit(members.points), max_depth)
 
     def _choose(self, points: Tensor) -> Tensor:
         arms = [self._best(block, self._model.predict(block)[0]) for block in self._blocks(points)]
         return torch.cat(arms, -1)
 
+    def _columns_at(self, points: Tensor) -> dict[str, pd.Series | Tensor]:
+        """Those of `to_frame`, with the arms as indices."""
+        return choose(self, points)._asdict()
+
+    def _choose_at_once(self, points: Tensor) -> Choice:
+        model = self._model
+        confidence = self._confidence
+        nearest, matches = self.space.locate(points)
+        mean, second = model.predict(points)
+        arm = self._best(points, mean)
+        feasible = self._feasible_at(points)
+        pcs = chance_right(mean, second.nan_to_num(), arm, feasible, confidence.delta)
+        pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
+        if matches.any():
+            pcs = confidence.each[..., nearest].where(matches, pcs)
+        return Choice(arm, model.sign * mean.gather(-2, arm[..., None, :])[..., 0, :], pcs)
+
+    def _merit(self, points: Tensor) -> Tensor:
+        """The posterior mean of each of `allowed_at`'s choices, of which larger is better."""
+        return self._model.sign * self._moments(points)[0]
+
     def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        means = []
-        variances = []
-        for block in self._blocks(points):
-            mean, second = self._model.predict(block)
-            means.append(self._model.sign * mean)
-            variances.append(second.diagonal().T.clone() if second.ndim == 3 else second)
-        return torch.cat(means, -1), torch.cat(variances, -1)
+        return predicted(self._model, self._blocks(points))
 
     def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
         """Few enough points at a time for their second moments to fit in memory."""
@@ -121,22 +138,19 @@ def _has_booleans(axis: Axis) -> bool:
 
 def choose(policy: PosteriorPolicy, points: Tensor) -> Choice:
     """The choice at `n x d` features, of a single study or of each in a batch."""
-    choices = [_choose_at_once(policy, block) for block in policy._blocks(points)]
+    choices = [policy._choose_at_once(block) for block in policy._blocks(points)]
     return Choice(*(torch.cat(parts, -1) for parts in zip(*choices, strict=True)))
 
 
-def _choose_at_once(policy: PosteriorPolicy, points: Tensor) -> Choice:
-    model = policy._model
-    confidence = policy._confidence
-    nearest, matches = policy.space.locate(points)
-    mean, second = model.predict(points)
-    arm = policy._best(points, mean)
-    feasible = policy._feasible_at(points)
-    pcs = chance_right(mean, second.nan_to_num(), arm, feasible, confidence.delta)
-    pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
-    if matches.any():
-        pcs = confidence.each[..., nearest].where(matches, pcs)
-    return Choice(arm, model.sign * mean.gather(-2, arm[..., None, :])[..., 0, :], pcs)
+def predicted(model: Predictor, blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+    """Means in the user's sign, and variances, at some blocks of features; both `K x n`."""
+    means = []
+    variances = []
+    for block in blocks:
+        mean, second = model.predict(block)
+        means.append(model.sign * mean)
+        variances.append(second.diagonal().T.clone() if second.ndim == 3 else second)
+    return torch.cat(means, -1), torch.cat(variances, -1)
 
 
 def pcs_population(policy: PosteriorPolicy) -> Tensor:

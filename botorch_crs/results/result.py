@@ -1,23 +1,26 @@
 """A selection, with how sure it is."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import pandas as pd
+import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_flag
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
+from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.paired import PairedBelief
-from botorch_crs.beliefs.pcs import Confidence
 from botorch_crs.models import GridModel
 from botorch_crs.models.noise.covariance import variance_cut
-from botorch_crs.models.predictor import Predictor
 from botorch_crs.observations.log import Event
+from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.results.diagnosis import Diagnosis
+from botorch_crs.results.findings import Findings
+from botorch_crs.results.outcome_columns import of_chosen, outcome_columns, sample_means, top_labels
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
 from botorch_crs.results.simulator import Simulator, attempt, check_simulator
 from botorch_crs.results.validation import validate
@@ -45,6 +48,8 @@ class Record(NamedTuple):
         failed: How many of the `unit` failed.
         set_aside: The indices of the pairs that always failed.
         initial_left: How many samples the initial design still lacks.
+        outcomes: The names of all that are stored.
+        failed_outcomes: How often each has failed while others did not.
     """
 
     finished: Sequence[Event] = ()
@@ -53,19 +58,22 @@ class Record(NamedTuple):
     set_aside: Collection[tuple[int, int]] = ()
     stop_reason: str | None = None
     initial_left: int = 0
+    outcomes: Sequence[str] = ()
+    failed_outcomes: Mapping[str, int] = {}
 
 
 class Result(Selection):
     """The best arm for each context, as of one moment. Later samples do not change it.
 
     Every probability is a posterior one: it holds as far as the model does. An arm that ties with
-    the best, or is less than `delta` behind, is right.
+    the best, or is less than `delta` behind, is right; `Goal` says what is right under constraints.
 
     Attributes:
-        best: The chosen arms' labels, C of them.
-        best_index: Their indices, `C`.
-        mean, variance: The posterior of the means, `K x C`, in the user's units and sign. Entries
-            of infeasible pairs mean nothing.
+        goal: The question that it answers.
+        best: The chosen arms' labels, C of them. None where no arm meets the goal's constraints.
+        best_index: Their indices, `C`; −1 for none.
+        mean, variance: The posterior of the objective's means, `K x C`, in the user's units and
+            sign. Entries of infeasible pairs mean nothing.
         counts: The observations in the space, `K x C` integers.
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
             their confidence too. `policy.rules()` is a small tree to read.
@@ -77,30 +85,53 @@ class Result(Selection):
 
     policy: PosteriorPolicy
 
-    def __init__(self, model: Predictor, confidence: Confidence, record: Record) -> None:
+    def __init__(self, findings: Findings, record: Record) -> None:
+        confidence = findings.confidence
         belief = confidence.belief
         space = confidence.space
+        goal = findings.question.goal
         super().__init__(
             space,
             confidence.best,
-            mean=model.sign * belief.mean,
-            counts=model.count.long(),
-            policy=PosteriorPolicy(model, confidence),
-            maximize=model.maximize,
+            mean=goal.sign * belief.mean,
+            counts=torch.stack([model.count for model in findings.models.values()]).amax(0).long(),
+            policy=findings.policy,
+            maximize=goal.sign > 0,
         )
+        self.goal = goal
         self.variance = belief.variance.clone()
         self.stop_reason = record.stop_reason
         pairs = sorted(record.set_aside)
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
         self._unserved = len({context for arm, context in pairs if space.feasible[arm, context]})
-        self._failed = record.failed
-        self._unit = record.unit
-        self._initial_left = record.initial_left
+        self._record = record._replace(finished=tuple(record.finished))
+        self._findings = findings
         self._confidence = confidence
-        self._outside = model.samples_outside
-        self._diagnosis = (
-            Diagnosis(model, record.finished) if isinstance(model, GridModel) else None
-        )
+        self._outside = max(model.samples_outside for model in findings.models.values())
+        self._diagnoses = [
+            Diagnosis(model, name, self._record.finished)
+            for name, model in findings.models.items()
+            if isinstance(model, GridModel)
+        ]
+
+    @property
+    def top(self) -> list[list[Label]]:
+        """Per context, the goal's `top` arms, best first; fewer where fewer qualify."""
+        return top_labels(self.space, self._confidence.top)
+
+    @cached_property
+    def means(self) -> dict[str, Tensor]:
+        """The posterior means of each outcome that the goal names or knows, `K x C`."""
+        findings = self._findings
+        means = {name: x.expand(self.space.shape) for name, x in findings.question.known.items()}
+        means |= {name: x.sign * findings.beliefs[name].mean for name, x in findings.models.items()}
+        return {name: means[name].clone() for name in findings.question.names}
+
+    @cached_property
+    def variances(self) -> dict[str, Tensor]:
+        """The posterior variances of those `means`."""
+        known = {name: torch.zeros_like(mean) for name, mean in self.means.items()}
+        return known | {name: x.variance.clone() for name, x in self._findings.beliefs.items()}
 
     @property
     def pcs(self) -> Tensor:
@@ -139,10 +170,11 @@ class Result(Selection):
     @cached_property
     def contenders(self) -> list[list[Label]]:
         """Per context: the chosen arm, then those with at least a 1% chance of beating it by more
-        than `delta`, likeliest first."""
+        than `delta`, likeliest first. For other goals: the selected arms, then those with such a
+        chance that the selection is wrong and that they belong in it."""
         chances, order = self._confidence.threats.sort(dim=0, descending=True, stable=True)
-        rows = zip(self.best, order.T.tolist(), (chances >= 0.01).sum(0).tolist(), strict=True)
-        return [[best, *(self.space.arms[k] for k in arms[:size])] for best, arms, size in rows]
+        rows = zip(self.top, order.T.tolist(), (chances >= 0.01).sum(0).tolist(), strict=True)
+        return [[*top, *(self.space.arms[k] for k in arms[:size])] for top, arms, size in rows]
 
     @property
     def suspect_trials(self) -> list[int]:
@@ -151,11 +183,17 @@ class Result(Selection):
         `study.discard` takes them. Until then they count in their own pairs, and unless three or
         more pairs have had such an event among ordinary values, nowhere else.
         """
-        return list(self._diagnosis.suspects) if self._diagnosis else []
+        return sorted({number for diagnosis in self._diagnoses for number in diagnosis.suspects})
 
     def to_frame(self) -> pd.DataFrame:
         """A row per context: its arm and mean, the runner-up and how far behind it is, the samples
-        taken, and the PCS."""
+        taken, and the PCS.
+
+        Each named outcome has a column for the chosen arm: its posterior mean, or if the goal does
+        not name it, the mean of that pair's samples. With constraints, `p_met` is the chance that
+        the selection meets them, and the runner-up is the next arm that does, or else the one that
+        comes closest. With a `top`, that column lists the arms, and the runner-up is the next.
+        """
         return super().to_frame()
 
     def validate(
@@ -185,6 +223,11 @@ class Result(Selection):
             better. If that is about 0, contexts do not matter (Remark 2 of Shen, Hong and Zhang,
             2017). An arm that is not feasible everywhere has NaN. One that is itself called
             "policy" or "gain" gets the prefix `arm_`.
+
+            With constraints, those columns are the objective's, and each other outcome has three
+            more. Contexts without an arm are left out, and an arm that is believed to miss a
+            constraint anywhere has NaN. The table pools all contexts, so a warning names any in
+            which the policy clearly misses a limit that is a number. Of a `top`, the first is run.
         """
         vectorized = as_flag("vectorized", vectorized)
         check_simulator(simulate, vectorized)
@@ -195,47 +238,72 @@ class Result(Selection):
 
         return validate(
             self.policy,
+            self._findings.question,
             outcomes_of,
             as_size("samples", samples, 10, 10**7),
-            maximize=self._maximize,
             alpha=as_bounded("alpha", alpha, 0, 1),
             seed=read_seed(seed),
             in_blocks=vectorized,
         )
 
     def _columns(self) -> dict[str, pd.Series | Tensor]:
-        return {**super()._columns(), "pcs": self.pcs}
+        columns = super()._columns()
+        first = {name: columns.pop(name) for name in ("arm", "mean")}
+        return first | outcome_columns(self._outcomes_of_chosen) | columns | {"pcs": self.pcs}
+
+    @cached_property
+    def _outcomes_of_chosen(self) -> dict[str, Tensor]:
+        tracked = [name for name in self._record.outcomes if name not in self.means]
+        found = {name: of_chosen(mean, self._confidence.top) for name, mean in self.means.items()}
+        if tracked:
+            found |= sample_means(self._record.finished, tracked, self.best_index)
+        if self.goal.target == UNNAMED:  # The column `mean` has it.
+            del found[UNNAMED]
+        return found
+
+    def _shown(self) -> pd.DataFrame:
+        table = super()._shown()
+        return table if self.goal.target == UNNAMED else table.drop(columns="mean")
 
     def _headline(self) -> str:
         reason = f" ({_REASONS[self.stop_reason]})" if self.stop_reason else ""
         outside = f", and {self._outside:,} outside the space" if self._outside else ""
         has_population = self.space.population and not math.isnan(self.pcs_population)
         population = f", population {self.pcs_population:.3f}" if has_population else ""
-        warnings = self._diagnosis.note if self._diagnosis else ""
+        warnings = "".join(diagnosis.note for diagnosis in self._diagnoses)
+        is_plain = self.goal.is_plain and self.goal.objective is None
+        question = "" if is_plain else f" Goal: {self.goal.in_words()}."
         return (
-            f"Result of {int(self.counts.sum()):,} samples{outside}{reason}. Posterior PCS: mean "
-            f"{self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint {self.pcs_joint:.3f}"
-            f"{population}.{self._initial_note()}{self._pairing_note()}{self._failure_note()}"
-            f"{warnings}"
+            f"Result of {int(self.counts.sum()):,} samples{outside}{reason}.{question} Posterior "
+            f"PCS: mean {self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint "
+            f"{self.pcs_joint:.3f}{population}.{self._selection_note()}{self._initial_note()}"
+            f"{self._pairing_note()}{self._failure_note()}{warnings}"
         )
 
+    def _selection_note(self) -> str:
+        return ""
+
+    def _compared_belief(self) -> Belief | None:
+        """The one whose differences decide. Only those gain from pairing."""
+        return self._confidence.belief
+
     def _initial_note(self) -> str:
-        if not self._initial_left:
+        if not self._record.initial_left:
             return ""
         return (
-            f" The initial design still lacks {self._initial_left:,} sample(s), so neither the "
-            "selection nor its PCS can be trusted yet."
+            f" The initial design still lacks {self._record.initial_left:,} sample(s), so neither "
+            "the selection nor its PCS can be trusted yet."
         )
 
     def _pairing_note(self) -> str:
         """The median cut, over the contexts in which the two leading arms have been replicated."""
-        belief = self._confidence.belief
-        best = self.best_index
+        belief = self._compared_belief()
+        best = self.best_index.clamp_min(0)
         if not isinstance(belief, PairedBelief):
             return ""
         known = (self.counts > 1) | (self._outside >= _ENOUGH_OUTSIDE * len(self.counts))
         rivals = self.space.feasible.scatter(0, best[None], False) & known
-        sampled = rivals.any(0) & known.gather(0, best[None])[0]
+        sampled = rivals.any(0) & known.gather(0, best[None])[0] & (self.best_index >= 0)
         if not sampled.any():
             return " There are too few samples to tell whether pairing helps."
         cuts = variance_cut(belief.noise_covariance, best, best_arms(belief.mean, rivals))
@@ -254,7 +322,10 @@ class Result(Selection):
         return note if cut >= _LEAST_GOOD_CUT else f"{note} If you expected more, {advice}"
 
     def _failure_note(self) -> str:
-        note = f" {self._failed:,} {self._unit}(s) failed." if self._failed else ""
+        record = self._record
+        note = f" {record.failed:,} {record.unit}(s) failed." if record.failed else ""
+        for name, count in record.failed_outcomes.items():
+            note += f" {name!r} alone failed {count:,} time(s)."
         if self.set_aside:
             pairs = brief_texts([(arm, plain(context)) for arm, context in self.set_aside])
             note += f" {len(self.set_aside):,} pair(s) always failed and were set aside: {pairs}."

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import import_extra
 from botorch_crs._utils.normal import TINY
+from botorch_crs.goals.judging import NO_ARM
 from botorch_crs.space.columns import DATE, DURATION, LEVELS, ORDERED, TIME, ZONED_DATE, Column
 from botorch_crs.space.labels import Label, cells_of, plain
 from botorch_crs.space.members import WeightedMembers
@@ -52,7 +53,7 @@ class Branch(NamedTuple):
 
 
 Tree = int | Branch
-"""A leaf is an arm's index."""
+"""A leaf is an arm's index, or K for no arm."""
 
 
 class _FittedTree(Protocol):
@@ -67,7 +68,8 @@ class _FittedTree(Protocol):
 class TreePolicy(Policy):
     """If-then rules in the contexts' own columns. It is called as a policy is, and prints as text.
 
-    Where a rule's arm is infeasible, the full policy chooses.
+    Where a rule's arm is infeasible, or its posterior means miss a constraint, the full policy
+    chooses.
 
     Attributes:
         expected_loss: How far its arm's posterior mean is behind that of the full policy's arm, on
@@ -77,32 +79,43 @@ class TreePolicy(Policy):
     def __init__(
         self, full: Policy, members: WeightedMembers, merit: Tensor, max_depth: int
     ) -> None:
-        """`merit` is the `K x n` posterior means at the members, of which larger is better."""
+        """`merit` is the posterior mean of each of the full policy's choices at the n members."""
         super().__init__(full.space)
         self._full = full
         self._members = members
         self._columns = _shown_columns(full.space)
-        best = merit.gather(0, full.indices(Features(members.points))[None])
+        self._has_constraints = len(merit) > len(full.space.arms)
+        best = merit.gather(0, full.indices(Features(members.points))[None] % len(merit))
         loss = (best - merit).clamp_min(0)
-        feasible = self._feasible_at(members.points)
-        # A rule should rather name any feasible arm than one that is not.
-        loss = loss.where(feasible, loss[feasible].max() + TINY)
+        allowed = full.allowed_at(members.points)
+        # A rule should rather name any feasible arm than one that is not. A reader cannot tell
+        # where an arm misses a constraint, so there one member outweighs the others' whole loss.
+        penalty = loss[allowed].max() + TINY
+        if self._has_constraints:
+            penalty = len(members.points) * penalty.where(penalty > TINY, 1.0)
+        loss = loss.where(allowed, penalty)
         self._points = members.points.cpu().numpy()
         self._weights = members.weights.cpu().numpy()
         self._loss = loss.T.cpu().numpy()
         self._tree = min(self._candidates(max_depth), key=self._cost)
-        chosen = self._choose(members.points)[None]
+        chosen = self._choose(members.points)[None] % len(merit)
         self.expected_loss = ((best - merit.gather(0, chosen))[0] @ members.weights).item()
         self._overruled = bool((chosen[0].cpu().numpy() != _arms(self._tree, self._points)).any())
 
     def __repr__(self) -> str:
-        note = " Where its arm is infeasible, the full policy chooses." if self._overruled else ""
+        fault = (
+            "a rule is wrong about the constraints"
+            if self._has_constraints
+            else "its arm is infeasible"
+        )
+        note = f" Where {fault}, the full policy chooses." if self._overruled else ""
         footer = f"Expected loss against the full policy: {self.expected_loss:.3g}.{note}"
         return "\n".join([*self._lines(self._tree), footer])
 
     def _choose(self, points: Tensor) -> Tensor:
         arms = torch.as_tensor(_arms(self._tree, points.cpu().numpy()), device=points.device)
-        refused = ~self._feasible_at(points).gather(0, arms[None])[0]
+        refused = ~self._full.allowed_at(points).gather(0, arms[None])[0]
+        arms = arms.masked_fill(arms == len(self.space.arms), NO_ARM)
         if refused.any():
             arms[refused] = self._full.indices(Features(points[refused]))
         return arms
@@ -175,7 +188,7 @@ class TreePolicy(Policy):
 
     @cached_property
     def _arm_texts(self) -> list[str]:
-        return label_texts(self.space.arms, quoted=True)
+        return [*label_texts(self.space.arms, quoted=True), "no arm"]
 
     def _lines(self, tree: Tree, indent: str = "") -> list[str]:
         if isinstance(tree, int):

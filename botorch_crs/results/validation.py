@@ -1,7 +1,8 @@
 """Checking a policy by simulation, with intervals that rest on no prior."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,23 +13,45 @@ from botorch_crs._utils.checks import as_floats, brief, warn
 from botorch_crs._utils.frames import free_name
 from botorch_crs._utils.limits import MEMORY_LIMIT, check_bytes
 from botorch_crs._utils.seeds import Purpose, derive
-from botorch_crs.space.labels import Label
-from botorch_crs.space.members import members_of
+from botorch_crs.goals.judging import NO_ARM
+from botorch_crs.goals.question import Question
+from botorch_crs.observations.named_input import outcomes_in
+from botorch_crs.observations.outcomes import UNNAMED
+from botorch_crs.space.labels import Label, plain
+from botorch_crs.space.members import WeightedMembers, members_of
 from botorch_crs.space.queries import Features
 from botorch_crs.space.selection import Policy
+from botorch_crs.space.texts import brief_texts
 
 Floats = NDArray[np.float64]
+OutcomesOf = Callable[[Label, Label, int, int], object]
+"""From an arm, a context, a size and a seed to what the simulator returns for that size."""
 
+_OUTPUT = "simulate's value"
+_LEAST_DRAWS = 10  # Of one context, for an interval of its own.
+_OWN_COLUMNS = ("value", "low", "high")
 _OWN_ROWS = ("policy", "gain")
 _WORKING_ROWS = 8  # The draws, and the temporaries of an interval.
 
 
+class _Runs(NamedTuple):
+    """The outcomes of n drawn contexts.
+
+    Attributes:
+        members: Which of the policy's members each context is, `n`.
+        tables: By outcome: a row for the policy, and then one for each single arm.
+    """
+
+    members: NDArray[np.int64]
+    tables: dict[str, Floats]
+
+
 def validate(
     policy: Policy,
-    outcomes_of: Callable[[Label, Label, int, int], object],
+    question: Question,
+    outcomes_of: OutcomesOf,
     samples: int,
     *,
-    maximize: bool,
     alpha: float,
     seed: int,
     in_blocks: bool,
@@ -36,56 +59,137 @@ def validate(
     """`Result.validate`.
 
     Args:
-        outcomes_of: `(arm, context, size, seed)` to `size` outcomes.
         in_blocks: Whether the draws of one context are simulated in one call.
     """
     space = policy.space
+    goal = question.goal
     key = derive(seed, Purpose.VALIDATION)
     members = members_of(space)
-    weights = members.weights.cpu().numpy()
-    chosen = policy.indices(Features(members.points)).tolist()
-    feasible = space.feasible_at(members.points).cpu().numpy()
+    chosen = policy.indices(Features(members.points)).cpu().numpy()
+    weights = _weights_with_an_arm(members, chosen)
+    allowed = policy.allowed_at(members.points)[: len(space.arms)].cpu().numpy()
     # An arm that is infeasible for some members is no alternative to the policy.
-    singles = np.flatnonzero(feasible[:, weights > 0].all(axis=1)).tolist()
-    _check_size(samples, len(singles))
+    singles = np.flatnonzero(allowed[:, weights > 0].all(axis=1)).tolist()
+    _check_size(samples, len(singles), len(goal.outcomes))
 
     drawn = np.random.default_rng(key).choice(len(weights), samples, p=weights)
-    calls = (
-        zip(*np.unique(drawn, return_counts=True), strict=True)
-        if in_blocks
-        else ((x, 1) for x in drawn)
+    calls = [(member, 1) for member in drawn]
+    if in_blocks:
+        calls = list(zip(*np.unique(drawn, return_counts=True), strict=True))
+    runs = _run(_Simulation(question, members, outcomes_of), calls, chosen, singles, key)
+    _warn_of_misses(question, members, runs, alpha)
+
+    columns: dict[Hashable, Floats] = {}
+    for name, table in runs.tables.items():
+        if name in goal.simulated and table.min() == table.max():
+            which = "outcome" if name == UNNAMED else repr(name)
+            warn(
+                f"Every {which} was {table[0, 0]:g}. If others are rare, the intervals may miss "
+                "them."
+            )
+        ends = _ends(table)
+        rows = np.full((len(space.arms) + 2, 3), np.nan)
+        for row, values in zip([0, *(1 + arm for arm in singles)], table, strict=True):
+            rows[row] = values.mean(), *mean_interval(values, alpha / 2, ends)
+        if singles and name == goal.target:
+            # A lead may be as large as the range, unless the policy is that arm throughout.
+            spans = [np.ptp(ends) * (chosen != arm)[weights > 0].any() for arm in singles]
+            leads = np.subtract(table[0], table[1:], out=table[1:])  # There is room for one table.
+            leads *= goal.sign
+            rows[-1] = _gain(leads, spans, alpha)
+        titles = _OWN_COLUMNS if name == goal.target else (name, f"{name}_low", f"{name}_high")
+        for title, cells in zip(titles, rows.T, strict=True):
+            columns[free_name(title, "outcome", columns)] = cells
+    return pd.DataFrame(
+        columns, pd.Index(_row_labels(space.arms), dtype=object, tupleize_cols=False)
     )
-    table = np.empty((1 + len(singles), samples))  # The policy's outcomes, then the single arms'.
-    row_of_arm = {arm: row for row, arm in enumerate(singles, 1)}
+
+
+class _Simulation:
+    """Gives every outcome of a goal at a member, whether it is simulated or known."""
+
+    def __init__(
+        self, question: Question, members: WeightedMembers, outcomes_of: OutcomesOf
+    ) -> None:
+        self.goal = question.goal
+        self._members = members
+        self._outcomes_of = outcomes_of
+        known = question.known_at(question.space.locate(members.points)[0])
+        self._known = {name: table.cpu().numpy() for name, table in known.items()}
+
+    def __call__(self, arm: int, member: int, size: int, seed: int) -> dict[str, Floats]:
+        label = self._members.space.arm_at(arm)
+        context = self._members.context(member)
+        output = self._outcomes_of(label, context, size, seed)
+        parts = outcomes_in(_OUTPUT, output, self.goal.simulated)
+        simulated = {name: _read(parts[name], size, label, context) for name in self.goal.simulated}
+        return {name: table[arm, member] for name, table in self._known.items()} | simulated
+
+
+def _run(
+    simulate: _Simulation,
+    calls: Sequence[tuple[int, int]],
+    chosen: NDArray[np.int64],
+    singles: list[int],
+    key: int,
+) -> _Runs:
+    """Each call is a member and how often it was drawn. In it, all arms get one seed."""
+    members = np.repeat([member for member, _ in calls], [size for _, size in calls])
+    tables = {name: np.empty((1 + len(singles), len(members))) for name in simulate.goal.outcomes}
     filled = 0
     for number, (member, size) in enumerate(calls):
-        block = table[:, filled : filled + size]
+        arms = [int(chosen[member]), *singles]
+        seed = derive(key, number)
+        found = {arm: simulate(arm, member, int(size), seed) for arm in dict.fromkeys(arms)}
+        for name, table in tables.items():
+            for row, arm in enumerate(arms):
+                table[row, filled : filled + size] = found[arm][name]
         filled += size
-        for arm in dict.fromkeys([chosen[member], *singles]):
-            label = space.arm_at(arm)
-            context = members.context(member)
-            output = outcomes_of(label, context, int(size), derive(key, number))
-            outcomes = _read(output, size, label, context)
-            if arm == chosen[member]:
-                block[0] = outcomes
-            if arm in row_of_arm:
-                block[row_of_arm[arm]] = outcomes
-    is_binary = all(np.isin(values, (0, 1)).all() for values in table)
-    ends = (0.0, 1.0) if is_binary else (table.min(), table.max())
-    if table.min() == table.max():
-        warn(f"Every outcome was {table[0, 0]:g}. If others are rare, the intervals may miss them.")
+    return _Runs(members, tables)
 
-    rows = np.full((len(space.arms) + 2, 3), np.nan)
-    for row, values in zip([0, *(1 + arm for arm in singles)], table, strict=True):
-        rows[row] = values.mean(), *mean_interval(values, alpha / 2, ends)
-    if singles:
-        # A lead may be as large as the outcomes' range, unless the policy is that arm throughout.
-        spans = [np.ptp(ends) * (np.array(chosen) != arm)[weights > 0].any() for arm in singles]
-        leads = np.subtract(table[0], table[1:], out=table[1:])  # There is room for one table.
-        leads *= 1 if maximize else -1
-        rows[-1] = _gain(leads, spans, alpha)
-    index = pd.Index(_row_labels(space.arms), dtype=object, tupleize_cols=False)
-    return pd.DataFrame(rows, index, ["value", "low", "high"])
+
+def _weights_with_an_arm(members: WeightedMembers, chosen: NDArray[np.int64]) -> Floats:
+    weights = members.weights.cpu().numpy()
+    if (chosen != NO_ARM).all():
+        return weights
+    weights = weights * (chosen != NO_ARM)
+    if not weights.any():
+        raise ValueError(
+            "No arm meets the constraints in any context, so the policy has nothing to run; "
+            "validate the result of a looser goal."
+        )
+    return weights / weights.sum()
+
+
+def _ends(table: Floats) -> tuple[float, float]:
+    is_binary = all(np.isin(values, (0, 1)).all() for values in table)
+    return (0.0, 1.0) if is_binary else (table.min(), table.max())
+
+
+def _warn_of_misses(
+    question: Question, members: WeightedMembers, runs: _Runs, alpha: float
+) -> None:
+    """Each context that was drawn often enough is tested by itself, and all share the risk."""
+    goal = question.goal
+    drawn, counts = np.unique(runs.members, return_counts=True)
+    tested = drawn[counts >= _LEAST_DRAWS]
+    for text, limit in zip(goal.constraints, goal.limits, strict=True):
+        if limit.factor or not len(tested):
+            continue
+        signed = limit.sign * runs.tables[limit.outcome][0]
+        low, high = sorted(limit.sign * end for end in _ends(runs.tables[limit.outcome]))
+        tail = alpha / len(tested) / len(goal.limits)
+        tolerated = limit.sign * limit.offset - goal.delta_of(limit.outcome)
+        missing = [
+            plain(members.context(member))
+            for member in tested
+            if mean_interval(signed[runs.members == member], tail, (low, high))[1] < tolerated
+        ]
+        if missing:
+            warn(
+                f"The policy misses {text!r} in {len(missing):,} context(s): "
+                f"{brief_texts(missing)}. Give the study more samples."
+            )
 
 
 def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tuple[float, float]:
@@ -117,8 +221,8 @@ def mean_interval(values: Floats, tail: float, ends: tuple[float, float]) -> tup
     return values.mean() - low * error, values.mean() - high * error
 
 
-def _check_size(samples: int, arms: int) -> None:
-    bytes_per_sample = 8 * (1 + arms + _WORKING_ROWS)
+def _check_size(samples: int, arms: int, outcomes: int) -> None:
+    bytes_per_sample = 8 * (outcomes * (1 + arms) + _WORKING_ROWS)
     check_bytes(
         samples * bytes_per_sample,
         f"samples={samples:,} is too large for {arms:,} arms",
@@ -152,7 +256,7 @@ def _gain(leads: Floats, spans: list[float], alpha: float) -> tuple[float, ...]:
 
 
 def _read(output: object, size: int, arm: Label, context: Label) -> Floats:
-    values = as_floats("simulate's value", output).ravel()
+    values = as_floats(_OUTPUT, output).ravel()
     if len(values) != size or not np.isfinite(values).all():
         raise ValueError(
             f"simulate gave {brief(output)} for arm {brief(arm)} in context "

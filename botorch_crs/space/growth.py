@@ -45,9 +45,9 @@ def grown(
     total = layout.weight_total or len(old_contexts)
     weights = labels.at_filled_rows(weights, contexts)
     old = space.weights.cpu().numpy() * total
-    weights = _joined("weights", weights, old, old.mean(), (all_contexts,), may_change=True)
+    weights = joined_table("weights", weights, old, old.mean(), (all_contexts,), may_change=True)
     is_default = feasible is None
-    feasible = _joined("feasible", feasible, space.feasible.cpu().numpy(), True, axes)
+    feasible = joined_table("feasible", feasible, space.feasible.cpu().numpy(), True, axes)
     if is_default and layout.eligibility and columns:
         points = columns.read("contexts", table_of(all_contexts)).features[len(old_contexts) :]
         eligible = layout.eligibility.at(columns, points)
@@ -83,7 +83,9 @@ def grown_noise(before: Space, space: Space, old: KnownNoise, given: object) -> 
     if old is None or given is None:
         remedy = "learns its noise; leave it out" if old is None else "has a table of them; give it"
         raise ValueError(f"noise_variance={brief(given)} does not fit: this study {remedy}.")
-    joined = _joined("noise_variance", given, np.broadcast_to(old, before.shape), None, space.axes)
+    joined = joined_table(
+        "noise_variance", given, np.broadcast_to(old, before.shape), None, space.axes
+    )
     return space.read_grid("noise_variance", joined).tolist()
 
 
@@ -111,7 +113,7 @@ def _extended(axis: Axis, columns: Columns | None, given: object) -> tuple[Axis,
     return axis.extended(list(map(axis.item_like, rows, names))), columns
 
 
-def _joined(
+def joined_table(
     name: str,
     given: Any,
     old: np.ndarray,

@@ -419,7 +419,7 @@ class Space:
 
         self.features = torch.tensor(points, device=device)
         self._rounding = torch.tensor(rounding(points), device=device)
-        given = self._read_weights(weights)
+        given = self.read_weights(weights)
         total = given.sum()
         self.layout = layout._replace(weight_total=layout.weight_total or float(total))
         # Weights that are normalised already keep their bits, so a stored space is the same space.
@@ -435,7 +435,9 @@ class Space:
                 self._read_arm_features(arm_features), device=device
             )
 
-    def _read_weights(self, weights: object) -> NDArray[np.float64]:
+    @internal
+    def read_weights(self, weights: object) -> NDArray[np.float64]:
+        """The argument `weights`, `C`, before it is normalised."""
         size = len(self.contexts)
         weights = aligned("weights", weights, self.context_axis)
         array = np.ones(size) if weights is None else as_floats("weights", weights)

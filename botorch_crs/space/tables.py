@@ -30,7 +30,7 @@ def context_table(
 def with_arm_columns(table: pd.DataFrame, arms: Axis, rows: Sequence[int]) -> pd.DataFrame:
     """Follow the column `arm` by those of a table of arms. A name that is taken gets `arm_`."""
     if arms.columns is not None:
-        columns = table_of(arms).take(list(rows)).items()
+        columns = table_of(arms).reindex(list(rows)).items()  # Row −1, no arm, is blank.
         for place, (name, cells) in enumerate(columns, list(table).index("arm") + 1):
             if name in table:
                 name = free_name(name, "arm", [*table, *arms.columns])

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import brief
-from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Log
-from botorch_crs.results.policy import PosteriorPolicy, choose, pcs_population
-from botorch_crs.space.growth import grown
+from botorch_crs.results.policy import choose, pcs_population
+from botorch_crs.space.growth import KnownNoise, grown
 from botorch_crs.space.members import member_features, population_of
 from botorch_crs.space.space import Space
 from botorch_crs.study.loop import Loop
+from botorch_crs.study.options import each_noise
 from botorch_crs.study.outside import Outside, ruled_out_trials
 from botorch_crs.study.stages import Growth
 from botorch_crs.study.state import State
@@ -26,8 +26,9 @@ _MOST_CONTEXTS = 192
 _SAME_PLACE = 1e-3  # In ranges of a column. It is more than any rounding that a space allows.
 
 
-def check_reach(model: GridModel) -> None:
+def check_reach(loop: Loop) -> None:
     """Refuse to sample for a population that the model can say nothing of."""
+    model = loop.model
     space = model.space
     who = 'pcs_measure="population"'
     members = member_features(space, population_of(space, who))
@@ -36,6 +37,15 @@ def check_reach(model: GridModel) -> None:
             f"{who} needs a model that predicts between contexts, and "
             f'{brief(type(model).__name__)} does not; use model="gp" or "shared".'
         )
+    question = loop.question
+    if question.goal.weights is not None:
+        raise ValueError(f"{who} weighs the contexts itself; give a goal without `weights`.")
+    for name, table in question.known.items():
+        if table.shape[-1] > 1 and model.has_kernel:
+            raise ValueError(
+                f"{who} adds contexts, and the goal knows {name!r} only in those of the space; "
+                "give it per arm, or have the simulator return it."
+            )
 
 
 def cover_population(state: State, since: int) -> None:
@@ -65,9 +75,9 @@ def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> Growth | Non
     context, so that they do not crowd. Each context then weighs what the members nearest to it do.
     """
     space = loop.space
-    model, confidence = loop.confidence()
-    policy = PosteriorPolicy(model, confidence)
-    if 1 - pcs_population(policy) < _LEAST_EXCESS * (1 - confidence.mean):
+    findings = loop.findings()
+    policy = findings.policy
+    if 1 - pcs_population(policy) < _LEAST_EXCESS * (1 - findings.confidence.mean):
         return None
     population = population_of(space, "pcs_measure")
     members = member_features(space, population)
@@ -77,7 +87,7 @@ def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> Growth | Non
     risk = weights[part] * (1 - choose(policy, offered).pcs) * ~space.locate(offered)[1]
     feasible = space.feasible_at(offered)
     risk *= ~_has_ruled_out_trial(space, offered, outside, log)
-    size = min(_room_for_contexts(model), math.ceil(_ADDED_SHARE * len(space.contexts)))
+    size = min(_room_for_contexts(loop.model), math.ceil(_ADDED_SHARE * len(space.contexts)))
     taken = _far_apart(space, offered, risk, size)
     if not taken:
         return None
@@ -86,13 +96,16 @@ def _with_unsure_members(loop: Loop, outside: Outside, log: Log) -> Growth | Non
     nearest = space.columns.distances(members, contexts, space.features).argmin(-1)
     shares = weights.new_zeros(len(contexts)).index_add_(0, nearest, weights / weights.sum())
     table = population.table.iloc[part].iloc[taken].set_axis(space.feature_names, axis=1)
-    noise = loop.known_noise
-    if isinstance(noise, list):
-        alike = space.locate(offered[taken])[0].tolist()
-        noise = [row + [row[context] for context in alike] for row in noise]
+    alike = space.locate(offered[taken])[0].tolist()
+
+    def with_nearest(_: str, noise: KnownNoise) -> KnownNoise:
+        if not isinstance(noise, list):
+            return noise
+        return [row + [row[context] for context in alike] for row in noise]
+
     weights = shares * (space.layout.weight_total or 1.0)
     larger = grown(space, contexts=table, weights=weights, feasible=feasible[:, taken])
-    return Growth(larger, noise)
+    return Growth(larger, each_noise(loop.known_noise, with_nearest), loop.goal_by_position)
 
 
 def _has_ruled_out_trial(space: Space, points: Tensor, outside: Outside, log: Log) -> Tensor:

@@ -2,8 +2,10 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 
-from botorch_crs.observations.log import ADDED, FAILED, Log
+from botorch_crs.observations.log import ADDED, FAILED, Event, Log
+from botorch_crs.observations.outcomes import UNNAMED, NamedValues
 from botorch_crs.space import Space
 
 FEWEST_FAILURES = 3
@@ -20,6 +22,9 @@ class Failures:
     cell, which says nothing of the simulator, so it counts in `total` alone. The replications of a
     trial may fail together, so in a verdict a trial counts once, whatever its size.
 
+    Args:
+        needed: The outcomes of the goal. Here a replication has failed if any of those has.
+
     Attributes:
         counts: The failed replications of the study's own trials, by `(arm_index, context_index)`.
         failed_trials, good_trials: The trials that gave no value, and the others, by pair; outside
@@ -29,7 +34,8 @@ class Failures:
         set_aside: The pairs that never succeeded, and failed too often for that to be chance.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, needed: Sequence[str] = (UNNAMED,)) -> None:
+        self._needed = needed
         self.counts: Counter[tuple[int, int]] = Counter()
         self.failed_trials: Counter[tuple[int, int]] = Counter()
         self.good_trials: Counter[tuple[int, int]] = Counter()
@@ -49,7 +55,7 @@ class Failures:
 
     def follow(self, log: Log) -> None:
         """Take note of the trials that have finished since the last call."""
-        events = log.finished[self._seen :]
+        events = map(self.as_needed, log.finished[self._seen :])
         self._seen = len(log.finished)
         self.total = log.failed
         suspects_changed = False
@@ -83,6 +89,13 @@ class Failures:
             if suspects_changed or limit != self._limit:
                 self._limit = limit
                 self.set_aside = frozenset(p for p, n in self._suspects.items() if n >= limit)
+
+    def as_needed(self, trial: Event) -> Event:
+        """The trial, with NaN for each replication in which a needed outcome has failed."""
+        if not isinstance(trial.values, NamedValues):
+            return trial
+        needed = (trial.values.by_name.get(name, trial.values) for name in self._needed)
+        return trial._replace(values=tuple(map(sum, zip(*needed, strict=True))))
 
     @property
     def simulator_is_down(self) -> bool:

@@ -28,12 +28,12 @@ class Ledger:
         log: The same object for the ledger's whole life.
     """
 
-    def __init__(self, space: Space, seed: int, *, paired: bool) -> None:
+    def __init__(self, space: Space, needed: Sequence[str], seed: int, *, paired: bool) -> None:
         self.log = Log()
         self._trial_key = derive(seed, Purpose.TRIALS)
         self._new_streams = PairedStreamIndex if paired else StreamIndex
         self._outside = Outside(space)
-        self.reindex(space)
+        self.reindex(space, needed)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """Events never change, so a copy shares them. It finds the known samples anew."""
@@ -59,12 +59,13 @@ class Ledger:
     @property
     def failures(self) -> Failures:
         """What the failed trials say. Until there is one, it is empty."""
-        if self.log.failed:
+        if self.log.has_failures:
             self._failures.follow(self.log)
         return self._failures
 
-    def reindex(self, space: Space) -> None:
-        """Derive everything from the events alone, for the space as it is now."""
+    def reindex(self, space: Space, needed: Sequence[str]) -> None:
+        """Derive everything from the events alone, for the space as it is now, and the outcomes
+        that the goal needs simulated."""
         self.log.reindex()
         if self._outside.space is not space:  # Otherwise it holds, and is slow to read again.
             self._outside = Outside(space)
@@ -73,7 +74,7 @@ class Ledger:
             self.log.reindex(joined)
         self._known = KnownSamples()
         self._streams = self._new_streams()
-        self._failures = Failures(space)
+        self._failures = Failures(space, needed)
 
     def sift(self, readings: Sequence[Reading]) -> tuple[list[Reading], Outcomes]:
         """The readings that are new trials, and the values of pending trials."""

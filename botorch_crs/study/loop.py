@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,18 +13,21 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.acquisition import Rule
 from botorch_crs.beliefs import Belief
-from botorch_crs.beliefs.pcs import Confidence
+from botorch_crs.goals.goal import Goal
+from botorch_crs.goals.goal_belief import belief_about
+from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Json
 from botorch_crs.observations.observation import Observation
-from botorch_crs.space.growth import KnownNoise
+from botorch_crs.results.findings import Findings
 from botorch_crs.space.narrowing import only_context, without_pairs
 from botorch_crs.space.space import Space
 from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign, InitialSizes, Sizer
-from botorch_crs.study.options import Options
+from botorch_crs.study.options import Noises, Options
+from botorch_crs.study.outcome_models import OutcomeModels
 from botorch_crs.study.registry import Choice, Factories
-from botorch_crs.study.stopping import Look, confidence_of, next_look
+from botorch_crs.study.stopping import Look, next_look, snapshot
 
 _LARGEST_DESIGN = 10**7  # Samples. Their order is held in memory.
 
@@ -43,15 +46,16 @@ class _ModelCheckpoint(NamedTuple):
 
 
 class Loop:
-    """A model, a rule, and the initial design that comes before the rule.
+    """A model per outcome, a rule, and the initial design that comes before the rule.
 
     Args:
         replications: The numbers of a batch's studies, or None for a single study.
         space, model, acquisition, direction, noise_variance, initial, delta, common_random_numbers,
-            seed: As for `Study`.
+            goal, seed: As for `Study`. A goal overrides `direction` and `delta`.
 
     Attributes:
         options: Those arguments, as one value.
+        question: The goal on the space.
         factories: What `model` and `acquisition` stand for on this space.
         initial_sizes: What the initial design takes.
         set_aside: The pairs that are no longer sampled.
@@ -65,10 +69,11 @@ class Loop:
         model: Choice = "auto",
         acquisition: Choice = "auto",
         direction: str = "maximize",
-        noise_variance: KnownNoise | Tensor = None,
+        noise_variance: Noises | Tensor = None,
         initial: int | None = None,
         delta: float = 0.0,
         common_random_numbers: bool = False,
+        goal: Goal | None = None,
         replications: range | None = None,
     ) -> None:
         self.options = Options(
@@ -80,17 +85,19 @@ class Loop:
             initial=initial,
             delta=delta,
             common_random_numbers=common_random_numbers,
+            goal=goal,
         )
         self.space = space
+        self.question = Question.of(self.options.whole_goal, space)
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
-        self._sampled_space = space
+        self._sampled_space = self.question.space
         self._failures: Mapping[tuple[int, int], int] = {}
         self._batch_shape = () if replications is None else (len(replications),)
         self._rule_seed = derive(derive(seed, Purpose.RULE), replications[0] if replications else 0)
 
         paired = self.options.common_random_numbers
-        model_factory = registry.resolve_model(model, space, paired)
-        self.model = self._new_model(model_factory)
+        model_factory = registry.resolve_model(model, space, paired, has_goal=goal is not None)
+        self.models = self._new_models(model_factory, self.options)
         self.factories = Factories(model_factory, registry.resolve_rule(acquisition, self.model))
         self.restore_rule()
 
@@ -99,9 +106,13 @@ class Loop:
         keys = derive(derive(seed, Purpose.DESIGN), numbers)
         replicates = self.model.initial_replicates
         self._design = InitialDesign(self.initial_sizes, replicates, paired, keys)
-        self._outside = 0  # How many of the observations are outside the space.
         self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint = _ModelCheckpoint(None, {})
+
+    @property
+    def model(self) -> GridModel:
+        """The first of `models`. It speaks for all in what depends only on their kind."""
+        return self.models.first
 
     @property
     def delta(self) -> float:
@@ -112,7 +123,7 @@ class Loop:
         """How many samples of the initial design are neither taken nor pending."""
         if self._design.left is not None:
             return self._design.left
-        count = self.model.statistics.count
+        count = self.models.least_count
         count = count.view(-1, *count.shape[-2:])[0]
         if self.model.batch_shape:
             pending = [(arm.flatten()[0], context.flatten()[0]) for arm, context in pending]
@@ -120,7 +131,15 @@ class Loop:
 
     def initial_unobserved(self) -> int:
         """How many samples of a single study's initial design have no outcome yet."""
-        return self._design.lacking(self.model.statistics.count, self._sampled_space.feasible)
+        return self._design.lacking(self.models.least_count, self._sampled_space.feasible)
+
+    def belief_for_rules(self) -> Belief:
+        """What the rule sees, before any pending samples."""
+        beliefs = {name: model.belief_for_rules for name, model in self.models.by_name.items()}
+        question = (
+            self.question if not self.set_aside else self.question.within(self._sampled_space)
+        )
+        return belief_about(question, beliefs, self.models.signs)
 
     def next_pair(self, step: int, pending: Pending = ()) -> tuple[Index, Index]:
         """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
@@ -132,10 +151,10 @@ class Loop:
         if self.initial_left(pending):
             return self._design.take(size_of)
         if not pending:
-            arm, context = self.rule.decide(self.model.belief_for_rules, step)
+            arm, context = self.rule.decide(self.belief_for_rules(), step)
             return arm, context, size_of(arm, context, 0)
         if self._expected is None:
-            self._expected = self.model.belief_for_rules.expecting(pending)
+            self._expected = self.belief_for_rules().expecting(pending)
         arm, context = self.rule.decide(self._expected, step)
         size = size_of(arm, context, 0)
         self._expected.expect(arm, context, size)
@@ -147,15 +166,12 @@ class Loop:
 
     def observe(self, *observations: Observation) -> None:
         """Record the outcomes of pairs that `next_pair` gave."""
-        if len(observations) == 1:  # Perhaps of a batch of studies.
-            self.model.record(observations[0])
-        else:
-            self.model.record_all(observations)
+        self.models.record(observations)
         self._expected = None
 
     def add(self, observations: Sequence[Observation]) -> None:
         """Record observations that `next_pair` did not give."""
-        self.model.record_all(observations)
+        self.models.record(observations)
         self.replan()
 
     def note_failures(
@@ -168,12 +184,33 @@ class Loop:
         if set_aside != self.set_aside:
             self.set_aside = set_aside
             self._design.left = None
-            self._sampled_space = without_pairs(self.space, set_aside)
+            self._sampled_space = without_pairs(self.question.space, set_aside)
             self.restore_rule(self.rule.checkpoint())
 
-    def confidence(self, selection: str = "mean") -> tuple[GridModel, Confidence]:
-        """The model, and what it would select."""
-        return confidence_of(self.model, self.selectable_space(), self.delta, selection)
+    def findings(self, selection: str = "mean") -> Findings:
+        """What the models would select."""
+        question = self.question.within(self.selectable_space())
+        return Findings.of(question, snapshot(self.models.by_name), selection)
+
+    def models_for(
+        self, goal: Goal, observations: Sequence[Observation], points: Tensor | None
+    ) -> dict[str, GridModel]:
+        """Those of another goal: copies of this one's where they serve, and otherwise new ones.
+
+        Args:
+            observations, points: As for `restore`.
+        """
+        kept = {
+            name: model.fork()
+            for name, model in self.models.by_name.items()
+            if name in goal.simulated and (name != goal.target or model.sign == goal.sign)
+        }
+        lacking = [name for name in goal.simulated if name not in kept]
+        if lacking:
+            new = self._new_models(self.factories.model, replace(self.options, goal=goal), lacking)
+            new.restore({}, observations, points)
+            kept |= new.by_name
+        return {name: kept[name] for name in goal.simulated}
 
     def look(self, *, since: int, budget_spent: bool, pending: Pending = ()) -> Look | None:
         """What a stop rule judges by, or None if this is not the time to look.
@@ -184,21 +221,21 @@ class Loop:
         is_due = budget_spent or next_look(since) <= self.model.samples_inside
         if not is_due or not self.model.statistics.total or self.initial_left(pending):
             return None
-        return Look(self.model, self.selectable_space(), self.delta, budget_spent)
+        question = self.question.within(self.selectable_space())
+        return Look(self.models.by_name, question, budget_spent)
 
     def selectable_space(self) -> Space:
         """Without the pairs that were set aside, except in a context that has no others."""
-        return without_pairs(self.space, self.set_aside, keep_last=True)
+        return without_pairs(self.question.space, self.set_aside, keep_last=True)
 
     def checkpoints(self, since: Checkpoints) -> Checkpoints:
         """Plain data from which, with the observations, `restore` repeats every decision.
 
         Only the parts that differ from `since` are given.
         """
-        key = self.model.checkpoint_key
+        key = self.models.checkpoint_key
         if key != self._model_checkpoint.key:
-            outside = {"outside": self._outside} if self._outside else {}
-            self._model_checkpoint = _ModelCheckpoint(key, self.model.checkpoint() | outside)
+            self._model_checkpoint = _ModelCheckpoint(key, self.models.checkpoint())
         changed = {}
         if self._model_checkpoint.state != since.get("model"):
             changed["model"] = self._model_checkpoint.state
@@ -218,21 +255,13 @@ class Loop:
         Args:
             points: The features of the contexts outside the space.
         """
-        model: Any = self._new_model(self.factories.model)  # Only a GP has `place`.
-        self._outside = sum(observation.context < 0 for observation in observations)
-        if self._outside:
-            observations = model.place(points, observations)
-        state = checkpoints.get("model")
-        if state:
-            changed = state.get("outside", 0) != self._outside
-            model.restore(state | {"carried": True} if changed else state, observations)
-        else:
-            model.record_all(observations)
-        self.model = model
+        models = self._new_models(self.factories.model, self.options)
+        models.restore(checkpoints.get("model") or {}, observations, points)
+        self.models = models
         self._model_checkpoint = _ModelCheckpoint(None, {})
         self._failures = {}
         self.set_aside = frozenset()
-        self._sampled_space = self.space
+        self._sampled_space = self.question.space
         self.restore_rule(checkpoints.get("acquisition"))
         self.replan()
 
@@ -244,25 +273,31 @@ class Loop:
 
     def rule_for(self, context: int, arms: Tensor) -> Rule:
         """A new rule that may sample only one context, and there only the `arms` (`K` booleans)."""
-        return self._new_rule(only_context(self.space, context, arms))
+        return self._new_rule(only_context(self.question.space, context, arms))
 
     def replan(self) -> None:
         """Take note of pending trials that `next_trial` did not give."""
         self._design.left = None
         self._expected = None
 
-    def resized(self, space: Space, noise_variance: KnownNoise) -> "Loop":
-        """A new loop with the same options, model and rule, on a space that has grown."""
+    def changed(self, space: Space, noise_variance: Noises, goal: Goal | None) -> "Loop":
+        """A new loop with the same model and rule, for a space that has grown or another goal."""
         options = replace(
             self.options,
             model=self.factories.model,
             acquisition=self.factories.acquisition,
             noise_variance=noise_variance,
+            goal=goal,
         )
         return Loop(space, **vars(options))
 
     @property
-    def known_noise(self) -> KnownNoise:
+    def goal_by_position(self) -> Goal | None:
+        """The goal, if one was given, with tables that rest on no labels."""
+        return None if self.options.goal is None else self.question.by_position()
+
+    @property
+    def known_noise(self) -> Noises:
         """The `noise_variance` of a single study."""
         noise = self.options.noise_variance
         assert not isinstance(noise, Tensor)
@@ -277,8 +312,22 @@ class Loop:
 
     def _new_rule(self, space: Space) -> Rule:
         factory = self.factories.acquisition
-        return registry.build(factory, self.model, space, delta=self.delta, seed=self._rule_seed)
+        goal = self.question.goal
+        if goal.is_plain:  # A user's rule need not take a goal.
+            return registry.build(
+                factory, self.model, space, delta=self.delta, seed=self._rule_seed
+            )
+        cast(type[Rule], factory.func).check_serves(goal)
+        goal = goal.replace(weights=None)  # The space has them, and may be narrower.
+        return registry.build(factory, self.models.by_name, space, goal=goal, seed=self._rule_seed)
 
-    def _new_model(self, factory: functools.partial[GridModel]) -> GridModel:
-        arguments = self.options.for_model()
-        return registry.build(factory, self.space, batch_shape=self._batch_shape, **arguments)
+    def _new_models(
+        self, factory: functools.partial[GridModel], options: Options, outcomes: Sequence[str] = ()
+    ) -> OutcomeModels:
+        """For some `outcomes` of the options' goal; by default, all that are simulated."""
+
+        def new_model(outcome: str) -> GridModel:
+            arguments = options.for_model(outcome)
+            return registry.build(factory, self.space, batch_shape=self._batch_shape, **arguments)
+
+        return OutcomeModels(outcomes or options.whole_goal.simulated, new_model)

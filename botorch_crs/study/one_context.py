@@ -8,6 +8,8 @@ from torch import Tensor
 
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
+from botorch_crs.goals.goal_belief import belief_about
+from botorch_crs.models import GridModel
 from botorch_crs.observations.log import PendingTrial
 from botorch_crs.space.space import Space
 from botorch_crs.study.failures import FEWEST_FAILURES, Failures
@@ -68,16 +70,18 @@ class OneContext:
         if arm is not None:
             return arm
 
+        models = loop.models.by_name
         if self._index >= 0:
-            belief = loop.model.belief_for_rules
+            beliefs = {name: model.belief_for_rules for name, model in models.items()}
         else:
-            belief = _moved_belief(loop, context, self._point)
+            beliefs = {name: _moved_belief(x, context, self._point) for name, x in models.items()}
         rule = loop.rule_for(context, working)
+        belief = belief_about(loop.question.within(rule.space), beliefs, loop.models.signs)
         return int(rule.decide(belief.expecting(in_view) if in_view else belief, step)[0])
 
     def _initial_arm(self, pending: list[PendingTrial], allowed: Tensor) -> int | None:
         """Of the arms that the initial design still wants, the one that was tried least."""
-        count = self._loop.model.statistics.count.clone()
+        count = self._loop.models.least_count.clone()
         for trial in pending:
             count[trial.arm, trial.context] += trial.size
         per_pair, per_arm = self._loop.initial_sizes
@@ -133,11 +137,11 @@ def _distances(space: Space, points: Tensor, point: Tensor) -> Tensor:
     return space.columns.distances(points, point, space.features)[:, 0]
 
 
-def _moved_belief(loop: Loop, context: int, point: Tensor) -> Belief:
+def _moved_belief(model: GridModel, context: int, point: Tensor) -> Belief:
     """The belief with the moments at `point` in place of one context's. Contexts become
     independent, which is all that a choice within one of them needs."""
-    belief = loop.model.belief
-    mean, second = loop.model.predict(point)
+    belief = model.belief
+    mean, second = model.predict(point)
     means = belief.mean.clone()
     means[:, context] = mean[:, 0]
     seconds = belief.second_moments.clone()

@@ -1,15 +1,21 @@
 """What a study is made with, as one value."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
 from torch import Tensor
 
-from botorch_crs._utils.checks import as_bounded, as_flag, is_maximizing, is_number
-from botorch_crs.space.growth import KnownNoise
+from botorch_crs._utils.checks import as_bounded, as_flag, as_option, is_maximizing, is_number
+from botorch_crs.goals.goal import Goal
+from botorch_crs.goals.question import for_each_outcome
+from botorch_crs.observations.outcomes import UNNAMED
+from botorch_crs.space.growth import KnownNoise, grown_noise
 from botorch_crs.space.space import Space
 from botorch_crs.study.registry import Choice
+
+Noises = KnownNoise | dict[str, KnownNoise]
+"""A study's `noise_variance`: that of its unnamed outcome, or by outcome."""
 
 PARTS = ("model", "acquisition")
 """The options that name a class. Each is made from its `Choice`, and has a checkpoint."""
@@ -22,23 +28,34 @@ class Options:
     What can be checked without a space is checked here. A `Loop` checks the rest.
 
     Attributes:
-        noise_variance: A batch of studies may also have a tensor, with a table for each.
+        noise_variance: A batch of studies may also have a tensor, with a table for each. A dict has
+            it by outcome; anything else is the unnamed outcome's.
+        goal: If there is one, `direction` and `delta` are its objective's.
     """
 
     seed: int
     model: Choice
     acquisition: Choice
     direction: str
-    noise_variance: KnownNoise | Tensor
+    noise_variance: Noises | Tensor
     initial: int | None
     delta: float
     common_random_numbers: bool
+    goal: Goal | None
 
     def __post_init__(self) -> None:
         delta = as_bounded("delta", self.delta, allow_low=True)
         paired = as_flag("common_random_numbers", self.common_random_numbers)
-        is_maximizing(self.direction)
-        vars(self).update(delta=delta, common_random_numbers=paired)
+        direction = "maximize" if is_maximizing(self.direction) else "minimize"
+        if self.goal is not None:
+            direction = self.goal.direction
+            delta = self.goal.delta_of(self.goal.target)
+        vars(self).update(direction=direction, delta=delta, common_random_numbers=paired)
+
+    @property
+    def whole_goal(self) -> Goal:
+        """The goal, or the one that `direction` and `delta` are short for."""
+        return self.goal or Goal(direction=self.direction, delta=self.delta)
 
     @property
     def pairing(self) -> dict[str, bool]:
@@ -46,16 +63,17 @@ class Options:
         a model that cannot pair does not take it."""
         return {"common_random_numbers": True} if self.common_random_numbers else {}
 
-    def for_model(self) -> dict[str, object]:
-        """The arguments of a model."""
+    def for_model(self, outcome: str) -> dict[str, object]:
+        """The arguments of the model of one of the goal's outcomes."""
+        noise = self.noise_variance
         return {
-            "noise_variance": self.noise_variance,
-            "maximize": is_maximizing(self.direction),
+            "noise_variance": (noise if isinstance(noise, dict) else {UNNAMED: noise}).get(outcome),
+            "maximize": self.whole_goal.prefers_more(outcome),
             **self.pairing,
         }
 
     def for_storage(self) -> dict[str, object]:
-        """The settings of a file, but for the space, the model and the rule."""
+        """The settings of a file, but for the space, the model, the rule and the goal."""
         return {
             "direction": self.direction,
             "noise_variance": self.noise_variance,
@@ -75,9 +93,25 @@ class Options:
         )
 
 
-def read_noise(space: Space, given: object) -> KnownNoise:
+def read_noise(space: Space, given: object, goal: Goal | None) -> Noises:
     """The argument `noise_variance` of a single study, as plain data."""
-    if given is None:
-        return None
-    grid = space.read_grid("noise_variance", given)
-    return grid[0, 0].item() if is_number(given) else grid.tolist()
+    noises: dict[str, KnownNoise] = {}
+    for name, own in for_each_outcome("noise_variance", given, goal).items():
+        grid = space.read_grid("noise_variance", own)
+        noises[name] = grid[0, 0].item() if is_number(own) else grid.tolist()
+    return noises if noises.keys() - {UNNAMED} else noises.get(UNNAMED)
+
+
+def each_noise(noises: Noises, change: Callable[[str, KnownNoise], KnownNoise]) -> Noises:
+    """`change(outcome, noise)` of each."""
+    if isinstance(noises, dict):
+        return {name: change(name, noise) for name, noise in noises.items()}
+    return change(UNNAMED, noises)
+
+
+def grown_noises(before: Space, space: Space, old: Noises, given: object) -> Noises:
+    """Those of a study whose space has grown. `given` may be a dict by outcome."""
+    if isinstance(old, dict) and isinstance(given, Mapping) and not given.keys().isdisjoint(old):
+        by_outcome = {as_option("noise_variance", name, old): own for name, own in given.items()}
+        return each_noise(old, lambda name, x: grown_noise(before, space, x, by_outcome.get(name)))
+    return each_noise(old, lambda _, noise: grown_noise(before, space, noise, given))

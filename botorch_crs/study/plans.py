@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 from botorch_crs.observations.log import ASKED, DISCARDED, TOLD, Event, Log, PendingTrial
+from botorch_crs.observations.outcomes import UNNAMED, failed_names
 from botorch_crs.study.ledger import Ledger
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.one_context import OneContext
@@ -76,7 +77,7 @@ def tell(log: Log, number: int, values: tuple[float, ...], message: str | None =
 
 
 def tell_initial(log: Log, outcomes: Outcomes) -> list[Event]:
-    """`tell` for trials of `ask_initial` that did not fail, as far as they are still pending."""
+    """`tell` for trials of `ask_initial` without failures, as far as they are still pending."""
     trials = (log.trials[number] for number in outcomes if number in log.pending)
     return [Event(TOLD, x.number, x.arm, x.context, x.seed, outcomes[x.number]) for x in trials]
 
@@ -103,8 +104,12 @@ def discard(log: Log, numbers: Sequence[int]) -> list[Event]:
 
 
 def _why_it_failed(values: tuple[float, ...], message: str | None = None) -> str | None:
-    """None if no replication did."""
-    if not any(map(math.isnan, values)):
+    """None if no outcome did."""
+    failed = failed_names(values)
+    if not failed:
         return None
+    if not message:
+        which = "" if failed == [UNNAMED] else f" {', '.join(map(repr, failed))}"
+        message = f"The outcome{which} was NaN."
     # A message may quote an undecodable file name, which UTF-8 cannot hold.
-    return (message or "The outcome was NaN.").encode(errors="backslashreplace").decode()
+    return message.encode(errors="backslashreplace").decode()

@@ -59,9 +59,13 @@ class Factories(NamedTuple):
     acquisition: functools.partial[Rule]
 
 
-def resolve_model(model: Choice, space: Space, paired: bool) -> functools.partial[GridModel]:
+def resolve_model(
+    model: Choice, space: Space, paired: bool, *, has_goal: bool = False
+) -> functools.partial[GridModel]:
     """The class that `model` names, with the options that it comes with."""
-    automatic = "shared" if paired else "gp" if space.has_metric else "independent"
+    automatic = "gp" if space.has_metric else "independent"
+    if paired or (has_goal and _fits(models.SharedGP, space, paired)):
+        automatic = "shared"
     # Mere numbers that are too many for a GP are refused, since the user may count on having one.
     may_fall_back = paired or not space.columns.are_numbers
     if not _fits(MODELS[automatic], space, paired) and may_fall_back:
@@ -111,6 +115,8 @@ def check(name: str, given: object) -> None:
             f"subclass of botorch_crs.{base.__name__} (not an instance), or a "
             "functools.partial of one."
         )
+    if isinstance(given, functools.partial) and "goal" in given.keywords:
+        raise ValueError(f"{name} sets `goal`; give that to the study instead.")
     if isinstance(given, functools.partial) and "maximize" in given.keywords:
         raise ValueError(
             f"{name} sets `maximize`; leave that out, and give the study a `direction`."

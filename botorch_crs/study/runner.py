@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from botorch_crs._utils.checks import as_bounded, as_flag, as_number, brief, warn
+from botorch_crs._utils.checks import as_bounded, as_flag, brief, warn
 from botorch_crs._utils.generators import default_generators
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import WorkerDied, Workers
 from botorch_crs.observations.log import FAILED, Event
+from botorch_crs.observations.outcomes import failed_names, has_a_number, joined, replications
 from botorch_crs.results.simulator import (
     Catch,
     Outcome,
@@ -25,7 +26,7 @@ from botorch_crs.results.simulator import (
     read_catch,
 )
 from botorch_crs.study.coverage import cover_population
-from botorch_crs.study.reading.readings import Reading, read_outcomes
+from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.twins import Outcomes
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, read_budget
@@ -107,7 +108,8 @@ class Run:
     def warn_of_failures(self) -> None:
         """Say why the run ended, if that is because every trial fails."""
         if self.stop_reason == "failures":
-            last = next(event for event in reversed(self._log.finished) if event.state == FAILED)
+            finished = map(self._state.ledger.failures.as_needed, reversed(self._log.finished))
+            last = next(event for event in finished if event.state == FAILED)
             warn(
                 f"The run stopped because every trial fails. Trial {last.number}: {last.message} "
                 "Mend the simulator, and call `optimize` again.",
@@ -182,7 +184,7 @@ class Run:
         """Run trials, tell them at once, and say if all succeeded. Those after a failure wait."""
         state = self._state
         space = state.loop.space
-        model = state.loop.model
+        reader = state.reader
         seeds = [trial.seed for trial in trials if trial.seed is not None]  # All have one.
         outcomes: Outcomes = {}
         failure = None
@@ -191,8 +193,8 @@ class Run:
                 arm = space.arm_at(trial.arm)
                 context = space.context_at(trial.context)
                 output, message = attempt(*self._simulator, arm, context, 1, rng)
-                values = read_outcomes(model, output, 1, _OUTPUT)
-                if math.isnan(values[0]):
+                values = reader.trial(output, 1, _OUTPUT)
+                if failed_names(values):
                     failure = state.trials([trial])[0], (output, message)
                     break
                 outcomes[trial.number] = values
@@ -302,17 +304,21 @@ class Run:
             raise
 
     def _read(self, trial: Trial, output: object) -> tuple[float, ...]:
+        reader = self._state.reader
         if not self._vectorized and isinstance(output, list) and trial.size > 1:
-            output = [as_number(_OUTPUT, each) for each in output]
-        return read_outcomes(self._state.loop.model, output, trial.size, _OUTPUT)
+            return joined([reader.trial(each, 1, _OUTPUT) for each in output])
+        return reader.trial(output, trial.size, _OUTPUT)
 
     def _keep_apart(self, number: int, values: tuple[float, ...]) -> None:
         """Another caller has told the trial meanwhile. No outcome is lost, or counted twice."""
         event = self._log.trials[number]
-        told = event.values
-        new = tuple(x for x, y in zip(values, told, strict=True) if not (math.isnan(x) or x == y))
+        new = [
+            own
+            for own, told in zip(replications(values), replications(event.values), strict=True)
+            if has_a_number(own) and repr(own) != repr(told)
+        ]
         if new:
-            self._state.add([Reading(event.arm, event.context, new, details=event.details)])
+            self._state.add([Reading(event.arm, event.context, joined(new), details=event.details)])
         fate = "was added as a further observation" if new else "adds nothing"
         warn(
             f"Trial {number} was told by another caller while `optimize` ran it. Its outcome "

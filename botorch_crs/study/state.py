@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
+from botorch_crs.goals.goal import Goal
 from botorch_crs.observations.log import ADDED, ASKED, EDITS, Event, Log
 from botorch_crs.space.growth import is_renaming
 from botorch_crs.space.space import Space
@@ -13,7 +14,8 @@ from botorch_crs.study import plans, stages
 from botorch_crs.study.ledger import Ledger
 from botorch_crs.study.loop import Checkpoints, Loop
 from botorch_crs.study.reading.contexts import Place
-from botorch_crs.study.reading.readings import Reading, read_outcomes
+from botorch_crs.study.reading.outcome_reader import OutcomeReader
+from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.twins import Outcomes
 from botorch_crs.study.stages import Growth, Stage
 from botorch_crs.study.storage import spaces
@@ -38,12 +40,17 @@ class State:
 
     def __init__(self, loop: Loop, seed: int) -> None:
         self.lock = threading.RLock()
-        self.ledger = Ledger(loop.space, seed, paired=loop.options.common_random_numbers)
+        self.ledger = Ledger(
+            loop.space,
+            loop.question.goal.simulated,
+            seed,
+            paired=loop.options.common_random_numbers,
+        )
         self.checkpoints: Checkpoints = {}
         self.file: StudyFile | None = None
         self.first_space = loop.space
         self._originals = loop.space  # At some stage, for the labels that the log cannot hold.
-        self._stage = Stage(loop, extensions=0)
+        self._stage = Stage(loop, changes=0)
         self._in_step = True  # False while the loop may be ahead of the log, or behind it.
 
     @property
@@ -55,6 +62,11 @@ class State:
     def log(self) -> Log:
         """The ledger's."""
         return self.ledger.log
+
+    @property
+    def reader(self) -> OutcomeReader:
+        """For the goal as it is now."""
+        return OutcomeReader(self.loop.question.goal, self.loop.models.by_name, self.log.outcomes)
 
     def __getstate__(self) -> dict[str, object]:
         # Pickle reads this after the lock is released, so it must be a copy. A copied study does
@@ -143,6 +155,10 @@ class State:
         finally:
             self._originals = self._originals if self.log.edits > edits else originals
 
+    def set_goal(self, goal: Goal) -> None:
+        """Go on with another goal."""
+        self._change(lambda: Change(stages.new_goal(self.loop, self.log, goal), {}))
+
     def take_space(self, space: Space) -> None:
         """Go on with a space that has the arms and contexts of this one in the same positions."""
 
@@ -155,7 +171,7 @@ class State:
             elif spaces.describe_space(space) == spaces.describe_space(loop.space):
                 self._replace_space(space, self.checkpoints)
             else:
-                return Growth(space, loop.known_noise)
+                return Growth(space, loop.known_noise, loop.goal_by_position)
             return None
 
         self.extend(grow)
@@ -215,8 +231,9 @@ class State:
         """
         if not events:
             return
-        values = [value for event in events for value in event.values]
-        read_outcomes(self.loop.model, values, len(values), "A stored value")
+        reader = self.reader
+        for event in events:
+            reader.check(event.values, "A stored value")
         events = self._append(events, checkpoints)
         if "model" in checkpoints or _reshape_the_model(events):
             self._repair()
@@ -254,14 +271,15 @@ class State:
         self._note_failures(events)
 
     def _note_failures(self, events: list[Event]) -> None:
-        if not self.ledger.log.failed:
+        if not self.ledger.log.has_failures:
             return
         failures = self.ledger.failures
-        if failures.set_aside != self.loop.set_aside or any(event.failed for event in events):
+        has_failed = any(failures.as_needed(event).failed for event in events)
+        if has_failed or failures.set_aside != self.loop.set_aside:
             self.loop.note_failures(failures.counts, failures.set_aside)
 
     def _replace_space(self, space: Space, checkpoints: Checkpoints) -> None:
-        loop = self.loop.resized(space, self.loop.known_noise)
+        loop = self.loop.changed(space, self.loop.known_noise, self.loop.goal_by_position)
         self._in_step = False
         self._stage = self._stage._replace(loop=loop)
         self.checkpoints = checkpoints
@@ -272,7 +290,7 @@ class State:
         if self._in_step:
             return
         self._stage = self._stage.after(self.log.events, self._originals)
-        self.ledger.reindex(self.loop.space)
+        self.ledger.reindex(self.loop.space, self.loop.question.goal.simulated)
         observations = self.ledger.streams.observations(self.log.finished)
         points = self.ledger.outside.features
         try:

@@ -5,6 +5,7 @@ A look is a check of the posterior PCS against the target.
 
 import bisect
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -12,10 +13,11 @@ from torch import Tensor
 
 from botorch_crs._utils.checks import as_bounded, as_option
 from botorch_crs._utils.limits import as_size
-from botorch_crs.beliefs.pcs import MEASURES, Confidence
+from botorch_crs.beliefs.pcs import MEASURES
+from botorch_crs.goals.question import Question
 from botorch_crs.models.grid_model import GridModel
-from botorch_crs.results.policy import PosteriorPolicy, pcs_population
-from botorch_crs.space.space import Space
+from botorch_crs.results.findings import Findings
+from botorch_crs.results.policy import pcs_population
 
 POPULATION = "population"
 MOST_SAMPLES = 10**8
@@ -61,28 +63,23 @@ class Look(NamedTuple):
     """All that a stop rule knows of a study, or of a batch of them.
 
     Attributes:
-        model: The run's own, so only a copy of it may be fitted.
-        space: Its feasible pairs are those that may be selected.
+        models: By outcome. They are the run's own, so only a `snapshot` may be fitted.
+        question: The feasible pairs of its space are those that may be selected.
         budget_spent: Whether the run ends here anyway.
     """
 
-    model: GridModel
-    space: Space
-    delta: float
+    models: Mapping[str, GridModel]
+    question: Question
     budget_spent: bool
 
 
-def confidence_of(
-    model: GridModel, space: Space, delta: float, selection: str = "mean"
-) -> tuple[GridModel, Confidence]:
-    """A run's model, and what it would select.
+def snapshot(models: Mapping[str, GridModel]) -> dict[str, GridModel]:
+    """A run's models, in a form that may be looked at.
 
-    A single study's model is copied, because a refit that only a look has caused would change the
-    run. A batch is looked at only between steps, where it would refit anyway.
+    A single study's are copied, because a refit that only a look has caused would change the run.
+    A batch is looked at only between steps, where it would refit anyway.
     """
-    if not model.batch_shape:
-        model = model.fork()
-    return model, Confidence(model.belief, space, delta, selection)
+    return {name: model if model.batch_shape else model.fork() for name, model in models.items()}
 
 
 class Target:
@@ -100,47 +97,49 @@ class Target:
         """
         if look is None:
             return None
-        ready = self._knows_its_noise(look)
+        informed = [self._knows_its_noise(x, look.budget_spent) for x in look.models.values()]
+        ready = torch.stack(informed).all(0)
         if among is not None:
             ready = ready & among
         if not ready.any():
             return ready
-        model, confidence = confidence_of(look.model, look.space, look.delta)
+        question = look.question
+        models = snapshot(look.models)
+        findings = Findings.of(question, models)
         if look.budget_spent:
-            return self._holds(model, confidence, self.probability, ready)
+            return self._holds(findings, self.probability, ready)
 
         with_margin = 1 - _ERROR_SHARE * (1 - self.probability)
-        ready = self._holds(model, confidence, with_margin, ready)
-        if self.measure == POPULATION and look.delta and ready.any():
-            smaller_delta = _POPULATION_DELTA_SHARE * look.delta
-            strict = Confidence(confidence.belief, confidence.space, smaller_delta)
-            ready = self._holds(model, strict, self.probability, ready)
-        wary = _second_opinion(model) if ready.any() else None
-        if wary is not None:
-            doubtful = Confidence(wary.belief, confidence.space, look.delta)
-            ready = self._holds(wary, doubtful, self.probability, ready)
-        return ready
+        ready = self._holds(findings, with_margin, ready)
+        deltas = question.goal.deltas
+        if self.measure == POPULATION and any(deltas.values()) and ready.any():
+            smaller = {name: _POPULATION_DELTA_SHARE * delta for name, delta in deltas.items()}
+            strict = Findings.of(question.with_deltas(smaller), models)
+            ready = self._holds(strict, self.probability, ready)
+        if not ready.any():
+            return ready
+        wary = {name: _second_opinion(model) or model for name, model in models.items()}
+        if wary == models:
+            return ready
+        return self._holds(Findings.of(question, wary), self.probability, ready)
 
-    def _knows_its_noise(self, look: Look) -> Tensor:
+    def _knows_its_noise(self, model: GridModel, budget_spent: bool) -> Tensor:
         """Which studies have enough replicates, which are the samples beyond those that went into
         the means. With a known noise, or no budget left, all have."""
-        model = look.model
         is_for_population = self.measure == POPULATION
         spent = _spent_among_neighbours(model) if is_for_population else model.count.sign()
         enough = (model.count - spent).sum((-2, -1)) >= _LEAST_REPLICATES
-        if look.budget_spent or model.noise_variance is not None:
+        if budget_spent or model.noise_variance is not None:
             return torch.ones_like(enough)
         return enough
 
-    def _holds(
-        self, model: GridModel, confidence: Confidence, needed: float, among: Tensor
-    ) -> Tensor:
+    def _holds(self, findings: Findings, needed: float, among: Tensor) -> Tensor:
         """Which of some studies have the probability that is needed."""
         if self.measure == POPULATION:
-            return among & (pcs_population(PosteriorPolicy(model, confidence)) >= needed)
+            return among & (pcs_population(findings.policy) >= needed)
         if self.measure == "joint":
-            return among & confidence.joint_reaches(needed, among)
-        return among & (getattr(confidence, self.measure) >= needed)
+            return among & findings.confidence.joint_reaches(needed, among)
+        return among & (getattr(findings.confidence, self.measure) >= needed)
 
 
 def _second_opinion(model: GridModel) -> GridModel | None:

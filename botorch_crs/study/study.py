@@ -1,9 +1,10 @@
 """The public face of a study: each call reads the user's arguments, and hands them on."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Self, overload
 
@@ -15,22 +16,24 @@ from botorch_crs._utils.frames import html_table
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs._utils.workers import choose_workers
+from botorch_crs.goals.goal import MAXIMIZE, NO_DELTA, Goal, check_goal, check_stated_once
+from botorch_crs.goals.growing_tables import grown_goal
+from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import EXTENDED
 from botorch_crs.results.result import Result
 from botorch_crs.results.simulator import Simulator
-from botorch_crs.space.growth import grown, grown_noise
+from botorch_crs.space.growth import grown
 from botorch_crs.space.labels import Label
 from botorch_crs.space.space import Space, check_space, on_device
 from botorch_crs.study import saving, summary
 from botorch_crs.study.coverage import check_reach
 from botorch_crs.study.loop import Loop
-from botorch_crs.study.options import read_noise
+from botorch_crs.study.options import grown_noises, read_noise
 from botorch_crs.study.reading.contexts import read_context
 from botorch_crs.study.reading.readings import (
     read_message,
     read_numbers,
-    read_outcomes,
     read_values,
 )
 from botorch_crs.study.reading.table_rows import read_frame
@@ -50,14 +53,18 @@ class Study:
 
     Args:
         space: The arms and contexts.
+        goal: The whole question, in place of `direction` and `delta`: outcomes by name,
+            constraints, or the top m. Each outcome that it needs simulated gets a model.
         model: A model's name, its class, or a `functools.partial` of that. "auto" is "gp" for
-            contexts with a metric and "independent" for categories. With pairing it is "shared",
-            or "independent" if the space is too large for that. A table of contexts that are not
+            contexts with a metric and "independent" for categories. With a goal it is "shared",
+            if the space is not too large for that. With pairing it is "shared", or else
+            "independent". A table of contexts that are not
             all numbers also gets "independent" if it is too large for "gp". Without pairing,
             "shared" becomes "gp" where the space is too large for it.
         acquisition: The sampling rule, given likewise. "auto" is the best one for the model.
         direction: "maximize" or "minimize".
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
+            It holds for each simulated outcome of `goal`, or is a dict by outcome.
         initial: Samples per pair before the rule takes over, added data included. None is the
             smallest design that the model needs.
         delta: Differences this small do not matter. It steers sampling as well as the PCS,
@@ -84,18 +91,20 @@ class Study:
         self,
         space: Space,
         *,
+        goal: Goal | None = None,
         model: Choice = "auto",
         acquisition: Choice = "auto",
-        direction: str = "maximize",
+        direction: str = MAXIMIZE,
         noise_variance: object = None,
         initial: int | None = None,
-        delta: float = 0.0,
+        delta: float = NO_DELTA,
         common_random_numbers: bool = False,
         seed: int | None = None,
         storage: PathLike | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         space = check_space(space) if device is None else check_space(space).to(device)
+        check_stated_once(goal, direction=direction, delta=delta)
         self.seed = read_seed(seed)
         path = None if storage is None else read_path("storage", storage)
         loop = Loop(
@@ -104,12 +113,15 @@ class Study:
             model=model,
             acquisition=acquisition,
             direction=direction,
-            noise_variance=read_noise(space, noise_variance),
+            noise_variance=read_noise(space, noise_variance, goal),
             initial=initial,
             delta=delta,
             common_random_numbers=common_random_numbers,
+            goal=goal,
         )
-        self._options = loop.options  # As the study was made. The loop's grow with its space.
+        # As the study was made. The loop's options follow its space and its goal.
+        self._options = replace(loop.options, goal=loop.goal_by_position)
+        self._given_goal = goal
         self._state = State(loop, self.seed)
         self._run: Run | None = None
         if path is not None:
@@ -189,17 +201,37 @@ class Study:
     @property
     def direction(self) -> str:
         """Either "maximize" or "minimize"."""
-        return "maximize" if self._loop.model.maximize else "minimize"
+        return self._loop.options.direction
 
     @property
     def delta(self) -> float:
-        """The difference that does not matter."""
+        """The difference that does not matter in the objective."""
         return self._loop.delta
+
+    @property
+    def goal(self) -> Goal:
+        """What sampling serves. After `load` or `extend`, its tables are by position."""
+        question = self._loop.question
+        with suppress(ValueError):  # The space may have grown since.
+            given = self._given_goal
+            if given and Question.of(given, self.space).by_position() == question.by_position():
+                return given
+        return question.goal
+
+    def set_goal(self, goal: Goal) -> None:
+        """Send further sampling after another question. All trials stay, pending ones too.
+
+        The model and the rule stay of the same kind, and the change is stored. The goal may name
+        any outcome that the trials have had.
+        """
+        self._state.set_goal(check_goal(goal))
+        self._given_goal = goal
 
     @property
     def model(self) -> GridModel:
         """The BoTorch model of the data so far, in the user's units and sign.
 
+        It is the objective's, or if that is known, that of the first constraint that is not.
         Each access makes a copy, so using it never changes the run. Keep it in a variable, and ask
         again after more data.
         """
@@ -235,6 +267,11 @@ class Study:
         """Record the outcome of a trial, or of a trial's number: `trial.size` values, in order.
 
         NaN marks a replication as failed, or alone the whole trial, and `message` may say why.
+
+        Args:
+            value: For a goal with names: a dict, Series, named tuple or dataclass, or for several
+                replications a dict of arrays, a table or a list of those. It needs the goal's
+                simulated outcomes, and any others are stored too. NaN fails its own outcome alone.
         """
         if isinstance(trial, list):
             raise TypeError(f"trial={brief(trial)} is a list; tell its trials one at a time.")
@@ -244,7 +281,7 @@ class Study:
             if number >= len(log.trials):
                 self._state.catch_up()  # Another process may have asked for it.
             size = awaited_trial(log, number, trial).size
-            values = read_outcomes(self._loop.model, value, size, "value")
+            values = self._state.reader.trial(value, size, "value")
             if not self._state.tell(number, values, read_message(message, values)):
                 raise already_told(log.trials[number])
 
@@ -257,13 +294,15 @@ class Study:
         Args:
             context: One of the space, or any other if the model has a kernel. One far outside, or
                 with a new level, gives a warning.
+            value: As for `tell`, with any number of replications.
             stream: With `common_random_numbers`: a label, such as a seed, a day or a question, or a
                 list with one per value. Observations of one context with one label are paired, and
                 a blank pairs nothing. An arm should have one value per label. A value that it has
                 there already is left out; any other is taken as independent of the first, and
                 paired with the other arms' second. Both give a warning.
         """
-        self._state.add(read_values(self._current_model(), arm, context, value, stream))
+        model = self._current_model()
+        self._state.add(read_values(model, self._state.reader, arm, context, value, stream))
 
     def add_frame(
         self,
@@ -283,13 +322,17 @@ class Study:
 
         Args:
             frame: A table of pandas, polars or Arrow.
-            arm, value: The names of those columns. For a table of arms, `arm` may be a list, and
-                is that table's columns if there is none called "arm".
+            arm: The name of that column. For a table of arms, it may be a list, and is that
+                table's columns if there is none called "arm".
+            value: The name of the outcome's column. Named outcomes are by default all columns of
+                numbers that mean nothing else here; or give a list of names, or a dict from each
+                outcome to its column.
             context: The name of the context's column, or a list with one per feature. By default,
                 the names that `trials_frame` uses.
             stream: The name of a column of labels, as for `add`.
         """
-        self._state.add(read_frame(self._current_model(), frame, arm, context, value, stream))
+        model = self._current_model()
+        self._state.add(read_frame(model, self._state.reader, frame, arm, context, value, stream))
 
     def discard(self, numbers: object) -> None:
         """Take observations out of the model, which is then fitted anew.
@@ -311,6 +354,7 @@ class Study:
         feasible: object = None,
         arm_features: object = None,
         noise_variance: object = None,
+        known: Mapping[str, object] | None = None,
     ) -> None:
         """Add arms or contexts after those of the space. All trials stay, pending ones too.
 
@@ -319,10 +363,13 @@ class Study:
         Args:
             arms, contexts: The new ones, given as for `Space`. A table may have new levels.
             weights: Those of the new contexts, in the units in which the first were given; or those
-                of all contexts. By default, a new context has the average weight.
+                of all contexts. By default, a new context has the average weight. They extend the
+                goal's weights too, if it has any.
             feasible, noise_variance: One value for all new pairs; a table of the new arms, or of
                 the new contexts; or the whole table. A study with a table of noise needs it.
             arm_features: Those of the new arms, if the others have any.
+            known: The goal's known outcomes for what is new, by name, each as `noise_variance` or
+                per arm.
 
         Examples:
             >>> study = Study(Space(["a", "b"], [1.0, 2.0], weights=[3, 1]), seed=0)
@@ -334,7 +381,9 @@ class Study:
         def grow(loop: Loop) -> Growth:
             tables = {"weights": weights, "feasible": feasible, "arm_features": arm_features}
             space = grown(loop.space, arms, contexts, **tables)
-            return Growth(space, grown_noise(loop.space, space, loop.known_noise, noise_variance))
+            noise = grown_noises(loop.space, space, loop.known_noise, noise_variance)
+            goal = grown_goal(loop.question, space, known, weights)
+            return Growth(space, noise, loop.options.goal and goal)
 
         self._state.extend(grow)
 
@@ -360,8 +409,9 @@ class Study:
         study, or one file, has one run at a time.
 
         Args:
-            simulate: `simulate(arm, context, rng) -> float`. It gets the arm and the context as
-                they were given, and a `numpy.random.Generator` made from the trial's seed.
+            simulate: `simulate(arm, context, rng)`, which returns a `value` as for `tell`. It gets
+                the arm and the context as they were given, and a `numpy.random.Generator` made
+                from the trial's seed.
             budget: The study's total of replications, initial, added and failed ones included. At
                 most 10⁸, unless `target_pcs`, `timeout` or `callbacks` is given.
             vectorized: Call `simulate(arm, context, rng, size)` for `size` outcomes. The study
@@ -389,7 +439,7 @@ class Study:
         workers = choose_workers(n_jobs, executor)
         for_population = is_population(pcs_measure)
         if for_population:
-            check_reach(self._loop.model)
+            check_reach(self._loop)
         run = Run(
             self,
             self._state,
@@ -424,14 +474,15 @@ class Study:
             raise RuntimeError("`stop` ends a running `optimize`; call it from a callback.")
         run.stop_reason = "callback"
 
-    def result(self, selection: str = "mean") -> Result:
+    def result(self, selection: str = "mean", *, goal: Goal | None = None) -> Result:
         """The selection from the data so far.
 
         Args:
             selection: "mean" takes the best posterior mean in each context. "bayes" takes what is
                 most likely to be right in all contexts at once.
+            goal: Another question to answer from the same runs. The study stays as it is.
         """
-        return summary.result(self._state, selection)
+        return summary.result(self._state, selection, goal=goal)
 
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""
@@ -441,7 +492,7 @@ class Study:
         """A row per replication: the trial's `number`, `arm`, the context, `value`, `state`
         ("pending", "complete", "failed" or "discarded"), the two indices (`context_index` is
         missing outside the space), `seed` (missing for added data that had none) and a failure's
-        `message`.
+        `message`. Named outcomes have a column each, in place of `value`.
 
         A paired study also has `stream`, the number of the first trial with the same random
         numbers, and `stream_label` if added data had labels. If any trial has several
@@ -453,7 +504,8 @@ class Study:
             outside = ledger.outside.rows
             trials = list(ledger.log.trials)
             streams = ledger.streams
-        return trials_frame(space, outside, trials, streams)
+            outcomes = self._state.reader.names
+        return trials_frame(space, outside, trials, streams, outcomes)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_run": None}

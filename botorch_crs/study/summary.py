@@ -1,23 +1,52 @@
 """What a study shows of its state: its result, and the facts that it prints."""
 
+from botorch_crs.goals.goal import Goal, check_goal
+from botorch_crs.goals.question import Question
+from botorch_crs.results.findings import Findings
+from botorch_crs.results.goal_result import result_of
 from botorch_crs.results.result import Record, Result
+from botorch_crs.space.narrowing import without_pairs
+from botorch_crs.study import stages
+from botorch_crs.study.failures import Failures
 from botorch_crs.study.state import State
 
 
-def result(state: State, selection: str, stop_reason: str | None = None) -> Result:
-    """The selection from the data so far."""
+def result(
+    state: State, selection: str, stop_reason: str | None = None, goal: Goal | None = None
+) -> Result:
+    """The selection from the data so far, for the study's goal or another."""
     with state.lock:
-        failures = state.ledger.failures
+        log = state.log
+        if goal is None:
+            failures = state.ledger.failures
+            findings = state.loop.findings(selection)
+        else:
+            failures = Failures(state.loop.space, check_goal(goal).simulated)
+            failures.follow(log)
+            findings = _findings_for(state, goal, failures, selection)
         record = Record(
-            finished=state.log.finished,
+            finished=log.finished,
             failed=failures.total,
             unit="replication" if failures.in_blocks else "trial",
             set_aside=failures.set_aside,
             stop_reason=stop_reason,
             initial_left=state.loop.initial_unobserved(),
+            outcomes=tuple(log.outcomes),
+            failed_outcomes=dict(log.failed_outcomes),
         )
-        model, confidence = state.loop.confidence(selection)
-        return Result(model, confidence, record)
+        return result_of(findings, record)
+
+
+def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) -> Findings:
+    ledger = state.ledger
+    question = Question.of(goal, state.loop.space)
+    stages.check_answerable(ledger.log, goal)
+    models = state.loop.models_for(
+        goal, ledger.streams.observations(ledger.log.finished), ledger.outside.features
+    )
+    stages.check_values(ledger.log, goal, models)
+    selectable = without_pairs(question.space, failures.set_aside, keep_last=True)
+    return Findings.of(question.within(selectable), models, selection)
 
 
 def facts(state: State, direction: str) -> dict[str, object]:
@@ -30,7 +59,11 @@ def facts(state: State, direction: str) -> dict[str, object]:
             "contexts": len(loop.space.contexts),
             "model": type(loop.model).__name__,
             "acquisition": type(loop.rule).__name__,
-            "direction": direction,
+            **(
+                {"direction": direction}
+                if loop.options.goal is None
+                else {"goal": loop.options.goal}
+            ),
             **loop.options.pairing,
             "complete": log.done - log.failed - log.discarded,
             "pending": log.replications - log.done,

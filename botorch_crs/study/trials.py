@@ -12,14 +12,18 @@ from botorch_crs._utils.checks import brief
 from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.limits import check_bytes
 from botorch_crs.observations.log import COMPLETE, DISCARDED, FAILED, Event, Log
+from botorch_crs.observations.outcomes import NamedValues, Values, by_name
 from botorch_crs.space.labels import Label, label_column
 from botorch_crs.space.space import Space
 from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
+from botorch_crs.study.reading.outcome_table import columns_for
 from botorch_crs.study.reading.readings import label_of
 from botorch_crs.study.stream_index import StreamIndex
 
-_OWN_COLUMNS = 12
+_OWN_COLUMNS = 11
+
+Shown = float | Values | dict[str, float | Values]
 
 
 class _Fields(NamedTuple):
@@ -29,7 +33,7 @@ class _Fields(NamedTuple):
     arm_index: int
     context_index: int  # Or None, but only after `ask(context=)`.
     seed: int
-    value: float | tuple[float, ...] | None = None
+    value: Shown | None = None
 
 
 class Trial(_Fields):
@@ -42,7 +46,7 @@ class Trial(_Fields):
         seed: For the simulator's generator, below 2⁶³. It follows from the study's seed and
             `stream`, and no stream is opened with a seed that added data had.
         value: The outcome, in the trial that a callback gets; otherwise None. A tuple if `size` is
-            more than 1.
+            more than 1, and a dict of those for named outcomes.
     """
 
     @classmethod
@@ -122,8 +126,10 @@ def _is_trial_of(log: Log, trial: Trial) -> bool:
     return same_context and trial.arm_index == own.arm and trial.seed == own.seed
 
 
-def shown(values: tuple[float, ...]) -> float | tuple[float, ...]:
+def shown(values: Values) -> Shown:
     """A trial's outcomes as its `value`."""
+    if isinstance(values, NamedValues):
+        return {name: own if len(own) > 1 else own[0] for name, own in values.by_name.items()}
     return values if len(values) > 1 else values[0]
 
 
@@ -132,16 +138,18 @@ def trials_frame(
     outside: Sequence[tuple[Label, ...]],
     trials: Sequence[Event],
     streams: StreamIndex,
+    outcomes: list[str],
 ) -> pd.DataFrame:
     """A row per replication, from the latest event of each trial and the rows of `Outside`."""
-    _check_size(sum(trial.size for trial in trials), space)
+    _check_size(sum(trial.size for trial in trials), space, len(outcomes))
+    titles = columns_for(outcomes)
     arms = [trial.arm for trial in trials]
     contexts = [trial.context for trial in trials]
     sizes = np.array([trial.size for trial in trials], dtype=np.int64)
     columns = {
         "number": pd.Series(range(len(trials)), dtype="int64"),
         "arm": label_column(space.arms, arms),
-        "value": math.nan,
+        **dict.fromkeys(titles.values(), math.nan),
         "state": pd.Series([trial.state for trial in trials], dtype=str),
         "arm_index": pd.Series(arms, dtype="int64"),
         "context_index": pd.Series(contexts, dtype="int64"),
@@ -165,19 +173,23 @@ def trials_frame(
     frame = with_arm_columns(join_columns(where, columns), arm_axis, arms)
 
     frame = frame.take(np.arange(len(trials)).repeat(sizes)).reset_index(drop=True)
-    values = (trial.values or [math.nan] * trial.size for trial in trials)
-    frame["value"] = np.fromiter(itertools.chain.from_iterable(values), float)
+    named = [by_name(trial.values) for trial in trials]
+    for name, title in titles.items():
+        values = (x.get(name) or [math.nan] * size for x, size in zip(named, sizes, strict=True))
+        frame[title] = np.fromiter(itertools.chain.from_iterable(values), float)
     if "replication" in columns:
         frame["replication"] = np.arange(len(frame)) - (sizes.cumsum() - sizes).repeat(sizes)
-        frame.loc[frame["value"].isna() & (frame["state"] == COMPLETE), "state"] = FAILED
-        frame.loc[frame["state"] == COMPLETE, "message"] = ""
-    first = list(frame.columns[frame.columns.get_loc("number") : frame.columns.get_loc("value")])
+        blank = frame[list(titles.values())].isna()
+        frame.loc[blank.all(axis=1) & (frame["state"] == COMPLETE), "state"] = FAILED
+        frame.loc[~blank.any(axis=1) & (frame["state"] == COMPLETE), "message"] = ""
+    start, stop = (frame.columns.get_loc(name) for name in ("number", titles[outcomes[0]]))
+    first = list(frame.columns[start:stop])
     return frame[[*first, *frame.columns.drop(first)]]
 
 
-def _check_size(rows: int, space: Space) -> None:
+def _check_size(rows: int, space: Space, outcomes: int) -> None:
     check_bytes(
-        8 * rows * (_OWN_COLUMNS + len(space.feature_names)),
+        8 * rows * (_OWN_COLUMNS + outcomes + len(space.feature_names)),
         f"The study has {rows:,} replications, which is too many for one table",
         "`save` it, and query the file's view `trials` in SQL",
     )

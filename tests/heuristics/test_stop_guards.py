@@ -4,11 +4,12 @@ from guards import guards
 
 import botorch_crs as crs
 from benchmarks.heuristics.tied_problems import Customers
+from botorch_crs.goals.question import Question
 from botorch_crs.study.stopping import Look, Target
 
 
 def may_stop(study, target=0.95, measure="joint"):
-    look = Look(study.model, study.space, delta=0.0, budget_spent=False)
+    look = Look({"value": study.model}, Question.of(study.goal, study.space), budget_spent=False)
     return bool(Target(target, measure).reached(look))
 
 

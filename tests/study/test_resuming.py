@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal
 
 import botorch_crs as crs
 from botorch_crs.study import registry
-from botorch_crs.study.storage import format_2
+from botorch_crs.study.storage import log_tables
 
 SPACE = crs.Space(3, [0.0, 0.4, 1.0])
 GAUSSIAN = ["independent", "gp", "shared"]
@@ -212,7 +212,7 @@ def test_ctrl_c_on_any_line_loses_and_doubles_nothing(stored, stride, tmp_path):
 
 def run_until_killed(path, budget, acknowledge, statement):
     """In a child. With `statement`, it kills itself inside the write that has that number."""
-    put, writes = format_2.append, itertools.count()
+    put, writes = log_tables.append, itertools.count()
 
     def put_and_die(connection, *arguments):
         put(connection, *arguments)
@@ -225,7 +225,7 @@ def run_until_killed(path, budget, acknowledge, statement):
     def report(study, trial):
         os.write(acknowledge, f"{trial.number} {trial.value!r}\n".encode())
 
-    format_2.append = put_and_die
+    log_tables.append = put_and_die
     crs.Study.load(path).optimize(flaky, budget, callbacks=report)
     time.sleep(60)
 

@@ -81,7 +81,7 @@ class ComparisonRule(ChoiceRule):
         """`_step`, passing over ties whose turn it is not."""
         standings = self._standings(belief)
         separation = self._separation(belief, standings)
-        standings.gap.masked_fill_(_waiting_ties(belief, separation), math.inf)
+        standings.gap.masked_fill_(waiting_ties(belief, separation), math.inf)
         return self._step_past_known(belief, standings, separation)
 
     def _step_past_known(
@@ -101,7 +101,7 @@ class ComparisonRule(ChoiceRule):
         return separation.nan_to_num(nan=math.inf, posinf=math.inf)
 
 
-def _waiting_ties(belief: Belief, separation: Tensor) -> Tensor:
+def waiting_ties(belief: Belief, separation: Tensor) -> Tensor:
     """The tied pairs whose turn it is not, `... x K x C`.
 
     A gap that stays 0 would take every sample. If a tied pair with n samples has its turn once in

@@ -6,14 +6,10 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.checks import as_integer, brief
+from botorch_crs._utils.unstated import UnstatedInt
 from botorch_crs.space import Space
 
-
-class _Unstated(int):
-    """A default that can be told from the same number, given."""
-
-
-FIRST_COLUMN: int = _Unstated(0)
+FIRST_COLUMN: int = UnstatedInt(0)
 """The default of `arm_dim`. Unlike a 0 that is given, it yields to a model's tasks."""
 
 
@@ -84,7 +80,7 @@ def nearest_numbers(given: Tensor, numbers: Tensor, *, rounding: bool = False) -
 
 def is_stated(arm_dim: int) -> bool:
     """Whether the argument `arm_dim` was given."""
-    return not isinstance(arm_dim, _Unstated)
+    return not isinstance(arm_dim, UnstatedInt)
 
 
 def read_arm_dim(arm_dim: int, space: Space) -> int:

@@ -31,6 +31,7 @@ class Source:
         column: Where candidates hold the arm.
         dtype: That of candidates: the model's, if it tells all arms and contexts apart.
         reaches_off_grid: Whether `adapter` works.
+        sign: −1 if the belief holds the negated means.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Source:
                 transform=transform,
             )
             self.space: Space = self._adapter.space
+        self.sign = (self._own or self.adapter).sign
         position = read_arm_dim(arm_dim, self.space)
         self.column = ArmColumn.of_indices(position, len(self.space.arms), self.space.features)
         of_model = None if self._on_own_grid else self.adapter.column

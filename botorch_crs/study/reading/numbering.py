@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 
 from botorch_crs.observations.log import Event, Log
+from botorch_crs.observations.outcomes import Values, by_name, has_a_number
 from botorch_crs.study.reading.digits import has_many_digits, seeds_agree, values_agree
 from botorch_crs.study.reading.readings import Reading
 
@@ -92,18 +93,26 @@ class Numbering:
 
 def agrees(reading: Reading, trial: Event) -> bool:
     """Whether a trial is pending, or has each of a reading's values."""
-    return not trial.values or all(map(math.isnan, unknown_values(reading, [trial.values])))
+    return not trial.values or is_repeat(reading, [trial.values])
 
 
-def unknown_values(reading: Reading, known: Sequence[tuple[float, ...]]) -> tuple[float, ...]:
-    """A reading's values, with NaN for each that one of the known trials has in the same place."""
-    values = reading.values
+def is_repeat(reading: Reading, known: Sequence[Values]) -> bool:
+    """Whether the known trials have all values of a reading, in the outcomes that they share."""
+    names = by_name(reading.values).keys()
+    shared = names & {name for values in known for name in by_name(values)}
+    return not any(has_a_number(unknown_values(reading, x, known)) for x in shared or names)
+
+
+def unknown_values(reading: Reading, outcome: str, known: Sequence[Values]) -> Values:
+    """An outcome's values, with NaN for each that one of the known trials has in the same place."""
+    values = by_name(reading.values)[outcome]
+    theirs = [by_name(own).get(outcome, ()) for own in known]
+    rounding = reading.origin.rounding.get(outcome, 0.0)
 
     def is_known(place: int, value: float) -> bool:
         # A row on its own may be any replication of its trial.
         span = slice(None) if len(values) == 1 else slice(place, place + 1)
-        others = (other for own in known for other in own[span])
-        return any(values_agree(value, other, reading.origin.rounding) for other in others)
+        return any(values_agree(value, other, rounding) for own in theirs for other in own[span])
 
     return tuple(math.nan if is_known(place, x) else x for place, x in enumerate(values))
 

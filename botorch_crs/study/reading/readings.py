@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import date, time
 from typing import NamedTuple
 
@@ -14,10 +14,7 @@ import pandas as pd
 from torch import Tensor
 
 from botorch_crs._utils.checks import (
-    as_floats,
     as_integer,
-    as_outcome,
-    as_samples,
     brief,
     is_number,
     warn,
@@ -26,10 +23,13 @@ from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Event
+from botorch_crs.observations.outcomes import by_name, failed_names
 from botorch_crs.space.labels import Label, is_blank, key_of, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.space import Space
 from botorch_crs.study.reading.contexts import read_context
+from botorch_crs.study.reading.outcome_reader import OutcomeReader
+from botorch_crs.study.reading.outcome_table import columns_for
 from botorch_crs.study.storage.values import decode, encode, is_opaque, to_text
 
 PAIRED_STUDY = "a Study with common_random_numbers=True"
@@ -44,7 +44,7 @@ class Origin(NamedTuple):
         had_no_seed: Whether the table has seeds, and this row's is blank.
         may_be_pending: Whether a blank value may mean that the trial has not run yet.
         is_export: Whether the table is a `trials_frame`, and not one of the user's own.
-        rounding: How far the table's values may be off, if they were rounded.
+        rounding: By outcome, how far the table's values may be off, if they were rounded.
     """
 
     number: int | None = None
@@ -52,7 +52,7 @@ class Origin(NamedTuple):
     had_no_seed: bool = False
     may_be_pending: bool = False
     is_export: bool = False
-    rounding: float = 0.0
+    rounding: Mapping[str, float] = {}
 
 
 class Reading(NamedTuple):
@@ -81,40 +81,11 @@ class Reading(NamedTuple):
         return self._replace(context=context, details=self.details if context < 0 else None)
 
 
-def read_value(model: GridModel, value: object, name: str = "value") -> float:
-    """An outcome that the model can take, or NaN for a failure."""
-    number = as_outcome(name, value)
-    if not math.isnan(number):
-        model.check_outcome(name, number)
-    return number
-
-
-def read_outcomes(model: GridModel, value: object, size: int, name: str) -> tuple[float, ...]:
-    """The outcomes of a trial of `size` replications. One NaN stands for the failure of all."""
-    if size == 1 and isinstance(value, float):
-        return (read_value(model, value, name),)
-    values = as_samples(name, value) if size > 1 else as_floats(name, value)
-    if not values.ndim and np.isnan(values):
-        return (math.nan,) * size
-    if values.size != size or values.squeeze().ndim > 1:
-        wanted = "one number" if size == 1 else "one number per replication"
-        found = f"has {values.size} elements, in the shape {values.shape}"
-        raise ValueError(
-            f"{name}={brief(value)} {found if values.ndim else 'is one number'}, and the trial has "
-            f"size={size}; give {wanted}."
-        )
-    outcomes = values[~np.isnan(values)]
-    as_outcome(name, max(outcomes.min(initial=0), outcomes.max(initial=0), key=abs))
-    for outcome in outcomes.tolist():
-        model.check_outcome(name, outcome)
-    return tuple(values.ravel().tolist())
-
-
 def read_message(message: object, values: tuple[float, ...]) -> str | None:
     """Why a trial with these values failed, if the user says."""
     if message is None:
         return None
-    if not any(map(math.isnan, values)):
+    if not failed_names(values):
         raise ValueError(
             f"message={brief(message)} is for a trial that failed; leave it out, or give NaN."
         )
@@ -151,23 +122,23 @@ def label_key(text: str) -> Hashable:
 
 
 def read_values(
-    model: GridModel, arm: Label, context: Label, value: object, stream: object
+    model: GridModel,
+    reader: OutcomeReader,
+    arm: Label,
+    context: Label,
+    value: object,
+    stream: object,
 ) -> list[Reading]:
-    """One outcome of a pair, or a sequence of them."""
+    """One observation of a pair, or a sequence of them."""
     space = model.space
     place = read_context(model, context)
     arm_index = space.arm_index(arm)
     check_feasible(space, arm_index, place.context)
-    values = as_samples("value", value)
-    if values.squeeze().ndim > 1:
-        raise ValueError(f"value has shape {values.shape}; give one number, or a sequence of them.")
+    series = reader.series(value)
     check_pairing(model, stream)
-    rows = zip(values.ravel().tolist(), _labels(stream, values.size), strict=True)
     return [
-        Reading(
-            arm_index, place.context, (read_value(model, x),), label=label, details=place.details
-        )
-        for x, label in rows
+        Reading(arm_index, place.context, values, label=label, details=place.details)
+        for values, label in zip(series, _labels(stream, len(series)), strict=True)
     ]
 
 
@@ -241,8 +212,16 @@ def _one_by_one(given: object) -> Iterable[object]:
 
 def _describes(item: object, trial: Event) -> bool:
     """Whether the arm and the value of a trial or a row, as far as it has them, are this one's."""
-    value = getattr(item, "value", math.nan)
-    known = not is_number(value) or math.isnan(value) or not trial.values
-    same_value = known or bool(np.isclose(trial.values, value, rtol=1e-12, atol=0).any())
+    outcomes = by_name(trial.values)
+    cells = {
+        name: getattr(item, column, None) for name, column in columns_for(list(outcomes)).items()
+    }
+    same_value = all(_may_be_one_of(cells[name], own) for name, own in outcomes.items())
     same_seed = not hasattr(item, "seed32") or getattr(item, "seed", None) == trial.seed
     return same_value and same_seed and getattr(item, "arm_index", trial.arm) == trial.arm
+
+
+def _may_be_one_of(cell: Label, values: Sequence[float]) -> bool:
+    if not is_number(cell) or math.isnan(cell):
+        return True
+    return bool(np.isclose(values, cell, rtol=1e-12, atol=0).any())

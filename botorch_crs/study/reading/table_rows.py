@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Hashable
 
 import pandas as pd
 
@@ -9,7 +10,8 @@ from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.frames import free_name
 from botorch_crs.models import GridModel
-from botorch_crs.observations.log import DISCARDED
+from botorch_crs.observations.log import DISCARDED, PENDING
+from botorch_crs.observations.outcomes import UNNAMED, by_name, has_a_number
 from botorch_crs.space.axis import Axis
 from botorch_crs.space.labels import (
     Label,
@@ -23,19 +25,26 @@ from botorch_crs.space.labels import (
 from botorch_crs.space.matching import parse
 from botorch_crs.study.reading.contexts import describe_contexts, outside_remedy
 from botorch_crs.study.reading.digits import rounding_of
+from botorch_crs.study.reading.outcome_reader import OutcomeReader
+from botorch_crs.study.reading.outcome_table import outcome_columns
 from botorch_crs.study.reading.readings import (
     PAIRED_STUDY,
     Reading,
     check_feasible,
     check_pairing,
     read_label,
-    read_value,
 )
 from botorch_crs.study.reading.trial_columns import TrialColumns, whole_trials
 
 
 def read_frame(
-    model: GridModel, frame: object, arm: Label, context: Label, value: Label, stream: Label
+    model: GridModel,
+    reader: OutcomeReader,
+    frame: object,
+    arm: Label,
+    context: Label,
+    value: Label,
+    stream: Label,
 ) -> list[Reading]:
     """An observation per row. Its cells may be what `to_csv` and `read_csv` made of them."""
     frame = as_pandas(frame)
@@ -46,18 +55,22 @@ def read_frame(
     frame = frame[~empty_rows(frame)]
     context_names = _context_columns(frame, contexts, context)
     arm_names = _arm_columns(frame, arms, arm, context_names)
-    _refuse_if_wide(frame, value, (arms, arm_names), (contexts, context_names))
+    if reader.names == [UNNAMED] and isinstance(value, Hashable):
+        _refuse_if_wide(frame, value, (arms, arm_names), (contexts, context_names))
 
     arm_features = _shown_arm_columns(frame, arms, context_names)
-    trial_columns = TrialColumns(frame, [*context_names, *arm_features, *arm_names, value])
+    places_in = [*context_names, *arm_features, *arm_names]
+    outcomes = outcome_columns(frame, reader, value, taken=[*places_in, stream])
+    trial_columns = TrialColumns(frame, [*places_in, *outcomes.values()])
     if DISCARDED in trial_columns.states:
         warn(
             "Some rows of frame have the state 'discarded', and were added, since it lacks the "
             "other columns of a `trials_frame`. If they should not count, leave them out."
         )
-    rows = _read_rows(model, trial_columns.frame, arm_names, context_names, value)
+    rows = _read_rows(model, reader, trial_columns.frame, arm_names, context_names, outcomes)
+    rows = list(map(functools.partial(_blank_if_awaited, reader), rows, trial_columns.states))
     labels = _labels(model, trial_columns, stream)
-    rounding = rounding_of(row.values[0] for row in rows)
+    rounding = {name: rounding_of(by_name(x.values)[name][0] for x in rows) for name in outcomes}
     rows = [
         row._replace(
             seed=origin.seed if origin.is_export else None,
@@ -77,15 +90,17 @@ def read_frame(
 
 def _read_rows(
     model: GridModel,
+    reader: OutcomeReader,
     frame: pd.DataFrame,
     arm_names: list[Label],
     context_names: list[Label],
-    value_name: Label,
+    outcomes: dict[str, Label],
 ) -> list[Reading]:
-    """The pair and the value of each row."""
+    """The pair and the values of each row."""
     arms, contexts = model.space.axes
     arm_cells = _joined([_column(frame, "arm", name) for name in arm_names])
-    values = _column(frame, "value", value_name)
+    cells = {name: _column(frame, "value", column) for name, column in outcomes.items()}
+    arguments = {name: name if name == UNNAMED else repr(own) for name, own in outcomes.items()}
     features = [_column(frame, "context", name) for name in context_names]
     context_cells = _joined(features)
     outside = _outside(model, frame, context_names, features) if model.has_kernel else {}
@@ -102,13 +117,24 @@ def _read_rows(
             context = -1 if j in outside else contexts.only(context_cells[j], found_contexts[j])
             if not feasible[arm, context]:  # The array is quicker to ask than the space.
                 check_feasible(model.space, arm, context)
-            outcome = read_value(model, _number(values[j]))
+            numbers = {
+                name: reader.number(name, _number(own[j]), arguments[name])
+                for name, own in cells.items()
+            }
         except (TypeError, ValueError) as error:
             unknown = j not in outside and len(found_arms[j]) == 1 and not found_contexts[j]
             remedy = f" {outside_remedy(model)}" if unknown and not model.has_kernel else ""
             raise type(error)(f"Row {row!r} of frame: {error}{remedy}") from None
-        readings.append(Reading(arm, context, (outcome,), row=row, details=outside.get(j)))
+        readings.append(Reading(arm, context, reader.row(numbers), row=row, details=outside.get(j)))
     return readings
+
+
+def _blank_if_awaited(reader: OutcomeReader, row: Reading, state: str | None) -> Reading:
+    """A sheet may come with some outcomes filled in. Its row waits for those of the goal."""
+    outcomes = by_name(row.values)
+    if state != PENDING or any(has_a_number(outcomes[name]) for name in reader.models):
+        return row
+    return row._replace(values=reader.row(dict.fromkeys(outcomes, math.nan)))
 
 
 def _joined(columns: list[list[Label]]) -> list[Label]:

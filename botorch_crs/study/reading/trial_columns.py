@@ -14,6 +14,7 @@ import pandas as pd
 
 from botorch_crs._utils.checks import SIZE_LIMIT, is_number
 from botorch_crs.observations.log import COMPLETE, DISCARDED, FAILED, PENDING
+from botorch_crs.observations.outcomes import joined
 from botorch_crs.space.labels import Label, is_blank
 from botorch_crs.space.matching import parse
 from botorch_crs.study.reading.readings import Origin, Reading
@@ -155,8 +156,8 @@ def whole_trials(
             )
         first = rows[next(iter(own.values()))]
         size = max(own) + 1 if first.seed is None else stream_sizes[_stream_of(first)]
-        values = (rows[own[place]].values[0] if place in own else math.nan for place in range(size))
-        whole.append(first._replace(values=tuple(values)))
+        values = joined([rows[own[place]].values if place in own else () for place in range(size)])
+        whole.append(first._replace(values=values))
     return whole
 
 

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 
 from botorch_crs._utils.checks import warn
 from botorch_crs.observations.log import DISCARDED, Event, Log
+from botorch_crs.observations.outcomes import Values, by_name, from_names
 from botorch_crs.study.reading.digits import (
     SeedIndex,
     has_many_digits,
     is_shortened,
 )
-from botorch_crs.study.reading.numbering import Numbering, SameContext, agrees, unknown_values
+from botorch_crs.study.reading.numbering import (
+    Numbering,
+    SameContext,
+    agrees,
+    is_repeat,
+    unknown_values,
+)
 from botorch_crs.study.reading.readings import Reading
 
 _LEFT_OUT = "the pair and seed, or number, of a sample that is here already, and were left out."
@@ -135,7 +142,7 @@ class _Sifted:
 
         copies = [x.values for x in self.new_with_seed(reading.seed) if _is_copy(reading, x)]
         known = [twin.values for twin in twins] + copies
-        if known and all(map(math.isnan, unknown_values(reading, known))):
+        if known and is_repeat(reading, known):
             self._verdicts[_LEFT_OUT].append(reading)
             return None
 
@@ -144,7 +151,8 @@ class _Sifted:
         if all(math.isnan(value) for values in kept for value in values):
             return reading
         self._verdicts[_DIFFERENT].append(reading)
-        return reading._replace(values=_without_repeats(reading, kept))
+        outcomes = {name: _without_repeats(reading, name, kept) for name in by_name(reading.values)}
+        return reading._replace(values=from_names(outcomes))
 
     def add(self, reading: Reading) -> None:
         """Take a reading as a new trial."""
@@ -184,11 +192,13 @@ def _fills(reading: Reading, trial: Event) -> bool:
     return len(reading.values) == trial.size
 
 
-def _without_repeats(reading: Reading, known: list[tuple[float, ...]]) -> tuple[float, ...]:
-    """The values of a trial that differs from its twins in some replications, with NaN for the
-    others. Counts that are equal by chance stay, since leaving them out would bias the mean."""
-    news = unknown_values(reading, known)
+def _without_repeats(reading: Reading, outcome: str, known: list[Values]) -> Values:
+    """An outcome of a trial that differs from its twins in places, with NaN for the other values.
+    Counts that are equal by chance stay, since leaving them out would bias the mean."""
+    values = by_name(reading.values)[outcome]
+    news = unknown_values(reading, outcome, known)
     places = [place for place, value in enumerate(news) if not math.isnan(value)]
-    fills_gaps = all(math.isnan(own[j]) for own in known for j in places if j < len(own))
-    repeats = (value for value, new in zip(reading.values, news, strict=True) if math.isnan(new))
-    return news if fills_gaps or any(map(has_many_digits, repeats)) else reading.values
+    theirs = [by_name(own).get(outcome, ()) for own in known]
+    fills_gaps = all(math.isnan(own[j]) for own in theirs for j in places if j < len(own))
+    repeats = (value for value, new in zip(values, news, strict=True) if math.isnan(new))
+    return news if fills_gaps or any(map(has_many_digits, repeats)) else values

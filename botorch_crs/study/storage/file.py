@@ -11,14 +11,14 @@ from typing import NamedTuple
 from botorch_crs.observations.log import ASKED, DISCARDED, Event, Log
 from botorch_crs.study.loop import Checkpoints
 from botorch_crs.study.options import PARTS
-from botorch_crs.study.storage import database, format_1, format_2
+from botorch_crs.study.storage import database, format_1, log_tables
 from botorch_crs.study.storage.database import Damaged, TooNew, select
-from botorch_crs.study.storage.format_2 import Checkpoint, Head
+from botorch_crs.study.storage.log_tables import FORMAT_VERSION, Checkpoint, Head
 from botorch_crs.study.storage.settings import NAMES, OPTIONAL_NAMES, Settings
+from botorch_crs.study.storage.stored_goals import check_readable
 from botorch_crs.study.storage.values import to_text
 
 APPLICATION_ID = int.from_bytes(b"BCRS")
-FORMAT_VERSION = 2
 CHECKPOINT_LAYOUTS = {"model": 3, "acquisition": 1}
 """The version of each part's checkpoint. Increase it when a released checkpoint changes its
 meaning. Older ones are then ignored, and the model is fitted anew."""
@@ -69,11 +69,11 @@ class StudyFile:
 
         def fill(connection: sqlite3.Connection) -> "StudyFile":
             connection.execute(f"PRAGMA application_id = {APPLICATION_ID}")
-            connection.execute(format_2.SETTINGS_TABLE)
+            connection.execute(log_tables.SETTINGS_TABLE)
             rows = [(name, to_text(value)) for name, value in settings.items()]
             connection.executemany("INSERT INTO settings VALUES (?, ?)", rows)
-            file = cls(path, format_2.create_tables(connection), settings)
-            format_2.append(connection, file._head, events, file._encode(checkpoints))
+            file = cls(path, log_tables.create_tables(connection), settings)
+            log_tables.append(connection, file._head, events, file._encode(checkpoints))
             return file
 
         return database.create(path, fill, replace=replace)
@@ -93,7 +93,7 @@ class StudyFile:
         earlier = Log(stored.events)
         return (
             stored.settings == settings
-            and earlier.extensions == log.extensions[: len(earlier.extensions)]
+            and earlier.changes == log.changes[: len(earlier.changes)]
             and len(earlier.trials) <= len(log.trials)
             and all(map(_leads_to, earlier.trials, log.trials))
         )
@@ -110,7 +110,7 @@ class StudyFile:
         """What other writers have appended to this log."""
 
         def look(connection: sqlite3.Connection) -> Change:
-            if _version(connection, self.path) == FORMAT_VERSION:
+            if _version(connection, self.path) > 1:
                 return self._read_news(connection, log)
             if _read_all(connection, self.path).head != self._head_of(log):
                 raise self._diverged()
@@ -136,7 +136,7 @@ class StudyFile:
             follow(news.events, news.checkpoints)
             planned = plan()
             checkpoints = self._encode(planned.checkpoints)
-            format_2.append(connection, self._head_of(log), planned.events, checkpoints)
+            log_tables.append(connection, self._head_of(log), planned.events, checkpoints)
             if not planned.events:
                 connection.rollback()  # With nothing to write, a file keeps its format too.
             return planned
@@ -165,10 +165,10 @@ class StudyFile:
     def _read_news(self, connection: sqlite3.Connection, log: Log) -> Change:
         head = self._head_of(log)
         with database.suspecting_damage():
-            if not format_2.holds(connection, head):
+            if not log_tables.holds(connection, head):
                 raise self._diverged()
-            events, _ = format_2.read_events(connection, head)
-            return Change(events, self.decode(format_2.read_checkpoints(connection, head)))
+            events, _ = log_tables.read_events(connection, head)
+            return Change(events, self.decode(log_tables.read_checkpoints(connection, head)))
 
     def _diverged(self) -> RuntimeError:
         return RuntimeError(
@@ -210,23 +210,27 @@ def _read_all(connection: sqlite3.Connection, path: Path) -> Contents:
         unknown = settings.keys() - NAMES - OPTIONAL_NAMES
         if unknown:
             raise TooNew(f"the settings {sorted(unknown)}")
-        start = format_2.empty_head(connection)
+        check_readable(settings)
+        start = log_tables.empty_head(connection)
         if version == 1:
             events = format_1.read_events(connection, settings)
             head = start.after(events)
             checkpoints = format_1.read_checkpoints(connection)
         else:
-            format_2.check_tables(connection)
-            events, head = format_2.read_events(connection, start)
-            checkpoints = format_2.read_checkpoints(connection, start)
+            log_tables.check_tables(connection, version)
+            events, head = log_tables.read_events(connection, start)
+            checkpoints = log_tables.read_checkpoints(connection, start)
     return Contents(version, settings, events, head, checkpoints)
 
 
 def _migrate(connection: sqlite3.Connection, path: Path) -> None:
-    """From format 1, within the transaction of the first write."""
+    """From an earlier format, within the transaction of the first write."""
     stored = _read_all(connection, path)
+    if stored.version > 1:
+        log_tables.replace_views(connection, stored.version)
+        return
     for table in format_1.TABLES:
         connection.execute(f"DROP TABLE {table}")
-    format_2.append(
-        connection, format_2.create_tables(connection), stored.events, stored.checkpoints
+    log_tables.append(
+        connection, log_tables.create_tables(connection), stored.events, stored.checkpoints
     )

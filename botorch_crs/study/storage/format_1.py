@@ -1,4 +1,4 @@
-"""Reading format 1, which has a row per trial where format 2 has a log, and no checksums."""
+"""Reading format 1, which has a row per trial where later ones have a log, and no checksums."""
 
 import math
 import operator
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from botorch_crs._utils.checks import brief
 from botorch_crs.observations.log import ADDED, ASKED, TOLD, Event
 from botorch_crs.study.storage.database import Damaged, select
-from botorch_crs.study.storage.format_2 import Checkpoint
+from botorch_crs.study.storage.log_tables import Checkpoint
 from botorch_crs.study.storage.settings import Settings
 
 TABLES = ("head", "trials", "checkpoints")

@@ -19,6 +19,7 @@ from botorch_crs.study import registry
 from botorch_crs.study.options import Options
 from botorch_crs.study.registry import Factories
 from botorch_crs.study.storage import spaces
+from botorch_crs.study.storage.stored_goals import describe_goal, read_goal
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
 
 _BUILT_IN: dict[str, Mapping[str, Callable[..., object]]] = {
@@ -27,7 +28,7 @@ _BUILT_IN: dict[str, Mapping[str, Callable[..., object]]] = {
 }
 _OPTIONS = ("direction", "noise_variance", "initial", "delta", "seed")
 NAMES = frozenset((*spaces.NAMES, *_BUILT_IN, *_OPTIONS, "automatic"))
-OPTIONAL_NAMES = frozenset(["common_random_numbers", *spaces.OPTIONAL_NAMES])
+OPTIONAL_NAMES = frozenset(["common_random_numbers", "goal", *spaces.OPTIONAL_NAMES])
 """Those that are stored only where they differ from their default."""
 
 
@@ -41,7 +42,8 @@ class Settings(dict[str, Json]):
             part: _describe_factory(part, factory, space)
             for part, factory in factories._asdict().items()
         }
-        return cls({**spaces.describe_space(space), **parts, **options.for_storage()})
+        goal = {} if options.goal is None else {"goal": describe_goal(options.goal)}
+        return cls({**spaces.describe_space(space), **parts, **options.for_storage(), **goal})
 
     def owner(self, part: str) -> str:
         """Tells the checkpoints of this model or rule from those of any other."""
@@ -81,6 +83,9 @@ class Settings(dict[str, Json]):
         arguments = {
             name: self[name] for name in (*_OPTIONS, "common_random_numbers") if name in self
         }
+        if "goal" in self:
+            del arguments["direction"], arguments["delta"]
+            arguments["goal"] = read_goal(self["goal"])
         space = spaces.read_space(self, given["space"], device)
         for part in _BUILT_IN:
             arguments[part] = self._factory(part, space) if given[part] is None else given[part]

@@ -14,7 +14,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import botorch_crs as crs
-from botorch_crs.study.storage import format_2
+from botorch_crs.study.storage import log_tables
 
 VERSION_1 = Path(__file__).with_name("version_1.db")
 
@@ -239,14 +239,14 @@ def test_writers_that_loaded_format_1_agree_whoever_migrates(old):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
 def test_a_migration_that_is_cut_off_leaves_format_1(error, old, monkeypatch):
-    study, append = crs.Study.load(old), format_2.append
+    study, append = crs.Study.load(old), log_tables.append
 
     def cut_off(*arguments):
         append(*arguments)
         raise error
 
     with monkeypatch.context() as patch, pytest.raises(error):
-        patch.setattr(format_2, "append", cut_off)
+        patch.setattr(log_tables, "append", cut_off)
         study.ask()
     assert old.read_bytes() == VERSION_1.read_bytes()
     assert study.ask().number == 12

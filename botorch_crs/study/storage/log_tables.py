@@ -1,4 +1,4 @@
-"""The tables of format 2: the log, in which each row's checksum covers all that came before it."""
+"""The tables of formats 2 and 3: a log, in which each row's checksum covers all before it."""
 
 import hashlib
 import json
@@ -7,10 +7,13 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from botorch_crs.observations.log import ASKED, DISCARDED, EDITS, EXTENDED, KINDS, Event
+from botorch_crs.observations.log import ASKED, CHANGES, DISCARDED, EDITS, KINDS, Event
+from botorch_crs.observations.outcomes import UNNAMED, NamedValues, Values, by_name, from_names
 from botorch_crs.study.storage.database import Damaged, SqlRow, TooNew, select
+from botorch_crs.study.storage.stored_goals import check_readable
 from botorch_crs.study.storage.values import to_text
 
+FORMAT_VERSION = 3
 SETTINGS_TABLE = "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)"
 # Stored files are compared with this text, so it must never change.
 _SCHEMA = (
@@ -21,7 +24,11 @@ _SCHEMA = (
     "stream INTEGER, size INTEGER, details TEXT, checksum BLOB NOT NULL)",
     "CREATE TABLE checkpoints (part TEXT PRIMARY KEY, layout INTEGER NOT NULL, "
     "owner TEXT NOT NULL, state TEXT NOT NULL, position INTEGER NOT NULL, checksum BLOB NOT NULL)",
-    """CREATE VIEW trials AS
+)
+# Format 3 has the tables of format 2. Only the views differ, since a value may have named parts.
+_VIEWS = {
+    2: {
+        "trials": """CREATE VIEW trials AS
     SELECT number, arm_index, context_index, seed,
         CASE WHEN kind IN ('told', 'added') THEN finished - 1 END AS told,
         CASE typeof(event.value) WHEN 'text' THEN item.value ELSE event.value END AS value, message
@@ -30,7 +37,34 @@ _SCHEMA = (
     LEFT JOIN json_each(CASE typeof(event.value) WHEN 'text' THEN event.value END) AS item
     WHERE position IN (SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number)
     ORDER BY number""",
-)
+    },
+    3: {
+        "trials": """CREATE VIEW trials AS
+    SELECT number, arm_index, context_index, seed,
+        CASE WHEN kind IN ('told', 'added') THEN finished - 1 END AS told,
+        CASE typeof(event.value) WHEN 'text' THEN item.value ELSE event.value END AS value, message
+    FROM (SELECT *, sum(kind IN ('told', 'added')) OVER (ORDER BY position) AS finished FROM log)
+        AS event
+    LEFT JOIN json_each(
+        CASE typeof(event.value) WHEN 'text' THEN event.value END,
+        CASE substr(event.value, 1, 1) WHEN '{' THEN '$.value' ELSE '$' END
+    ) AS item
+    WHERE position IN (SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number)
+    ORDER BY number""",
+        "outcomes": """CREATE VIEW outcomes AS
+    SELECT number, arm_index, context_index, seed, coalesce(item.key, 0) AS replication,
+        coalesce(part.key, 'value') AS outcome,
+        CASE typeof(log.value) WHEN 'text' THEN item.value ELSE log.value END AS value
+    FROM log
+    LEFT JOIN json_each(CASE substr(log.value, 1, 1) WHEN '{' THEN log.value END) AS part
+    LEFT JOIN json_each(
+        CASE typeof(log.value) WHEN 'text' THEN coalesce(part.value, log.value) END
+    ) AS item
+    WHERE kind IN ('told', 'added')
+        AND position IN (SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number)
+    ORDER BY number""",
+    },
+}
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 
 
@@ -50,7 +84,7 @@ class _Entry(NamedTuple):
     """An event as the columns of `log` between `position` and `checksum`.
 
     Attributes:
-        value: One number, or JSON for several. None stands for NaN.
+        value: One number, or JSON for several or for named ones. None stands for NaN.
         size: None for 1.
     """
 
@@ -77,18 +111,25 @@ class Checkpoint(NamedTuple):
 
 def create_tables(connection: sqlite3.Connection) -> Head:
     """An empty log, in a file that has its settings."""
-    connection.execute("PRAGMA user_version = 2")
     for statement in _SCHEMA:
         connection.execute(statement)
+    _create_views(connection)
     head = empty_head(connection)
     connection.execute("INSERT INTO head VALUES (?, ?)", head)
     return head
 
 
-def check_tables(connection: sqlite3.Connection) -> None:
+def replace_views(connection: sqlite3.Connection, version: int) -> None:
+    """Bring a log of an earlier format to the present one. Its rows and checksums stay."""
+    for name in _VIEWS[version]:
+        connection.execute(f"DROP VIEW {name}")
+    _create_views(connection)
+
+
+def check_tables(connection: sqlite3.Connection, version: int) -> None:
     """Refuse a file that could be read now, but would be spoiled by a write."""
     found = {sql for (sql,) in select(connection, "SELECT sql FROM sqlite_master")}
-    if not found.issuperset([SETTINGS_TABLE, *_SCHEMA]):
+    if not found.issuperset([SETTINGS_TABLE, *_SCHEMA, *_VIEWS[version].values()]):
         raise Damaged("its tables are not those of a study")
 
 
@@ -152,6 +193,12 @@ def append(
         )
 
 
+def _create_views(connection: sqlite3.Connection) -> None:
+    connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+    for statement in _VIEWS[FORMAT_VERSION].values():
+        connection.execute(statement)
+
+
 def _head_at(row: SqlRow) -> Head:
     """That of the log which ends with this row."""
     position, *_, checksum = row
@@ -162,27 +209,43 @@ def _event(row: SqlRow) -> Event:
     _, kind, number, arm, context, seed, value, message, stream, size, details, _ = row
     if kind not in KINDS:
         raise TooNew(f"an event of the kind {kind!r}")
-    if kind == EXTENDED:
-        return Event.extension(details)
+    if kind in CHANGES:
+        check_readable(json.loads(details))
+        return Event.change(kind, details)
     parts = {key: to_text(part) for key, part in json.loads(details).items()} if details else {}
     if parts.keys() - {"stream", "context"}:
         raise TooNew(f"a trial with the details {details}")
-    cells: list[float | None] = []
-    if kind not in (ASKED, DISCARDED):
-        cells = [value] if size is None else json.loads(value)
     return Event(
         kind,
         number,
         arm,
         context,
         seed,
-        values=tuple(math.nan if cell is None else cell for cell in cells),
+        values=() if kind in (ASKED, DISCARDED) else _values(value),
         message=message,
         stream=stream,
         size=size or 1,
         label=parts.get("stream"),
         details=parts.get("context"),
     )
+
+
+def _values(stored: float | str | None) -> Values:
+    data = json.loads(stored) if isinstance(stored, str) else [stored]
+    outcomes = data if isinstance(data, dict) else {UNNAMED: data}
+    return from_names(
+        {name: tuple(math.nan if x is None else x for x in own) for name, own in outcomes.items()}
+    )
+
+
+def _stored(values: Values) -> float | str | None:
+    cells = {
+        name: [None if math.isnan(x) else x for x in own] for name, own in by_name(values).items()
+    }
+    if isinstance(values, NamedValues):
+        return _to_json(cells)
+    own = cells.get(UNNAMED, [None])
+    return _to_json(own) if len(own) > 1 else own[0]
 
 
 def _rows(head: Head, events: Iterable[Event]) -> list[SqlRow]:
@@ -196,9 +259,8 @@ def _rows(head: Head, events: Iterable[Event]) -> list[SqlRow]:
 
 
 def _entry(event: Event) -> _Entry:
-    if event.kind == EXTENDED:
+    if event.kind in CHANGES:
         return _Entry(event.kind, details=event.details)
-    cells = [None if math.isnan(value) else value for value in event.values] or [None]
     parts = {"stream": event.label, "context": event.details}
     details = ",".join(f'"{key}":{text}' for key, text in parts.items() if text is not None)
     return _Entry(
@@ -207,7 +269,7 @@ def _entry(event: Event) -> _Entry:
         event.arm,
         event.context,
         event.seed,
-        value=_to_json(cells) if len(cells) > 1 else cells[0],
+        value=_stored(event.values),
         message=event.message,
         stream=event.stream,
         size=event.size if event.size > 1 else None,

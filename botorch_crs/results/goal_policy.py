@@ -1,0 +1,114 @@
+"""The choice under constraints, or of the top m, at any contexts."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from botorch_crs._utils.internal import internal
+from botorch_crs.goals.goal_confidence import GoalConfidence, Normal, average, draws_by_context
+from botorch_crs.goals.judging import NO_ARM, Judge
+from botorch_crs.models.predictor import Predictor
+from botorch_crs.results.outcome_columns import of_chosen, outcome_columns, top_labels
+from botorch_crs.results.policy import Choice, PosteriorPolicy, predicted
+
+
+class GoalPolicy(PosteriorPolicy):
+    """What the goal selects from the posterior means: the first of the top m, or None."""
+
+    _confidence: GoalConfidence
+
+    def __init__(self, models: Mapping[str, Predictor], confidence: GoalConfidence) -> None:
+        super().__init__(next(iter(models.values())), confidence)
+        self._models = models
+        self._question = confidence.belief.question
+
+    @internal
+    def allowed_at(self, points: Tensor) -> Tensor:
+        """The arms whose posterior means meet the constraints, and last, whether none does."""
+        if not self._question.goal.constraints:
+            return super().allowed_at(points)
+        meets = torch.cat([self._judge_at(block).meets() for block in self._blocks(points)], -1)
+        return torch.cat([meets, ~meets.any(0, keepdim=True)])
+
+    @internal
+    def top_at(self, points: Tensor) -> Tensor:
+        return torch.cat([self._top(x, self._judge_at(x)) for x in self._blocks(points)], -1)
+
+    def _choose(self, points: Tensor) -> Tensor:
+        return self.top_at(points)[..., 0, :]
+
+    def _merit(self, points: Tensor) -> Tensor:
+        merit = self._question.goal.sign * self._moments(points)[0]
+        if not self._question.goal.constraints:
+            return merit
+        return torch.cat([merit, torch.zeros_like(merit[:1])])
+
+    def _moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        name = self._question.goal.target
+        if name in self._models:
+            return predicted(self._models[name], self._blocks(points))
+        known = self._question.known_at(self.space.locate(points)[0])[name]
+        return known, torch.zeros_like(known)
+
+    def _choose_at_once(self, points: Tensor) -> Choice:
+        normals = self._normals(points)
+        judge = self._judge(points, {name: normal.mean for name, normal in normals.items()})
+        top = self._top(points, judge)
+        pcs = self._chances(points, normals, top)[..., 0, :]
+        return Choice(top[..., 0, :], of_chosen(judge.means[judge.goal.target], top), pcs)
+
+    def _columns_at(self, points: Tensor) -> dict[str, pd.Series | Tensor]:
+        goal = self._question.goal
+        parts = [self._columns_at_once(block) for block in self._blocks(points)]
+        top, means, chances = (torch.cat(own, -1) for own in zip(*parts, strict=True))
+        by_name = dict(zip(self._question.names, means, strict=True))
+        first: dict[str, pd.Series | Tensor] = {"arm": top[0]}
+        if goal.top > 1:
+            first["top"] = pd.Series(top_labels(self.space, top), dtype=object)
+        first["mean"] = by_name[goal.target]
+        pcs, meeting = chances
+        last = {"p_met": meeting.where(top[0] != NO_ARM, torch.nan)} if goal.constraints else {}
+        return first | outcome_columns(by_name) | last | {"pcs": pcs}
+
+    def _columns_at_once(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The selection, its first arm's outcomes, and `_chances`."""
+        normals = self._normals(points)
+        judge = self._judge(points, {name: normal.mean for name, normal in normals.items()})
+        top = self._top(points, judge)
+        means = torch.stack([of_chosen(judge.means[name], top) for name in self._question.names])
+        return top, means, self._chances(points, normals, top)
+
+    def _chances(self, points: Tensor, normals: Mapping[str, Normal], top: Tensor) -> Tensor:
+        """That `top` is right, and that it meets the constraints; `... x 2 x n`."""
+        confidence = self._confidence
+        nearest, matches = self.space.locate(points)
+        chances = points.new_full((*top.shape[:-2], 2, len(points)), torch.nan)
+        is_predicted = all(normal.second.isfinite().all() for normal in normals.values())
+        if is_predicted and not matches.all():
+            at_means = self._judge(points, {})
+            judges = (at_means.with_means(draws) for draws in draws_by_context(normals))
+            chances = average(torch.stack([x.is_right(top), x.all_meet(top)], -2) for x in judges)
+        if matches.any():
+            in_space = torch.stack([confidence.each, confidence.meeting], -2)
+            chances = in_space[..., nearest].where(matches, chances)
+        return chances
+
+    def _normals(self, points: Tensor) -> dict[str, Normal]:
+        normals = {}
+        for name, model in self._models.items():
+            mean, second = model.predict(points)
+            normals[name] = Normal(model.sign * mean, second)
+        return normals
+
+    def _judge_at(self, points: Tensor) -> Judge:
+        return self._judge(points, {name: x.mean for name, x in self._normals(points).items()})
+
+    def _judge(self, points: Tensor, means: Mapping[str, Tensor]) -> Judge:
+        known = self._question.known_at(self.space.locate(points)[0])
+        return Judge(self._question.goal, known | dict(means), self._feasible_at(points))
+
+    def _top(self, points: Tensor, judge: Judge) -> Tensor:
+        nearest, matches = self.space.locate(points)
+        return self._confidence.top[..., nearest].where(matches, judge.select())
