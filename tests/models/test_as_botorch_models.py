@@ -1,6 +1,7 @@
 """Our models under BoTorch's and PyTorch's own methods."""
 
 import copy
+import functools
 import io
 import pickle
 
@@ -29,6 +30,11 @@ EVERY = GAUSSIAN | {"normal-gamma": {"model": "normal-gamma"}, "history": {"mode
 
 def studied(kind, device, budget=70):
     """Its model has taken some samples since it was last built, and so has a fresh twin not."""
+    return copy.deepcopy(studied_once(kind, device, budget))
+
+
+@functools.cache
+def studied_once(kind, device, budget):
     space = crs.Space(3, 4).to(device) if "categories" in kind else line_space(device)
     study = crs.Study(space, direction="minimize", seed=0, **EVERY[kind])
     if kind == "history":
