@@ -46,6 +46,7 @@ def test_studies(model, device, tmp_path):
 
 @pytest.mark.parametrize("model", ["shared", "independent"])
 @pytest.mark.parametrize("contexts", [3, [0.0, 0.5, 1.0]])
+@pytest.mark.diagonal("model", "contexts")
 def test_paired_studies(model, contexts, device):
     def simulate(arm, context, rng, size):
         return arm + rng.normal(size=size) + rng.normal(size=(3, size))[arm]

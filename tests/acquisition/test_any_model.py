@@ -199,6 +199,7 @@ class TestOptimisers:
         assert values[2] < values[0]
         assert numpy(together.exp()) == pytest.approx([sum(values)] * 2)
 
+    @pytest.mark.diagonal("rule", "kind")
     def test_mixed_fills_a_batch(self, rule, kind, cases, data):
         acqf, bounds = rule(cases[kind].model, data.grid), data.grid.new_tensor([[0, 0], [2, 1]])
         arms, options = [{0: float(arm)} for arm in range(K)], {"maxiter": 8}
@@ -208,6 +209,7 @@ class TestOptimisers:
 
     @pytest.mark.filterwarnings("error::botorch.exceptions.BotorchWarning")
     @pytest.mark.parametrize("dims", ["discrete_dims", "cat_dims"])
+    @pytest.mark.diagonal("dims", "rule", "kind")
     def test_alternating_nears_the_grids_best(self, dims, rule, kind, cases, data):
         acqf, bounds = rule(cases[kind].model, data.grid), data.grid.new_tensor([[0, 0], [2, 1]])
         options = {"maxiter_alternating": 2, "maxiter_continuous": 4, "maxiter_init": 4}

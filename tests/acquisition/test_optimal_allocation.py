@@ -85,7 +85,7 @@ def test_a_fixed_gamma_agrees_with_a_general_optimiser(name, gamma):
     assert rate == pytest.approx(rates(ours.numpy()).min(), rel=1e-4)
 
 
-@pytest.mark.parametrize("gamma", [0.1, "optimal"])
+@pytest.mark.parametrize("gamma", [0.1, pytest.param("optimal", marks=pytest.mark.slow)])
 def test_the_posterior_error_of_ttts_c_falls_at_the_rate_of_its_gamma(gamma):
     means, runs, halfway = tensor([[0.0, 1.0], [0.5, 0.2], [1.2, 0.0]]), 100, 500
     shares = crs.optimal_allocation(means, 1.0)

@@ -49,6 +49,7 @@ def situation(kind, seed, device):
 @pytest.mark.filterwarnings("ignore:divide by zero")
 @pytest.mark.parametrize("kind", [*KINDS, "shared"])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.diagonal("kind", "seed")
 def test_comparison_rules_match_their_papers_through_a_batch(kind, seed, device):
     model, space, mean, start, counts, noise = situation(kind, seed, device)
     delta = 0.5 * (seed >= 4)
@@ -63,6 +64,7 @@ def test_comparison_rules_match_their_papers_through_a_batch(kind, seed, device)
 
 @pytest.mark.parametrize("kind", [*KINDS, "shared"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.diagonal("kind", "seed")
 def test_ikg_and_levi_equal_quadrature(kind, seed, device):
     model, space, mean, covariance, _, noise = situation(kind, seed, device)
     feasible, weights = numpy(space.feasible), numpy(space.weights)

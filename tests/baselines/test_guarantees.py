@@ -43,6 +43,7 @@ def test_the_guarantee_holds_in_each_context(procedure):
 
 @pytest.mark.parametrize("criterion", ["mean", "worst"])
 @pytest.mark.parametrize(("kind", "noise_slope"), [(FDHom, 0), (FDHet, 8)])
+@pytest.mark.diagonal("kind", "criterion")
 def test_the_linear_guarantees_hold(kind, noise_slope, criterion):
     def simulate(arm, context, rng, size):
         return rng.normal((arm == 0) + context, 4 + noise_slope * context, size)

@@ -15,6 +15,7 @@ from botorch_crs.problems import DSCOExample1, Problem, TableProblem
 
 @pytest.mark.parametrize("model", MODEL_NAMES)
 @pytest.mark.parametrize("acquisition", RULE_NAMES)
+@pytest.mark.diagonal("model", "acquisition")
 def test_a_batch_of_one_decides_as_a_study(model, acquisition, device):
     space, calls = line_space(device), []
 
@@ -96,7 +97,9 @@ def test_a_batch_of_one_stops_where_a_study_does(device):
     assert row.stopped == 1 and row.used == result.counts.sum() == len(values)
 
 
-@pytest.mark.parametrize("measure", ["joint", "worst", "mean"])
+@pytest.mark.parametrize(
+    "measure", ["joint", *(pytest.param(x, marks=pytest.mark.slow) for x in ("worst", "mean"))]
+)
 def test_a_batch_of_one_takes_the_last_look_as_a_study_does(measure):
     space, values, ends = crs.Space(2, 2), [], set()
 

@@ -142,6 +142,7 @@ def test_botorch_samples_the_posterior_itself():
     ],
 )
 @pytest.mark.parametrize("direction", ["maximize", "minimize"])
+@pytest.mark.diagonal("name", "direction")
 def test_a_study_finds_the_best_arms(name, means, direction):
     kind, simulate = MODELS[name]
     study = crs.Study(SPACE, model=kind, acquisition="ttts-c", direction=direction, seed=0)

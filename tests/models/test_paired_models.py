@@ -123,6 +123,7 @@ def test_the_posterior_is_the_dense_one(kind, seed, maximize, paired, device):
 
 @pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize("kind", ["numbers", "categories"])
+@pytest.mark.diagonal("kind", "paired")
 def test_with_many_replicates_learned_noise_gives_the_posterior_of_the_true(kind, paired, device):
     rng = np.random.default_rng(0)
     model = make(kind, device, rng, common_random_numbers=paired)

@@ -78,6 +78,7 @@ class Shared(crs.problems.TableProblem):
 
 @pytest.mark.parametrize("model", ["shared", "independent"])
 @pytest.mark.parametrize("acquisition", RULE_NAMES)
+@pytest.mark.diagonal("acquisition", "model")
 def test_every_rule_gains_from_pairing_and_claims_no_more(acquisition, model, device):
     problem = Shared([[0.0, 1.0], [1.0, 0.0], [-1.0, -0.5]], 1.0, contexts=[0.0, 1.0])
     options = {"budget": 72, "replications": 40, "seed": 0, "claims": True, "device": device}

@@ -37,6 +37,7 @@ def with_fault(number, value):
 
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("penalty", [1e3, 1e6, 1e12])
+@pytest.mark.diagonal("model", "penalty")
 def test_a_penalty_leaves_the_means_between_the_contexts_alone(penalty, model):
     study = staffing(**MODELS[model])
     result = study.optimize(
@@ -88,6 +89,7 @@ def test_the_other_pairs_are_as_if_the_wild_pair_had_no_data(model, seed, wild):
     [*MODELS.values(), *({"acquisition": x} for x in ("gp-c-ocba", "ikg", "ttts-c", "dsco"))],
     ids=str,
 )
+@pytest.mark.diagonal("options", "number")
 def test_one_wild_value_takes_few_samples(options, number, value):
     study = staffing(**options)
     result = study.optimize(with_fault(number, value), 200)

@@ -16,6 +16,7 @@ import botorch_crs as crs
 
 @pytest.mark.parametrize("model", MODEL_NAMES)
 @pytest.mark.parametrize("delta", [0.0, 0.15])
+@pytest.mark.diagonal("model", "delta")
 def test_probabilities_and_regret_match_draws_from_the_botorch_posterior(model, delta, device):
     feasible = np.ones((3, 4), dtype=bool)
     feasible[1, 2] = False

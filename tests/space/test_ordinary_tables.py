@@ -358,7 +358,8 @@ def test_feasibility_may_be_a_function_or_a_table(population):
         assert space.feasible.tolist() == expected and space.feasible.any(1).all()
 
 
-def test_no_case_is_ever_given_an_infeasible_arm(population, tmp_path):
+@pytest.mark.parametrize("rows", [40, pytest.param(300, marks=pytest.mark.slow)])
+def test_no_case_is_ever_given_an_infeasible_arm(rows, population, tmp_path):
     offers, cases, allowed = population
 
     def simulate(offer, customer, rng):
@@ -367,9 +368,9 @@ def test_no_case_is_ever_given_an_infeasible_arm(population, tmp_path):
 
     space = crs.Space.from_population(offers, cases, size=8, feasible=allowed)
     study = crs.Study(space, seed=0, storage=tmp_path / "run.db")
-    history = cases.drop([row.name for row in space.contexts])[:300]
+    history = cases.drop([row.name for row in space.contexts])[:rows]
     study.add_frame(history.assign(arm="call", value=np.sin(history.age / 8)))  # Allowed or not.
-    study.optimize(simulate, 380, pcs_measure="population")
+    study.optimize(simulate, rows + 80, pcs_measure="population")
     assert len(study.space.contexts) > 8
     study = crs.Study.load(study.storage)
     study.extend(contexts=pd.DataFrame({"region": ["west"], "age": 50, "spend": 50.0}))

@@ -61,8 +61,10 @@ def finds_the_answer(acquisition, case, model, device):
 
 @pytest.mark.parametrize("model", MODEL_NAMES)
 @pytest.mark.parametrize("case", AWKWARD)
-def test_every_rule_finds_the_answer(case, model, device):
-    assert [name for name in RULE_NAMES if not finds_the_answer(name, case, model, device)] == []
+@pytest.mark.parametrize("acquisition", RULE_NAMES)
+@pytest.mark.diagonal("acquisition", "case", "model")
+def test_every_rule_finds_the_answer(acquisition, case, model, device):
+    assert finds_the_answer(acquisition, case, model, device)
 
 
 def test_a_rule_that_is_stuck_on_one_pair_does_not_find_the_answer(device):
@@ -156,6 +158,7 @@ def test_float32_contexts_match_their_float64_selves():
     assert study.result().counts.tolist() == [[0, 0], [0, 1]]
 
 
+@pytest.mark.slow
 def test_ties_and_zero_variances_do_not_trap_a_rule_on_0_1_outputs(device):
     class Coins(crs.problems.TableProblem):
         def outcomes(self, instances, index, keys):

@@ -37,6 +37,7 @@ def make_study(request):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.diagonal("case", "make_study")
 def test_the_answer_is_found(case, make_study):
     simulate, options, best = CASES[case]
     assert_coherent(result := make_study(**options).optimize(simulate, 50))
@@ -44,6 +45,7 @@ def test_the_answer_is_found(case, make_study):
 
 
 @pytest.mark.parametrize("acquisition", RULE_NAMES)
+@pytest.mark.diagonal("acquisition", "make_study")
 def test_every_rule_takes_noise_that_is_wholly_shared(acquisition, make_study):
     simulate = SHARED_NOISE["arms that differ by a constant"][0]
     study = make_study(acquisition=acquisition)

@@ -80,6 +80,7 @@ def act(study, action, rng):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.diagonal("kind", "seed")
 def test_after_any_sequence_the_posterior_is_a_fresh_models(kind, seed, tmp_path):
     """`twin` gets the same calls, and is never stored."""
     space, options = crs.Space(2, CONTEXTS), KINDS[kind] | {"seed": seed, "noise_variance": 0.25}
@@ -251,6 +252,7 @@ def test_a_new_arm_is_tried_and_found_best(kind):
 
 @pytest.mark.parametrize("context", [0.5, 0.4])
 @pytest.mark.parametrize("rule", RULE_NAMES)
+@pytest.mark.diagonal("rule", "context")
 def test_in_a_given_context_the_samples_go_to_the_close_arms(rule, context):
     means, feasible = [0.0, 0.02, -3.0, 9.0], [[1] * 3] * 3 + [[1, 0, 1]]
     study = crs.Study(

@@ -82,6 +82,7 @@ def test_every_arm_gets_an_unspent_generator_of_its_stream(threads, vectorized):
 
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("blanks", [False, True], ids=["exact seeds", "seeds as floats"])
+@pytest.mark.diagonal("blanks", "vectorized")
 def test_a_table_keeps_its_pairing_through_csv(blanks, vectorized):
     study, other = paired(), paired(seed=1)
     if blanks:
@@ -236,6 +237,7 @@ def test_a_study_without_pairing_refuses_streams():
     ],
     ids=["shared", "independent", "unpaired"],
 )
+@pytest.mark.diagonal("options", "vectorized")
 def test_a_run_that_is_resumed_often_is_the_unbroken_one(options, batch_size, vectorized, tmp_path):
     def run(study, **more):
         budget = 200 if vectorized else 60

@@ -104,7 +104,8 @@ def test_pcs_population_is_the_frequency_among_botorchs_posterior_samples(model)
     )
 
 
-@pytest.mark.parametrize("paired", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("paired", [False, True])
 def test_added_contexts_lie_where_the_arms_are_close_and_the_stop_holds_on_average(paired):
     space, fresh = crs.Space.from_population(2, customers(3000), size=8), customers(2000, seed=1)
     added, right = [], []

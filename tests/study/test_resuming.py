@@ -104,6 +104,7 @@ def test_every_model_and_rule_resume_with_failures_and_batches(model, acquisitio
 
 @pytest.mark.parametrize("batch_size", [1, 4])
 @pytest.mark.parametrize("model", ["independent", "gp"])
+@pytest.mark.diagonal("model", "batch_size")
 def test_failures_and_batches_resume(model, batch_size, tmp_path):
     def simulate(arm, context, rng):  # The broken pair looks attractive, so it is tried.
         return flaky(arm, context, rng) - 0.5 * (arm != 1)
@@ -165,8 +166,10 @@ def test_a_copy_goes_on_alike_and_leaves_the_file_alone(model, duplicate, tmp_pa
     assert_same(study, other)
 
 
-@pytest.mark.parametrize("stride", [11, pytest.param(1, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("stored", [False, True])
+@pytest.mark.parametrize(
+    ("stored", "stride"),
+    [(False, 11), (True, 31), *(pytest.param(x, 1, marks=pytest.mark.slow) for x in (False, True))],
+)
 def test_ctrl_c_on_any_line_loses_and_doubles_nothing(stored, stride, tmp_path):
     def started(name):
         path = tmp_path / f"{name}.db" if stored else None

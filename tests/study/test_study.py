@@ -14,6 +14,7 @@ import botorch_crs as crs
 
 @pytest.mark.parametrize("model", MODEL_NAMES)
 @pytest.mark.parametrize("acquisition", RULE_NAMES)
+@pytest.mark.diagonal("model", "acquisition")
 def test_minimising_is_maximising_the_negative_and_a_seed_fixes_the_run(model, acquisition, device):
     options = {"model": model, "acquisition": acquisition, "seed": 5}
     up = crs.Study(line_space(device), **options)
