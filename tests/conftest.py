@@ -34,7 +34,7 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     grids = defaultdict(list)
     for item in items:
-        if marker := item.get_closest_marker("diagonal"):
+        for marker in item.iter_markers("diagonal"):
             grids[item.function, marker.args].append(item)
     for (_, names), cases in grids.items():
         for case in off_the_diagonal(cases, names):
@@ -56,9 +56,13 @@ def off_the_diagonal(cases, names):
     ]
 
 
-def pytest_collection_finish():
-    # What has been imported stays, so the garbage collector need not walk it again and again.
+@pytest.hookimpl(hookwrapper=True)
+def pytest_collection():
+    # What is imported stays, so the garbage collector need not walk it again and again.
+    gc.disable()
+    yield
     gc.freeze()
+    gc.enable()
 
 
 @pytest.fixture(scope="session")

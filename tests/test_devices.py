@@ -11,8 +11,6 @@ from gpytorch.kernels import RBFKernel
 import botorch_crs as crs
 from botorch_crs import baselines, problems
 
-MODELS = ["independent", "gp", "shared", "normal-gamma", "bernoulli", "weibull"]
-
 
 def both_ways(work):
     expected = work()
@@ -21,8 +19,17 @@ def both_ways(work):
     assert found == expected
 
 
-@pytest.mark.parametrize("model", [*MODELS, functools.partial(crs.PerArmGP, kernel=RBFKernel())])
-def test_studies(model, device, tmp_path):
+@pytest.mark.parametrize(
+    ("model", "rules"),
+    [
+        *((model, RULE_NAMES) for model in ("independent", "normal-gamma", "bernoulli")),
+        *((model, ["ttts-c", "ikg", "auto"]) for model in ("gp", "shared")),
+        *(pytest.param(model, RULE_NAMES, marks=pytest.mark.slow) for model in ("gp", "shared")),
+        ("weibull", ["ttts-c"]),
+        (functools.partial(crs.PerArmGP, kernel=RBFKernel()), ["auto"]),
+    ],
+)
+def test_studies(model, rules, device, tmp_path):
     def simulate(arm, context, rng):
         return (
             float(rng.random() < 0.3 + 0.2 * arm) if model == "bernoulli" else rng.weibull(2) + arm
@@ -30,7 +37,7 @@ def test_studies(model, device, tmp_path):
 
     def work():
         space, found = random_space(np.random.default_rng(0), device, 3, 3, uneven=True), []
-        for rule in {"weibull": ["ttts-c"]}.get(model, RULE_NAMES if model in MODELS else ["auto"]):
+        for rule in rules:
             study = crs.Study(space, model=model, acquisition=rule, seed=0, delta=0.01)
             result = study.optimize(simulate, 26, batch_size=2)
             found.append(result.counts.tolist())
@@ -79,7 +86,7 @@ def test_a_users_model(rule, device):
         problems.Branin,
         problems.Staffing,
         problems.Stress,
-        problems.Linear,
+        pytest.param(problems.Linear, marks=pytest.mark.slow),
         problems.Inventory,
         problems.DSCOExample1,
     ],

@@ -10,6 +10,7 @@ from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from botorch.sampling import SobolQMCNormalSampler
 from builders import RULES, belief_of, numpy
+from tiers import slow_but
 from user_models import (
     EXACT,
     GAUSSIAN,
@@ -170,7 +171,9 @@ def kronecker_means(case, data, arm, point):
     return model.posterior(data.grid).mean.T + normal[:, None, None] * slope
 
 
-@pytest.mark.parametrize("kind", EXACT)
+@pytest.mark.parametrize(
+    "kind", slow_but(EXACT, "list", "batched", "kronecker", "joint", "conditioned")
+)
 @torch.no_grad()
 def test_ikg_equals_the_gain_over_fantasies(kind, cases, data):
     case, weights = cases[kind], data.grid.new_tensor([0.1, 0.2, 0.3, 0.4])

@@ -122,6 +122,7 @@ class TestOffTheGrid:
         on_grid = acqf(acqf.choices[:, None])
         torch.testing.assert_close(acqf(acqf.choices[:, None].requires_grad_()), on_grid)
 
+    @pytest.mark.slow  # The default run has `test_mixed_fills_a_batch`.
     def test_optimize_acqf_mixed_beats_the_grid(self, rule, user):
         acqf, space = rule(*user[:2]), user[1]
         bounds = space.features.new_tensor([[0, 10], [3, 15]])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from builders import MODEL_NAMES, RULE_NAMES, line_space, pairs_of
 from scipy import stats
+from tiers import slow_but
 
 import botorch_crs as crs
 from botorch_crs.benchmark import compare, replicate
@@ -97,9 +98,7 @@ def test_a_batch_of_one_stops_where_a_study_does(device):
     assert row.stopped == 1 and row.used == result.counts.sum() == len(values)
 
 
-@pytest.mark.parametrize(
-    "measure", ["joint", *(pytest.param(x, marks=pytest.mark.slow) for x in ("worst", "mean"))]
-)
+@pytest.mark.parametrize("measure", slow_but(["joint", "worst", "mean"], "joint"))
 def test_a_batch_of_one_takes_the_last_look_as_a_study_does(measure):
     space, values, ends = crs.Space(2, 2), [], set()
 

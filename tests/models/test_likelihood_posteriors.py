@@ -98,7 +98,10 @@ WEIBULL_CASES = {
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(case, marks=[pytest.mark.slow] * ("very" in case)) for case in WEIBULL_CASES],
+    [
+        pytest.param(case, marks=[pytest.mark.slow] * ("very" in case or case == "many"))
+        for case in WEIBULL_CASES
+    ],
 )
 def test_weibull_agrees_with_fine_quadrature(case):
     size, mean, shape, tau, *windows = WEIBULL_CASES[case]

@@ -8,6 +8,7 @@ import torch
 from builders import numpy, pairs_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tiers import slow_but
 
 import botorch_crs as crs
 from botorch_crs.observations.observation import Observation
@@ -102,7 +103,7 @@ def test_one_wild_value_takes_few_samples(options, number, value):
     assert not study.result().suspect_trials and "far from" not in str(study.result())
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", slow_but(MODELS, "gp", "paired"))
 def test_a_stored_run_with_a_wild_value_resumes_exactly(model, tmp_path):
     whole, parted = staffing(**MODELS[model]), staffing(**MODELS[model], storage=tmp_path / "s.db")
     whole.optimize(with_fault(40, 1e6), 70)

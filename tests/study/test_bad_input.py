@@ -86,6 +86,19 @@ def test_a_gp_on_categories_names_what_to_use():
         crs.Study(crs.Space(2, ["a", "b"]), model="gp")
 
 
+def started():
+    study = crs.Study(SPACE, seed=0)
+    study.tell(study.ask(2)[0], 1.0)
+    return study
+
+
+@pytest.fixture(scope="module")
+def untouched():
+    """A started study's trials, and then its means and pairs once it has gone on."""
+    study = started()
+    return study.trials_frame(), study.optimize(simulate, 12).mean, pairs_of(study)
+
+
 @pytest.mark.parametrize(
     ("misuse", "message"),
     [
@@ -123,12 +136,10 @@ def test_a_gp_on_categories_names_what_to_use():
         (lambda s: s.result().policy([np.nan]), "contains nan"),
     ],
 )
-def test_misuse_leaves_the_study_as_it_was(misuse, message):
-    study, untouched = (crs.Study(SPACE, seed=0) for _ in range(2))
-    for each in (study, untouched):
-        each.tell(each.ask(2)[0], 1.0)
+def test_misuse_leaves_the_study_as_it_was(misuse, message, untouched):
+    study, (trials, mean, pairs) = started(), untouched
     with pytest.raises((ValueError, TypeError), match=message):
         misuse(study)
-    pd.testing.assert_frame_equal(study.trials_frame(), untouched.trials_frame())
-    assert study.optimize(simulate, 12).mean.equal(untouched.optimize(simulate, 12).mean)
-    assert pairs_of(study) == pairs_of(untouched)
+    pd.testing.assert_frame_equal(study.trials_frame(), trials)
+    assert study.optimize(simulate, 12).mean.equal(mean)
+    assert pairs_of(study) == pairs

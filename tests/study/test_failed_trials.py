@@ -186,7 +186,8 @@ WORLDS = {
 @pytest.mark.parametrize("broken", [0, 2])
 @pytest.mark.parametrize("world", WORLDS)
 @pytest.mark.parametrize("options", [{"model": "gp"}, {"common_random_numbers": True}], ids=str)
-@pytest.mark.diagonal("options", "world", "broken")
+@pytest.mark.diagonal("options", "world")
+@pytest.mark.diagonal("broken", "world")
 def test_a_given_context_moves_on_from_an_arm_that_always_fails(options, world, broken):
     study = crs.Study(SPACE, seed=0, **options)
     arms = arms_given(study, WORLDS[world], lambda arm, _: arm == broken)

@@ -156,6 +156,7 @@ def test_what_a_rule_has_learned_is_stored(tmp_path):
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
 @pytest.mark.parametrize("model", GAUSSIAN)
+@pytest.mark.diagonal("model", "duplicate")
 def test_a_copy_goes_on_alike_and_leaves_the_file_alone(model, duplicate, tmp_path):
     study = crs.Study(SPACE, model=model, acquisition="ttts-c", seed=0, storage=tmp_path / "a.db")
     study.optimize(wave, 20)
