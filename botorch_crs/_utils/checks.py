@@ -197,6 +197,14 @@ def as_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def as_flag_or_bit(name: str, value: object) -> bool:
+    """As `as_flag`, for the arguments where release 0.2 also took 0, 1 or a tensor of one."""
+    scalar = value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
+    if is_number(scalar) and scalar in (0, 1):
+        return bool(scalar)
+    return as_flag(name, value)
+
+
 def as_option(name: str, value: object, options: Iterable[str]) -> str:
     """Read one of a few names."""
     known = list(options)

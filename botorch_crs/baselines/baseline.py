@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from botorch_crs._utils.checks import is_maximizing
+from botorch_crs._utils.checks import as_flag_or_bit, is_maximizing
 from botorch_crs._utils.workers import choose_workers
 from botorch_crs.baselines.classifiers import check_room_for_design
 from botorch_crs.baselines.sampling import Floats, Record, Sampler
@@ -95,10 +95,11 @@ class Baseline(ABC, Generic[Plan]):
             progress: Whether to show a progress bar. By default, only on a terminal.
         """
         maximize = is_maximizing(direction)
+        vectorized = as_flag_or_bit("vectorized", vectorized)
         workers = choose_workers(n_jobs, executor)
         plan = self._plan(check_space(space))
         check_room_for_design(space)
-        check_simulator(simulate, bool(vectorized))
+        check_simulator(simulate, vectorized)
         with Sampler(
             simulate,
             space,

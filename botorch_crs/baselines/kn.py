@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from botorch_crs._utils.checks import as_integer
+from botorch_crs._utils.checks import as_flag_or_bit, as_integer
 from botorch_crs._utils.limits import LARGEST_BLOCK, check_memory
 from botorch_crs.baselines.baseline import Decision
 from botorch_crs.baselines.classifiers import NeighborPolicy
@@ -58,7 +58,7 @@ class KN(Procedure):
         lookahead: int | None = None,
     ) -> None:
         super().__init__(delta, alpha, n0, h=h)
-        self.common_random_numbers = common_random_numbers
+        self.common_random_numbers = as_flag_or_bit("common_random_numbers", common_random_numbers)
         self.lookahead = None if lookahead is None else as_integer("lookahead", lookahead, 1)
 
     def _check(self, space: Space) -> None:

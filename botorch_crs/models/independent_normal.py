@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair, views
+from botorch_crs._utils.checks import as_flag_or_bit
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
@@ -84,7 +85,7 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
         )
         self._keep_streams(common_random_numbers)
         self._noise = noise_for(self._evidence, self.noise_variance, PerPair(positions=None))
-        self.pool_noise = pool_noise
+        self.pool_noise = as_flag_or_bit("pool_noise", pool_noise)
         self.prior: _NormalPrior | None = None
         if prior_variance is None and prior_mean is not None:
             raise ValueError(f"prior_mean={prior_mean} needs a prior_variance; give both or none.")

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
+from torch.linalg import LinAlgError
 
 from botorch_crs.beliefs import Belief
 from botorch_crs.models.evidence import Evidence
@@ -17,6 +19,9 @@ from botorch_crs.models.noise.sample_noise import SampleNoise, as_covariance, by
 from botorch_crs.models.wild import Wild
 
 _SAMPLES_TO_SCALE_AN_ARM = 2
+# A user's kernel may raise any of these, and ValueError where its prior has no support. Other
+# errors, such as a lack of memory, are no fault of the parameters, and must reach the user.
+_NUMERICAL_FAILURES = (ArithmeticError, LinAlgError, NanError, NotPSDError, ValueError)
 
 
 class Start(NamedTuple):
@@ -51,7 +56,7 @@ class GaussianProcess:
         warm = _warm_start(previous, guess)
         try:
             parameters = self.prior.fit(self.data(start), guess, warm, self.solver.likelihood)
-        except (RuntimeError, ValueError, ArithmeticError) as error:
+        except _NUMERICAL_FAILURES as error:
             kept = _last_good(previous, start.fit)
             return Refit(kept, self.solve(evidence, kept), failure=str(error))
         fit = replace(start.fit, parameters=parameters)

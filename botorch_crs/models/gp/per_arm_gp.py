@@ -10,6 +10,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import LikelihoodList
 from torch.nn import Module, ModuleList
 
+from botorch_crs._utils.checks import as_flag_or_bit
 from botorch_crs.beliefs import PerArmBelief
 from botorch_crs.models.gp.dense import Dense
 from botorch_crs.models.gp.history import MOST_EXACT, Room
@@ -77,9 +78,9 @@ class PerArmGP(ArmList, ExportedGPs, ModelListGP):  # type: ignore[misc]
                 "PerArmGP needs contexts that are numbers, and these are categories; use model="
                 '"independent" or "shared", or give each context features.'
             )
-        self.nugget = nugget
-        self.noise_per_pair = noise_per_pair
-        self.share_hyperparameters = share_hyperparameters
+        self.nugget = as_flag_or_bit("nugget", nugget)
+        self.noise_per_pair = as_flag_or_bit("noise_per_pair", noise_per_pair)
+        self.share_hyperparameters = as_flag_or_bit("share_hyperparameters", share_hyperparameters)
         # In a tuple, so that the user's kernel does not become a part of this module.
         self._kernel = (copy.deepcopy(kernel),)
         self._assemble()

@@ -13,6 +13,7 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_crs._utils.checks import as_flag_or_bit
 from botorch_crs._utils.internal import internal
 from botorch_crs.beliefs import JointBelief
 from botorch_crs.models.gp.by_context import ByContext
@@ -77,7 +78,7 @@ class SharedGP(ExportedGPs):
             refit_every=refit_every,
             batch_shape=batch_shape,
         )
-        self.noise_per_pair = noise_per_pair
+        self.noise_per_pair = as_flag_or_bit("noise_per_pair", noise_per_pair)
         self._keep_streams(common_random_numbers)
         self._assemble()
 

@@ -21,6 +21,8 @@ from botorch_crs.models.wild import Wild
 class NoiseFit:
     """What is kept of the noise from one fit to the next. A checkpoint holds just these fields.
 
+    A new noise adds none: its `profile` is given the evidence, and works out the rest from that.
+
     Attributes:
         slope: Of its log variance along the contexts' d quantities, `... x d`. A GP's amplitude is
             guessed from it, and noise that follows it gets less excess.
