@@ -1,6 +1,5 @@
 """Where a user's model keeps the arms: in its outputs, an input column, its tasks or members."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
 
@@ -9,7 +8,7 @@ from botorch.models import ModelList, MultiTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs._utils.checks import brief, is_number
+from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs.models.interop.adapter.multi_task import (
     TaskFeature,
     check_tasks_have_noise,
@@ -129,11 +128,10 @@ def _tasks_are_arms(model: MultiTaskGP, request: Request) -> bool:
         return True
     if request.labels and len(request.labels) != len(_task_column(model, request).numbers):
         return False
-    warnings.warn(
+    warn(
         f"The tasks of this {type(model).__name__} could be the arms or the contexts, and are read "
         f"as the arms. Say so with arm_dim={task_position(model)}, or if they are the contexts, "
-        "give the arm's column as arm_dim.",
-        stacklevel=2,
+        "give the arm's column as arm_dim."
     )
     return True
 
