@@ -11,12 +11,13 @@ import json
 import multiprocessing
 import sys
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 import torch
@@ -43,6 +44,8 @@ SURE = 0.95
 
 Run = dict[str, pd.DataFrame]
 """What `measure` found, by the name of the problem."""
+
+Item = TypeVar("Item")
 
 
 def measure(
@@ -165,13 +168,15 @@ def _measure_named(name: str, arguments: argparse.Namespace) -> pd.DataFrame:
         )
 
 
-def _measure_all(arguments: argparse.Namespace) -> Iterator[pd.DataFrame]:
-    work = partial(_measure_named, arguments=arguments)
-    if arguments.jobs == 1:
-        yield from map(work, arguments.only)
+def in_processes(
+    work: Callable[[Item], pd.DataFrame], items: Sequence[Item], jobs: int
+) -> Iterator[pd.DataFrame]:
+    """The scores of each item, in order. With one job, they are measured in this process."""
+    if jobs == 1:
+        yield from map(work, items)
         return
-    with ProcessPoolExecutor(arguments.jobs, multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(work, arguments.only)
+    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        yield from pool.map(work, items)
 
 
 def _settings(kind: str, row: Row) -> dict[str, object]:
@@ -225,7 +230,9 @@ def main(command: Sequence[str] | None = None) -> None:
             parser.error(f"{arguments.against} has another seed or number of runs for {name}")
 
     run = {}
-    for name, scores in zip(arguments.only, _measure_all(arguments), strict=True):
+    work = partial(_measure_named, arguments=arguments)
+    measured = in_processes(work, arguments.only, arguments.jobs)
+    for name, scores in zip(arguments.only, measured, strict=True):
         run[name] = scores
         print(f"{name}: {scores.filter(like='seconds').sum().sum():.1f} CPU s", file=sys.stderr)
         if arguments.save:  # After each problem, so that an interrupted run keeps what it has.

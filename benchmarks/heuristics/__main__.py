@@ -7,9 +7,6 @@ Names that are joined by + are switched off together, and @ names another proble
 """
 
 import argparse
-import multiprocessing
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +15,7 @@ import torch
 
 from benchmarks.heuristics import HEURISTICS, NEEDS, switched_off
 from benchmarks.report import markdown, publish
-from benchmarks.scoreboard import SEED, difference, measure, summary
+from benchmarks.scoreboard import SEED, difference, in_processes, measure, summary
 
 _FIGURES = {
     "regret": "regret",
@@ -51,15 +48,6 @@ def _run(trial: Trial, seed: int) -> pd.DataFrame:
     row = NEEDS[trial.problem]
     with switched_off(trial.without):
         return measure(row, seed, stop=row.most_samples > 0, baselines=False)
-
-
-def _run_all(trials: Sequence[Trial], seed: int, jobs: int) -> Iterator[pd.DataFrame]:
-    work = partial(_run, seed=seed)
-    if jobs == 1:
-        yield from map(work, trials)
-        return
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(work, trials)
 
 
 def _changes(without: pd.DataFrame, with_all: pd.DataFrame) -> str:
@@ -103,7 +91,8 @@ def main() -> None:
     trials = list(dict.fromkeys(x for trial in asked for x in (Trial(trial.problem), trial)))
     runs = {}
     rows = []
-    for trial, scores in zip(trials, _run_all(trials, arguments.seed, arguments.jobs), strict=True):
+    measured = in_processes(partial(_run, seed=arguments.seed), trials, arguments.jobs)
+    for trial, scores in zip(trials, measured, strict=True):
         runs[trial] = scores
         if not trial.without:
             print(f"{trial.problem}: {_levels(scores)}", flush=True)

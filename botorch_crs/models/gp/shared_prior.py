@@ -84,9 +84,8 @@ class SharedPrior(Prior):
 
     def guess(self, moments: Guesses) -> Tensor:
         scales = _scales_of_far_arms(moments.centres, moments.variances)
-        centre = (moments.centres / scales).sum(-1, keepdim=True) / (1 / scales).sum(
-            -1, keepdim=True
-        )
+        total_weight = (1 / scales).sum(-1, keepdim=True)
+        centre = (moments.centres / scales).sum(-1, keepdim=True) / total_weight
         between = (moments.centres - centre).square()
         signal = moments.signal * ((moments.variances + between) / scales).mean(-1)
         total = signal.log() - self.amplitude.log_mean_square(moments.slopes, moments.sampled)

@@ -1,6 +1,5 @@
 """`state_dict` and `to` for models whose state is data and a belief, and no parameters."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -22,6 +21,7 @@ from botorch_crs.observations.statistics import Statistics
 from botorch_crs.observations.streams import Streams
 from botorch_crs.space import Space
 from botorch_crs.space.labels import plain
+from botorch_crs.space.matching import without_addresses
 
 _KEY = "_extra_state"  # PyTorch's name for what `get_extra_state` returns.
 
@@ -99,4 +99,4 @@ class StatefulModel(Model):
 
 def _as_text(labels: Sequence[object]) -> str:
     """The same in every process, so without the addresses of objects."""
-    return re.sub(r" at 0x\w+", "", repr([plain(label) for label in labels]))
+    return without_addresses(repr([plain(label) for label in labels]))

@@ -58,7 +58,10 @@ class RareEvents(NamedTuple):
 
 def _worth(kurtosis: Tensor) -> Tensor:
     """Under a kurtosis κ, a sample variance scatters as that of 2 / (κ − 1) times as many normal
-    replicates. At full worth, that scatter would be taken for differences between the pairs."""
+    replicates. At full worth, that scatter would be taken for differences between the pairs.
+
+    3 / (κ − 1) is that worth relative to its value at `_CHANCE_KURTOSIS`, so it starts from 1.
+    """
     return (3 / (kurtosis - 1)).where(kurtosis > _CHANCE_KURTOSIS, 1.0)
 
 
