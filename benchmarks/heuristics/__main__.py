@@ -8,14 +8,13 @@ Names that are joined by + are switched off together, and @ names another proble
 
 import argparse
 from functools import partial
-from typing import NamedTuple
 
 import pandas as pd
-import torch
 
-from benchmarks.heuristics import HEURISTICS, NEEDS, switched_off
+from benchmarks.heuristics import HEURISTICS
+from benchmarks.heuristics.ablation import Trial, run
 from benchmarks.report import markdown, publish
-from benchmarks.scoreboard import SEED, difference, in_processes, measure, summary
+from benchmarks.scoreboard import SEED, difference, in_processes, summary
 
 _FIGURES = {
     "regret": "regret",
@@ -27,27 +26,6 @@ _FIGURES = {
 }
 _RELATIVE = ("regret", "stop_samples")
 _VISIBLE = 2.0  # Standard errors.
-
-
-class Trial(NamedTuple):
-    """A run on a problem, without some heuristics."""
-
-    problem: str
-    without: tuple[str, ...] = ()
-
-    @classmethod
-    def read(cls, text: str) -> "Trial":
-        names, _, problem = text.partition("@")
-        without = tuple(names.split("+"))
-        own_problems = [HEURISTICS[name].problem for name in without]
-        return cls(problem or own_problems[0], without)
-
-
-def _run(trial: Trial, seed: int) -> pd.DataFrame:
-    torch.set_num_threads(1)
-    row = NEEDS[trial.problem]
-    with switched_off(trial.without):
-        return measure(row, seed, stop=row.most_samples > 0, baselines=False)
 
 
 def _changes(without: pd.DataFrame, with_all: pd.DataFrame) -> str:
@@ -91,7 +69,7 @@ def main() -> None:
     trials = list(dict.fromkeys(x for trial in asked for x in (Trial(trial.problem), trial)))
     runs = {}
     rows = []
-    measured = in_processes(partial(_run, seed=arguments.seed), trials, arguments.jobs)
+    measured = in_processes(partial(run, seed=arguments.seed), trials, arguments.jobs)
     for trial, scores in zip(trials, measured, strict=True):
         runs[trial] = scores
         if not trial.without:

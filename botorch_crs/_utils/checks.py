@@ -198,7 +198,9 @@ def as_flag(name: str, value: object) -> bool:
 
 
 def as_flag_or_bit(name: str, value: object) -> bool:
-    """As `as_flag`, for the arguments where release 0.2 also took 0, 1 or a tensor of one."""
+    """As `as_flag`, for the arguments where release 0.2 also took None, 0, 1 or a tensor."""
+    if value is None:
+        return False
     scalar = value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
     if is_number(scalar) and scalar in (0, 1):
         return bool(scalar)

@@ -43,7 +43,7 @@ def with_data(model):
 
 
 @pytest.mark.parametrize(("build", "name"), FLAGS)
-@pytest.mark.parametrize("value", ["no", "False", "", None, 2, 0.5, [False]])
+@pytest.mark.parametrize("value", ["no", "False", "", 2, 0.5, [False]])
 def test_a_flag_that_is_no_boolean_is_refused(build, name, value):
     message = f"{name}={value!r} is not a boolean; give True or False."
     with pytest.raises(TypeError, match=re.escape(message)):
