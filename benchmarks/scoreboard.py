@@ -131,12 +131,10 @@ def _at_stop(problem: Problem, row: Row, seed: int) -> Scores:
 
 
 def _by_hand(problem: Problem, row: Row, seed: int) -> Scores:
-    delta = row.options.get("delta", problem.delta)
+    goal = problem.goal.replace(delta=row.options.get("delta", problem.delta))
     columns = {}
     for name, method in {"equal": equal_allocation, "halving": successive_halving}.items():
-        scores = method(
-            problem, budget=row.budget, delta=delta, seed=seed, replications=row.replications
-        )
+        scores = method(problem, goal, budget=row.budget, seed=seed, replications=row.replications)
         columns[f"{name}_pcs"] = _mean_pcs(problem, scores)
         columns[f"{name}_regret"] = scores["regret"]
     return columns

@@ -99,6 +99,10 @@ class Belief(UpdatedInPlace, ABC):
         """The covariance of every pair with f(arm, context) − f(other, context)."""
         return self.covariance_with(arm, context) - self.covariance_with(other, context)
 
+    def alone(self) -> "Belief":
+        """The same posterior, looking ahead to samples that share no random numbers."""
+        return self
+
     def difference_variance(self, leader: Tensor) -> Tensor:
         """The variance of each arm's difference from `leader` (`... x 1 x C`), `... x K x C`."""
         return self.variance + self.variance.gather(-2, leader)

@@ -67,6 +67,11 @@ class PairedBelief(CorrelatedBelief):
         self._measure(arm, context, ahead, self.mean.mT[column], size)
         self._move(arm, context, position + size)
 
+    def alone(self) -> Belief:
+        view = object.__new__(JointBelief if isinstance(self, JointBelief) else HierarchicalBelief)
+        vars(view).update(vars(self))
+        return view
+
     def slopes(self, covariance: Tensor) -> Tensor:
         with_sample = torch.einsum("...ckj,...jc->...kc", self._innovations, covariance)
         return with_sample * self._scale()[..., 0].mT

@@ -23,7 +23,7 @@ from botorch_crs.benchmark.scoring import (
 from botorch_crs.benchmark.world import World
 from botorch_crs.goals.question import Question, for_each_outcome
 from botorch_crs.models import GridModel
-from botorch_crs.observations.observation import Observation
+from botorch_crs.observations.observation import NO_STREAM, Observation
 from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.problems import Problem
 from botorch_crs.results.policy import pcs_population
@@ -172,11 +172,14 @@ class Experiment:
         """One decision in each replication, and at most `most` samples of its pair."""
         statistics = loop.model.statistics
         size = 1 if loop.initial_left() else min(self.samples_per_step, most)
-        arm, context = loop.next_pair(statistics.total)
-        outcomes = world.sample_all((statistics.rows[0], arm, context), size)
+        arm, context, _, alone = loop.next_trial(statistics.total)
+        outcomes = world.sample_all((statistics.rows[0], arm, context), size, alone)
         if not all(outcomes[name].sum().isfinite() for name in loop.models.by_name):
             raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
-        loop.observe(Observation(arm, context, outcomes, loop.model.next_stream(arm, context)))
+        stream = loop.model.next_stream(arm, context)
+        if stream is not None:
+            stream = stream.masked_fill(torch.as_tensor(alone, device=self.device), NO_STREAM)
+        loop.observe(Observation(arm, context, outcomes, stream))
 
     def _loop(self, world: World, replications: range) -> Loop:
         arguments = self._with_known_noise(world.instances.noise_variance)

@@ -12,7 +12,8 @@ from botorch_crs.problems.problem import Draws, Problem
 class World:
     """The j-th sample of a pair in a replication is the same, whichever method asks for it.
 
-    If `paired`, the j-th samples of a context's arms come from one key too.
+    If `paired`, the j-th samples of a context's arms come from one key too. Those that
+    run alone are a second sequence, with keys of their own.
     """
 
     def __init__(
@@ -28,17 +29,20 @@ class World:
         self.instances = problem.instances(derive(derive(seed, Purpose.INSTANCES), numbers))
         shape = problem.space.shape
         pairs = torch.arange(shape[0] * shape[1], device=device).view(shape)
-        pairs = pairs % shape[1] if paired else pairs
-        self._keys = derive(derive(derive(seed, Purpose.NOISE), numbers)[:, None, None], pairs)
+        sequences = torch.stack([pairs % shape[1], pairs + shape[1]]) if paired else pairs[None]
+        noise_keys = derive(derive(seed, Purpose.NOISE), numbers)
+        self._keys = derive(noise_keys[:, None, None], sequences[:, None])
         self._taken = torch.zeros_like(self._keys)
 
     def sample(self, index: Draws, size: int = 1, outcome: str = UNNAMED) -> Tensor:
         """The next `size` samples at `index` (n replications, arms, contexts), `size x n`."""
         return self.sample_all(index, size)[outcome]
 
-    def sample_all(self, index: Draws, size: int = 1) -> dict[str, Tensor]:
+    def sample_all(
+        self, index: Draws, size: int = 1, alone: bool | Tensor = False
+    ) -> dict[str, Tensor]:
         """`sample`, for every outcome."""
-        flat = flat_index(index, self._keys.shape)
+        flat = flat_index(index, self._keys.shape[1:]) + alone * self._keys[0].numel()
         taken = self._taken.take(flat)
         own_keys = self._keys.take(flat)
         self._taken.put_(flat, taken + size)

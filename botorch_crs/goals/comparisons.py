@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from botorch_crs._utils.batching import Index
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief
 from botorch_crs.goals.constraints import Constraint
@@ -77,6 +78,17 @@ def comparisons_of(
     required = [replace(x, log_doubt=_log_chance(x, tail)) for x in claims.members_meet()]
     dismissals = _sharing_doubt(list(claims.others_trail()), list(claims.others_miss()), tail)
     return [x for x in (*dismissals, *required) if x.belief is not None]
+
+
+def levels_are_most_in_doubt(belief: GoalBelief, context: Index) -> Tensor:
+    """For one context of each study: whether the comparisons with numbers hold more of its doubt
+    than those between arms."""
+    of_levels: list[Tensor] = []
+    of_differences: list[Tensor] = []
+    for comparison in comparisons_of(belief):
+        kind = of_differences if comparison.other else of_levels
+        kind.append(comparison.log_doubt.mT[(*belief.rows, context)])
+    return torch.cat(of_levels, -1).logsumexp(-1) > torch.cat(of_differences, -1).logsumexp(-1)
 
 
 class _Claims:

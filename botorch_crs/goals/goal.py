@@ -132,6 +132,19 @@ class Goal:
 
     @property
     @internal
+    def rests_on_levels(self) -> bool:
+        """Whether a simulated outcome is compared with a number. Pairing cannot help with that."""
+        return any(not x.factor and x.outcome in self.simulated for x in self.limits)
+
+    @property
+    @internal
+    def rests_on_differences(self) -> bool:
+        """Whether a simulated outcome is compared between arms."""
+        compared = [self.target, *(limit.outcome for limit in self.limits if limit.factor)]
+        return any(name in self.simulated for name in compared)
+
+    @property
+    @internal
     def deltas(self) -> dict[str, float]:
         """The δ of each of `outcomes`."""
         return {name: self.delta_of(name) for name in self.outcomes}

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from botorch_crs._utils.batching import Index
 
+NO_STREAM = -1
+
 
 class Observation(NamedTuple):
     """n replications of one pair.
@@ -17,7 +19,8 @@ class Observation(NamedTuple):
             several outcomes, they are `NamedValues`, or for a batch a dict.
         stream: What the replications share with those of other arms in this context, the i-th with
             the i-th. For a study's own streams, it is the number of replications on the context's
-            earlier streams. A tuple names a stream of data from elsewhere. None shares nothing.
+            earlier streams. A tuple names a stream of data from elsewhere. None shares nothing,
+            and nor does `NO_STREAM` in a batch.
     """
 
     arm: Index

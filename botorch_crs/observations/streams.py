@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import UpdatedInPlace, views
-from botorch_crs.observations.observation import Observation
+from botorch_crs.observations.observation import NO_STREAM, Observation
 
 
 class Streams(UpdatedInPlace):
@@ -53,19 +53,23 @@ class Streams(UpdatedInPlace):
         arm = observation.arm.reshape(-1, 1)
         context = observation.context.reshape(-1, 1)
         start = observation.stream.reshape(-1, 1)
+        alone = start == NO_STREAM
+        start = start.clamp_min(0)
         values = observation.values.flatten(1).T
         study = torch.arange(len(values), device=values.device)[:, None]
         positions = start + torch.arange(values.shape[1], device=values.device)
         self._rows_at = _at_least(self._rows_at, 2, int(positions.max()) + 1, -1)
-        rows = self._rows_at[study, context, positions]
-        new = rows < 0
-        rows = rows.where(~new, self._rows_used + new.cumsum(1) - 1)
-        self._rows_at[study, context, positions] = rows
+        known = self._rows_at[study, context, positions]
+        new = (known < 0) | alone
+        rows = known.where(~new, self._rows_used + new.cumsum(1) - 1)
+        self._rows_at[study, context, positions] = known.where(alone, rows)
         self._rows_used += new.sum(1, keepdim=True)
         self._make_room(int(self._rows_used.max()))
         self._values[study, rows, arm] = values
         self._contexts[study, rows] = context
-        self.position.flatten(0, -3)[study, arm, context] = start + values.shape[1]
+        position = self.position.flatten(0, -3)
+        reached = (start + values.shape[1]).where(~alone, position[study, arm, context])
+        position[study, arm, context] = reached
         return self._values[study, rows].unflatten(0, self.position.shape[:-2])
 
     def extend(self, observations: Iterable[Observation]) -> None:

@@ -6,6 +6,7 @@ from botorch_crs.problems.categorical import (
     TTTSCKnownVariance,
     TTTSCUnknownVariance,
 )
+from botorch_crs.problems.dosing import Dosing
 from botorch_crs.problems.functions import Branin, Cosine8, Griewank, Hartmann
 from botorch_crs.problems.inventory import Inventory
 from botorch_crs.problems.linear import Linear
@@ -21,6 +22,7 @@ __all__ = [
     "Cosine8",
     "DSCOExample1",
     "DSCOExample2",
+    "Dosing",
     "Griewank",
     "Hartmann",
     "Inventory",

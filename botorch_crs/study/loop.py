@@ -1,7 +1,7 @@
 """The driver of `Study` and `replicate`: the ask-tell loop on indices, for one study or a batch."""
 
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -13,8 +13,9 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.acquisition import Rule
 from botorch_crs.beliefs import Belief
+from botorch_crs.goals.comparisons import levels_are_most_in_doubt
 from botorch_crs.goals.goal import Goal
-from botorch_crs.goals.goal_belief import belief_about
+from botorch_crs.goals.goal_belief import GoalBelief, belief_about
 from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Json
@@ -23,7 +24,7 @@ from botorch_crs.results.findings import Findings
 from botorch_crs.space.narrowing import only_context, without_pairs
 from botorch_crs.space.space import Space
 from botorch_crs.study import registry
-from botorch_crs.study.initial import InitialDesign, InitialSizes, Sizer
+from botorch_crs.study.initial import InitialDesign, InitialSizes
 from botorch_crs.study.options import Noises, Options
 from botorch_crs.study.outcome_models import OutcomeModels
 from botorch_crs.study.registry import Choice, Factories
@@ -36,6 +37,22 @@ Pending = Collection[tuple[Index, ...]]
 
 Checkpoints = dict[str, dict[str, Json]]
 """What the model and the rule have learned, by their `PARTS`. One that is missing starts afresh."""
+
+
+Alone = bool | Tensor
+"""Whether a paired study's sample gets random numbers of its own; in a batch, perhaps by study."""
+
+Sizer = Callable[[Index, Index, int, Alone], int]
+"""As the initial design's, given also whether the trial runs alone."""
+
+
+class Decision(NamedTuple):
+    """What to run next."""
+
+    arm: Index
+    context: Index
+    size: int
+    alone: Alone
 
 
 class _ModelCheckpoint(NamedTuple):
@@ -105,7 +122,8 @@ class Loop:
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
         keys = derive(derive(seed, Purpose.DESIGN), numbers)
         replicates = self.model.initial_replicates
-        self._design = InitialDesign(self.initial_sizes, replicates, paired, keys)
+        in_step = paired and not self.always_alone
+        self._design = InitialDesign(self.initial_sizes, replicates, in_step, keys)
         self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint = _ModelCheckpoint(None, {})
 
@@ -143,22 +161,32 @@ class Loop:
 
     def next_pair(self, step: int, pending: Pending = ()) -> tuple[Index, Index]:
         """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
-        arm, context, _ = self.next_trial(step, pending, lambda *_: 1)
-        return arm, context
+        trial = self.next_trial(step, pending)
+        return trial.arm, trial.context
 
-    def next_trial(self, step: int, pending: Pending, size_of: Sizer) -> tuple[Index, Index, int]:
-        """`next_pair`, and the size that a single study gives it."""
+    def next_trial(
+        self, step: int, pending: Pending = (), size_of: Sizer | None = None
+    ) -> Decision:
+        """`next_pair`, and how to run it. A single study may give it a size other than 1."""
+        size_of = size_of or (lambda *_: 1)
         if self.initial_left(pending):
-            return self._design.take(size_of)
-        if not pending:
-            arm, context = self.rule.decide(self.belief_for_rules(), step)
-            return arm, context, size_of(arm, context, 0)
-        if self._expected is None:
+            alone: Alone = self.always_alone
+            taken = self._design.take(lambda arm, context, n: size_of(arm, context, n, alone))
+            return Decision(*taken, alone)
+        if pending and self._expected is None:
             self._expected = self.belief_for_rules().expecting(pending)
-        arm, context = self.rule.decide(self._expected, step)
-        size = size_of(arm, context, 0)
-        self._expected.expect(arm, context, size)
-        return arm, context, size
+        belief = cast(Belief, self._expected) if pending else self.belief_for_rules()
+        arm, context = self.rule.decide(belief, step)
+        alone = self._runs_alone(belief, context)
+        size = size_of(arm, context, 0, alone)
+        if pending:
+            belief.expect(arm, context, size)
+        return Decision(arm, context, size, alone)
+
+    @property
+    def always_alone(self) -> bool:
+        """Whether the study is paired, but its goal has no use for that."""
+        return self.options.common_random_numbers and not self.question.goal.rests_on_differences
 
     def next_initial(self, count: int, pending: Pending) -> tuple[list[int], list[int]]:
         """The arms and contexts of up to `count` calls of `next_pair` within the initial design."""
@@ -302,6 +330,15 @@ class Loop:
         noise = self.options.noise_variance
         assert not isinstance(noise, Tensor)
         return noise
+
+    def _runs_alone(self, belief: Belief, context: Index) -> Alone:
+        """A stream that other arms have run repeats their luck. That cancels in a difference, but
+        says next to nothing new about a level."""
+        if self.always_alone:
+            return True
+        if not (self.options.common_random_numbers and self.question.goal.rests_on_levels):
+            return False
+        return levels_are_most_in_doubt(cast(GoalBelief, belief), context)
 
     def _initial_sizes(self) -> InitialSizes:
         if self.options.initial is None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from botorch_crs.observations.log import ASKED, DISCARDED, TOLD, Event, Log, PendingTrial
 from botorch_crs.observations.outcomes import UNNAMED, failed_names
 from botorch_crs.study.ledger import Ledger
-from botorch_crs.study.loop import Loop
+from botorch_crs.study.loop import Alone, Loop
 from botorch_crs.study.one_context import OneContext
 from botorch_crs.study.reading.contexts import Place
 from botorch_crs.study.reading.readings import Reading
@@ -27,19 +27,22 @@ def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: int) -
     total = ledger.log.replications
     pending = ledger.log.pending_inside
 
-    def size_of(arm: int, context: int, planned: int) -> int:
+    def size_of(arm: int, context: int, planned: int, alone: Alone) -> int:
         if size:
             return size
         average = total // math.prod(loop.space.shape)
-        return streams.growing_size(arm, context, planned, average, room=budget - total)
+        room = budget - total
+        shared = None if alone else streams.size_to_join(arm, context, room)
+        return shared or streams.growing_size(arm, context, planned, average, room)
 
     events = []
     for number in range(first, first + count):
         if total >= budget:
             break
-        trial = PendingTrial._make(loop.next_trial(number, pending, size_of))
+        decision = loop.next_trial(number, pending, size_of)
+        trial = PendingTrial(decision.arm, decision.context, decision.size)
         pending.append(trial)
-        events.append(streams.ask(trial, ledger.seed_for))
+        events.append(streams.ask(trial, ledger.seed_for, alone=bool(decision.alone)))
         total += trial.size
     return events
 
@@ -64,7 +67,7 @@ def ask_at(loop: Loop, ledger: Ledger, count: int, size: int, given: Place) -> l
     for number in range(first, first + count):
         trial = PendingTrial(here.choose_arm(number, pending), place.context, size)
         pending.append(trial)
-        event = streams.ask(trial, ledger.seed_for)
+        event = streams.ask(trial, ledger.seed_for, alone=loop.always_alone)
         events.append(event._replace(details=place.details))
     loop.replan()
     return events

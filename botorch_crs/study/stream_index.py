@@ -27,8 +27,12 @@ class StreamIndex:
         for trial in log.trials[self._trials :]:
             self._note(trial, asked=trial.number in log.asked)
 
-    def ask(self, wanted: PendingTrial, new_seed: Callable[[int], int]) -> Event:
-        """The next trial. `new_seed` gives the seed of a new stream, from its number."""
+    def ask(self, wanted: PendingTrial, new_seed: Callable[[int], int], *, alone: bool) -> Event:
+        """The next trial. `new_seed` gives the seed of a new stream, from its number.
+
+        Args:
+            alone: Keep it off all streams, even in a paired study.
+        """
         number = self._trials
         seed = new_seed(number)
         trial = Event(ASKED, number, wanted.arm, wanted.context, seed, size=wanted.size)
@@ -67,6 +71,10 @@ class StreamIndex:
         """
         wanted = planned or max(1, self._replications[arm, context] // 4, average // 4)
         return min(wanted, LARGEST_BLOCK, room)
+
+    def size_to_join(self, arm: int, context: int, room: int) -> int | None:
+        """The size of the next stream that the arm lacks, if there is one within `room`."""
+        return None
 
     def observations(self, events: Iterable[Event]) -> list[Observation]:
         """What a model is told of the complete trials among these, in order."""
@@ -113,8 +121,10 @@ class PairedStreamIndex(StreamIndex):
         self._uses: Counter[tuple[int, Hashable]] = Counter()  # Of those, how many it has at least.
         self._joined: set[tuple[int, int]] = set()
 
-    def ask(self, wanted: PendingTrial, new_seed: Callable[[int], int]) -> Event:
+    def ask(self, wanted: PendingTrial, new_seed: Callable[[int], int], *, alone: bool) -> Event:
         """The next trial: on the first stream of this size that the arm lacks, or on a new one."""
+        if alone:
+            return super().ask(wanted, new_seed, alone=True)
         arm, context, size = wanted
         number = self._trials
         opener = self._first_lacking(arm, context, size)
@@ -124,12 +134,9 @@ class PairedStreamIndex(StreamIndex):
         self._note(trial, asked=True)
         return trial
 
-    def growing_size(self, arm: int, context: int, planned: int, average: int, room: int) -> int:
-        """An arm that is behind takes the size of the next stream that it lacks."""
+    def size_to_join(self, arm: int, context: int, room: int) -> int | None:
         opener = self._first_lacking(arm, context, None)
-        if opener and opener.size <= room:
-            return opener.size
-        return super().growing_size(arm, context, planned, average, room)
+        return opener.size if opener and opener.size <= room else None
 
     def columns(self, trials: Sequence[Event]) -> dict[str, list[int | None]]:
         return {"stream": [trial.stream for trial in trials]}

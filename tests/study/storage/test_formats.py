@@ -223,7 +223,7 @@ def test_the_first_write_migrates_and_the_view_has_the_old_rows(old):
     study.result()
     assert old.read_bytes() == VERSION_1.read_bytes()
     study.ask()
-    assert sql(old, "PRAGMA user_version") == [(2,)]
+    assert sql(old, "PRAGMA user_version") == [(3,)]
     assert sql(old, "SELECT * FROM trials")[:-1] == rows
     assert_frame_equal(crs.Study.load(old).trials_frame(), study.trials_frame())
 

@@ -194,7 +194,7 @@ def test_a_file_of_version_1_opens(path):
 
 
 def spoil_by_version(path):
-    sql(path, "PRAGMA user_version = 3")
+    sql(path, "PRAGMA user_version = 4")
 
 
 def spoil_by_replacing(path):
@@ -205,7 +205,7 @@ def spoil_by_replacing(path):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (spoil_by_version, "version 3.*upgrade"),
+        (spoil_by_version, "version 4.*upgrade"),
         (spoil_by_replacing, "not a study"),
         (lambda path: path.write_text("arm,value\n" * 50), "not a study"),
         (lambda path: sql(path, "DELETE FROM log WHERE number = 9"), "damaged"),
