@@ -20,6 +20,7 @@ nav:
   - index.md
   - Use:
       - studies.md
+      - goals.md
       - choosing.md
       - pairing.md
       - contexts.md

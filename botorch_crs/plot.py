@@ -6,6 +6,7 @@ They need the `plot` extra.
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
+from functools import partial
 from itertools import cycle
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ import torch
 from botorch_crs._utils.checks import as_integer, as_option, brief, import_extra
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.beliefs.pcs import MEASURES
+from botorch_crs.goals.judging import NO_ARM
 from botorch_crs.space import Space
 from botorch_crs.space.columns import DATE, DURATION, LOG, TIME, ZONED_DATE, Column
 from botorch_crs.space.queries import Features
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 __all__ = ["allocation", "pcs", "policy_map", "posterior"]
 
 _MOST_TICKS = 25
+_WHITE = (1.0, 1.0, 1.0, 1.0)
 _CLOCK_STEPS = (1, 5, 15, 60, 300, 900, 1800, 3600, 7200, 14_400)  # Seconds.
 
 
@@ -84,7 +87,7 @@ def pcs(
 
 
 def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes":
-    """Where the samples went, arms by contexts. A dot marks the arm chosen; grey is infeasible."""
+    """Where the samples went, arms by contexts. Dots mark the arms chosen; grey is infeasible."""
     result = _selection(result)
     space = result.space
     ax = _axes(ax)
@@ -99,8 +102,10 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
     )
     ax.figure.colorbar(image, ax=ax, label="Samples", pad=0.02)
     size = min(30, 6000 / max(space.shape) ** 1.5)
-    best = result.best_index.cpu().numpy()[order]
-    ax.scatter(range(len(order)), best, s=size, color="tab:orange", edgecolor="white", lw=0.6)
+    top = result.policy.top_at(space.features) if isinstance(result, Result) else result.best_index
+    top = np.atleast_2d(top.cpu().numpy())[:, order]
+    places, columns = np.nonzero(top != NO_ARM)
+    ax.scatter(columns, top[places, columns], s=size, color="tab:orange", edgecolor="white", lw=0.6)
     contexts = _texts([space.contexts[index] for index in order])
     for axis, labels in ((ax.xaxis, contexts), (ax.yaxis, _texts(space.arms))):
         stride = -(-len(labels) // (_MOST_TICKS if len(labels) <= 2 * _MOST_TICKS else 10))
@@ -222,7 +227,8 @@ def policy_map(
     _label(ax, "x", space, across)
     _label(ax, "y", space, up)
     used = np.union1d(chosen, best)
-    patches = [_matplotlib(".patches").Patch(color=colours[arm], alpha=0.6) for arm in used]
+    patch = partial(_matplotlib(".patches").Patch, edgecolor="0.5", lw=0.5, alpha=0.6)
+    patches = [patch(facecolor=colours[arm]) for arm in used]
     _arm_legend(ax, patches, space, used.tolist())
     return ax
 
@@ -252,15 +258,18 @@ def _texts(labels: Sequence[object]) -> list[str]:
 
 
 def _arm_colours(space: Space) -> np.ndarray:
+    """One per arm, and last that of `NO_ARM`."""
     arms = len(space.arms)
     maps = _matplotlib("").colormaps
     if arms <= 10:
-        return maps["tab10"](np.arange(arms))
-    return maps["turbo"](np.linspace(0.03, 0.97, arms))
+        own = maps["tab10"](np.arange(arms))
+    else:
+        own = maps["turbo"](np.linspace(0.03, 0.97, arms))
+    return np.vstack([own, _WHITE])
 
 
 def _arm_legend(ax: "Axes", handles: Sequence["Artist"], space: Space, arms: Sequence[int]) -> None:
-    texts = _texts(space.arms)
+    texts = [*_texts(space.arms), "(no arm)"]
     ax.legend(
         handles,
         [texts[arm] for arm in arms],

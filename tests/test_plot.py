@@ -79,3 +79,24 @@ def test_a_policy_map_follows_levels_and_decades(mixed_result, ax):
     )
     assert (ax.get_xscale(), ax.get_xlabel(), ax.get_ylabel()) == ("log", "spend", "region")
     assert (colours == colours[:, :1]).all() and (colours[0, 0] != colours[1, 0]).any()
+
+
+def constrained_result(top):
+    """Only arms above the load meet the limit, so none does at a load of 5."""
+    goal = crs.Goal("size", direction="minimize", constraints=["spare >= 0"], top=top)
+    contexts = pd.DataFrame({"load": [0.5, 2.5, 5.0] * 2, "other": [0.0] * 3 + [1.0] * 3})
+    study = crs.Study(crs.Space([1, 2, 3], contexts), goal=goal, seed=0)
+    return study.optimize(
+        lambda k, c, rng: {"size": rng.normal(k, 0.01), "spare": rng.normal(k - c.load, 0.01)}, 50
+    )
+
+
+def test_allocation_marks_each_of_the_top_arms_and_nothing_for_no_arm(ax):
+    dots = crs.plot.allocation(constrained_result(top=2), ax=ax).collections[0].get_offsets()
+    assert sorted(dots.tolist()) == [[0, 0], [0, 1], [1, 0], [1, 1], [2, 2], [3, 2]]
+
+
+def test_a_policy_map_leaves_white_where_no_arm_will_do(ax):
+    image = crs.plot.policy_map(constrained_result(top=1), ax=ax).images[0].get_array()
+    assert (image[:, -1] == 1).all() and (image[:, 0] != 1).any()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["(no arm)", "1", "2", "3"]
