@@ -11,7 +11,7 @@ from botorch_crs.acquisition.machinery.top_two import categorical
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
-from botorch_crs.goals.comparisons import KNOWN_EXACTLY, Comparison, comparisons_of
+from botorch_crs.goals.comparisons import KNOWN_EXACTLY, Comparison, comparisons_of, normal_tail
 from botorch_crs.goals.goal_belief import GoalBelief
 
 _MOST_DRAWN = 32
@@ -43,7 +43,7 @@ class DoubtReduction(Rule):
 
     With constraints or a `top`, the sum is over the goal's `comparisons` in all its outcomes, and
     in the pair's own context alone. Otherwise many faint effects on far contexts would outweigh
-    a run of the very pair that is at its limit.
+    a run of the very pair that is at its limit. Against a number, p is the normal's tail.
 
     `forward` returns the log. Arguments are `Rule`'s.
     """
@@ -74,7 +74,7 @@ class DoubtReduction(Rule):
         return removed.log() + largest
 
     def _scores_for_goal(self, belief: GoalBelief) -> Tensor:
-        comparisons = comparisons_of(belief, tail=_student_tail_of)
+        comparisons = comparisons_of(belief, tail=_tail_of)
         log_doubts = torch.stack([x.log_doubt for x in comparisons]) + self._log_weights(belief)
         largest = log_doubts.amax(0).amax(-2, keepdim=True).clamp_min(_LOG_OF_NO_DOUBT)
         doubts = (log_doubts - largest).exp()
@@ -144,12 +144,12 @@ def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor)
     return _student_tail(gap, variance, count, belief.difference_noise(leader))
 
 
-def _student_tail_of(comparison: Comparison) -> Tensor:
+def _tail_of(comparison: Comparison) -> Tensor:
+    if not comparison.other:  # Student's tail would draw samples to every pair far from the limit.
+        return normal_tail(comparison)
     belief = comparison.belief
     assert belief is not None
-    count = belief.count
-    if comparison.other:
-        count = count.minimum(count.gather(-2, comparison.reference))
+    count = belief.count.minimum(belief.count.gather(-2, comparison.reference))
     noise = comparison.spread(belief.noise, belief.difference_noise)
     return _student_tail(comparison.gap, comparison.variance, count, noise)
 
