@@ -55,3 +55,10 @@ def covariance_root(covariance: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(correlation[failed > 0])
         root[failed > 0] = vectors * values.clamp_min(0).sqrt()[..., None, :]
     return root * scale[..., :, None]
+
+
+def inverse_among(matrix: Tensor, kept: Tensor) -> Tensor:
+    """The inverse of each `K x K` matrix restricted to the `kept` (`... x K`), and 0 elsewhere."""
+    both = kept[..., :, None] & kept[..., None, :]
+    padded = matrix * both + (~kept).to(matrix).diag_embed()
+    return torch.cholesky_inverse(torch.linalg.cholesky_ex(padded).L) * both

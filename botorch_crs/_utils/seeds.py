@@ -31,6 +31,7 @@ class Purpose(IntEnum):
     INSTANCES = 3  # In a benchmark, the true means, with a child per replication.
     NOISE = 4  # In a benchmark, the outcomes: by replication, then pair, then sample of that pair.
     VALIDATION = 5  # The contexts that check a policy, and a child per call of the simulator.
+    ITEMS = 6  # The order of a pool, with a child per context, and in it one per item.
 
 
 def read_seed(seed: object) -> int:

@@ -45,16 +45,20 @@ class DoubtReduction(Rule):
     in the pair's own context alone. Otherwise many faint effects on far contexts would outweigh
     a run of the very pair that is at its limit. Against a number, p is the normal's tail.
 
-    `forward` returns the log. Arguments are `Rule`'s.
+    With prices, the sum is divided by the pair's. `forward` returns the log. Arguments are `Rule`'s.
     """
 
     randomized = True
     serves_goals = True
+    uses_prices = True
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
         if isinstance(belief, GoalBelief):
-            return self._scores_for_goal(belief)
+            return self._per_price(self._scores_for_goal(belief), belief)
+        return self._per_price(self._scores_for_best(belief), belief)
+
+    def _scores_for_best(self, belief: Belief) -> Tensor:
         standings = self._standings(belief)
         leader = standings.leader
         variance = belief.difference_variance(leader) + TINY

@@ -30,7 +30,7 @@ class DSCO(ComparisonRule):
     are judged in their own context. With correlated arms, the denominator is the variance of the
     difference. For the top m, the minimum is over every arm inside it and every arm outside.
 
-    As published, weights play no part, except that a context of weight 0 is left out. Unlike the
+    As published, prices and weights play no part, but a context of weight 0 is left out. Unlike the
     paper, `delta` is added to every gap, a gap that stays 0 gets only about √t of t samples, and a
     mean that is known exactly is not sampled. The paper's model is
     `IndependentNormal(pool_noise=False)`. Arguments are `Rule`'s.

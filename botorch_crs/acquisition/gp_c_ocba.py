@@ -16,7 +16,8 @@ class GPCOCBA(ComparisonRule):
         argmin over c and k ≠ b of ζ(k, c) = (μ(b, c) − μ(k, c))² / (Σ(b, c) + Σ(k, c)).
 
     There, sample b if n(b, c) / Σ(b, c) < Σ_{j ≠ b} n(j, c) / Σ(j, c), and k otherwise. Where arms
-    are correlated, ζ's denominator is the variance of the difference.
+    are correlated, ζ's denominator is the variance of the difference. With prices, each term of
+    the balance is multiplied by its pair's, as in `COCBA`.
 
     As published, weights play no part, except that a context of weight 0 is left out. Unlike the
     paper, `delta` is added to every gap, a gap that stays 0 gets only about √t of t samples, and a
@@ -32,10 +33,13 @@ class GPCOCBA(ComparisonRule):
         [[1, 1], [0, 1]]
     """
 
+    uses_prices = True
+
     def _step(self, belief: Belief, standings: Standings) -> tuple[Tensor, Tensor]:
         # Step 4. Counts stand for the paper's fractions p̂, since their common divisor cancels.
         zeta = standings.gap.square() / belief.difference_variance(standings.leader)
-        psi_1, psi_2 = standings.leader_and_others(belief.count / belief.variance)
+        effort = self._prices(belief) * belief.count / belief.variance
+        psi_1, psi_2 = standings.leader_and_others(effort)
 
         # Step 5, within each context. `ComparisonRule` then takes the context of least ζ.
         least, rival = zeta.min(-2, keepdim=True)

@@ -17,8 +17,11 @@ class KGStar(Rule):
         L = max(1, σ² (r − 1 + √(1 + 6r + r²)) / 4v)
 
     further samples, where v is the pair's posterior variance and r = gap² / v, with the gap to the
-    best other arm in its context. `forward` returns the log. Arguments are `Rule`'s.
+    best other arm in its context. With prices, that is divided by the pair's. `forward` returns the
+    log. Arguments are `Rule`'s.
     """
+
+    uses_prices = True
 
     @contextwise
     def scores(self, belief: Belief) -> Tensor:
@@ -32,4 +35,5 @@ class KGStar(Rule):
         length = length.clamp(1, 1e100)
         # L samples move the gap by a normal variate of this standard deviation.
         slope = covariance.abs() * (variance + noise / length + TINY).rsqrt()
-        return log_expected_gain(gap, slope) - length.log() + self._log_weights(belief)
+        log_gain = log_expected_gain(gap, slope) - length.log() + self._log_weights(belief)
+        return self._per_price(log_gain, belief)

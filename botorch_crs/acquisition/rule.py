@@ -11,10 +11,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_crs._utils.batching import Grid, Index
+from botorch_crs._utils.checks import warn
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
+from botorch_crs.acquisition.machinery.context_cache import ContextCache
+from botorch_crs.acquisition.machinery.prices import relative
 from botorch_crs.acquisition.machinery.sources import Sources, by_outcome
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
@@ -64,6 +67,8 @@ class Rule(AcquisitionFunction):
         assumes_gaussian: Clear it in a rule that needs only draws or counts.
         serves_goals: Set it in a rule that reads `comparisons`, and so serves constraints and the
             top m too.
+        prices: Of a sample of each pair, as shares of the highest, `K x C`. None if all are equal.
+        uses_prices: Set it in a rule that reads them. Any other says that it ignores them.
 
     Examples:
         >>> class LikeliestUpset(Rule):
@@ -83,6 +88,8 @@ class Rule(AcquisitionFunction):
     randomized: ClassVar[bool] = False
     assumes_gaussian: ClassVar[bool] = True
     serves_goals: ClassVar[bool] = False
+    uses_prices: ClassVar[bool] = False
+    prices: Tensor | None = None
 
     def __init__(
         self,
@@ -228,6 +235,32 @@ class Rule(AcquisitionFunction):
         return self._chooser.highest(self.scores, belief)
 
     @internal
+    def decide_among(self, belief: Belief, step: int, is_open: Tensor) -> tuple[Index, Index]:
+        """`decide` for a single study, in which only some pairs (`K x C`) can take a sample."""
+        arm, context = self.decide(belief, step)
+        if is_open[arm, context]:
+            return arm, context
+        self._reseed(step)
+        return self._chooser.highest_open(self.scores, belief, ~is_open)
+
+    @internal
+    def take_prices(self, prices: Tensor) -> None:
+        """Those of a sample, `... x K x C`, in any unit."""
+        if self.uses_prices:
+            self.prices = relative(prices, self.space.feasible)
+            self._chooser.cache = ContextCache()
+
+    @internal
+    def warn_if_prices_are_ignored(self) -> None:
+        """For whoever has just been given some."""
+        if not self.uses_prices:
+            warn(
+                f"{type(self).__name__} ignores prices when it chooses a sample. To spend less, use "
+                'acquisition="doubt-reduction" (DoubtReduction), an OCBA rule or a knowledge '
+                "gradient. A rule of your own sets `uses_prices`, and reads `prices`."
+            )
+
+    @internal
     def checkpoint(self) -> dict[str, Any]:
         """Plain data for whatever the rule has learned that the belief does not hold."""
         return {}
@@ -263,6 +296,16 @@ class Rule(AcquisitionFunction):
     def _log_weights(self, belief: Belief) -> Tensor:
         """The logs of the contexts' weights, `1 x C`."""
         return belief.on_own_contexts(self._all_log_weights)
+
+    def _prices(self, belief: Belief) -> Tensor | float:
+        """`prices`, or 1."""
+        return 1.0 if self.prices is None else belief.on_own_contexts(self.prices)
+
+    def _per_price(self, log_values: Tensor, belief: Belief) -> Tensor:
+        """The logs of the samples' values, as those of their values for money."""
+        if self.prices is None:
+            return log_values
+        return log_values - belief.on_own_contexts(self.prices).log()
 
     def _reseed(self, step: int) -> None:
         self.generator.manual_seed(derive(self._seed, step))

@@ -6,6 +6,7 @@ from botorch_crs.beliefs.independent import IndependentBelief
 from botorch_crs.beliefs.joint import JointBelief
 from botorch_crs.beliefs.paired import PairedHierarchicalBelief, PairedJointBelief
 from botorch_crs.beliefs.per_arm import PerArmBelief
+from botorch_crs.beliefs.pooled import PooledHierarchicalBelief, PooledJointBelief
 from botorch_crs.beliefs.tabulated import TabulatedBelief
 
 NORMAL_BELIEFS = (
@@ -15,6 +16,8 @@ NORMAL_BELIEFS = (
     HierarchicalBelief,
     PairedJointBelief,
     PairedHierarchicalBelief,
+    PooledJointBelief,
+    PooledHierarchicalBelief,
 )
 
 __all__ = [

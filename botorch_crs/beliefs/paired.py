@@ -8,7 +8,7 @@ noise that the regression leaves. Where arms move together, it is a precise diff
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,7 +19,15 @@ from botorch_crs.beliefs.correlated import CorrelatedBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.beliefs.joint import JointBelief
 
-_PAIRED_STATE = ("position", "_innovations", "_with_means")
+PAIRED_STATE = ("position", "_innovations", "_with_means")
+
+
+class Measurement(NamedTuple):
+    """A `value` of Σ_k coefficients(k) f(k, c) in one context, and the variance of its `noise`."""
+
+    coefficients: Tensor
+    value: Tensor
+    noise: Tensor
 
 
 class PairedBelief(CorrelatedBelief):
@@ -40,7 +48,7 @@ class PairedBelief(CorrelatedBelief):
         vars(self).update(vars(unpaired))
         self.noise_covariance = noise_covariance
         self.position = position
-        self._innovations = _innovations(noise_covariance, position.mT, self.mean.mT)
+        self._innovations = self._next_samples(())
         self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
 
     def observe(self, arm: Index, context: Index, value: Any, size: int = 1) -> None:
@@ -125,6 +133,14 @@ class PairedBelief(CorrelatedBelief):
 
     def _measure(self, arm: Index, context: Index, ran: Tensor, means: Tensor, size: int) -> None:
         """Condition on the mean of `size` samples, on streams that the arms `ran` have too."""
+        coefficients, value, noise = self._as_if_endless(arm, context, ran, means, size)
+        self.condition(coefficients, context, value, noise)
+        self.count[(*self.rows, arm, context)] += size
+
+    def _as_if_endless(
+        self, arm: Index, context: Index, ran: Tensor, means: Tensor, size: int
+    ) -> Measurement:
+        """What those samples add, if streams are independent."""
         own = self._only(arm)
         known = own.maximum(ran.to(own))
         noise = self.noise_covariance[(*self.rows, context)]
@@ -133,10 +149,7 @@ class PairedBelief(CorrelatedBelief):
         row = torch.linalg.solve_ex(among, own[..., None]).result[..., 0]
         precision = (row * own).sum(-1)
         coefficients = row / precision[..., None]
-        self.condition(
-            coefficients, context, (coefficients * means).sum(-1), 1 / (precision * size)
-        )
-        self.count[(*self.rows, arm, context)] += size
+        return Measurement(coefficients, (coefficients * means).sum(-1), 1 / (precision * size))
 
     def _measure_by_pattern(self, arm: Index, context: Index, rows: Tensor, ran: Tensor) -> None:
         """`_measure` the rows that the same arms `ran`, together."""
@@ -151,22 +164,25 @@ class PairedBelief(CorrelatedBelief):
     def _move(self, arm: Index, context: Index, position: Index) -> None:
         self.position[(*self.rows, arm, context)] = position
         at = (*self.rows, context)
-        noise = self.noise_covariance[at]
-        self._innovations[at] = _innovations(noise, self.position.mT[at], self.mean.mT[at])
+        self._innovations[at] = self._next_samples(at)
         self._with_means = self._innovations @ self.between_arms.movedim(-1, -3)
         self.changes.append((arm, context))
+
+    def _next_samples(self, at: tuple[Any, ...]) -> Tensor:
+        """The `_innovations` of the contexts at an index, which is empty for all."""
+        return _innovations(self.noise_covariance[at], self.position.mT[at], self.mean.mT[at])
 
 
 class PairedJointBelief(PairedBelief, JointBelief):
     """The belief of a paired `SharedGP` on numbers."""
 
-    _updated = (*JointBelief._updated, *_PAIRED_STATE)
+    _updated = (*JointBelief._updated, *PAIRED_STATE)
 
 
 class PairedHierarchicalBelief(PairedBelief, HierarchicalBelief):
     """The belief of a paired `SharedGP` on categories, or of a paired `IndependentNormal`."""
 
-    _updated = (*HierarchicalBelief._updated, *_PAIRED_STATE)
+    _updated = (*HierarchicalBelief._updated, *PAIRED_STATE)
 
 
 def with_pairing(belief: Belief, noise_covariance: Tensor, position: Tensor) -> PairedBelief:

@@ -38,6 +38,7 @@ class Evidence:
         contexts: C.
         sign: −1 if smaller is better. The data keep the user's sign.
         samples_outside: How many samples are at sites outside the space.
+        pool_sizes: The items of each context, `C` float64, if the means are those of finite pools.
     """
 
     statistics: Statistics
@@ -46,6 +47,7 @@ class Evidence:
     contexts: int
     sign: float
     samples_outside: int = 0
+    pool_sizes: Tensor | None = None
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], contexts: Tensor, sign: float) -> "Evidence":

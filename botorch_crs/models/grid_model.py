@@ -177,6 +177,8 @@ class GridModel(StatefulModel, Generic[FitType]):
 
         With `common_random_numbers`, the j-th samples of a context's arms must share their seed.
         """
+        if self.has_pools:
+            raise ValueError("This model's samples are items of a pool; `add` them to its study.")
         if self.statistics.rows:
             values = value[None]
         else:
@@ -184,6 +186,17 @@ class GridModel(StatefulModel, Generic[FitType]):
             values = [self._read_value(value)]
         stream = self.next_stream(arm_index, context_index)
         self.record(Observation(arm_index, context_index, values, stream))
+
+    @internal
+    def take_pools(self, sizes: Sequence[int]) -> None:
+        """Make a new paired model one of the means of pools, with so many items in each context."""
+        self._evidence = replace(self._evidence, pool_sizes=self.space.weights.new_tensor(sizes))
+
+    @property
+    @internal
+    def has_pools(self) -> bool:
+        """Whether it has taken any."""
+        return self._evidence.pool_sizes is not None
 
     @internal
     def next_stream(self, arm: Index, context: Index) -> Index:

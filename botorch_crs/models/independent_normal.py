@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Pair, views
 from botorch_crs._utils.checks import as_flag_or_bit
-from botorch_crs._utils.normal import TINY
+from botorch_crs._utils.normal import TINY, inverse_among
 from botorch_crs.beliefs import Belief, IndependentBelief
 from botorch_crs.beliefs.hierarchical import HierarchicalBelief
 from botorch_crs.models.fit import GaussianFit, Level, Solution
@@ -16,7 +16,6 @@ from botorch_crs.models.independent_model import IndependentModel
 from botorch_crs.models.interop.conditioned import Conditioning
 from botorch_crs.models.noise.choice import noise_for
 from botorch_crs.models.noise.noise import NoiseFit
-from botorch_crs.models.noise.paired_means import inverse_among
 from botorch_crs.models.noise.paired_noise import Paired
 from botorch_crs.models.noise.per_pair_noise import PerPair
 from botorch_crs.models.noise.sample_noise import Correlated

@@ -8,6 +8,10 @@ from botorch_crs._utils.batching import Index
 NO_STREAM = -1
 
 
+class Items(tuple[int, ...]):
+    """For each replication, the position of its item in the context's pool."""
+
+
 class Observation(NamedTuple):
     """n replications of one pair.
 
@@ -19,7 +23,8 @@ class Observation(NamedTuple):
             several outcomes, they are `NamedValues`, or for a batch a dict.
         stream: What the replications share with those of other arms in this context, the i-th with
             the i-th. For a study's own streams, it is the number of replications on the context's
-            earlier streams. A tuple names a stream of data from elsewhere. None shares nothing,
+            earlier streams. A tuple names a stream of data from elsewhere, unless it is `Items`.
+            None shares nothing,
             and nor does `NO_STREAM` in a batch.
     """
 

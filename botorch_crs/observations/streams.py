@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import UpdatedInPlace, views
-from botorch_crs.observations.observation import NO_STREAM, Observation
+from botorch_crs.observations.observation import NO_STREAM, Items, Observation
 
 
 class Streams(UpdatedInPlace):
@@ -92,9 +92,11 @@ class Streams(UpdatedInPlace):
         """For `R x C x m` entries, those of each row's context, `R x N x m`."""
         return grid.gather(1, self.contexts[..., None].expand(-1, -1, grid.shape[-1]))
 
-    def _put(self, observation: Observation) -> slice:
+    def _put(self, observation: Observation) -> slice | list[int]:
         """Record an observation of a single study, and return its rows."""
         arm, context, own, stream = observation
+        if isinstance(stream, Items):
+            return self._put_items(observation, stream)
         first = self._length
         if stream is not None:
             first = self._first_rows.setdefault((context, stream), first)
@@ -105,6 +107,19 @@ class Streams(UpdatedInPlace):
         contexts[0, rows] = context
         if isinstance(stream, int):
             position[arm, context] = max(stream + len(own), position[arm, context])
+        return rows
+
+    def _put_items(self, observation: Observation, items: Items) -> list[int]:
+        """Each item has a row, in whichever trial it comes."""
+        arm, context, own, _ = observation
+        taken = {item: x for item, x in zip(items, own, strict=True) if not math.isnan(x)}
+        rows = [self._first_rows.setdefault((context, x), len(self._first_rows)) for x in taken]
+        self._make_room(len(self._first_rows))
+        position, values, contexts = views(self.position, self._values, self._contexts)
+        own = list(taken.values())
+        values[0, rows, arm] = own if self._values.is_cpu else self._values.new_tensor(own)
+        contexts[0, rows] = context
+        position[arm, context] += len(rows)
         return rows
 
     def _make_room(self, length: int) -> None:

@@ -54,7 +54,7 @@ class Dosing(Problem):
         amounts = _positive("doses", doses)
         levels = [_positive("kidney", kidney), _positive("ages", ages)]
         patients = pd.MultiIndex.from_product(levels, names=["kidney", "age"]).to_frame(index=False)
-        filtration, age = torch.tensor(patients.to_numpy(), dtype=torch.float64).T
+        filtration, age = torch.from_numpy(patients.to_numpy(float, copy=True)).T
         self._exposure = filtration.new_tensor(amounts)[:, None] / (20 + filtration / 2)
         self._frailty = age / 20 + 60 / filtration
         goal = Goal(
@@ -73,7 +73,7 @@ class Dosing(Problem):
         """Both outcomes of one patient, or arrays of `size`."""
         dose = self.space.arm_index(arm)
         patient, *errors = rng.standard_normal((3, len(self.space.arms), size or 1))
-        normals = torch.tensor(np.stack([patient[0], *(error[dose] for error in errors)]))
+        normals = torch.from_numpy(np.stack([patient[0], *(error[dose] for error in errors)]))
         outcomes = self._from_normals(dose, self.space.context_index(context), normals)
         return {name: x.numpy() if size else x.item() for name, x in outcomes.items()}
 

@@ -73,6 +73,15 @@ class Chooser:
         top, context = best.max(-1)
         return self.or_evenly(belief, top > NO_GAIN, arms.squeeze(-2).gather(-1, context), context)
 
+    def highest_open(
+        self, scores: ScoreFunction, belief: Belief, closed: Tensor
+    ) -> tuple[Index, Index]:
+        """`highest` of a single study, among the pairs that are not `closed` (`K x C`)."""
+        found = masked(self._checked(scores, belief), closed)
+        if found.amax() <= NO_GAIN:
+            found = masked(self.evenly(belief), closed)
+        return self.pair(*self._argmax(found))
+
     def evenly(self, belief: Belief) -> Tensor:
         """Scores that prefer the least sampled pair in a context that matters."""
         return masked(-belief.count, self.excluded)

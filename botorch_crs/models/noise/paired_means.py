@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
+from botorch_crs._utils.normal import inverse_among
 from botorch_crs._utils.seeds import derive
 from botorch_crs.observations.statistics import Statistics
 from botorch_crs.observations.streams import Streams
@@ -58,11 +59,15 @@ def paired_means(streams: Streams, statistics: Statistics, noise: Tensor) -> Pai
     return PairedMeans(statistics.mean + shift.mT, covariance.view(noise.shape))
 
 
-def inverse_among(matrix: Tensor, kept: Tensor) -> Tensor:
-    """The inverse of each `K x K` matrix restricted to the `kept` (`... x K`), and 0 elsewhere."""
-    both = kept[..., :, None] & kept[..., None, :]
-    padded = matrix * both + (~kept).to(matrix).diag_embed()
-    return torch.cholesky_inverse(torch.linalg.cholesky_ex(padded).L) * both
+def of_pools(
+    endless: PairedMeans, statistics: Statistics, noise: Tensor, sizes: Tensor
+) -> PairedMeans:
+    """The same estimates, as those of the means of pools with these `C` sizes."""
+    count = statistics.count
+    is_open = ((count > 0) & (count < sizes)).mT
+    both_open = is_open[:, :, None] & is_open[:, None, :]
+    covariance = (endless.covariance - noise / sizes[:, None, None]) * both_open
+    return PairedMeans(endless.mean.where(count < sizes, statistics.mean), covariance)
 
 
 def _patterns(streams: Streams, statistics: Statistics) -> _Patterns:

@@ -13,8 +13,9 @@ from torch import Tensor
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
 from botorch_crs.beliefs.paired import with_pairing
+from botorch_crs.beliefs.pooled import with_pools
 from botorch_crs.models.evidence import Evidence
-from botorch_crs.models.noise.paired_means import paired_means
+from botorch_crs.models.noise.paired_means import PairedMeans, of_pools, paired_means
 
 
 class Means(NamedTuple):
@@ -88,10 +89,12 @@ class Correlated:
         precision = torch.linalg.inv_ex(self.between_arms).inverse
         return precision.diagonal(dim1=-2, dim2=-1).mT.reciprocal()
 
-    def by_context(self, evidence: Evidence) -> tuple[Tensor, Tensor]:
-        """`paired_means`: the means, and their covariance, `... x S x K x K`."""
-        assert evidence.streams is not None
-        return paired_means(evidence.streams, evidence.statistics, self.between_arms)
+    def by_context(self, evidence: Evidence) -> PairedMeans:
+        """The means, and their covariance, `... x S x K x K`."""
+        endless = self._as_if_endless(evidence)
+        if evidence.pool_sizes is None:
+            return endless
+        return of_pools(endless, evidence.statistics, self.between_arms, evidence.pool_sizes)
 
     def of_means(self, evidence: Evidence, arms_per_gp: int) -> Means:
         mean, covariance = self.by_context(evidence)
@@ -101,7 +104,17 @@ class Correlated:
     def looking_ahead(self, belief: Belief, evidence: Evidence) -> Belief:
         assert evidence.streams is not None
         covariance = self.between_arms[..., : evidence.contexts, :, :]
-        return with_pairing(belief, covariance, evidence.inside(evidence.streams.position).clone())
+        sizes = evidence.pool_sizes
+        if sizes is None:
+            position = evidence.inside(evidence.streams.position).clone()
+            return with_pairing(belief, covariance, position)
+        endless = self._as_if_endless(evidence)
+        estimate = evidence.sign * of_pools(endless, evidence.statistics, covariance, sizes).mean
+        return with_pools(belief, covariance, sizes, estimate, endless.covariance)
+
+    def _as_if_endless(self, evidence: Evidence) -> PairedMeans:
+        assert evidence.streams is not None
+        return paired_means(evidence.streams, evidence.statistics, self.between_arms)
 
 
 def by_gp(grid: Tensor, arms_per_gp: int) -> Tensor:
