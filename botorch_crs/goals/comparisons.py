@@ -111,7 +111,7 @@ class _Claims:
         merit = self._judge.merit
         had_an_arm = torch.ones_like(self._places[0], dtype=torch.bool)
         for arm in self._places:
-            gap = merit.gather(-2, arm.clamp_min(0)) + goal.delta_of(goal.target) - merit
+            gap = self._judge.reach(at_places(merit, arm)) - merit
             # Every arm is ahead of an empty place. The first of those stands for them all.
             gap = gap.masked_fill(arm == NO_ARM, -math.inf)
             yield self._claim(
@@ -140,7 +140,7 @@ class _Claims:
     def _meets_against_each(self, limit: Constraint, arm: Tensor) -> Comparison:
         """Any arm may turn out to be the best, and so to set the limit."""
         means = self._judge.means[limit.outcome]
-        slack = limit.sign * (at_places(means, arm) - limit.factor * means - limit.offset)
+        slack = self._judge.slack_against(limit, at_places(means, arm), best=means)
         gap = slack + self._goal.delta_of(limit.outcome)
         among = self._contested & (arm != NO_ARM)
         return self._claim(limit.outcome, -limit.sign * limit.factor, limit.sign, arm, gap, among)

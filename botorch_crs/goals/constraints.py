@@ -39,7 +39,9 @@ def parse_constraint(text: object) -> Constraint:
         raise TypeError(f"constraints has {brief(text)}; give text, such as {_EXAMPLES}.")
     sides = _SIDES.fullmatch(text)
     if sides is None:
-        raise _refusal(text, "needs one >= or <=, so write a range as two constraints")
+        if sum(map(text.count, _SIGNS)) > 1:
+            raise _refusal(text, "has several limits; give a range as two constraints")
+        raise _refusal(text, "needs >= or <= between an outcome and its limit")
     outcome = sides[1].strip()
     sign = _SIGNS[sides[2]]
     limit = _read_limit(" ".join(sides[3].replace("−", "-").split()))
@@ -48,7 +50,7 @@ def parse_constraint(text: object) -> Constraint:
     if _FORMULA.search(outcome):
         raise _refusal(text, "has a formula on the left, which the simulator must return by name")
     if limit is None or not all(map(math.isfinite, limit)):
-        raise _refusal(text, "needs a number on the right, or a positive multiple of `best` ± one")
+        raise _refusal(text, "needs a finite number on the right, or a limit relative to `best`")
     factor, offset = limit
     if factor == 1 and sign * offset > 0:
         raise _refusal(text, "asks for more than the best, which no arm can give")

@@ -51,7 +51,9 @@ def content(table: Any) -> Hashable:
         table = table.to_pandas()
     if isinstance(table, Mapping | pd.Series | pd.DataFrame):
         return frozenset((repr(label), content(row)) for label, row in table.items())
-    return tuple(map(content, table)) if isinstance(table, tuple) else table
+    if isinstance(table, tuple):
+        return tuple(map(content, table))
+    return None if pd.isna(table) else table  # NaN would not equal itself.
 
 
 def _nested(numbers: Any) -> object:

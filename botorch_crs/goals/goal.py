@@ -34,6 +34,8 @@ class Goal:
         direction: "maximize" or "minimize".
         constraints: On means: "wait <= 5", or against the context's best mean of that outcome,
             "accuracy >= best - 0.02" and "speed >= 0.9 * best". After <=, the best is the smallest.
+            No number of samples can settle a mean that is exactly at its limit. So for an event
+            that must not happen, write "failed <= 0.001" and not "failed <= 0".
         delta: Differences this small do not matter: for the objective, or a dict by outcome.
         top: How many arms to select.
         known: Outcomes that need no simulation, by name: a value per arm, or a `K x C` table.
@@ -84,11 +86,17 @@ class Goal:
         vars(self).update(delta=_read_delta(delta, self.outcomes))
 
     def replace(self, **changes: Any) -> Self:
-        """The same goal, but for some arguments. A δ lapses with the outcome that it was for."""
+        """The same goal, but for some arguments.
+
+        An entry of a dict `delta` lapses with its outcome. A single number stays the objective's.
+        """
         arguments = self._arguments()
         for name in changes:
             as_option("replace", name, arguments)
         arguments |= changes
+        arguments["constraints"] = _read_constraints(
+            arguments["constraints"]
+        )  # May be an iterator.
         if "delta" not in changes and isinstance(self.delta, Mapping):
             named = Goal(arguments["objective"], constraints=arguments["constraints"]).outcomes
             arguments["delta"] = {name: x for name, x in self.delta.items() if name in named}
@@ -232,11 +240,15 @@ def check_stated_once(goal: object, **short_ways: object) -> None:
 
 
 def _read_constraints(given: object) -> tuple[str, ...]:
-    if isinstance(given, Mapping) or not isinstance(given, Iterable):
-        given = () if given is None else [given]
-    texts = (given,) if isinstance(given, str) else tuple(given)
+    if given is None:
+        return ()
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
+        given = [given]
+    texts = list(given)
     for text in texts:
         parse_constraint(text)
+    if isinstance(given, set | frozenset):  # Its order differs between processes, as would a run.
+        texts.sort()
     return tuple(map(str, texts))
 
 

@@ -18,6 +18,9 @@ from botorch_crs.goals.goal import Goal
 
 NO_ARM = -1
 
+_ROUNDING = 1e-14
+"""A bound is widened by this share of its terms, so that 0.8 is within 0.1 of 0.7."""
+
 
 @dataclass(frozen=True, eq=False)
 class Judge:
@@ -43,6 +46,17 @@ class Judge:
     def slacks(self) -> list[Tensor]:
         """How far each mean is on the good side of each constraint."""
         return [self._slack(limit) for limit in self.goal.limits]
+
+    def slack_against(self, limit: Constraint, means: Tensor, best: Tensor) -> Tensor:
+        """How far `means` are on the good side of a constraint, if its `best` has this value."""
+        of_best = limit.factor * best
+        size = of_best.abs() + abs(limit.offset) + self.goal.delta_of(limit.outcome)
+        return limit.sign * (means - (of_best + limit.offset)) + _ROUNDING * size
+
+    def reach(self, merit: Tensor) -> Tensor:
+        """The largest merit that is no more than δ ahead of this one."""
+        delta = self.goal.delta_of(self.goal.target)
+        return merit + delta + _ROUNDING * (merit.abs() + delta)
 
     def with_means(self, means: Mapping[str, Tensor]) -> "Judge":
         """For other means of some outcomes."""
@@ -79,7 +93,7 @@ class Judge:
         """Whether a selection is right in each context, `... x C`."""
         clearly_met = self.meets(spare=1.0)
         weakest = at_places(self.merit, top).amin(-2, keepdim=True)
-        far_ahead = clearly_met & (self.merit > weakest + self.goal.delta_of(self.goal.target))
+        far_ahead = clearly_met & (self.merit > self.reach(weakest))
         outranked = far_ahead.sum(-2) >= self.goal.top
         overlooked = (clearly_met & ~members(top, len(self.feasible))).any(-2)
         is_full = top[..., -1, :] != NO_ARM
@@ -102,10 +116,11 @@ class Judge:
         return self._signed(limit).argmax(-2, keepdim=True)
 
     def _slack(self, limit: Constraint) -> Tensor:
-        slack = limit.sign * (self.means[limit.outcome] - limit.offset)
+        means = self.means[limit.outcome]
         if not limit.factor:
-            return slack
-        return slack - limit.factor * self._signed(limit).amax(-2, keepdim=True)
+            return self.slack_against(limit, means, best=means.new_zeros(()))
+        best = limit.sign * self._signed(limit).amax(-2, keepdim=True)
+        return self.slack_against(limit, means, best)
 
     def _signed(self, limit: Constraint) -> Tensor:
         return (limit.sign * self.means[limit.outcome]).masked_fill(~self.feasible, -math.inf)

@@ -98,7 +98,7 @@ def _reweighted(space: Space, weights: object) -> Space:
 
 
 def _read_known(name: str, given: object, space: Space) -> Tensor:
-    """A value where the pair is infeasible may be missing, and counts as 0."""
+    """A value may be missing where the pair is infeasible."""
     argument = f"known[{name!r}]"
     axes = space.axes if is_per_pair(given) else space.axes[:1]
     table = as_floats(argument, aligned(argument, given, *axes))
@@ -112,7 +112,22 @@ def _read_known(name: str, given: object, space: Space) -> Tensor:
     wrong = values.expand(space.shape)[space.feasible & ~values.isfinite()]
     if len(wrong):
         raise ValueError(f"{argument} contains {brief(wrong[0].item())}; give finite numbers.")
-    return values.where(values.isfinite(), 0.0)
+    return _without_gaps(values, space)
+
+
+def _without_gaps(values: Tensor, space: Space) -> Tensor:
+    """A member of a population may get an arm that its nearest context may not. So a gap takes the
+    arm's value in the nearest context that has one."""
+    has_value = values.isfinite()
+    filled = values.where(has_value, 0.0)
+    if space.layout.eligibility is None:
+        return filled
+    features = space.features
+    for row, given in zip(filled, has_value, strict=True):
+        if given.any() and not given.all():
+            distances = space.columns.distances(features[~given], features[given], features)
+            row[~given] = row[given][distances.argmin(-1)]
+    return filled
 
 
 def is_per_pair(table: object) -> bool:
