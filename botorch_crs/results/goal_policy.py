@@ -1,6 +1,7 @@
 """The choice under constraints, or of the top m, at any contexts."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -12,6 +13,21 @@ from botorch_crs.goals.judging import NO_ARM, Judge
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.results.outcome_columns import of_chosen, outcome_columns, top_labels
 from botorch_crs.results.policy import Choice, PosteriorPolicy, predicted
+
+
+class _Selected(NamedTuple):
+    """For n contexts.
+
+    Attributes:
+        top: The selection, `... x m x n`.
+        means: Its first arm's, with a row for each of the question's `names`.
+        pcs, p_met: The chances that it is right, and that it meets the constraints; `... x n`.
+    """
+
+    top: Tensor
+    means: Tensor
+    pcs: Tensor
+    p_met: Tensor
 
 
 class GoalPolicy(PosteriorPolicy):
@@ -53,45 +69,45 @@ class GoalPolicy(PosteriorPolicy):
         return known, torch.zeros_like(known)
 
     def _choose_at_once(self, points: Tensor) -> Choice:
-        normals = self._normals(points)
-        judge = self._judge(points, {name: normal.mean for name, normal in normals.items()})
-        top = self._top(points, judge)
-        pcs = self._chances(points, normals, top)[..., 0, :]
-        return Choice(top[..., 0, :], of_chosen(judge.means[judge.goal.target], top), pcs)
+        selected = self._select_at_once(points)
+        return Choice(selected.top[..., 0, :], selected.means[0], selected.pcs)
 
     def _columns_at(self, points: Tensor) -> dict[str, pd.Series | Tensor]:
         goal = self._question.goal
-        parts = [self._columns_at_once(block) for block in self._blocks(points)]
-        top, means, chances = (torch.cat(own, -1) for own in zip(*parts, strict=True))
-        by_name = dict(zip(self._question.names, means, strict=True))
-        first: dict[str, pd.Series | Tensor] = {"arm": top[0]}
+        parts = [self._select_at_once(block) for block in self._blocks(points)]
+        selected = _Selected(*(torch.cat(own, -1) for own in zip(*parts, strict=True)))
+        arm = selected.top[0]
+        columns: dict[str, pd.Series | Tensor] = {"arm": arm}
         if goal.top > 1:
-            first["top"] = pd.Series(top_labels(self.space, top), dtype=object)
-        first["mean"] = by_name[goal.target]
-        pcs, meeting = chances
-        last = {"p_met": meeting.where(top[0] != NO_ARM, torch.nan)} if goal.constraints else {}
-        return first | outcome_columns(by_name) | last | {"pcs": pcs}
+            columns["top"] = pd.Series(top_labels(self.space, selected.top), dtype=object)
+        means = dict(zip(self._question.names, selected.means, strict=True))
+        columns["mean"] = means[goal.target]
+        columns |= outcome_columns(goal, means)
+        if goal.constraints:
+            columns["p_met"] = selected.p_met.where(arm != NO_ARM, torch.nan)
+        columns["pcs"] = selected.pcs
+        return columns
 
-    def _columns_at_once(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The selection, its first arm's outcomes, and `_chances`."""
+    def _select_at_once(self, points: Tensor) -> _Selected:
         normals = self._normals(points)
-        judge = self._judge(points, {name: normal.mean for name, normal in normals.items()})
+        judge = self._judge(points, normals)
         top = self._top(points, judge)
         means = torch.stack([of_chosen(judge.means[name], top) for name in self._question.names])
-        return top, means, self._chances(points, normals, top)
+        return _Selected(top, means, *self._chances(points, judge, normals, top))
 
-    def _chances(self, points: Tensor, normals: Mapping[str, Normal], top: Tensor) -> Tensor:
-        """That `top` is right, and that it meets the constraints; `... x 2 x n`."""
+    def _chances(
+        self, points: Tensor, judge: Judge, normals: Mapping[str, Normal], top: Tensor
+    ) -> Tensor:
+        """That `top` is right, and that it meets the constraints; `2 x ... x n`."""
         confidence = self._confidence
         nearest, matches = self.space.locate(points)
-        chances = points.new_full((*top.shape[:-2], 2, len(points)), torch.nan)
+        chances = points.new_full((2, *top.shape[:-2], len(points)), torch.nan)
         is_predicted = all(normal.second.isfinite().all() for normal in normals.values())
         if is_predicted and not matches.all():
-            at_means = self._judge(points, {})
-            judges = (at_means.with_means(draws) for draws in draws_by_context(normals))
-            chances = average(torch.stack([x.is_right(top), x.all_meet(top)], -2) for x in judges)
+            judges = map(judge.with_means, draws_by_context(normals))
+            chances = average(torch.stack([x.is_right(top), x.all_meet(top)], 1) for x in judges)
         if matches.any():
-            in_space = torch.stack([confidence.each, confidence.meeting], -2)
+            in_space = torch.stack([confidence.each, confidence.meeting])
             chances = in_space[..., nearest].where(matches, chances)
         return chances
 
@@ -103,11 +119,13 @@ class GoalPolicy(PosteriorPolicy):
         return normals
 
     def _judge_at(self, points: Tensor) -> Judge:
-        return self._judge(points, {name: x.mean for name, x in self._normals(points).items()})
+        return self._judge(points, self._normals(points))
 
-    def _judge(self, points: Tensor, means: Mapping[str, Tensor]) -> Judge:
+    def _judge(self, points: Tensor, normals: Mapping[str, Normal]) -> Judge:
+        """For the posterior means."""
         known = self._question.known_at(self.space.locate(points)[0])
-        return Judge(self._question.goal, known | dict(means), self._feasible_at(points))
+        means = {name: normal.mean for name, normal in normals.items()}
+        return Judge(self._question.goal, known | means, self._feasible_at(points))
 
     def _top(self, points: Tensor, judge: Judge) -> Tensor:
         nearest, matches = self.space.locate(points)

@@ -51,10 +51,12 @@ class GoalResult(Result):
         held = (self._confidence.top != NO_ARM).sum(0)
         empty = int((held == 0).sum())
         short = int((held < self.goal.top).sum()) - empty
-        note = f" In {empty:,} context(s) no arm meets the constraints." if empty else ""
-        return note + (
-            f" In {short:,} context(s) fewer than {self.goal.top} qualify." * bool(short)
-        )
+        note = ""
+        if empty:
+            note += f" In {empty:,} context(s) no arm meets the constraints."
+        if short:
+            note += f" In {short:,} context(s) fewer than {self.goal.top} arms qualify."
+        return note
 
 
 def result_of(findings: Findings, record: Record) -> Result:

@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.frames import free_names
+from botorch_crs.goals.goal import Goal
 from botorch_crs.goals.judging import NO_ARM, at_places
 from botorch_crs.observations.log import Event
-from botorch_crs.observations.outcomes import by_name
+from botorch_crs.observations.outcomes import UNNAMED, by_name
 from botorch_crs.space.labels import Label
 from botorch_crs.space.space import Space
 
 _OWN_COLUMNS = ("context", "arm", "top", "mean", "runner_up", "gap", "samples", "p_met", "pcs")
 
 
-def outcome_columns(means: Mapping[str, Tensor]) -> dict[str, Tensor]:
+def outcome_columns(goal: Goal, means: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """An outcome that has the name of one of the tables' own columns gets `outcome_`."""
+    if goal.target == UNNAMED:  # The column `mean` has it.
+        means = {name: own for name, own in means.items() if name != UNNAMED}
     names = free_names(list(means), "outcome", _OWN_COLUMNS)
     return dict(zip(names, means.values(), strict=True))
 

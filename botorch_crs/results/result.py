@@ -192,7 +192,8 @@ class Result(Selection):
         Each named outcome has a column for the chosen arm: its posterior mean, or if the goal does
         not name it, the mean of that pair's samples. With constraints, `p_met` is the chance that
         the selection meets them, and the runner-up is the next arm that does, or else the one that
-        comes closest. With a `top`, that column lists the arms, and the runner-up is the next.
+        comes closest, whose `gap` may be negative. With a `top`, that column lists the arms, the
+        runner-up is the next, and `gap` is its distance from the first.
         """
         return super().to_frame()
 
@@ -227,7 +228,8 @@ class Result(Selection):
             With constraints, those columns are the objective's, and each other outcome has three
             more. Contexts without an arm are left out, and an arm that is believed to miss a
             constraint anywhere has NaN. The table pools all contexts, so a warning names any in
-            which the policy clearly misses a limit that is a number. Of a `top`, the first is run.
+            which the policy clearly misses a limit that is a number. A known outcome is averaged
+            exactly, so its intervals are points. Of a `top`, the first is run.
         """
         vectorized = as_flag("vectorized", vectorized)
         check_simulator(simulate, vectorized)
@@ -249,7 +251,8 @@ class Result(Selection):
     def _columns(self) -> dict[str, pd.Series | Tensor]:
         columns = super()._columns()
         first = {name: columns.pop(name) for name in ("arm", "mean")}
-        return first | outcome_columns(self._outcomes_of_chosen) | columns | {"pcs": self.pcs}
+        outcomes = outcome_columns(self.goal, self._outcomes_of_chosen)
+        return first | outcomes | columns | {"pcs": self.pcs}
 
     @cached_property
     def _outcomes_of_chosen(self) -> dict[str, Tensor]:
@@ -257,8 +260,6 @@ class Result(Selection):
         found = {name: of_chosen(mean, self._confidence.top) for name, mean in self.means.items()}
         if tracked:
             found |= sample_means(self._record.finished, tracked, self.best_index)
-        if self.goal.target == UNNAMED:  # The column `mean` has it.
-            del found[UNNAMED]
         return found
 
     def _shown(self) -> pd.DataFrame:

@@ -39,7 +39,7 @@ class _Runs(NamedTuple):
 
     Attributes:
         members: Which of the policy's members each context is, `n`.
-        tables: By outcome: a row for the policy, and then one for each single arm.
+        tables: By simulated outcome: a row for the policy, and then one for each single arm.
     """
 
     members: NDArray[np.int64]
@@ -70,33 +70,27 @@ def validate(
     allowed = policy.allowed_at(members.points)[: len(space.arms)].cpu().numpy()
     # An arm that is infeasible for some members is no alternative to the policy.
     singles = np.flatnonzero(allowed[:, weights > 0].all(axis=1)).tolist()
-    _check_size(samples, len(singles), len(goal.outcomes))
+    _check_size(samples, len(singles), len(goal.simulated))
 
     drawn = np.random.default_rng(key).choice(len(weights), samples, p=weights)
     calls = [(member, 1) for member in drawn]
     if in_blocks:
         calls = list(zip(*np.unique(drawn, return_counts=True), strict=True))
-    runs = _run(_Simulation(question, members, outcomes_of), calls, chosen, singles, key)
+    runs = _run(_Simulation(goal.simulated, members, outcomes_of), calls, chosen, singles, key)
     _warn_of_misses(question, members, runs, alpha)
 
+    known = question.known_at(space.locate(members.points)[0])
+    # A lead may be as large as the range, unless the policy is that arm throughout.
+    differs = [bool((chosen != arm)[weights > 0].any()) for arm in singles]
     columns: dict[Hashable, Floats] = {}
-    for name, table in runs.tables.items():
-        if name in goal.simulated and table.min() == table.max():
-            which = "outcome" if name == UNNAMED else repr(name)
-            warn(
-                f"Every {which} was {table[0, 0]:g}. If others are rare, the intervals may miss "
-                "them."
-            )
-        ends = _ends(table)
+    for name in goal.outcomes:
+        sign = goal.sign if singles and name == goal.target else None
+        if name in known:
+            found = _exact_rows(known[name].cpu().numpy(), weights, chosen, singles, sign)
+        else:
+            found = _estimated_rows(name, runs.tables[name], differs, sign, alpha)
         rows = np.full((len(space.arms) + 2, 3), np.nan)
-        for row, values in zip([0, *(1 + arm for arm in singles)], table, strict=True):
-            rows[row] = values.mean(), *mean_interval(values, alpha / 2, ends)
-        if singles and name == goal.target:
-            # A lead may be as large as the range, unless the policy is that arm throughout.
-            spans = [np.ptp(ends) * (chosen != arm)[weights > 0].any() for arm in singles]
-            leads = np.subtract(table[0], table[1:], out=table[1:])  # There is room for one table.
-            leads *= goal.sign
-            rows[-1] = _gain(leads, spans, alpha)
+        rows[[0, *(1 + arm for arm in singles), -1]] = found
         titles = _OWN_COLUMNS if name == goal.target else (name, f"{name}_low", f"{name}_high")
         for title, cells in zip(titles, rows.T, strict=True):
             columns[free_name(title, "outcome", columns)] = cells
@@ -105,25 +99,54 @@ def validate(
     )
 
 
-class _Simulation:
-    """Gives every outcome of a goal at a member, whether it is simulated or known."""
+def _estimated_rows(
+    name: str, table: Floats, differs: list[bool], sign: float | None, alpha: float
+) -> Floats:
+    """A mean and its interval: for the policy, each single arm, and the gain. It uses `table` up.
 
-    def __init__(
-        self, question: Question, members: WeightedMembers, outcomes_of: OutcomesOf
-    ) -> None:
-        self.goal = question.goal
-        self._members = members
-        self._outcomes_of = outcomes_of
-        known = question.known_at(question.space.locate(members.points)[0])
-        self._known = {name: table.cpu().numpy() for name, table in known.items()}
+    Args:
+        differs: Whether the policy ever departs from each single arm.
+        sign: The goal's, or None for no gain.
+    """
+    if table.min() == table.max():
+        which = "outcome" if name == UNNAMED else repr(name)
+        warn(f"Every {which} was {table[0, 0]:g}. If others are rare, the intervals may miss them.")
+    ends = _ends(table)
+    rows = np.full((len(table) + 1, 3), np.nan)
+    rows[:-1] = [(values.mean(), *mean_interval(values, alpha / 2, ends)) for values in table]
+    if sign is not None:
+        leads = np.subtract(table[0], table[1:], out=table[1:])  # There is room for one table.
+        leads *= sign
+        rows[-1] = _gain(leads, [np.ptp(ends) * x for x in differs], alpha)
+    return rows
+
+
+def _exact_rows(
+    known: Floats,
+    weights: Floats,
+    chosen: NDArray[np.int64],
+    singles: list[int],
+    sign: float | None,
+) -> Floats:
+    """`_estimated_rows` for an outcome that is `known` at all n members, `K x n`."""
+    of_policy = known[chosen, np.arange(len(chosen))]
+    table = np.vstack([of_policy, known[singles]])
+    gain = np.nan if sign is None else (sign * (of_policy - table[1:]) @ weights).min()
+    return np.append(table @ weights, gain)[:, None].repeat(3, axis=1)
+
+
+class _Simulation(NamedTuple):
+    """Gives the `outcomes` of an arm at a member."""
+
+    outcomes: Sequence[str]
+    members: WeightedMembers
+    outcomes_of: OutcomesOf
 
     def __call__(self, arm: int, member: int, size: int, seed: int) -> dict[str, Floats]:
-        label = self._members.space.arm_at(arm)
-        context = self._members.context(member)
-        output = self._outcomes_of(label, context, size, seed)
-        parts = outcomes_in(_OUTPUT, output, self.goal.simulated)
-        simulated = {name: _read(parts[name], size, label, context) for name in self.goal.simulated}
-        return {name: table[arm, member] for name, table in self._known.items()} | simulated
+        label = self.members.space.arm_at(arm)
+        context = self.members.context(member)
+        parts = outcomes_in(_OUTPUT, self.outcomes_of(label, context, size, seed), self.outcomes)
+        return {name: _read(parts[name], size, label, context) for name in self.outcomes}
 
 
 def _run(
@@ -135,7 +158,7 @@ def _run(
 ) -> _Runs:
     """Each call is a member and how often it was drawn. In it, all arms get one seed."""
     members = np.repeat([member for member, _ in calls], [size for _, size in calls])
-    tables = {name: np.empty((1 + len(singles), len(members))) for name in simulate.goal.outcomes}
+    tables = {name: np.empty((1 + len(singles), len(members))) for name in simulate.outcomes}
     filled = 0
     for number, (member, size) in enumerate(calls):
         arms = [int(chosen[member]), *singles]
@@ -174,7 +197,7 @@ def _warn_of_misses(
     drawn, counts = np.unique(runs.members, return_counts=True)
     tested = drawn[counts >= _LEAST_DRAWS]
     for text, limit in zip(goal.constraints, goal.limits, strict=True):
-        if limit.factor or not len(tested):
+        if limit.factor or limit.outcome not in runs.tables or not len(tested):
             continue
         signed = limit.sign * runs.tables[limit.outcome][0]
         low, high = sorted(limit.sign * end for end in _ends(runs.tables[limit.outcome]))
