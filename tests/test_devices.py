@@ -108,3 +108,46 @@ def test_baselines(procedure, device):
         return repr(found), found.policy([0.5])
 
     both_ways(work)
+
+
+@pytest.mark.parametrize(
+    ("model", "rule", "paired"),
+    [("shared", "auto", True), ("gp", "ttts-c", False), ("bernoulli", "ttts-c", False)],
+)
+def test_goals(model, rule, paired, device):
+    goal = crs.Goal(
+        "gain",
+        constraints=["harm <= 0.9", "gain >= 0.5 * best", "cost <= 2"],
+        top=2,
+        known={"cost": [1, 2, 3]},
+        weights=[1, 2, 3],
+    )
+
+    def simulate(arm, context, rng):
+        values = rng.random(2) + 0.1 * arm
+        return dict(
+            zip(["gain", "harm"], values > 0.6 if model == "bernoulli" else values, strict=True)
+        )
+
+    def work():
+        space = random_space(np.random.default_rng(0), device, 3, 3, uneven=True)
+        options = {"model": model, "acquisition": rule, "common_random_numbers": paired}
+        study = crs.Study(space, goal=goal, seed=0, **options)
+        result = study.optimize(simulate, 30, batch_size=2)
+        assert result.pcs.device == result.means["cost"].device == space.device
+        other = study.result(goal=crs.Goal("harm", direction="minimize", top=2))
+        tables = result.policy.to_frame([11.0]), result.validate(simulate, 10, seed=0)
+        shown = list(map(repr, [result, other, *tables, result.policy.rules()]))
+        return shown, result.expected_regret, result.contenders
+
+    both_ways(work)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"common_random_numbers": True}, {"goal": crs.Goal("benefit", top=2), "acquisition": "dsco"}],
+)
+def test_replication_with_a_goal(options, device):
+    problem = problems.Dosing(doses=[20, 40, 60], kidney=[30, 120], ages=[80])
+    options = options | {"budget": 30, "replications": 2, "claims": True, "device": device}
+    both_ways(lambda: crs.benchmark.replicate(problem, seed=0, **options).to_dict())
