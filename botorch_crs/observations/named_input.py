@@ -5,6 +5,9 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from botorch_crs._utils.checks import brief, is_number, names_of
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs.observations.outcomes import UNNAMED
@@ -22,7 +25,7 @@ def outcomes_in(argument: str, value: object, needed: Sequence[str]) -> Parts:
     if is_failure(value):
         return dict.fromkeys(needed, value)
     if list(needed) != [UNNAMED]:
-        return _check_has(argument, value, _named_parts(argument, value), needed)
+        return _check_has(argument, value, _named_parts(argument, value, needed), needed)
     first = value[0] if isinstance(value, list) and value else value
     if isinstance(first, Mapping) and UNNAMED not in first:
         raise TypeError(
@@ -30,14 +33,14 @@ def outcomes_in(argument: str, value: object, needed: Sequence[str]) -> Parts:
             'names, give a goal that says which is the objective, such as goal=Goal("profit").'
         )
     has_names = isinstance(first, Mapping) or (isinstance(value, list) and is_failure(first))
-    return (has_names and _named_parts(argument, value)) or {UNNAMED: value}
+    return (has_names and _named_parts(argument, value, needed)) or {UNNAMED: value}
 
 
-def _named_parts(argument: str, value: Any) -> Parts | None:
+def _named_parts(argument: str, value: Any, needed: Sequence[str]) -> Parts | None:
     """Those of a dict, Series, named tuple, dataclass, record or table, or of a list of
     replications of that kind. None for numbers without names."""
     if type(value) in (list, tuple):
-        return _of_replications(argument, value)
+        return _of_replications(argument, value, needed)
     value = value if isinstance(value, dict) else as_pandas(value)
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -54,8 +57,12 @@ def _named_parts(argument: str, value: Any) -> Parts | None:
 
 
 def is_failure(value: Any) -> bool:
-    """Whether `value` is NaN alone, or a list of nothing else, which needs no names."""
-    items = value if isinstance(value, list) and value else [value]
+    """Whether `value` is NaN alone, or a sequence of nothing else, which needs no names."""
+    if isinstance(value, Tensor):
+        return bool(value.isnan().all())
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind == "f" and bool(np.isnan(value).all())
+    items = value if type(value) in (list, tuple) else [value]
     return all(is_number(item) and math.isnan(item) for item in items)
 
 
@@ -82,14 +89,15 @@ def nearest_outcome(name: str, present: Collection[str], taken: Collection[str] 
     return f"The nearest is {nearest_label(name, others)!r}. " if others else ""
 
 
-def _of_replications(argument: str, replications: Sequence[object]) -> Parts | None:
-    """A replication that is NaN alone has failed in every outcome."""
-    each = [None if is_number(x) else _named_parts(argument, x) for x in replications]
-    first = next((parts for parts in each if parts is not None), None)
-    if first is None:
+def _of_replications(
+    argument: str, replications: Sequence[object], needed: Sequence[str]
+) -> Parts | None:
+    """A replication has failed in each outcome that it lacks. NaN alone lacks them all."""
+    each = [None if is_number(x) else _named_parts(argument, x, needed) for x in replications]
+    if all(parts is None for parts in each):
         return None
-    names = list(dict.fromkeys(name for parts in each for name in parts or ()))
     for replication, parts in zip(replications, each, strict=True):
         if not is_failure(replication):
-            _check_has(f"One replication of {argument}", replication, parts, names)
-    return {name: [math.nan if parts is None else parts[name] for parts in each] for name in names}
+            _check_has(f"One replication of {argument}", replication, parts, needed)
+    names = dict.fromkeys(name for parts in each for name in parts or ())
+    return {name: [(parts or {}).get(name, math.nan) for parts in each] for name in names}

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from botorch_crs.observations.log import ADDED, FAILED, Event, Log
-from botorch_crs.observations.outcomes import UNNAMED, NamedValues
+from botorch_crs.observations.outcomes import UNNAMED, NamedValues, by_name
 from botorch_crs.space import Space
 
 FEWEST_FAILURES = 3
@@ -29,7 +29,8 @@ class Failures:
         counts: The failed replications of the study's own trials, by `(arm_index, context_index)`.
         failed_trials, good_trials: The trials that gave no value, and the others, by pair; outside
             the space too.
-        total: All failed replications.
+        total: The replications in which every outcome has failed.
+        unusable: Those in which any that is needed has.
         in_blocks: Whether any trial has had several replications.
         set_aside: The pairs that never succeeded, and failed too often for that to be chance.
     """
@@ -40,6 +41,7 @@ class Failures:
         self.failed_trials: Counter[tuple[int, int]] = Counter()
         self.good_trials: Counter[tuple[int, int]] = Counter()
         self.total = 0
+        self.unusable = 0
         self.in_blocks = False
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._pairs = int(space.feasible.sum())
@@ -55,15 +57,19 @@ class Failures:
 
     def follow(self, log: Log) -> None:
         """Take note of the trials that have finished since the last call."""
-        events = map(self.as_needed, log.finished[self._seen :])
+        trials = log.finished[self._seen :]
         self._seen = len(log.finished)
         self.total = log.failed
         suspects_changed = False
-        for event in events:
+        for trial in trials:
+            event = self.as_needed(trial)
             pair = event.arm, event.context
             self.in_blocks |= event.size > 1
+            self.unusable += event.failed
             if event.state == FAILED and event.kind == ADDED:
                 continue
+            if event.state != FAILED and not by_name(trial.values).keys() >= set(self._needed):
+                continue  # It ran for an earlier goal, and does not show that the pair works.
             (self.failed_trials if event.state == FAILED else self.good_trials)[pair] += 1
             if event.is_outside:  # There is no pair to set aside.
                 continue

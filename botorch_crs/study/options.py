@@ -95,11 +95,15 @@ class Options:
 
 def read_noise(space: Space, given: object, goal: Goal | None) -> Noises:
     """The argument `noise_variance` of a single study, as plain data."""
+    is_unnamed = goal is None or goal.simulated == (UNNAMED,)
+    if goal is not None and not is_unnamed:
+        _check_names(space, given, goal.simulated)
     noises: dict[str, KnownNoise] = {}
     for name, own in for_each_outcome("noise_variance", given, goal).items():
         grid = space.read_grid("noise_variance", own)
         noises[name] = grid[0, 0].item() if is_number(own) else grid.tolist()
-    return noises if noises.keys() - {UNNAMED} else noises.get(UNNAMED)
+    # A bare value in a file would be read back as that of every outcome.
+    return noises.get(UNNAMED) if is_unnamed else noises or None
 
 
 def each_noise(noises: Noises, change: Callable[[str, KnownNoise], KnownNoise]) -> Noises:
@@ -111,7 +115,18 @@ def each_noise(noises: Noises, change: Callable[[str, KnownNoise], KnownNoise]) 
 
 def grown_noises(before: Space, space: Space, old: Noises, given: object) -> Noises:
     """Those of a study whose space has grown. `given` may be a dict by outcome."""
+    if isinstance(old, dict):
+        _check_names(space, given, old)
     if isinstance(old, dict) and isinstance(given, Mapping) and not given.keys().isdisjoint(old):
         by_outcome = {as_option("noise_variance", name, old): own for name, own in given.items()}
         return each_noise(old, lambda name, x: grown_noise(before, space, x, by_outcome.get(name)))
     return each_noise(old, lambda _, noise: grown_noise(before, space, noise, given))
+
+
+def _check_names(space: Space, given: object, outcomes: Collection[str]) -> None:
+    """A dict of noise that names no arm or context is meant to be by outcome."""
+    if not isinstance(given, Mapping):
+        return
+    if not any(axis.candidates(key) for key in given for axis in space.axes):
+        for key in given:
+            as_option("noise_variance", key, outcomes)

@@ -130,13 +130,17 @@ class Run:
             else:
                 with workers:
                     self._run_on(workers)
-        if 0 < self._log.failed == self._log.done >= self._budget:
+        if 0 < self._unusable() == self._log.done >= self._budget:
             self.stop_reason = "failures"
+
+    def _unusable(self) -> int:
+        with self._state.lock:
+            return self._state.ledger.failures.unusable
 
     def _check_budget(self) -> None:
         left = self._state.loop.initial_left(self._log.pending_inside)
         # Failures are left out, so that a budget which was accepted is accepted on resuming.
-        needed = self._log.replications - self._log.failed + left
+        needed = self._log.replications - self._unusable() + left
         if left and self._budget < needed:
             raise ValueError(
                 f"budget={self._budget} is below the {needed} samples that the initial design "

@@ -77,10 +77,10 @@ class Numbering:
         if all(agreement.values()):
             return True
         trials = [self._log.trials[n] for n in agreement if n < len(self._log.trials)]
-        alike = Counter(trial.values for trial in trials)
+        alike = Counter(repr(trial.values) for trial in trials)
         log_odds = 0.0
         for trial in trials:
-            chance = (alike[trial.values] + 1) / (len(trials) + 2)
+            chance = (alike[repr(trial.values)] + 1) / (len(trials) + 2)
             if not agreement[trial.number]:
                 log_odds += math.log(_CHANCE_OF_AN_EDIT / (1 - chance))
             elif trial.values:

@@ -9,7 +9,7 @@ import numpy as np
 from botorch_crs._utils.checks import as_floats, as_outcome, as_samples, brief, is_number
 from botorch_crs.goals.goal import Goal
 from botorch_crs.models import GridModel
-from botorch_crs.observations.named_input import outcomes_in
+from botorch_crs.observations.named_input import is_failure, outcomes_in
 from botorch_crs.observations.outcomes import UNNAMED, Values, by_name, from_names
 
 
@@ -37,8 +37,8 @@ class OutcomeReader(NamedTuple):
         parts = outcomes_in(argument, value, self.goal.simulated)
         outcomes = {}
         for name, part in parts.items():
-            if name in (self.goal.known or ()) and is_number(part):
-                part = [part] * size  # It is no sample, so it may stand for all replications.
+            if self._holds_for_all(name, part):
+                part = [part] * size
             outcomes[name] = self._replications(name, part, size, _part_of(argument, name, parts))
         return self.in_order(outcomes)
 
@@ -54,6 +54,10 @@ class OutcomeReader(NamedTuple):
                     f"{argument} has shape {values.shape}; give one number, or a sequence of them."
                 )
             columns[name] = [self.number(name, x, argument) for x in values.ravel().tolist()]
+        longest = max(map(len, columns.values()))
+        for name, part in parts.items():
+            if self._holds_for_all(name, part):
+                columns[name] *= longest
         lengths = {name: len(column) for name, column in columns.items()}
         if len(set(lengths.values())) > 1:
             raise ValueError(
@@ -87,6 +91,10 @@ class OutcomeReader(NamedTuple):
         for name in self.models:
             for value in outcomes.get(name, ()):
                 self.number(name, value, _part_of(argument, name, outcomes))
+
+    def _holds_for_all(self, name: str, part: object) -> bool:
+        """Whether one number stands for all replications: NaN, or that of a known outcome."""
+        return is_number(part) and (name in (self.goal.known or ()) or is_failure(part))
 
     def _replications(self, name: str, value: object, size: int, argument: str) -> Values:
         if size == 1 and isinstance(value, float):

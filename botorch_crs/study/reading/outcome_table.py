@@ -1,16 +1,16 @@
 """Which columns of a table of observations hold which outcomes."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import pandas as pd
 
-from botorch_crs._utils.checks import brief
-from botorch_crs._utils.frames import free_names
+from botorch_crs._utils.checks import brief, is_number, warn
 from botorch_crs.goals.goal import as_name
 from botorch_crs.observations.named_input import nearest_outcome
 from botorch_crs.observations.outcomes import UNNAMED
-from botorch_crs.space.labels import Label
+from botorch_crs.space.labels import Label, is_blank
+from botorch_crs.space.matching import parse
 from botorch_crs.study.reading.outcome_reader import OutcomeReader
 
 TRIAL_COLUMNS = (
@@ -19,12 +19,15 @@ TRIAL_COLUMNS = (
 )
 """Those of `trials_frame` but the outcomes. An outcome of such a name gets `outcome_` there."""
 
+_PREFIX = "outcome_"
+# A name that only looks prefixed gets one more, so that any study can tell the name by the column.
+_TAKEN = re.compile(f"(?:{_PREFIX})*(?:{'|'.join(TRIAL_COLUMNS)})")
 _FORMER_INDEX = re.compile(r"Unnamed: \d+|index|level_\d+|\s*")
 
 
-def columns_for(names: list[str]) -> dict[str, str]:
+def columns_for(names: Iterable[str]) -> dict[str, str]:
     """The column of each outcome in `trials_frame`."""
-    return dict(zip(names, free_names(names, "outcome", TRIAL_COLUMNS), strict=True))
+    return {name: _PREFIX + name if _TAKEN.fullmatch(name) else name for name in names}
 
 
 def outcome_columns(
@@ -45,8 +48,10 @@ def outcome_columns(
         columns = {UNNAMED: given}
     elif isinstance(given, str) and given == UNNAMED:
         columns = _found_in(frame, reader.names, taken)
+    elif len(needed) == 1 and given not in reader.names:
+        columns = {needed[0]: given}
     else:
-        columns = {needed[0] if len(needed) == 1 else str(given): given}
+        columns = {str(given): given}
     for name in needed:
         if name not in columns:
             present = [x for x in frame.columns if isinstance(x, str) and x not in taken]
@@ -64,7 +69,7 @@ def _found_in(frame: pd.DataFrame, names: list[str], taken: Collection[Label]) -
     is_export = {"number", "state"} <= set(frame.columns)
     columns: dict[str, Label] = {}
     for name, own in columns_for(names).items():
-        if own in frame.columns:
+        if own in frame.columns and own not in taken:
             columns[name] = own
         elif name in frame.columns and name not in taken and not is_export:
             columns[name] = name
@@ -72,11 +77,23 @@ def _found_in(frame: pd.DataFrame, names: list[str], taken: Collection[Label]) -
     for column, cells in frame.items():
         is_free = isinstance(column, str) and column not in used
         if is_free and not _FORMER_INDEX.fullmatch(column) and _has_numbers(cells):
-            bare = column.removeprefix("outcome_")
-            columns[bare if bare in TRIAL_COLUMNS and bare not in columns else column] = column
+            name = column.removeprefix(_PREFIX) if _TAKEN.fullmatch(column) else column
+            columns.setdefault(name, column)
     return columns
 
 
 def _has_numbers(cells: pd.Series) -> bool:
-    numbers = cells.dropna().infer_objects()
-    return len(numbers) > 0 and numbers.dtype.kind in "biuf"
+    """One cell of text makes pandas read a whole column as text, which must not hide an outcome."""
+    filled = cells.dropna().infer_objects()
+    if filled.dtype.kind != "O":
+        return len(filled) > 0 and filled.dtype.kind in "biuf"
+    filled = filled[[not is_blank(cell) for cell in filled]]
+    read = (parse(cell.strip()) if isinstance(cell, str) else cell for cell in filled)
+    others = filled[[not is_number(cell) for cell in read]]
+    if 0 < len(others) <= len(filled) / 2:
+        warn(
+            f"The column {cells.name!r} of frame was left out, since row {others.index[0]!r} has "
+            f"{brief(others.iloc[0])} among its numbers. If it is an outcome, mend that cell; or "
+            "name the outcomes with value=[...]."
+        )
+    return len(filled) > 0 and others.empty

@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from datetime import date, time
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Event
-from botorch_crs.observations.outcomes import by_name, failed_names
+from botorch_crs.observations.outcomes import UNNAMED, by_name, failed_names
 from botorch_crs.space.labels import Label, is_blank, key_of, plain
 from botorch_crs.space.matching import parse
 from botorch_crs.space.space import Space
@@ -206,19 +207,25 @@ def _one_by_one(given: object) -> Iterable[object]:
     if isinstance(items, pd.Series) and "number" in items.index:
         items = items.to_frame().T
     if isinstance(items, pd.DataFrame):
-        return items.itertuples()
+        # Rows as `itertuples` makes them would lose the names that are no identifiers.
+        titles = list(map(str, items.columns))
+        rows = items.itertuples(index=False, name=None)
+        return (SimpleNamespace(**dict(zip(titles, row, strict=True))) for row in rows)
     return [items] if hasattr(items, "number") or not np.iterable(items) else items
 
 
 def _describes(item: object, trial: Event) -> bool:
-    """Whether the arm and the value of a trial or a row, as far as it has them, are this one's."""
+    """Whether a trial's or a row's arm and values, as far as it has them, are this one's."""
     outcomes = by_name(trial.values)
-    cells = {
-        name: getattr(item, column, None) for name, column in columns_for(list(outcomes)).items()
-    }
-    same_value = all(_may_be_one_of(cells[name], own) for name, own in outcomes.items())
-    same_seed = not hasattr(item, "seed32") or getattr(item, "seed", None) == trial.seed
-    return same_value and same_seed and getattr(item, "arm_index", trial.arm) == trial.arm
+    if hasattr(item, "seed32"):  # A `Trial`, whose attributes are no outcomes.
+        if getattr(item, "seed", None) != trial.seed:
+            return False
+        value = getattr(item, "value", None)
+        cells = value if isinstance(value, dict) else {UNNAMED: value}
+    else:
+        cells = {name: getattr(item, title, None) for name, title in columns_for(outcomes).items()}
+    same_values = all(_may_be_one_of(cells.get(name), own) for name, own in outcomes.items())
+    return same_values and getattr(item, "arm_index", trial.arm) == trial.arm
 
 
 def _may_be_one_of(cell: Label, values: Sequence[float]) -> bool:

@@ -26,7 +26,7 @@ from botorch_crs.space.matching import parse
 from botorch_crs.study.reading.contexts import describe_contexts, outside_remedy
 from botorch_crs.study.reading.digits import rounding_of
 from botorch_crs.study.reading.outcome_reader import OutcomeReader
-from botorch_crs.study.reading.outcome_table import outcome_columns
+from botorch_crs.study.reading.outcome_table import columns_for, outcome_columns
 from botorch_crs.study.reading.readings import (
     PAIRED_STUDY,
     Reading,
@@ -53,12 +53,15 @@ def read_frame(
     check_pairing(model, stream)
     arms, contexts = model.space.axes
     frame = frame[~empty_rows(frame)]
-    context_names = _context_columns(frame, contexts, context)
-    arm_names = _arm_columns(frame, arms, arm, context_names)
+    titles: list[Label] = list(columns_for(reader.names).values())
+    context_names = _context_columns(frame, contexts, context, titles)
+    arm_names = _arm_columns(frame, arms, arm, [*context_names, *titles])
     if reader.names == [UNNAMED] and isinstance(value, Hashable):
         _refuse_if_wide(frame, value, (arms, arm_names), (contexts, context_names))
 
-    arm_features = _shown_arm_columns(frame, arms, context_names)
+    shown = _shown_arm_columns(frame, arms, [*context_names, *titles])
+    # Where another column names the arm, one of an outcome's name holds that outcome.
+    arm_features = [name for name in shown if name not in titles]
     places_in = [*context_names, *arm_features, *arm_names]
     outcomes = outcome_columns(frame, reader, value, taken=[*places_in, stream])
     trial_columns = TrialColumns(frame, [*places_in, *outcomes.values()])
@@ -270,15 +273,21 @@ def _match(frame: pd.DataFrame, axis: Axis, cells: list[Label]) -> list[list[int
     return found
 
 
-def _context_columns(frame: pd.DataFrame, axis: Axis, given: Label) -> list[Label]:
-    """The names of the frame's columns that hold the contexts, in the order of the features."""
+def _context_columns(
+    frame: pd.DataFrame, axis: Axis, given: Label, outcomes: list[Label]
+) -> list[Label]:
+    """The names of the frame's columns that hold the contexts, in the order of the features.
+
+    Args:
+        outcomes: The columns that the study's outcomes have in its `trials_frame`.
+    """
     if given is not None:
         names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
         return next((own for own in axis.namings if set(own) == set(names)), names)
     is_export = TrialColumns(frame, ()).is_export
     taken = [*axis.shown, "context_index"] if is_export else axis.shown
     namings = [axis.shown, *axis.namings] if is_export else axis.namings
-    options = [_names_in(frame, own, "context", taken) for own in namings]
+    options = [_names_in(frame, own, "context", [*taken, *outcomes]) for own in namings]
     present = {*frame.columns, *frame.index.names}
     return next((names for names in options if set(names) <= present), axis.shown)
 
