@@ -115,7 +115,8 @@ class Loop:
         paired = self.options.common_random_numbers
         model_factory = registry.resolve_model(model, space, paired, has_goal=goal is not None)
         self.models = self._new_models(model_factory, self.options)
-        self.factories = Factories(model_factory, registry.resolve_rule(acquisition, self.model))
+        rule_factory = registry.resolve_rule(acquisition, self.model, self.question.goal)
+        self.factories = Factories(model_factory, rule_factory)
         self.restore_rule()
 
         self.initial_sizes = self._initial_sizes()
@@ -177,7 +178,7 @@ class Loop:
             self._expected = self.belief_for_rules().expecting(pending)
         belief = cast(Belief, self._expected) if pending else self.belief_for_rules()
         arm, context = self.rule.decide(belief, step)
-        alone = self._runs_alone(belief, context)
+        alone = self.runs_alone(belief, context)
         size = size_of(arm, context, 0, alone)
         if pending:
             belief.expect(arm, context, size)
@@ -187,6 +188,18 @@ class Loop:
     def always_alone(self) -> bool:
         """Whether the study is paired, but its goal has no use for that."""
         return self.options.common_random_numbers and not self.question.goal.rests_on_differences
+
+    def runs_alone(self, belief: Belief, context: Index) -> Alone:
+        """Whether the rule's next trial in a context gets random numbers of its own.
+
+        A stream that other arms have run repeats their luck. That cancels in a difference, but says
+        next to nothing new about a level.
+        """
+        if self.always_alone:
+            return True
+        if not (self.options.common_random_numbers and self.question.goal.rests_on_levels):
+            return False
+        return levels_are_most_in_doubt(cast(GoalBelief, belief), context)
 
     def next_initial(self, count: int, pending: Pending) -> tuple[list[int], list[int]]:
         """The arms and contexts of up to `count` calls of `next_pair` within the initial design."""
@@ -330,15 +343,6 @@ class Loop:
         noise = self.options.noise_variance
         assert not isinstance(noise, Tensor)
         return noise
-
-    def _runs_alone(self, belief: Belief, context: Index) -> Alone:
-        """A stream that other arms have run repeats their luck. That cancels in a difference, but
-        says next to nothing new about a level."""
-        if self.always_alone:
-            return True
-        if not (self.options.common_random_numbers and self.question.goal.rests_on_levels):
-            return False
-        return levels_are_most_in_doubt(cast(GoalBelief, belief), context)
 
     def _initial_sizes(self) -> InitialSizes:
         if self.options.initial is None:

@@ -52,8 +52,9 @@ class OneContext:
         self._failed = self._seen_from_here(failures.failed_trials, outside)
         self._good = self._seen_from_here(failures.good_trials, outside)
 
-    def choose_arm(self, step: int, pending: Collection[PendingTrial]) -> int:
-        """The arm of trial number `step`, with the trials under way in view."""
+    def choose_arm(self, step: int, pending: Collection[PendingTrial]) -> tuple[int, bool]:
+        """The arm of trial number `step`, and whether it runs alone, with the trials under way in
+        view."""
         loop = self._loop
         context = self._nearest
         in_view = [
@@ -65,10 +66,10 @@ class OneContext:
         pending_arms = [trial.arm for trial in in_view if trial.context == context]
         working = allowed & ~self._resting(pending_arms)
         if not working.any():
-            return _fewest(self._failed.per_arm(len(allowed)), allowed)
+            return _fewest(self._failed.per_arm(len(allowed)), allowed), loop.always_alone
         arm = self._initial_arm(in_view, working)
         if arm is not None:
-            return arm
+            return arm, loop.always_alone
 
         models = loop.models.by_name
         if self._index >= 0:
@@ -77,7 +78,9 @@ class OneContext:
             beliefs = {name: _moved_belief(x, context, self._point) for name, x in models.items()}
         rule = loop.rule_for(context, working)
         belief = belief_about(loop.question.within(rule.space), beliefs, loop.models.signs)
-        return int(rule.decide(belief.expecting(in_view) if in_view else belief, step)[0])
+        belief = belief.expecting(in_view) if in_view else belief
+        chosen, _ = rule.decide(belief, step)
+        return int(chosen), bool(loop.runs_alone(belief, context))
 
     def _initial_arm(self, pending: list[PendingTrial], allowed: Tensor) -> int | None:
         """Of the arms that the initial design still wants, the one that was tried least."""

@@ -65,9 +65,10 @@ def ask_at(loop: Loop, ledger: Ledger, count: int, size: int, given: Place) -> l
     pending = list(ledger.log.pending.values())
     events = []
     for number in range(first, first + count):
-        trial = PendingTrial(here.choose_arm(number, pending), place.context, size)
+        arm, alone = here.choose_arm(number, pending)
+        trial = PendingTrial(arm, place.context, size)
         pending.append(trial)
-        event = streams.ask(trial, ledger.seed_for, alone=loop.always_alone)
+        event = streams.ask(trial, ledger.seed_for, alone=alone)
         events.append(event._replace(details=place.details))
     loop.replan()
     return events

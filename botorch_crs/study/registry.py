@@ -19,6 +19,7 @@ from botorch_crs.acquisition import (
     levi,
     ttts_c,
 )
+from botorch_crs.goals.goal import Goal
 from botorch_crs.models import GridModel
 from botorch_crs.space.space import Space
 
@@ -91,9 +92,14 @@ def resolve_model(
     return factory
 
 
-def resolve_rule(rule: Choice, model: GridModel) -> functools.partial[Rule]:
+def resolve_rule(rule: Choice, model: GridModel, goal: Goal) -> functools.partial[Rule]:
     """The class that `rule` names, with the options that it comes with."""
-    return _resolve("acquisition", rule, model.automatic_rule)
+    automatic = model.automatic_rule
+    try:
+        RULES[automatic].check_serves(goal)
+    except ValueError:
+        automatic = "doubt-reduction"  # It serves every goal.
+    return _resolve("acquisition", rule, automatic)
 
 
 def build(factory: functools.partial[Made], *arguments: object, **defaults: object) -> Made:

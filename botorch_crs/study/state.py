@@ -3,11 +3,12 @@
 import copy
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
 from botorch_crs.goals.goal import Goal
-from botorch_crs.observations.log import ADDED, ASKED, EDITS, Event, Log
+from botorch_crs.observations.log import ADDED, ASKED, DISCARDED, EDITS, GOAL, Event, Log
+from botorch_crs.observations.outcomes import Values
 from botorch_crs.space.growth import is_renaming
 from botorch_crs.space.space import Space
 from botorch_crs.study import plans, stages
@@ -66,7 +67,7 @@ class State:
     @property
     def reader(self) -> OutcomeReader:
         """For the goal as it is now."""
-        return OutcomeReader(self.loop.question.goal, self.loop.models.by_name, self.log.outcomes)
+        return self._reader_for(self.loop)
 
     def __getstate__(self) -> dict[str, object]:
         # Pickle reads this after the lock is released, so it must be a copy. A copied study does
@@ -113,6 +114,7 @@ class State:
 
         def plan() -> Change:
             log = self.ledger.log
+            self._check_again([values])
             events = [plans.tell(log, number, values, message)] if number in log.pending else []
             return Change(events, {})
 
@@ -127,6 +129,7 @@ class State:
         """Record observations that were made elsewhere, but for those that are here already."""
 
         def plan() -> Change:
+            self._check_again(reading.values for reading in readings)
             new, awaited = self.ledger.sift(readings)
             self._in_step = False
             return Change(plans.add(self.ledger, new, awaited), {})
@@ -231,9 +234,7 @@ class State:
         """
         if not events:
             return
-        reader = self.reader
-        for event in events:
-            reader.check(event.values, "A stored value")
+        self._check_stored(events)
         events = self._append(events, checkpoints)
         if "model" in checkpoints or _reshape_the_model(events):
             self._repair()
@@ -243,6 +244,27 @@ class State:
         self.loop.add(self.ledger.streams.observations(events))
         self._note_failures(events)
         self._in_step = True
+
+    def _check_stored(self, events: list[Event]) -> None:
+        """Refuse values that the models cannot take, for the goal that these events end with."""
+        loop = self.loop
+        if any(event.kind == GOAL for event in events):
+            loop = self._stage.after([*self.log.events, *events], self._originals).loop
+        reader = self._reader_for(loop)
+        discarded = {event.number for event in events if event.kind == DISCARDED}
+        for event in events:
+            if event.number not in discarded:
+                reader.check(event.values, "A stored value")
+
+    def _check_again(self, trials: Iterable[Values]) -> None:
+        """Another writer may have set a goal since these were read."""
+        if self.file is not None and self.log.changes:
+            reader = self.reader
+            for values in trials:
+                reader.check(values, "value")
+
+    def _reader_for(self, loop: Loop) -> OutcomeReader:
+        return OutcomeReader(loop.question.goal, loop.models.by_name, self.log.outcomes)
 
     def _append(self, events: list[Event], changed: Checkpoints) -> list[Event]:
         """The log and the checkpoints change together, or not at all. Returns the events placed."""

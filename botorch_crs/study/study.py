@@ -21,6 +21,7 @@ from botorch_crs.goals.growing_tables import grown_goal
 from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import EXTENDED
+from botorch_crs.observations.outcomes import Values
 from botorch_crs.results.result import Result
 from botorch_crs.results.simulator import Simulator
 from botorch_crs.space.growth import grown
@@ -61,7 +62,8 @@ class Study:
             "independent". A table of contexts that are not
             all numbers also gets "independent" if it is too large for "gp". Without pairing,
             "shared" becomes "gp" where the space is too large for it.
-        acquisition: The sampling rule, given likewise. "auto" is the best one for the model.
+        acquisition: The sampling rule, given likewise. "auto" is the best one for the model and
+            the goal.
         direction: "maximize" or "minimize".
         noise_variance: The known variance of one sample, a scalar or `K x C`. None learns it.
             It holds for each simulated outcome of `goal`, or is a dict by outcome.
@@ -212,7 +214,7 @@ class Study:
     def goal(self) -> Goal:
         """What sampling serves. After `load` or `extend`, its tables are by position."""
         question = self._loop.question
-        with suppress(ValueError):  # The space may have grown since.
+        with suppress(TypeError, ValueError):  # The space may have grown since, or been renamed.
             given = self._given_goal
             if given and Question.of(given, self.space).by_position() == question.by_position():
                 return given
@@ -281,7 +283,7 @@ class Study:
             if number >= len(log.trials):
                 self._state.catch_up()  # Another process may have asked for it.
             size = awaited_trial(log, number, trial).size
-            values = self._state.reader.trial(value, size, "value")
+            values = self._read_outcomes(value, size)
             if not self._state.tell(number, values, read_message(message, values)):
                 raise already_told(log.trials[number])
 
@@ -527,6 +529,13 @@ class Study:
         with suppress(OSError):  # The write that follows says what is wrong with the file.
             self._state.catch_up()
         return self._loop.model
+
+    def _read_outcomes(self, value: object, size: int) -> Values:
+        """A value that does not fit the goal may fit one that another writer has set."""
+        with suppress(TypeError, ValueError):
+            return self._state.reader.trial(value, size, "value")
+        self._current_model()
+        return self._state.reader.trial(value, size, "value")
 
     def _settings(self) -> Settings:
         return Settings.describe(self._state.first_space, self._loop.factories, self._options)
