@@ -7,8 +7,19 @@ import sqlite3
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from botorch_crs.observations.log import ASKED, CHANGES, DISCARDED, EDITS, KINDS, Event
+from botorch_crs.observations.log import (
+    ASKED,
+    CHANGES,
+    DISCARDED,
+    EDITS,
+    EXTENDED,
+    GOAL,
+    KINDS,
+    Event,
+    Json,
+)
 from botorch_crs.observations.outcomes import UNNAMED, NamedValues, Values, by_name, from_names
+from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.database import Damaged, SqlRow, TooNew, select
 from botorch_crs.study.storage.stored_goals import check_readable
 from botorch_crs.study.storage.values import to_text
@@ -64,6 +75,10 @@ _VIEWS = {
         AND position IN (SELECT max(position) FROM log WHERE number IS NOT NULL GROUP BY number)
     ORDER BY number""",
     },
+}
+_CHANGED = {
+    EXTENDED: {*spaces.NAMES, *spaces.OPTIONAL_NAMES, "noise_variance", "goal"},
+    GOAL: {"goal"},
 }
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
 
@@ -210,7 +225,7 @@ def _event(row: SqlRow) -> Event:
     if kind not in KINDS:
         raise TooNew(f"an event of the kind {kind!r}")
     if kind in CHANGES:
-        check_readable(json.loads(details))
+        _check_change(kind, json.loads(details))
         return Event.change(kind, details)
     parts = {key: to_text(part) for key, part in json.loads(details).items()} if details else {}
     if parts.keys() - {"stream", "context"}:
@@ -228,6 +243,14 @@ def _event(row: SqlRow) -> Event:
         label=parts.get("stream"),
         details=parts.get("context"),
     )
+
+
+def _check_change(kind: str, details: dict[str, Json]) -> None:
+    """A part that was passed over would leave the study another than the one that was written."""
+    unknown = details.keys() - _CHANGED[kind]
+    if unknown:
+        raise TooNew(f"a change of {sorted(unknown)}")
+    check_readable(details)
 
 
 def _values(stored: float | str | None) -> Values:

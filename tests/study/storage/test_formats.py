@@ -1,4 +1,4 @@
-"""Checksums, what a later release may add, and the migration from format 1."""
+"""Checksums, what a later release may add, and the migrations from earlier formats."""
 
 import hashlib
 import json
@@ -17,6 +17,9 @@ import botorch_crs as crs
 from botorch_crs.study.storage import log_tables
 
 VERSION_1 = Path(__file__).with_name("version_1.db")
+VERSION_2 = VERSION_1.with_name("version_2.db")
+VERSION_3 = VERSION_1.with_name("version_3.db")
+WAIT = 'wait "é"'
 
 
 def sql(path, statement, *parameters):
@@ -99,6 +102,103 @@ def test_a_paired_file_of_version_2_opens_and_goes_on(tmp_path):
     assert crs.Study.load(path).result().counts.sum() == 9
 
 
+def test_a_file_of_version_3_opens_and_goes_on(tmp_path):
+    """Named outcomes, one that failed alone, pairing, a discard, an extension and a second goal."""
+    path = shutil.copy(VERSION_3, tmp_path)
+    study = crs.Study.load(path)
+    assert study.space.arms == ["a", "b", "c"]
+    assert study.goal == crs.Goal(
+        WAIT,
+        direction="minimize",
+        constraints=["cost <= 25"],
+        top=2,
+        known={"cost": [10, 20, 30]},
+        weights=[1, 3],
+    )
+    frame = study.trials_frame()
+    assert frame.number.tolist() == [0, 1, 2, 2, 3, 4, 5, 6, 7]
+    assert "".join(frame.arm) == "abaabbcbb"
+    assert frame.context.tolist() == [0, 0, 1, 1, 0, 1, 1, 1, 1]
+    assert repr(frame.service.tolist()) == "[0.75, nan, 0.5, nan, nan, 9.0, nan, nan, nan]"
+    assert repr(frame[WAIT].tolist()) == "[-0.0, 2.5, 1e-300, 3.0, nan, nan, 1.5, 0.1, nan]"
+    assert frame.value.dropna().to_dict() == {5: 4.0, 6: 6.0}
+    assert frame.state[[1, 4, 5, 8]].tolist() == ["complete", "failed", "discarded", "pending"]
+    assert frame.message[[1, 4]].tolist() == ["The outcome 'service' was NaN.", "Zürich is down"]
+    assert frame.stream.dropna().to_dict() == {0: 0, 1: 0, 7: 6, 8: 7}
+    assert frame.stream_label[:3].tolist() == ["monday", "monday", None]
+    assert frame.seed[8] == 4933112867482959931
+    study.optimize(lambda arm, context, rng: {WAIT: rng.normal()}, 20)
+    study.set_goal(crs.Goal("service"))
+    loaded = crs.Study.load(path)
+    assert loaded.result(goal=crs.Goal(WAIT)).counts.sum() == 18
+    assert loaded.model.noise_variance.unique().tolist() == [0.25]
+
+
+def test_version_3_is_still_written_as_its_file_has_it(tmp_path):
+    crs.Study.load(shutil.copy(VERSION_3, tmp_path)).save(tmp_path / "again.db")
+    for table in ("settings", "log", "head"):
+        query = f"SELECT * FROM {table} ORDER BY 1"
+        assert sql(tmp_path / "again.db", query) == sql(tmp_path / "version_3.db", query)
+
+
+def test_the_views_show_named_outcomes(tmp_path):
+    path = shutil.copy(VERSION_3, tmp_path)
+    assert sql(
+        path, "SELECT number, outcome, replication, value FROM outcomes ORDER BY 1, 2, 3"
+    ) == [
+        (0, "service", 0, 0.75),
+        (0, WAIT, 0, 0.0),
+        (1, "service", 0, None),
+        (1, WAIT, 0, 2.5),
+        (2, "service", 0, 0.5),
+        (2, "service", 1, None),
+        (2, WAIT, 0, pytest.approx(1e-300, rel=1e-14, abs=0)),
+        (2, WAIT, 1, 3.0),
+        (3, "service", 0, None),
+        (5, "value", 0, 6.0),
+        (5, WAIT, 0, 1.5),
+        (6, WAIT, 0, 0.1),
+    ]
+    assert sql(path, "SELECT number, told, value FROM trials") == [
+        *[(number, number, None) for number in range(4)],
+        (4, None, None),
+        (5, 5, 6.0),
+        (6, 6, None),
+        (7, None, None),
+    ]
+
+
+def test_the_view_of_outcomes_shows_unnamed_ones(tmp_path):
+    path = shutil.copy(VERSION_1.with_name("version_2_paired.db"), tmp_path)
+    rows = sql(path, "SELECT * FROM trials")
+    crs.Study.load(path).ask()
+    assert sql(path, "SELECT * FROM trials")[:-1] == rows
+    assert sql(path, "SELECT DISTINCT outcome FROM outcomes") == [("value",)]
+    assert sql(path, "SELECT number, replication, value FROM outcomes WHERE number < 4") == [
+        (0, 0, 1.0),
+        (1, 0, 2.0),
+        (2, 0, 0.0),
+        (2, 1, None),
+        (3, 0, 0.1),
+        (3, 1, 3.0),
+    ]
+
+
+@pytest.mark.parametrize("name", ["1", "2", "2_paired", "2_changed", "3"])
+def test_reading_a_file_changes_no_byte(name, tmp_path):
+    original = VERSION_1.with_name(f"version_{name}.db")
+    path = Path(shutil.copy(original, tmp_path))
+    study = crs.Study.load(path)
+    study.result(goal=study.goal.replace(delta=0.5))
+    study.set_goal(study.goal)
+    study.discard([])
+    study.save(path)
+    with pytest.raises(ValueError, match="names the outcome"):
+        study.set_goal(crs.Goal("gain"))
+    assert path.read_bytes() == original.read_bytes()
+    assert list(tmp_path.iterdir()) == [path]
+
+
 def flip_bits(path, flips):
     """Load the file with one bit flipped at a time, and count how that ends."""
     sound, rng, ends = crs.Study.load(path), np.random.default_rng(0), Counter()
@@ -179,6 +279,7 @@ def test_the_checksums_are_the_documented_ones(new):
         "INSERT INTO log (kind, number, checksum) VALUES ('weighted', 3, '')",
         """UPDATE log SET details = '{"weight":2}' WHERE position = 1""",
         "INSERT INTO settings VALUES ('a later setting', 'true')",
+        "PRAGMA user_version = 4",
     ],
 )
 def test_what_a_later_release_adds_asks_for_an_upgrade(change, new):
@@ -186,6 +287,54 @@ def test_what_a_later_release_adds_asks_for_an_upgrade(change, new):
     rechain(new)
     with pytest.raises(ValueError, match="newer release; upgrade"):
         crs.Study.load(new)
+
+
+def with_detail(kind, key, value):
+    """SQL that sets a part of the details of the last event of a kind."""
+    return (
+        f"UPDATE log SET details = json_set(coalesce(details, '{{}}'), '$.{key}', json('{value}')) "
+        f"WHERE position = (SELECT max(position) FROM log WHERE kind = '{kind}')"
+    )
+
+
+RESERVED = [
+    ("sample_cost", "INSERT INTO settings VALUES ('sample_cost', '[1,2]')"),
+    ("items", "INSERT INTO settings VALUES ('items', '[1,2]')"),
+    ("retries", "INSERT INTO settings VALUES ('retries', '2')"),
+    ("cancelled", "INSERT INTO log (kind, number, checksum) VALUES ('cancelled', 7, '')"),
+    ("item", with_detail("asked", "item", 3)),
+    ("sample_cost", with_detail("extended", "sample_cost", [1, 2, 3])),
+    ("items", with_detail("extended", "items", [1, 2, 3])),
+    ("retries", with_detail("goal", "retries", 2)),
+    ("guarantee", with_detail("goal", "goal.guarantee", 0.95)),
+    ("bounds", with_detail("goal", "goal.bounds", [0, 1])),
+    ("bounds", with_detail("extended", "goal.bounds", [0, 1])),
+    (
+        "guarantee",
+        "UPDATE settings SET value = json_set(value, '$.guarantee', 0.95) WHERE name = 'goal'",
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "change"), RESERVED, ids=[name for name, _ in RESERVED])
+def test_what_is_reserved_is_refused_by_name(name, change, tmp_path):
+    path = Path(shutil.copy(VERSION_3, tmp_path))
+    sql(path, change)
+    rechain(path)
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match=f"""['"]{name}['"].*newer release; upgrade"""):
+        crs.Study.load(path)
+    assert path.read_bytes() == content
+
+
+def test_a_writer_does_not_pass_over_what_a_later_release_appends(tmp_path):
+    path = shutil.copy(VERSION_3, tmp_path)
+    study = crs.Study.load(path)
+    sql(path, "INSERT INTO log (kind, number, checksum) VALUES ('cancelled', 7, '')")
+    rechain(path)
+    with pytest.raises(ValueError, match="newer release; upgrade"):
+        study.tell(7, {WAIT: 1.0})
+    assert [trial.number for trial in study.pending_trials()] == [7]
 
 
 def test_a_writer_does_not_take_in_a_damaged_event(new):
@@ -205,7 +354,7 @@ def test_the_documented_query_gives_the_statistics(new):
     assert [row[3] for row in rows] == pytest.approx(statistics.mean.flatten().tolist())
 
 
-def test_the_view_reads_what_is_reserved(new):
+def test_the_view_reads_blocks_and_edits(new):
     told = sql(new, "SELECT told FROM trials WHERE number > 2")
     sql(new, "UPDATE log SET size = 3, value = '[1.5,null,2.5]' WHERE number = 0")
     sql(new, "INSERT INTO log (kind, number, checksum) VALUES ('discarded', 2, '')")
@@ -250,3 +399,38 @@ def test_a_migration_that_is_cut_off_leaves_format_1(error, old, monkeypatch):
         study.ask()
     assert old.read_bytes() == VERSION_1.read_bytes()
     assert study.ask().number == 12
+
+
+def test_the_first_write_to_format_2_keeps_its_rows_and_checksums(tmp_path):
+    path = shutil.copy(VERSION_2, tmp_path)
+    rows = sql(path, "SELECT * FROM log")
+    first, second = crs.Study.load(path), crs.Study.load(path)
+    first.add("東京", 0.5, {"value": 1.0, "wait": 2.0})
+    assert sql(path, "PRAGMA user_version") == [(3,)]
+    second.set_goal(crs.Goal(delta=0.5))
+    first.tell(7, 5.0)
+    assert sql(path, "SELECT * FROM log")[:-3] == rows
+    assert sql(path, "SELECT number, value FROM outcomes WHERE outcome = 'wait'") == [(9, 2.0)]
+    loaded = crs.Study.load(path)
+    assert loaded.goal == first.goal == crs.Goal(delta=0.5)
+    assert_frame_equal(loaded.trials_frame(), first.trials_frame())
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
+@pytest.mark.parametrize("step", ["replace_views", "append"])
+def test_a_migration_that_is_cut_off_leaves_format_2(step, error, tmp_path, monkeypatch):
+    path = Path(shutil.copy(VERSION_2, tmp_path))
+    study = crs.Study.load(path)
+    whole = getattr(log_tables, step)
+
+    def cut_off(*arguments):
+        whole(*arguments)
+        raise error
+
+    with monkeypatch.context() as patch, pytest.raises(error):
+        patch.setattr(log_tables, step, cut_off)
+        study.set_goal(crs.Goal(delta=0.5))
+    assert path.read_bytes() == VERSION_2.read_bytes()
+    assert study.delta == 0.25
+    study.tell(7, 5.0)
+    assert crs.Study.load(path).trials_frame().value[7] == 5.0
