@@ -102,8 +102,8 @@ def allocation(result: Selection | Study, *, ax: "Axes | None" = None) -> "Axes"
     )
     ax.figure.colorbar(image, ax=ax, label="Samples", pad=0.02)
     size = min(30, 6000 / max(space.shape) ** 1.5)
-    top = result.policy.top_at(space.features) if isinstance(result, Result) else result.best_index
-    top = np.atleast_2d(top.cpu().numpy())[:, order]
+    arms = result.policy.top_at(space.features) if isinstance(result, Result) else result.best_index
+    top = np.atleast_2d(arms.cpu().numpy())[:, order]
     places, columns = np.nonzero(top != NO_ARM)
     ax.scatter(columns, top[places, columns], s=size, color="tab:orange", edgecolor="white", lw=0.6)
     contexts = _texts([space.contexts[index] for index in order])

@@ -45,7 +45,8 @@ class DoubtReduction(Rule):
     in the pair's own context alone. Otherwise many faint effects on far contexts would outweigh
     a run of the very pair that is at its limit. Against a number, p is the normal's tail.
 
-    With prices, the sum is divided by the pair's. `forward` returns the log. Arguments are `Rule`'s.
+    With prices, the sum is divided by the pair's. `forward` returns the log. Arguments are
+    `Rule`'s.
     """
 
     randomized = True

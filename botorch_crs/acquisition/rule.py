@@ -255,8 +255,8 @@ class Rule(AcquisitionFunction):
         """For whoever has just been given some."""
         if not self.uses_prices:
             warn(
-                f"{type(self).__name__} ignores prices when it chooses a sample. To spend less, use "
-                'acquisition="doubt-reduction" (DoubtReduction), an OCBA rule or a knowledge '
+                f"{type(self).__name__} ignores prices when it chooses a sample. To spend less, "
+                'use acquisition="doubt-reduction" (DoubtReduction), an OCBA rule or a knowledge '
                 "gradient. A rule of your own sets `uses_prices`, and reads `prices`."
             )
 

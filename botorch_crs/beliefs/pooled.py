@@ -51,7 +51,8 @@ class PooledBelief(PairedBelief):
 
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
         # Rounding must not break a tie between two means that are known.
-        return self.mean.where(self._is_complete, super().draw(size, generator))
+        draws = super().draw(size, generator)  # type: ignore[safe-super]
+        return self.mean.where(self._is_complete, draws)
 
     def expect(self, arm: Index, context: Index, size: int = 1) -> None:
         pool = self.pool_sizes[context]

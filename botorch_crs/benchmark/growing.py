@@ -32,7 +32,7 @@ class GrowingExperiment(Experiment):
         noise = arguments.get("noise_variance")
         arguments["noise_variance"] = read_noise(problem.space, noise, self.question.goal)
         truth = {name: means.to(self.device) for name, means in problem.outcome_means.items()}
-        state = State(Loop(problem.space.to(self.device), seed=seed, **arguments), seed)
+        state = State(Loop(problem.space.to(self.device), seed=seed, **arguments))
         check_reach(state.loop)
         self._check_design(state.loop)
         results = []

@@ -46,6 +46,7 @@ class Event(NamedTuple):
         size: Its replications.
         label: JSON for what an added trial was paired by, if anything.
         details: JSON for a context outside the space, or for what a change sets.
+        items: In a study with pools: for each replication, its item's position in the pool.
     """
 
     kind: str
@@ -59,6 +60,7 @@ class Event(NamedTuple):
     size: int = 1
     label: str | None = None
     details: str | None = None
+    items: tuple[int, ...] = ()
 
     @classmethod
     def change(cls, kind: str, details: str) -> "Event":

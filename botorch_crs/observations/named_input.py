@@ -71,13 +71,13 @@ def _check_has(argument: str, value: object, parts: Parts | None, needed: Sequen
     if parts is None:
         example = ", ".join(f"{name!r}: ..." for name in needed)
         raise TypeError(
-            f"{argument}={brief(value)} has no names, and the goal needs {brief(list(needed))}; "
+            f"{argument}={brief(value)} has no names, and the study needs {brief(list(needed))}; "
             f"give a dict, such as {{{example}}}."
         )
     for name in needed:
         if name not in parts:
             raise ValueError(
-                f"{argument}={brief(value)} has no outcome {name!r}, which the goal needs. "
+                f"{argument}={brief(value)} has no outcome {name!r}, which the study needs. "
                 f"{nearest_outcome(name, parts, needed)}Mend the name, or give NaN if it failed."
             )
     return parts

@@ -14,6 +14,7 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.paired import PairedBelief
+from botorch_crs.beliefs.pooled import PooledBelief
 from botorch_crs.models import GridModel
 from botorch_crs.models.noise.covariance import variance_cut
 from botorch_crs.observations.log import Event
@@ -31,6 +32,8 @@ from botorch_crs.space.texts import brief_texts
 _REASONS = {
     "budget": "the budget is spent",
     "target_pcs": "the target PCS is reached",
+    "cost_budget": "the cost budget is spent",
+    "exhausted": "no item is left to run",
     "timeout": "time ran out",
     "callback": "a callback stopped it",
     "failures": "stopped because every trial fails",
@@ -50,6 +53,8 @@ class Record(NamedTuple):
         initial_left: How many samples the initial design still lacks.
         outcomes: The names of all that are stored.
         failed_outcomes: How often each has failed while others did not.
+        spent: What the finished trials have cost, if there are prices.
+        gave_rng: Whether it has run a simulator with a generator.
     """
 
     finished: Sequence[Event] = ()
@@ -60,6 +65,8 @@ class Record(NamedTuple):
     initial_left: int = 0
     outcomes: Sequence[str] = ()
     failed_outcomes: Mapping[str, int] = {}
+    spent: float | None = None
+    gave_rng: bool = False
 
 
 class Result(Selection):
@@ -77,8 +84,10 @@ class Result(Selection):
         counts: The observations in the space, `K x C` integers.
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
             their confidence too. `policy.rules()` is a small tree to read.
-        stop_reason: Why `optimize` returned: "budget", "target_pcs", "timeout", "callback" or
-            "failures". None for `Study.result()` and `Rule.result()`.
+        stop_reason: Why `optimize` returned: "budget", "cost_budget", "target_pcs", "timeout",
+            "callback", "failures", or "exhausted" if no item is left. None for `Study.result()`
+            and `Rule.result()`.
+        spent: What the finished trials have cost, in the units of `sample_cost`; else None.
         set_aside: The `(arm, context)` of each pair that always failed. Such a pair is selected
             only in a context that has no other, and there the choice is the model's guess.
     """
@@ -101,6 +110,7 @@ class Result(Selection):
         self.goal = goal
         self.variance = belief.variance.clone()
         self.stop_reason = record.stop_reason
+        self.spent = record.spent
         pairs = sorted(record.set_aside)
         self.set_aside = [(space.arms[arm], space.context_at(context)) for arm, context in pairs]
         self._unserved = len({context for arm, context in pairs if space.feasible[arm, context]})
@@ -231,6 +241,11 @@ class Result(Selection):
             which the policy clearly misses a limit that is a number. A known outcome is averaged
             exactly, so its intervals are points. Of a `top`, the first is run.
         """
+        if any(isinstance(belief, PooledBelief) for belief in self._findings.beliefs.values()):
+            raise ValueError(
+                "validate needs fresh samples, and a pool has none; run the chosen arms on the "
+                "rest of the items, whose means are then exact."
+            )
         vectorized = as_flag("vectorized", vectorized)
         check_simulator(simulate, vectorized)
 
@@ -269,14 +284,15 @@ class Result(Selection):
     def _headline(self) -> str:
         reason = f" ({_REASONS[self.stop_reason]})" if self.stop_reason else ""
         outside = f", and {self._outside:,} outside the space" if self._outside else ""
+        cost = "" if self.spent is None else f", at a cost of {self.spent:,.6g}"
         has_population = self.space.population and not math.isnan(self.pcs_population)
         population = f", population {self.pcs_population:.3f}" if has_population else ""
         warnings = "".join(diagnosis.note for diagnosis in self._diagnoses)
         is_plain = self.goal.is_plain and self.goal.objective is None
         question = "" if is_plain else f" Goal: {self.goal.in_words()}."
         return (
-            f"Result of {int(self.counts.sum()):,} samples{outside}{reason}.{question} Posterior "
-            f"PCS: mean {self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint "
+            f"Result of {int(self.counts.sum()):,} samples{outside}{cost}{reason}.{question} "
+            f"Posterior PCS: mean {self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint "
             f"{self.pcs_joint:.3f}{population}.{self._selection_note()}{self._initial_note()}"
             f"{self._pairing_note()}{self._failure_note()}{warnings}"
         )
@@ -316,11 +332,14 @@ class Result(Selection):
                 " times), so a study without it would need fewer samples."
             )
         if cut < _LEAST_USEFUL_CUT:
-            return f" Pairing is not helping (variance cut {cut:.2g} times): {advice}"
+            ending = f": {advice}" if self._record.gave_rng else "."
+            return f" Pairing is not helping (variance cut {cut:.2g} times){ending}"
         times = f"{cut:.1f}" if cut < 10 else f"{cut:.0f}"
         times = times if cut <= _LARGEST_CUT_SHOWN else f"over {_LARGEST_CUT_SHOWN:,}"
         note = f" Pairing cut the variance of the leading arms' difference {times} times."
-        return note if cut >= _LEAST_GOOD_CUT else f"{note} If you expected more, {advice}"
+        if cut >= _LEAST_GOOD_CUT or not self._record.gave_rng:
+            return note
+        return f"{note} If you expected more, {advice}"
 
     def _failure_note(self) -> str:
         record = self._record

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from botorch_crs._utils.checks import IF_ASYNC, brief
 from botorch_crs.space.labels import Label
 
 Simulator = Callable[..., Any]
-"""`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`."""
+"""`simulate(arm, context, rng)`, or if it is vectorized, `simulate(arm, context, rng, size)`.
+With pools, it takes an item or a list of them in place of those last arguments."""
 
 Catch = tuple[type[Exception], ...]
 Outcome = tuple[object, str | None]
@@ -26,25 +27,32 @@ def attempt(
     arm: Label,
     context: Label,
     size: int,
-    seed: int | np.random.Generator,
+    source: int | np.random.Generator | list[Label],
 ) -> Outcome:
-    """Run a trial from its seed or generator. A worker can do so without importing this package."""
-    rng = np.random.default_rng(seed)
+    """Run a trial from its seed, its generator, or the list of its items. A worker can do so
+    without importing this package."""
+    calls: Iterable[tuple[object, ...]]
+    if isinstance(source, list):
+        calls = [(source,)] if vectorized else zip(source, strict=True)
+    else:
+        rng = np.random.default_rng(source)
+        calls = [(rng, size)] if vectorized else [(rng,)] * size
     outputs = []
     message = None
-    arguments = (arm, context, rng, size) if vectorized else (arm, context, rng)
-    for _ in range(1 if vectorized else size):
+    for arguments in calls:
         try:
-            outputs.append(simulate(*arguments))
+            outputs.append(simulate(arm, context, *arguments))
         except catch as error:
             outputs.append(math.nan)
             message = f"{type(error).__name__}: {error}"
     return outputs if len(outputs) > 1 else outputs[0], message
 
 
-def check_simulator(simulate: Simulator, vectorized: bool) -> None:
+def check_simulator(simulate: Simulator, vectorized: bool, *, on_items: bool = False) -> None:
     """Refuse a simulator that cannot take its arguments."""
     names = ["arm", "context", "rng", "size"][: 3 + vectorized]
+    if on_items:
+        names[2:] = ["items" if vectorized else "item"]
     arguments = ", ".join(names)
     if not callable(simulate):
         raise TypeError(f"simulate={brief(simulate)} is not callable; give simulate({arguments}).")

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from botorch_crs._utils.checks import is_number
-from botorch_crs.space.labels import Label, is_missing, key_of
+from botorch_crs.space.labels import Label, is_missing, key_of, plain
 
 # What `pandas.read_csv` takes for a missing value.
 _MISSING = re.compile(
@@ -40,6 +40,16 @@ def parse(text: str) -> Label:
             with suppress(ValueError, OverflowError):
                 return parser(text.strip())
     return text
+
+
+def loose_key(label: Label) -> Hashable:
+    """Equal for equal labels, such as 7 and the 7.0 that a column with blanks makes of it, or a
+    date and its text. May raise TypeError."""
+    label = plain(label)
+    moment = parse(label) if isinstance(label, str) else label
+    if isinstance(moment, date):
+        return pd.Timestamp(moment)
+    return moment if isinstance(moment, time) else key_of(label)
 
 
 def parse_row(text: str) -> Hashable:

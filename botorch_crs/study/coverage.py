@@ -37,6 +37,14 @@ def check_reach(loop: Loop) -> None:
             f"{who} needs a model that predicts between contexts, and "
             f'{brief(type(model).__name__)} does not; use model="gp" or "shared".'
         )
+    if model.has_pools:
+        raise ValueError(f"{who} adds contexts, which would have no pool; use another measure.")
+    prices = loop.options.sample_cost
+    if isinstance(prices, list) and isinstance(prices[0], list):
+        raise ValueError(
+            f"{who} adds contexts, and sample_cost has prices only for those of the space; give "
+            "it per arm, or have the simulator report it."
+        )
     question = loop.question
     if question.goal.weights is not None:
         raise ValueError(f"{who} weighs the contexts itself; give a goal without `weights`.")

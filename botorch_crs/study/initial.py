@@ -56,26 +56,29 @@ class InitialDesign:
     def plan(
         self,
         count: Tensor,
-        feasible: Tensor,
+        room: Tensor,
         pending: Iterable[tuple[Index, ...]],
         failures: Mapping[tuple[int, int], int],
     ) -> int:
         """Order what `count` (`K x C`, the same in every study) lacks, and say how much it is.
 
         Any further columns are contexts outside the space, whose samples count for their arm.
+
+        Args:
+            room: How many more samples each pair can take, `K x C`.
         """
-        outside = count[:, feasible.shape[-1] :].sum(-1)
-        count = count[:, : feasible.shape[-1]].clone()
+        outside = count[:, room.shape[-1] :].sum(-1)
+        count = count[:, : room.shape[-1]].clone()
         for arm, context, *size in pending:
             count[arm, context] += size[0] if size else 1
         tried = count.clone()
         if failures:
             arms, contexts = torch.tensor(list(failures), device=count.device).T
             tried[arms, contexts] += count.new_tensor(list(failures.values()))
-        order = self._missing(tried, tried, feasible, outside)
+        order = self._missing(tried, tried, room, outside)
         self._first_pass = bool(order.shape[-1])
         if failures and not self._first_pass:
-            order = self._missing(count, tried, feasible, outside)
+            order = self._missing(count, tried, room, outside)
         self._order = order.movedim(-1, 0) if order.ndim > 1 else order.cpu().numpy()
         self._contexts = count.shape[-1]
         self._next = 0
@@ -84,10 +87,10 @@ class InitialDesign:
         self.left = len(self._order)
         return self.left
 
-    def lacking(self, count: Tensor, feasible: Tensor) -> int:
+    def lacking(self, count: Tensor, room: Tensor) -> int:
         """How many samples a `count` as for `plan` still lacks. The plan stays as it is."""
-        contexts = feasible.shape[-1]
-        lacking = self._lacking(count[:, :contexts], feasible, count[:, contexts:].sum(-1))
+        contexts = room.shape[-1]
+        lacking = self._lacking(count[:, :contexts], room, count[:, contexts:].sum(-1))
         return int(lacking.clamp_min(0).sum())
 
     def take(self, size_of: Sizer) -> tuple[Index, Index, int]:
@@ -137,18 +140,18 @@ class InitialDesign:
                 return flat
             self._early[flat] -= 1
 
-    def _lacking(self, count: Tensor, feasible: Tensor, outside: Tensor) -> Tensor:
+    def _lacking(self, count: Tensor, room: Tensor, outside: Tensor) -> Tensor:
         """What each pair lacks, or if the design goes by arms, each arm. A surplus is negative."""
         if self._per_pair:
-            return (self._per_pair - count) * feasible
-        return (self._per_arm - count.sum(-1) - outside) * feasible.any(-1)
+            return (self._per_pair - count).minimum(room)
+        return (self._per_arm - count.sum(-1) - outside).minimum(room.sum(-1))
 
-    def _missing(self, count: Tensor, tried: Tensor, feasible: Tensor, outside: Tensor) -> Tensor:
+    def _missing(self, count: Tensor, tried: Tensor, room: Tensor, outside: Tensor) -> Tensor:
         """Flat pair indices, `... x n`. An arm's samples go to its least tried contexts, and among
         those in a random order."""
         arms, contexts = count.shape
         keys = self._keys
-        lacking = self._lacking(count, feasible, outside)
+        lacking = self._lacking(count, room, outside)
         if self._per_pair:
             return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
 
@@ -162,7 +165,7 @@ class InitialDesign:
         ).unflatten(-1, (arms, 1, contexts))
         rounds = torch.arange(self._per_arm, device=count.device)[:, None]
         visits = (tried[:, None] + rounds) // self._replicates
-        slots = (visits.masked_fill(~feasible[:, None], torch.inf) + priority).flatten(-2)
+        slots = (visits.masked_fill(rounds >= room[:, None], torch.inf) + priority).flatten(-2)
         return arm * contexts + slots.argsort(dim=-1, stable=True)[..., arm, turn] % contexts
 
 

@@ -10,16 +10,21 @@ from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.observations.log import Event, Log
 from botorch_crs.space.space import Space
 from botorch_crs.study.failures import Failures
+from botorch_crs.study.loop import Loop
 from botorch_crs.study.outside import Outside
+from botorch_crs.study.pool_index import PoolIndex
+from botorch_crs.study.reading.pool_rows import sift_by_item
 from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.repeats import KnownSamples
 from botorch_crs.study.reading.twins import Outcomes
+from botorch_crs.study.spending import Spending
 from botorch_crs.study.stream_index import PairedStreamIndex, StreamIndex
 from botorch_crs.study.trials import Trial
 
 
 class Ledger:
-    """A log and its indexes: contexts outside the space, streams, failures and known samples.
+    """A log and its indexes: contexts outside the space, streams or items, failures, spending
+    and known samples.
 
     An index catches up with the log when it is read, so appending to the log is all it takes. Only
     `reindex` makes them anew, which is due after an edit, or a change that was cut short.
@@ -28,12 +33,11 @@ class Ledger:
         log: The same object for the ledger's whole life.
     """
 
-    def __init__(self, space: Space, needed: Sequence[str], seed: int, *, paired: bool) -> None:
+    def __init__(self, loop: Loop) -> None:
         self.log = Log()
-        self._trial_key = derive(seed, Purpose.TRIALS)
-        self._new_streams = PairedStreamIndex if paired else StreamIndex
-        self._outside = Outside(space)
-        self.reindex(space, needed)
+        self._trial_key = derive(loop.options.seed, Purpose.TRIALS)
+        self._outside = Outside(loop.space)
+        self.reindex(loop)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         """Events never change, so a copy shares them. It finds the known samples anew."""
@@ -43,6 +47,7 @@ class Ledger:
         other._outside = copy.deepcopy(self._outside, memo)
         other._streams = copy.deepcopy(self._streams, memo)
         other._failures = copy.deepcopy(self._failures, memo)
+        other._spending = copy.deepcopy(self._spending, memo)
         return other
 
     @property
@@ -63,9 +68,17 @@ class Ledger:
             self._failures.follow(self.log)
         return self._failures
 
-    def reindex(self, space: Space, needed: Sequence[str]) -> None:
-        """Derive everything from the events alone, for the space as it is now, and the outcomes
-        that the goal needs simulated."""
+    @property
+    def spending(self) -> Spending | None:
+        """What the trials have cost. None without prices."""
+        if self._spending is not None:
+            self._spending.follow(self.log)
+        return self._spending
+
+    def reindex(self, loop: Loop) -> None:
+        """Derive everything from the events alone, for the loop's space, goal, prices and pools."""
+        space = loop.space
+        sample_cost = loop.options.sample_cost
         self.log.reindex()
         if self._outside.space is not space:  # Otherwise it holds, and is slow to read again.
             self._outside = Outside(space)
@@ -73,12 +86,15 @@ class Ledger:
         if joined:
             self.log.reindex(joined)
         self._known = KnownSamples()
-        self._streams = self._new_streams()
-        self._failures = Failures(space, needed)
+        self._streams = _new_streams(loop)
+        self._failures = Failures(space, loop.question.goal.simulated)
+        self._spending = None if sample_cost is None else Spending(sample_cost, space)
 
     def sift(self, readings: Sequence[Reading]) -> tuple[list[Reading], Outcomes]:
         """The readings that are new trials, and the values of pending trials."""
         outside = self.outside
+        if isinstance(streams := self.streams, PoolIndex):
+            return sift_by_item(readings, outside.space, streams, self.log)
         try:
             new, told = self._known.sift(self.log, outside.numbered(readings), outside.same_context)
         except BaseException:
@@ -102,4 +118,16 @@ class Ledger:
 
     def in_labels(self, space: Space, events: Sequence[Event]) -> list[Trial]:
         """Events as the user's trials. This reads no index, and so needs no lock."""
-        return [Trial._of(space, self._outside, event) for event in events]
+        pools = self._streams.pools
+        return [Trial._of(space, self._outside, pools, event) for event in events]
+
+
+def _new_streams(loop: Loop) -> StreamIndex:
+    """With pools, the loop is given the index's own count of the items that are left."""
+    options = loop.options
+    if options.pools is None:
+        return PairedStreamIndex() if options.common_random_numbers else StreamIndex()
+    key = derive(options.seed, Purpose.ITEMS)
+    index = PoolIndex(options.pools, loop.space, loop.question.goal.simulated, key)
+    loop.items_left = index.items_left
+    return index

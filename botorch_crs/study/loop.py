@@ -27,10 +27,13 @@ from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign, InitialSizes
 from botorch_crs.study.options import Noises, Options
 from botorch_crs.study.outcome_models import OutcomeModels
+from botorch_crs.study.pools import Pools, grown_pools
+from botorch_crs.study.prices import SampleCost, grown_sample_cost, in_space
 from botorch_crs.study.registry import Choice, Factories
 from botorch_crs.study.stopping import Look, next_look, snapshot
 
 _LARGEST_DESIGN = 10**7  # Samples. Their order is held in memory.
+_ENDLESS = 2**40  # Samples.
 
 Pending = Collection[tuple[Index, ...]]
 """The trials under way: each `(arm, context)`, or `(arm, context, size)`."""
@@ -69,6 +72,7 @@ class Loop:
         replications: The numbers of a batch's studies, or None for a single study.
         space, model, acquisition, direction, noise_variance, initial, delta, common_random_numbers,
             goal, seed: As for `Study`. A goal overrides `direction` and `delta`.
+        sample_cost, pools: As in `Options`.
 
     Attributes:
         options: Those arguments, as one value.
@@ -76,6 +80,7 @@ class Loop:
         factories: What `model` and `acquisition` stand for on this space.
         initial_sizes: What the initial design takes.
         set_aside: The pairs that are no longer sampled.
+        items_left: With pools, those of each pair, `K x C`. A study's ledger keeps it up to date.
     """
 
     def __init__(
@@ -91,6 +96,8 @@ class Loop:
         delta: float = 0.0,
         common_random_numbers: bool = False,
         goal: Goal | None = None,
+        sample_cost: SampleCost = None,
+        pools: Pools | None = None,
         replications: range | None = None,
     ) -> None:
         self.options = Options(
@@ -103,8 +110,12 @@ class Loop:
             delta=delta,
             common_random_numbers=common_random_numbers,
             goal=goal,
+            sample_cost=sample_cost,
+            pools=pools,
         )
         self.space = space
+        self.items_left: Tensor | None = None
+        self._prices: Tensor | None = None
         self.question = Question.of(self.options.whole_goal, space)
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._sampled_space = self.question.space
@@ -146,11 +157,11 @@ class Loop:
         count = count.view(-1, *count.shape[-2:])[0]
         if self.model.batch_shape:
             pending = [(arm.flatten()[0], context.flatten()[0]) for arm, context in pending]
-        return self._design.plan(count, self._sampled_space.feasible, pending, self._failures)
+        return self._design.plan(count, self._room, pending, self._failures)
 
     def initial_unobserved(self) -> int:
         """How many samples of a single study's initial design have no outcome yet."""
-        return self._design.lacking(self.models.least_count, self._sampled_space.feasible)
+        return self._design.lacking(self.models.least_count, self._room)
 
     def belief_for_rules(self) -> Belief:
         """What the rule sees, before any pending samples."""
@@ -177,17 +188,36 @@ class Loop:
         if pending and self._expected is None:
             self._expected = self.belief_for_rules().expecting(pending)
         belief = cast(Belief, self._expected) if pending else self.belief_for_rules()
-        arm, context = self.rule.decide(belief, step)
+        arm, context = self.decide(self.rule, belief, step)
         alone = self.runs_alone(belief, context)
         size = size_of(arm, context, 0, alone)
         if pending:
             belief.expect(arm, context, size)
         return Decision(arm, context, size, alone)
 
+    def decide(self, rule: Rule, belief: Belief, step: int) -> tuple[Index, Index]:
+        """A rule's choice, among the pairs that have items left."""
+        if self.items_left is None:
+            return rule.decide(belief, step)
+        return rule.decide_among(belief, step, self.items_left > 0)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether no pair that matters has an item left."""
+        return (
+            self.items_left is not None and not self._room[:, self.question.space.weights > 0].any()
+        )
+
+    def take_prices(self, prices: Tensor) -> None:
+        """Give the rule the `prices` of an `Account`, if they are new."""
+        if prices is not self._prices:
+            self._prices = prices
+            self._tell_prices(self.rule)
+
     @property
     def always_alone(self) -> bool:
         """Whether the study is paired, but its goal has no use for that."""
-        return self.options.common_random_numbers and not self.question.goal.rests_on_differences
+        return self._may_run_alone and not self.question.goal.rests_on_differences
 
     def runs_alone(self, belief: Belief, context: Index) -> Alone:
         """Whether the rule's next trial in a context gets random numbers of its own.
@@ -197,7 +227,7 @@ class Loop:
         """
         if self.always_alone:
             return True
-        if not (self.options.common_random_numbers and self.question.goal.rests_on_levels):
+        if not (self._may_run_alone and self.question.goal.rests_on_levels):
             return False
         return levels_are_most_in_doubt(cast(GoalBelief, belief), context)
 
@@ -308,27 +338,38 @@ class Loop:
 
     def restore_rule(self, checkpoint: dict[str, Json] | None = None) -> None:
         """Make the rule anew, for the pairs that are still sampled."""
-        self.rule = self._new_rule(self._sampled_space)
+        self.rule = self._tell_prices(self._new_rule(self._sampled_space))
         if checkpoint:
             self.rule.restore(checkpoint)
 
     def rule_for(self, context: int, arms: Tensor) -> Rule:
         """A new rule that may sample only one context, and there only the `arms` (`K` booleans)."""
-        return self._new_rule(only_context(self.question.space, context, arms))
+        return self._tell_prices(self._new_rule(only_context(self.question.space, context, arms)))
 
     def replan(self) -> None:
         """Take note of pending trials that `next_trial` did not give."""
         self._design.left = None
         self._expected = None
 
-    def changed(self, space: Space, noise_variance: Noises, goal: Goal | None) -> "Loop":
-        """A new loop with the same model and rule, for a space that has grown or another goal."""
+    def changed(
+        self,
+        space: Space,
+        noise_variance: Noises,
+        goal: Goal | None,
+        sample_cost: SampleCost = None,
+        pools: Pools | None = None,
+    ) -> "Loop":
+        """A new loop with the same model and rule, for a space that has grown or another goal.
+        Unless they are given, it has this one's prices and pools."""
+        old = self.options
         options = replace(
-            self.options,
+            old,
             model=self.factories.model,
             acquisition=self.factories.acquisition,
             noise_variance=noise_variance,
             goal=goal,
+            sample_cost=sample_cost or grown_sample_cost(self.space, space, old.sample_cost, None),
+            pools=pools or grown_pools(space, old.pools, None),
         )
         return Loop(space, **vars(options))
 
@@ -343,6 +384,21 @@ class Loop:
         noise = self.options.noise_variance
         assert not isinstance(noise, Tensor)
         return noise
+
+    @property
+    def _may_run_alone(self) -> bool:
+        return self.options.common_random_numbers and self.options.pools is None
+
+    @property
+    def _room(self) -> Tensor:
+        """How many more samples each pair can take, `K x C`."""
+        feasible = self._sampled_space.feasible
+        return feasible * (_ENDLESS if self.items_left is None else self.items_left)
+
+    def _tell_prices(self, rule: Rule) -> Rule:
+        if self._prices is not None:
+            rule.take_prices(in_space(self._prices))
+        return rule
 
     def _initial_sizes(self) -> InitialSizes:
         if self.options.initial is None:
@@ -369,6 +425,9 @@ class Loop:
 
         def new_model(outcome: str) -> GridModel:
             arguments = options.for_model(outcome)
-            return registry.build(factory, self.space, batch_shape=self._batch_shape, **arguments)
+            model = registry.build(factory, self.space, batch_shape=self._batch_shape, **arguments)
+            if options.pools is not None:
+                model.take_pools(options.pools.sizes)
+            return model
 
         return OutcomeModels(outcomes or options.whole_goal.simulated, new_model)

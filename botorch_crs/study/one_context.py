@@ -52,6 +52,14 @@ class OneContext:
         self._failed = self._seen_from_here(failures.failed_trials, outside)
         self._good = self._seen_from_here(failures.good_trials, outside)
 
+    def open_arms(self) -> Tensor:
+        """Those that may run here, `K` booleans."""
+        loop = self._loop
+        allowed = loop.selectable_space().feasible_at(self._point)[:, 0]
+        return (
+            allowed if loop.items_left is None else allowed & (loop.items_left[:, self._index] > 0)
+        )
+
     def choose_arm(self, step: int, pending: Collection[PendingTrial]) -> tuple[int, bool]:
         """The arm of trial number `step`, and whether it runs alone, with the trials under way in
         view."""
@@ -65,9 +73,10 @@ class OneContext:
         allowed = loop.selectable_space().feasible_at(self._point)[:, 0]
         pending_arms = [trial.arm for trial in in_view if trial.context == context]
         working = allowed & ~self._resting(pending_arms)
-        if not working.any():
-            return _fewest(self._failed.per_arm(len(allowed)), allowed), loop.always_alone
-        arm = self._initial_arm(in_view, working)
+        is_open = self.open_arms()
+        if not (working & is_open).any():
+            return _fewest(self._failed.per_arm(len(allowed)), is_open), loop.always_alone
+        arm = self._initial_arm(in_view, working & is_open)
         if arm is not None:
             return arm, loop.always_alone
 
@@ -79,7 +88,7 @@ class OneContext:
         rule = loop.rule_for(context, working)
         belief = belief_about(loop.question.within(rule.space), beliefs, loop.models.signs)
         belief = belief.expecting(in_view) if in_view else belief
-        chosen, _ = rule.decide(belief, step)
+        chosen, _ = loop.decide(rule, belief, step)
         return int(chosen), bool(loop.runs_alone(belief, context))
 
     def _initial_arm(self, pending: list[PendingTrial], allowed: Tensor) -> int | None:

@@ -12,6 +12,8 @@ from botorch_crs.goals.question import for_each_outcome
 from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.space.growth import KnownNoise, grown_noise
 from botorch_crs.space.space import Space
+from botorch_crs.study.pools import Pools
+from botorch_crs.study.prices import SampleCost
 from botorch_crs.study.registry import Choice
 
 Noises = KnownNoise | dict[str, KnownNoise]
@@ -31,6 +33,7 @@ class Options:
         noise_variance: A batch of studies may also have a tensor, with a table for each. A dict has
             it by outcome; anything else is the unnamed outcome's.
         goal: If there is one, `direction` and `delta` are its objective's.
+        pools: What `items` and `retries` say. They imply pairing.
     """
 
     seed: int
@@ -42,10 +45,13 @@ class Options:
     delta: float
     common_random_numbers: bool
     goal: Goal | None
+    sample_cost: SampleCost
+    pools: Pools | None
 
     def __post_init__(self) -> None:
         delta = as_bounded("delta", self.delta, allow_low=True)
         paired = as_flag("common_random_numbers", self.common_random_numbers)
+        paired = paired or self.pools is not None
         direction = "maximize" if is_maximizing(self.direction) else "minimize"
         if self.goal is not None:
             direction = self.goal.direction
@@ -73,7 +79,7 @@ class Options:
         }
 
     def for_storage(self) -> dict[str, object]:
-        """The settings of a file, but for the space, the model, the rule and the goal."""
+        """The settings of a file, but for the space, the model, the rule, goal and pools."""
         return {
             "direction": self.direction,
             "noise_variance": self.noise_variance,
@@ -82,6 +88,7 @@ class Options:
             "seed": self.seed,
             "automatic": [part for part in PARTS if getattr(self, part) == "auto"],
             **self.pairing,
+            **({} if self.sample_cost is None else {"sample_cost": self.sample_cost}),
         }
 
     def with_automatic(self, parts: Collection[str]) -> Self:

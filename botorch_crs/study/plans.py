@@ -8,42 +8,50 @@ from collections.abc import Sequence
 
 from botorch_crs.observations.log import ASKED, DISCARDED, TOLD, Event, Log, PendingTrial
 from botorch_crs.observations.outcomes import UNNAMED, failed_names
+from botorch_crs.study.budget import Allowance, Budget
 from botorch_crs.study.ledger import Ledger
 from botorch_crs.study.loop import Alone, Loop
 from botorch_crs.study.one_context import OneContext
 from botorch_crs.study.reading.contexts import Place
 from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.twins import Outcomes
+from botorch_crs.study.spending import Spending
 
 
-def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: int) -> list[Event]:
-    """`count` trials, or as many as a `budget` for the whole study has room for.
+def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: Budget) -> list[Event]:
+    """`count` trials, or as many as the budget and the pools have room for.
 
     Args:
         size: Their replications. None makes them grow with the study.
     """
     streams = ledger.streams
     first = len(ledger.log.trials)
-    total = ledger.log.replications
     pending = ledger.log.pending_inside
+    allowance = Allowance(budget, ledger.log.replications, _with_prices(loop, ledger))
+    pairs = math.prod(loop.space.shape)
 
     def size_of(arm: int, context: int, planned: int, alone: Alone) -> int:
-        if size:
-            return size
-        average = total // math.prod(loop.space.shape)
-        room = budget - total
-        shared = None if alone else streams.size_to_join(arm, context, room)
-        return shared or streams.growing_size(arm, context, planned, average, room)
+        wanted = size
+        if wanted is None:
+            room = max(1, allowance.room(arm, context))
+            average = allowance.used_as_samples_of(arm, context) // pairs
+            shared = None if alone else streams.size_to_join(arm, context, room)
+            wanted = shared or streams.growing_size(arm, context, planned, average, room)
+        return _within_pool(loop, arm, context, wanted)
 
     events = []
     for number in range(first, first + count):
-        if total >= budget:
+        if allowance.samples >= budget.samples or loop.is_exhausted:
             break
         decision = loop.next_trial(number, pending, size_of)
         trial = PendingTrial(decision.arm, decision.context, decision.size)
+        # Cheaper pairs might still fit, but the rule has found them worth less.
+        if not allowance.room(trial.arm, trial.context):
+            loop.replan()
+            break
         pending.append(trial)
         events.append(streams.ask(trial, ledger.seed_for, alone=bool(decision.alone)))
-        total += trial.size
+        allowance.take(trial)
     return events
 
 
@@ -57,16 +65,19 @@ def ask_initial(loop: Loop, ledger: Ledger, count: int) -> list[Event]:
 
 
 def ask_at(loop: Loop, ledger: Ledger, count: int, size: int, given: Place) -> list[Event]:
-    """`count` trials in one context."""
+    """`count` trials in one context, or as many as its pool has room for."""
     streams = ledger.streams
+    _with_prices(loop, ledger)
     place, point = ledger.outside.place(given)
     here = OneContext(loop, place.context, point, ledger.failures, ledger.outside.features)
     first = len(ledger.log.trials)
     pending = list(ledger.log.pending.values())
     events = []
     for number in range(first, first + count):
+        if not here.open_arms().any():
+            break
         arm, alone = here.choose_arm(number, pending)
-        trial = PendingTrial(arm, place.context, size)
+        trial = PendingTrial(arm, place.context, _within_pool(loop, arm, place.context, size))
         pending.append(trial)
         event = streams.ask(trial, ledger.seed_for, alone=alone)
         events.append(event._replace(details=place.details))
@@ -105,6 +116,18 @@ def discard(log: Log, numbers: Sequence[int]) -> list[Event]:
             )
     kept = (log.recorded(number) for number in numbers if log.trials[number].kind != DISCARDED)
     return [trial._replace(kind=DISCARDED, values=(), message="Discarded.") for trial in kept]
+
+
+def _with_prices(loop: Loop, ledger: Ledger) -> Spending | None:
+    """Give the rule the latest prices, if there are any."""
+    spending = ledger.spending
+    if spending is not None:
+        loop.take_prices(spending.prices)
+    return spending
+
+
+def _within_pool(loop: Loop, arm: int, context: int, size: int) -> int:
+    return size if loop.items_left is None else min(size, int(loop.items_left[arm, context]))
 
 
 def _why_it_failed(values: tuple[float, ...], message: str | None = None) -> str | None:

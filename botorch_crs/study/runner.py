@@ -25,13 +25,16 @@ from botorch_crs.results.simulator import (
     check_simulator,
     read_catch,
 )
+from botorch_crs.study import summary
+from botorch_crs.study.budget import Budget
 from botorch_crs.study.coverage import cover_population
+from botorch_crs.study.prices import read_cost_budget, with_rounding
 from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.twins import Outcomes
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target, read_budget
 from botorch_crs.study.storage import database
-from botorch_crs.study.trials import Trial, shown
+from botorch_crs.study.trials import Trial, items_of, shown
 
 _LEAST_GRACE = 2.0  # Seconds.
 _BULK_SECONDS = 0.1  # About the longest that an outcome waits to be told with others.
@@ -62,7 +65,8 @@ class Run:
         state: State,
         *,
         simulate: Simulator,
-        budget: int,
+        budget: int | None,
+        cost_budget: float | None,
         vectorized: bool,
         target: Target | None,
         for_population: bool,
@@ -88,9 +92,15 @@ class Run:
         for callback in self._callbacks:
             if not callable(callback):
                 raise TypeError(f"callbacks={brief(callback)} is not callable; give a function.")
-        check_simulator(simulate, self._vectorized)
-        may_end_early = bool(target or timeout is not None or self._callbacks)
+        options = state.loop.options
+        self._on_items = options.pools is not None
+        check_simulator(simulate, self._vectorized, on_items=self._on_items)
+        self._cost_budget = read_cost_budget(cost_budget, options.sample_cost)
+        other_ends = target, timeout, cost_budget, options.pools, *self._callbacks
+        may_end_early = any(end is not None for end in other_ends)
         self._budget = read_budget(budget, may_end_early=may_end_early)
+        self._counts_samples = budget is not None
+        self._dead_end: str | None = None  # Why the last ask gave nothing.
         self._waiting: deque[Trial] = deque()
         self._generators: dict[int, np.random.Generator] = {}
         self._bar: tqdm | None = None
@@ -121,9 +131,10 @@ class Run:
             self._state.catch_up()
             self._check_budget()
             self._waiting += self._state.pending_trials()
-        done = self._log.done
+            self._state.gave_rng |= not self._on_items
+        total = self._budget if self._counts_samples else None
         hidden = None if progress is None else not progress
-        with tqdm(total=self._budget, initial=done, unit=" samples", disable=hidden) as bar:
+        with tqdm(total=total, initial=self._log.done, unit=" samples", disable=hidden) as bar:
             self._bar = None if bar.disable else bar
             if workers is None:
                 self._run_here()
@@ -153,8 +164,8 @@ class Run:
             trial = self._next_trial(None)
             if trial is None:
                 return
-            rng = self._generator(trial)
-            outcome = attempt(*self._simulator, trial.arm, trial.context, trial.size, rng)
+            source = items_of(trial) or self._generator(trial)
+            outcome = attempt(*self._simulator, trial.arm, trial.context, trial.size, source)
             try:
                 self._tell(trial, outcome)
             except KeyboardInterrupt:
@@ -167,7 +178,8 @@ class Run:
         state = self._state
         watched = self._callbacks or state.file or self._waiting
         with state.lock:
-            if watched or self._vectorized or self._shares_seeds:
+            is_plain = not (self._vectorized or self._shares_seeds or self._on_items)
+            if watched or not is_plain or state.ledger.spending is not None:
                 return
             if state.loop.initial_left(self._log.pending_inside) < _LARGE_DESIGN:
                 return
@@ -204,8 +216,7 @@ class Run:
                 outcomes[trial.number] = values
         finally:
             self._tell_all(outcomes)
-        if self._bar is not None:
-            self._bar.update(len(outcomes))
+        self._show(len(outcomes))
         if failure:
             self._tell(*failure)
             self._waiting += state.trials(trials[len(outcomes) + 1 :])
@@ -237,7 +248,8 @@ class Run:
                     since = self._samples() if may_stop else since
                     if trial is None:
                         break
-                    task = Task(run_trial, trial.arm, trial.context, trial.size, trial.seed)
+                    source = items_of(trial) or trial.seed
+                    task = Task(run_trial, trial.arm, trial.context, trial.size, source)
                     workers.submit((trial, time.monotonic()), task)
                 # Trials under way at the deadline may finish, unless they seem to hang.
                 patience = self._deadline + max(2 * longest, _LEAST_GRACE) - time.monotonic()
@@ -263,27 +275,60 @@ class Run:
         """The trial to start now, if any. `new_samples` is as for `_since`."""
         with self._state.lock:
             while not self.stop_reason:
-                no_room = not self._waiting and self._log.replications >= self._budget
-                spent = no_room and not running
+                no_room = self._why_no_room()
+                spent = bool(no_room) and not running
                 if self._target and not self._waiting and self._is_sure(new_samples, spent):
                     self.stop_reason = "target_pcs"
                 elif spent:
-                    self.stop_reason = "budget"
+                    self.stop_reason = no_room
                 elif no_room:
                     break
                 elif time.monotonic() >= self._deadline:
                     self.stop_reason = "timeout"
                 else:
                     if not self._waiting:
-                        if self._for_population:
-                            cover_population(self._state, self._since(new_samples))
-                        size = None if self._vectorized else 1
-                        self._waiting += self._state.ask(self._batch_size, size, self._budget)
+                        self._ask(new_samples)
                     # Another writer may have taken the rest of the budget, or told this trial.
                     trial = self._waiting.popleft() if self._waiting else None
                     if trial and trial.number in self._log.pending:
                         return trial
             return None
+
+    def _why_no_room(self) -> str | None:
+        """The budget that keeps the next trial from starting, if any."""
+        if self._waiting:
+            return None if self._can_pay_for_the_next() else "cost_budget"
+        if self._log.replications >= self._budget:
+            return "budget"
+        return self._dead_end
+
+    def _can_pay_for_the_next(self) -> bool:
+        """A trial may have been asked for under another budget, or at a lower estimate."""
+        spending = self._state.ledger.spending
+        most = with_rounding(self._cost_budget)
+        if spending is None or spending.spent <= most:
+            return True
+        pending = self._log.pending
+        later = (pending[x.number] for x in list(self._waiting)[1:] if x.number in pending)
+        return spending.spent.item() - spending.cost_of(later) <= most
+
+    def _ask(self, new_samples: int | None) -> None:
+        if self._for_population:
+            cover_population(self._state, self._since(new_samples))
+        size = None if self._vectorized else 1
+        budget = Budget(self._budget, self._cost_budget)
+        self._waiting += self._state.ask(self._batch_size, size, budget)
+        if not self._waiting:
+            self._dead_end = "exhausted" if self._state.loop.is_exhausted else "cost_budget"
+
+    def _show(self, samples: int) -> None:
+        if self._bar is None:
+            return
+        spent = summary.spent(self._state)
+        if spent is not None:
+            of_budget = f" of {self._cost_budget:,.6g}" if self._cost_budget < math.inf else ""
+            self._bar.set_postfix_str(f"spent {spent:,.4g}{of_budget}", refresh=False)
+        self._bar.update(samples)
 
     def _tell(self, trial: Trial, outcome: Outcome) -> None:
         output, message = outcome
@@ -293,8 +338,8 @@ class Run:
                 self._keep_apart(trial.number, values)
             if self._state.ledger.failures.simulator_is_down:
                 self.stop_reason = "failures"
-        if self._bar is not None:
-            self._bar.update(trial.size)
+        self._dead_end = None  # A failure may free an item, and a cost change a price.
+        self._show(trial.size)
         for callback in self._callbacks:
             callback(self._study, trial._replace(value=shown(values)))
 
@@ -321,6 +366,8 @@ class Run:
             for own, told in zip(replications(values), replications(event.values), strict=True)
             if has_a_number(own) and repr(own) != repr(told)
         ]
+        if self._on_items:  # An item has one value.
+            new = []
         if new:
             self._state.add([Reading(event.arm, event.context, joined(new), details=event.details)])
         fate = "was added as a further observation" if new else "adds nothing"

@@ -15,19 +15,24 @@ from botorch_crs.space.space import Space, on_device
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.options import Noises
 from botorch_crs.study.outside import check_trials_fit
+from botorch_crs.study.pools import Pools
+from botorch_crs.study.prices import SampleCost
 from botorch_crs.study.reading.outcome_reader import OutcomeReader
 from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.file import StudyFile
 from botorch_crs.study.storage.stored_goals import describe_goal, read_goal
+from botorch_crs.study.storage.stored_pools import describe_pools, read_pools
 from botorch_crs.study.storage.values import to_text
 
 
 class Growth(NamedTuple):
-    """What a study is to go on with."""
+    """What a study is to go on with: the arguments of `Loop.changed`."""
 
     space: Space
     noise_variance: Noises
     goal: Goal | None
+    sample_cost: SampleCost = None
+    pools: Pools | None = None
 
 
 class Stage(NamedTuple):
@@ -44,17 +49,22 @@ class Stage(NamedTuple):
         space = self.loop.space
         noise = self.loop.known_noise
         goal = self.loop.goal_by_position
+        sample_cost = None
+        pools = None
         growths = []
         for event in changes[self.changes :]:
             details = json.loads(event.details or "")
             noise = details.get("noise_variance", noise)
             goal = read_goal(details.get("goal")) or goal
+            sample_cost = details.get("sample_cost", sample_cost)
+            if "items" in details and self.loop.options.pools is not None:
+                pools = read_pools(details["items"], self.loop.options.pools.retries)
             growths += [details] * (event.kind == EXTENDED)
         if growths:
             description = reduce(spaces.after_growth, growths, spaces.describe_space(space))
             larger = max(originals, space, key=lambda each: sum(each.shape))
             space = on_device(spaces.read_space(description, larger, space.device), space.device)
-        return Stage(self.loop.changed(space, noise, goal), len(changes))
+        return Stage(self.loop.changed(space, noise, goal, sample_cost, pools), len(changes))
 
 
 def extension(loop: Loop, log: Log, growth: Growth) -> Event:
@@ -66,6 +76,10 @@ def extension(loop: Loop, log: Log, growth: Growth) -> Event:
         details["noise_variance"] = growth.noise_variance
     if goal is not None and goal != loop.goal_by_position:
         details["goal"] = describe_goal(goal)
+    if growth.sample_cost not in (None, loop.options.sample_cost):
+        details["sample_cost"] = growth.sample_cost
+    if growth.pools is not None:
+        details["items"] = describe_pools(growth.pools)
     return Event.change(EXTENDED, to_text(details))
 
 

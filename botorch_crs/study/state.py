@@ -1,7 +1,6 @@
 """Keeping a study's ledger, its loop and its file in step."""
 
 import copy
-import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -12,6 +11,7 @@ from botorch_crs.observations.outcomes import Values
 from botorch_crs.space.growth import is_renaming
 from botorch_crs.space.space import Space
 from botorch_crs.study import plans, stages
+from botorch_crs.study.budget import UNLIMITED, Budget
 from botorch_crs.study.ledger import Ledger
 from botorch_crs.study.loop import Checkpoints, Loop
 from botorch_crs.study.reading.contexts import Place
@@ -37,19 +37,16 @@ class State:
         checkpoints: Those of the latest `ask`.
         file: None for a study in memory.
         first_space: The space before any extension.
+        gave_rng: Whether a run has called a simulator with a generator.
     """
 
-    def __init__(self, loop: Loop, seed: int) -> None:
+    def __init__(self, loop: Loop) -> None:
         self.lock = threading.RLock()
-        self.ledger = Ledger(
-            loop.space,
-            loop.question.goal.simulated,
-            seed,
-            paired=loop.options.common_random_numbers,
-        )
+        self.ledger = Ledger(loop)
         self.checkpoints: Checkpoints = {}
         self.file: StudyFile | None = None
         self.first_space = loop.space
+        self.gave_rng = False
         self._originals = loop.space  # At some stage, for the labels that the log cannot hold.
         self._stage = Stage(loop, changes=0)
         self._in_step = True  # False while the loop may be ahead of the log, or behind it.
@@ -80,7 +77,7 @@ class State:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, lock=threading.RLock())
 
-    def ask(self, count: int, size: int | None = 1, budget: int = sys.maxsize) -> list[Trial]:
+    def ask(self, count: int, size: int | None = 1, budget: Budget = UNLIMITED) -> list[Trial]:
         """Open the trials of `plans.ask`."""
 
         def plan() -> Change:
@@ -105,7 +102,7 @@ class State:
         def plan() -> Change:
             self._in_step = False
             events = plans.ask_at(self.loop, self.ledger, count, size, place)
-            return Change(events, self.loop.checkpoints(self.checkpoints))
+            return Change(events, self.loop.checkpoints(self.checkpoints) if events else {})
 
         return self.trials(self._change(plan))
 
@@ -264,7 +261,9 @@ class State:
                 reader.check(values, "value")
 
     def _reader_for(self, loop: Loop) -> OutcomeReader:
-        return OutcomeReader(loop.question.goal, loop.models.by_name, self.log.outcomes)
+        cost = loop.options.sample_cost
+        reported = cost if isinstance(cost, str) else None
+        return OutcomeReader(loop.question.goal, loop.models.by_name, self.log.outcomes, reported)
 
     def _append(self, events: list[Event], changed: Checkpoints) -> list[Event]:
         """The log and the checkpoints change together, or not at all. Returns the events placed."""
@@ -312,7 +311,7 @@ class State:
         if self._in_step:
             return
         self._stage = self._stage.after(self.log.events, self._originals)
-        self.ledger.reindex(self.loop.space, self.loop.question.goal.simulated)
+        self.ledger.reindex(self.loop)
         observations = self.ledger.streams.observations(self.log.finished)
         points = self.ledger.outside.features
         try:

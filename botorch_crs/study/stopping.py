@@ -46,6 +46,13 @@ while _LOOKS[-1] <= _LARGEST_BUDGET:
 
 def read_budget(budget: object, *, may_end_early: bool) -> int:
     """A budget that nothing else can cut short must be one that can be spent."""
+    if budget is None and not may_end_early:
+        raise TypeError(
+            "budget=None, and nothing else would end the run; give a budget, a `cost_budget` or a "
+            "`timeout`."
+        )
+    if budget is None:
+        return _LARGEST_BUDGET
     return as_size("budget", budget, most=_LARGEST_BUDGET if may_end_early else MOST_SAMPLES)
 
 

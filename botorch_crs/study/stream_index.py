@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from botorch_crs._utils.limits import LARGEST_BLOCK
 from botorch_crs.observations.log import ADDED, ASKED, COMPLETE, DISCARDED, Event, Log, PendingTrial
 from botorch_crs.observations.observation import Observation
+from botorch_crs.study.pools import Pools
 from botorch_crs.study.reading.readings import Reading, label_key
 
 
@@ -17,6 +18,8 @@ class StreamIndex:
 
     shares_seeds = False
     """If False, a trial's seed follows from its number."""
+
+    pools: Pools | None = None
 
     def __init__(self) -> None:
         self._trials = 0
@@ -53,6 +56,7 @@ class StreamIndex:
                 size=len(reading.values),
                 label=reading.label,
                 details=reading.details,
+                items=reading.items,
             )
         )
         self._note(trial, asked=False)

@@ -31,6 +31,8 @@ from botorch_crs.study import saving, summary
 from botorch_crs.study.coverage import check_reach
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.options import grown_noises, read_noise
+from botorch_crs.study.pools import Pools, grown_pools
+from botorch_crs.study.prices import grown_sample_cost, read_sample_cost
 from botorch_crs.study.reading.contexts import read_context
 from botorch_crs.study.reading.readings import (
     read_message,
@@ -75,6 +77,12 @@ class Study:
             how they move together. Each context has its own sequence of streams, and a trial takes
             the first that its arm has not been asked for. It saves samples as far as the simulator
             uses its random numbers alike for all arms, which the printed result reports.
+        sample_cost: The price of a replication: one per arm, or a `K x C` table. Or the name of an
+            outcome that reports it, such as "seconds", from which prices are then learned.
+        items: A finite pool to evaluate on, such as questions or splits: a list or a count for all
+            contexts, or a dict of them by context. The means are then the pool's. Each context's
+            items are shuffled once, and all arms take them in that order, which implies pairing.
+        retries: How often an arm's item is tried again, if it fails.
         seed: Fixes the whole run. None draws one, which is kept in `seed`.
         storage: A new SQLite file that gets each change before the call returns. `Study.load`
             resumes it. The file is open only during a write, so there is nothing to close.
@@ -101,6 +109,9 @@ class Study:
         initial: int | None = None,
         delta: float = NO_DELTA,
         common_random_numbers: bool = False,
+        sample_cost: object = None,
+        items: object = None,
+        retries: int = 0,
         seed: int | None = None,
         storage: PathLike | None = None,
         device: torch.device | str | None = None,
@@ -120,11 +131,15 @@ class Study:
             delta=delta,
             common_random_numbers=common_random_numbers,
             goal=goal,
+            sample_cost=read_sample_cost(space, sample_cost, goal),
+            pools=Pools.read(space, items, retries),
         )
+        if sample_cost is not None:
+            loop.rule.warn_if_prices_are_ignored()
         # As the study was made. The loop's options follow its space and its goal.
         self._options = replace(loop.options, goal=loop.goal_by_position)
         self._given_goal = goal
-        self._state = State(loop, self.seed)
+        self._state = State(loop)
         self._run: Run | None = None
         if path is not None:
             self._state.file = StudyFile.create(path, self._settings(), [], {})
@@ -249,6 +264,8 @@ class Study:
     ) -> Trial | list[Trial]:
         """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view.
 
+        With `items`, the list and a trial's size are cut to what is left.
+
         Args:
             context: Choose only the arm: the one that the rule would sample if this context were
                 the only one. That serves learning, while `result().policy` gives the best guess.
@@ -263,6 +280,9 @@ class Study:
             trials = self._state.ask(count, size)
         else:
             trials = self._state.ask_at(count, size, read_context(self._current_model(), context))
+        if n is None and not trials:
+            where = "" if context is None else f" in context={brief(context)}"
+            raise ValueError(f"No item is left to run{where}; `result()` has the answer.")
         return trials[0] if n is None else trials
 
     def tell(self, trial: Trial | int, value: object, *, message: str | None = None) -> None:
@@ -301,7 +321,8 @@ class Study:
                 list with one per value. Observations of one context with one label are paired, and
                 a blank pairs nothing. An arm should have one value per label. A value that it has
                 there already is left out; any other is taken as independent of the first, and
-                paired with the other arms' second. Both give a warning.
+                paired with the other arms' second. Both give a warning. With `items`, it is the
+                item, and one that is unknown, or has a value already, is an error.
         """
         model = self._current_model()
         self._state.add(read_values(model, self._state.reader, arm, context, value, stream))
@@ -331,7 +352,7 @@ class Study:
                 outcome to its column.
             context: The name of the context's column, or a list with one per feature. By default,
                 the names that `trials_frame` uses.
-            stream: The name of a column of labels, as for `add`.
+            stream: The name of a column of labels, as for `add`. With `items`, by default "item".
         """
         model = self._current_model()
         self._state.add(read_frame(model, self._state.reader, frame, arm, context, value, stream))
@@ -357,6 +378,8 @@ class Study:
         arm_features: object = None,
         noise_variance: object = None,
         known: Mapping[str, object] | None = None,
+        sample_cost: object = None,
+        items: object = None,
     ) -> None:
         """Add arms or contexts after those of the space. All trials stay, pending ones too.
 
@@ -372,6 +395,8 @@ class Study:
             arm_features: Those of the new arms, if the others have any.
             known: The goal's known outcomes for what is new, by name, each as `noise_variance` or
                 per arm.
+            sample_cost: The known prices of what is new, likewise.
+            items: The pools of the new contexts, unless they share the one of all others.
 
         Examples:
             >>> study = Study(Space(["a", "b"], [1.0, 2.0], weights=[3, 1]), seed=0)
@@ -385,14 +410,17 @@ class Study:
             space = grown(loop.space, arms, contexts, **tables)
             noise = grown_noises(loop.space, space, loop.known_noise, noise_variance)
             goal = grown_goal(loop.question, space, known, weights)
-            return Growth(space, noise, loop.options.goal and goal)
+            prices = grown_sample_cost(loop.space, space, loop.options.sample_cost, sample_cost)
+            pools = None if items is None else grown_pools(space, loop.options.pools, items)
+            return Growth(space, noise, loop.options.goal and goal, prices, pools)
 
         self._state.extend(grow)
 
     def optimize(
         self,
         simulate: Simulator,
-        budget: int,
+        budget: int | None = None,
+        cost_budget: float | None = None,
         *,
         vectorized: bool = False,
         target_pcs: float | None = None,
@@ -413,12 +441,15 @@ class Study:
         Args:
             simulate: `simulate(arm, context, rng)`, which returns a `value` as for `tell`. It gets
                 the arm and the context as they were given, and a `numpy.random.Generator` made
-                from the trial's seed.
+                from the trial's seed. With `items`, it is `simulate(arm, context, item)`.
             budget: The study's total of replications, initial, added and failed ones included. At
-                most 10⁸, unless `target_pcs`, `timeout` or `callbacks` is given.
+                most 10⁸. If anything else can end the run, it may be larger, or None.
+            cost_budget: The study's total of `sample_cost`, counted likewise. Known prices never
+                overrun it, and learned ones by at most the trials under way.
             vectorized: Call `simulate(arm, context, rng, size)` for `size` outcomes. The study
                 chooses sizes that grow with the run, up to 16,384, so that a fast simulator does
-                not wait for decisions. Paired arms get equal sizes on a stream.
+                not wait for decisions. Paired arms get equal sizes on a stream. With `items`, it
+                is `simulate(arm, context, items)`, and gets a list.
             target_pcs: Stop once the posterior probability of a right selection reaches this. It
                 is checked whenever the samples have grown by 5%, and for safety a run stops early
                 only at 0.7 of the error that this allows, and with unknown noise not before 50
@@ -447,6 +478,7 @@ class Study:
             self._state,
             simulate=simulate,
             budget=budget,
+            cost_budget=cost_budget,
             vectorized=vectorized,
             target=None if target_pcs is None else Target(target_pcs, pcs_measure),
             for_population=for_population,
@@ -498,7 +530,8 @@ class Study:
 
         A paired study also has `stream`, the number of the first trial with the same random
         numbers, and `stream_label` if added data had labels. If any trial has several
-        replications, `replication` is the position in the trial.
+        replications, `replication` is the position in the trial. With `items`, `item` takes the
+        place of `stream`.
         """
         with self._state.lock:
             ledger = self._state.ledger

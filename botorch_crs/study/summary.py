@@ -33,8 +33,20 @@ def result(
             initial_left=state.loop.initial_unobserved(),
             outcomes=tuple(log.outcomes),
             failed_outcomes=dict(log.failed_outcomes),
+            spent=spent(state),
+            gave_rng=state.gave_rng,
         )
         return result_of(findings, record)
+
+
+def spent(state: State) -> float | None:
+    """What the finished trials have cost, without the rounding of a long sum."""
+    with state.lock:
+        spending = state.ledger.spending
+        if spending is None:
+            return None
+        total = spending.spent.item() - spending.cost_of(state.log.pending.values())
+    return max(0.0, float(f"{total:.11g}"))
 
 
 def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) -> Findings:
@@ -69,4 +81,5 @@ def facts(state: State, direction: str) -> dict[str, object]:
             "pending": log.replications - log.done,
             "failed": log.failed,
             **({"discarded": log.discarded} if log.discarded else {}),
+            **({} if loop.options.sample_cost is None else {"spent": spent(state)}),
         }

@@ -17,6 +17,7 @@ from botorch_crs.space.labels import Label, label_column
 from botorch_crs.space.space import Space
 from botorch_crs.space.tables import context_table, with_arm_columns
 from botorch_crs.study.outside import Outside
+from botorch_crs.study.pools import Pools
 from botorch_crs.study.reading.outcome_table import columns_for
 from botorch_crs.study.reading.readings import label_of
 from botorch_crs.study.stream_index import StreamIndex
@@ -50,7 +51,7 @@ class Trial(_Fields):
     """
 
     @classmethod
-    def _of(cls, space: Space, outside: Outside, event: Event) -> Self:
+    def _of(cls, space: Space, outside: Outside, pools: Pools | None, event: Event) -> Self:
         assert event.seed is not None
         index: Any = event.context if event.details is None else None
         given = (
@@ -60,6 +61,8 @@ class Trial(_Fields):
         )
         trial = cls(event.number, space.arm_at(event.arm), given, event.arm, index, event.seed)
         vars(trial).update(stream=event.stream, size=event.size)
+        if pools is not None:
+            vars(trial).update(_items=pools.labels(event.context, event.items))
         return trial
 
     @property
@@ -74,6 +77,12 @@ class Trial(_Fields):
         return vars(self).get("size", 1)
 
     @property
+    def item(self) -> Label:
+        """With `items`: the one to run, or a list if `size` is more than 1. Otherwise None."""
+        items = items_of(self)
+        return items[0] if items and self.size == 1 else items
+
+    @property
     def seed32(self) -> int:
         """The low 32 bits of `seed`, for a simulator that takes no more."""
         return self.seed % 2**32
@@ -81,7 +90,8 @@ class Trial(_Fields):
     def __repr__(self) -> str:
         stream = "" if vars(self).get("stream") is None else f", stream={self.stream}"
         size = "" if self.size == 1 else f", size={self.size}"
-        return f"{super().__repr__()[:-1]}{stream}{size})"
+        item = "" if items_of(self) is None else f", item={brief(self.item)}"
+        return f"{super().__repr__()[:-1]}{stream}{size}{item})"
 
     def _replace(self, /, **fields: Any) -> Self:
         other = super()._replace(**fields)
@@ -89,6 +99,11 @@ class Trial(_Fields):
         return other
 
     __replace__ = _replace
+
+
+def items_of(trial: Trial) -> list[Label] | None:
+    """Its `item`, as a list whatever its size."""
+    return vars(trial).get("_items")
 
 
 def awaited_trial(log: Log, number: int, given: object) -> Event:
@@ -161,6 +176,8 @@ def trials_frame(
     if any(trial.label for trial in trials):
         labels = [trial.label and label_of(trial.label) for trial in trials]
         columns["stream_label"] = pd.Series(labels, dtype=object)
+    if streams.pools is not None:
+        columns["item"] = None
     if (sizes > 1).any():
         columns["replication"] = 0
     arm_axis, axis = space.axes
@@ -177,6 +194,9 @@ def trials_frame(
     for name, title in titles.items():
         values = (x.get(name) or [math.nan] * size for x, size in zip(named, sizes, strict=True))
         frame[title] = np.fromiter(itertools.chain.from_iterable(values), float)
+    if streams.pools is not None:
+        items = [item for x in trials for item in streams.pools.labels(x.context, x.items)]
+        frame["item"] = label_column(items, range(len(items)))
     if "replication" in columns:
         frame["replication"] = np.arange(len(frame)) - (sizes.cumsum() - sizes).repeat(sizes)
         blank = frame[list(titles.values())].isna()

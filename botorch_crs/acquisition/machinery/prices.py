@@ -8,7 +8,7 @@ from botorch_crs._utils.checks import brief
 
 
 def relative(prices: Tensor, feasible: Tensor) -> Tensor | None:
-    """`... x K x C` prices as shares of the highest. None if they are equal, and so of no matter."""
+    """`... x K x C` prices as shares of the highest. None if they are all equal."""
     highest = prices.where(feasible, 0.0).amax((-2, -1), keepdim=True)
     shares = (prices / highest).where(feasible, 1.0)
     return None if (shares == 1).all() else shares

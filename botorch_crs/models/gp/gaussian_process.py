@@ -131,7 +131,8 @@ class GaussianProcess:
 
     def _solve(self, evidence: Evidence, fit: GaussianFit, estimate: NoiseEstimate) -> Solution:
         log_level = self.prior.log_noise(self.prior.per_gp(fit.parameters))
-        hyperparameters = self.prior.size_of(fit.parameters) / evidence.count.shape[:-2].numel()
+        size = self.prior.size_of(fit.parameters, evidence.shares_streams)
+        hyperparameters = size / evidence.count.shape[:-2].numel()
         widening = self.noise.widening(evidence, hyperparameters)
         noise = self.noise.settle(estimate, evidence, fit.wild, log_level, widening)
         belief = self._belief(evidence, fit, noise)

@@ -75,7 +75,7 @@ class PerArmPrior(Prior):
         arms = self.blocks.join(values).unflatten(0, (-1, self._group))
         return torch.cat([arms, arms.median(1, keepdim=True).values], 1)
 
-    def size_of(self, fitted: Tensor) -> int:
+    def size_of(self, fitted: Tensor, shares_streams: bool) -> int:
         return self.per_gp(fitted).numel()
 
     def numbers_per_likelihood(self, rows: int) -> int:

@@ -153,8 +153,8 @@ class Prior(ABC):
         their posterior. `guess` centres their prior."""
 
     @abstractmethod
-    def size_of(self, fitted: Tensor) -> int:
-        """How many free numbers of the GPs there are in what `fit` gives."""
+    def size_of(self, fitted: Tensor, shares_streams: bool) -> int:
+        """How many free numbers of the GPs there are in what `fit` gives, for such data."""
 
     @abstractmethod
     def numbers_per_likelihood(self, rows: int) -> int:

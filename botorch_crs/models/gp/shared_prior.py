@@ -137,10 +137,9 @@ class SharedPrior(Prior):
                 raised[:, own] = strong[:, own].maximum(fitted[:, own])
         return raised
 
-    def size_of(self, fitted: Tensor) -> int:
-        """Of the table, only the entries above the diagonal are free."""
-        has_table = self._table.stop > self._table.start
-        return len(fitted) * (self.blocks.size + has_table * math.comb(self.arms_per_gp, 2))
+    def size_of(self, fitted: Tensor, shares_streams: bool) -> int:
+        """Of the table, the entries above the diagonal are free, once any data bear on them."""
+        return len(fitted) * (self.blocks.size + shares_streams * math.comb(self.arms_per_gp, 2))
 
     def numbers_per_likelihood(self, rows: int) -> int:
         return 4 * (self.arms_per_gp * self.sites) ** 2

@@ -38,7 +38,7 @@ def read_context(model: GridModel, context: object) -> Place:
     try:
         return Place(space.context_index(context))
     except ValueError as error:
-        if not model.has_kernel:
+        if not takes_outside(model):
             raise ValueError(f"{error} {outside_remedy(model)}") from None
         if isinstance(context, str) and space.columns.are_numbers:
             raise
@@ -51,9 +51,16 @@ def read_context(model: GridModel, context: object) -> Place:
     return Place(int(nearest)) if matches else Place(-1, details)
 
 
+def takes_outside(model: GridModel) -> bool:
+    """Whether it can learn from a context outside its space. Such a context has no pool."""
+    return model.has_kernel and not model.has_pools
+
+
 def outside_remedy(model: GridModel) -> str:
-    """What to do about a context that a model without a kernel cannot take."""
-    kernel = ', or use model="gp" or "shared"' if model.space.has_metric else ""
+    """What to do about a context that the model cannot take."""
+    kernel = (
+        ', or use model="gp" or "shared"' if model.space.has_metric and not model.has_kernel else ""
+    )
     return f"If it is a new one, `extend` the study first{kernel}."
 
 

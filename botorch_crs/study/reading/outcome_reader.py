@@ -19,22 +19,31 @@ class OutcomeReader(NamedTuple):
     Attributes:
         models: By simulated outcome.
         stored: The names of the outcomes that the study has had, in order.
+        cost: The outcome that reports what a replication cost, if any.
     """
 
     goal: Goal
     models: Mapping[str, GridModel]
     stored: Collection[str]
+    cost: str | None = None
 
     @property
     def names(self) -> list[str]:
         """Those that are stored or needed, in the order that every trial lists them in."""
-        return list(dict.fromkeys([*self.stored, *self.models]))
+        return list(dict.fromkeys([*self.stored, *self._of_a_trial]))
+
+    @property
+    def _of_a_trial(self) -> tuple[str, ...]:
+        """Those that a trial must have. Added data may lack their cost."""
+        needed = self.goal.simulated
+        return needed if self.cost is None or self.cost in needed else (*needed, self.cost)
 
     def trial(self, value: object, size: int, argument: str) -> Values:
         """The outcomes of a trial of `size` replications. One NaN stands for the failure of all."""
-        if size == 1 and isinstance(value, float) and self.goal.simulated == (UNNAMED,):
+        needed = self._of_a_trial
+        if size == 1 and isinstance(value, float) and needed == (UNNAMED,):
             return (self.number(UNNAMED, value, argument),)
-        parts = outcomes_in(argument, value, self.goal.simulated)
+        parts = outcomes_in(argument, value, needed)
         outcomes = {}
         for name, part in parts.items():
             if self._holds_for_all(name, part):
@@ -72,6 +81,7 @@ class OutcomeReader(NamedTuple):
         number = as_outcome(argument, value)
         if name in self.models and not math.isnan(number):
             self.models[name].check_outcome(argument, number)
+        self._check_cost(name, number, argument)
         return number
 
     def row(self, numbers: Mapping[str, float]) -> Values:
@@ -92,6 +102,10 @@ class OutcomeReader(NamedTuple):
             for value in outcomes.get(name, ()):
                 self.number(name, value, _part_of(argument, name, outcomes))
 
+    def _check_cost(self, name: str, number: float, argument: str) -> None:
+        if name == self.cost and number < 0:
+            raise ValueError(f"{argument}={number:g} is a trial's cost; give 0 or more.")
+
     def _holds_for_all(self, name: str, part: object) -> bool:
         """Whether one number stands for all replications: NaN, or that of a known outcome."""
         return is_number(part) and (name in (self.goal.known or ()) or is_failure(part))
@@ -111,6 +125,7 @@ class OutcomeReader(NamedTuple):
             )
         numbers = values[~np.isnan(values)]
         as_outcome(argument, max(numbers.min(initial=0), numbers.max(initial=0), key=abs))
+        self._check_cost(name, numbers.min(initial=0), argument)
         if name in self.models:
             for number in numbers.tolist():
                 self.models[name].check_outcome(argument, number)

@@ -15,7 +15,7 @@ from botorch_crs.study.reading.outcome_reader import OutcomeReader
 
 TRIAL_COLUMNS = (
     *("number", "arm", "context", "state", "arm_index", "context_index", "seed", "message"),
-    *("stream", "stream_label", "replication"),
+    *("stream", "stream_label", "item", "replication"),
 )
 """Those of `trials_frame` but the outcomes. An outcome of such a name gets `outcome_` there."""
 

@@ -6,7 +6,6 @@ import json
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from datetime import date, time
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -25,8 +24,8 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs.models import GridModel
 from botorch_crs.observations.log import Event
 from botorch_crs.observations.outcomes import UNNAMED, by_name, failed_names
-from botorch_crs.space.labels import Label, is_blank, key_of, plain
-from botorch_crs.space.matching import parse
+from botorch_crs.space.labels import Label, is_blank, plain
+from botorch_crs.space.matching import loose_key
 from botorch_crs.space.space import Space
 from botorch_crs.study.reading.contexts import read_context
 from botorch_crs.study.reading.outcome_reader import OutcomeReader
@@ -66,6 +65,7 @@ class Reading(NamedTuple):
         label: JSON for the label of its stream, if it has one.
         row: The frame's index label, for errors. None without a frame.
         details: JSON for a context outside the space.
+        items: As in an `Event`, once the label has been looked up in the pool.
     """
 
     arm: int
@@ -76,6 +76,7 @@ class Reading(NamedTuple):
     row: Label = None
     details: str | None = None
     origin: Origin = Origin()
+    items: tuple[int, ...] = ()
 
     def at(self, context: int) -> "Reading":
         """The same in the context of this index, which may be in the space."""
@@ -113,13 +114,8 @@ def label_of(text: str) -> Label:
 
 @functools.lru_cache(maxsize=2**12)
 def label_key(text: str) -> Hashable:
-    """Equal for equal labels, such as 7 and the 7.0 that a column with blanks makes of it, or a
-    date and its text."""
-    label = label_of(text)
-    moment = parse(label) if isinstance(label, str) else label
-    if isinstance(moment, date):
-        return pd.Timestamp(moment)
-    return moment if isinstance(moment, time) else key_of(label)
+    """The `loose_key` of the label that `read_label` was given."""
+    return loose_key(label_of(text))
 
 
 def read_values(

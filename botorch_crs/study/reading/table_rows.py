@@ -23,7 +23,7 @@ from botorch_crs.space.labels import (
     nearest_label,
 )
 from botorch_crs.space.matching import parse
-from botorch_crs.study.reading.contexts import describe_contexts, outside_remedy
+from botorch_crs.study.reading.contexts import describe_contexts, outside_remedy, takes_outside
 from botorch_crs.study.reading.digits import rounding_of
 from botorch_crs.study.reading.outcome_reader import OutcomeReader
 from botorch_crs.study.reading.outcome_table import columns_for, outcome_columns
@@ -51,6 +51,8 @@ def read_frame(
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     check_pairing(model, stream)
+    if model.has_pools and stream is None and "item" in frame:
+        stream = "item"
     arms, contexts = model.space.axes
     frame = frame[~empty_rows(frame)]
     titles: list[Label] = list(columns_for(reader.names).values())
@@ -82,6 +84,8 @@ def read_frame(
         )
         for row, origin, label in zip(rows, trial_columns.origins, labels, strict=True)
     ]
+    if model.has_pools:  # Each row has its item, so its trial does not matter.
+        return rows
     places = trial_columns.places(rows)
     if any(places) and _names_labels(stream, trial_columns):
         raise ValueError(
@@ -106,7 +110,7 @@ def _read_rows(
     arguments = {name: name if name == UNNAMED else repr(own) for name, own in outcomes.items()}
     features = [_column(frame, "context", name) for name in context_names]
     context_cells = _joined(features)
-    outside = _outside(model, frame, context_names, features) if model.has_kernel else {}
+    outside = _outside(model, frame, context_names, features) if takes_outside(model) else {}
     inside = [j for j in range(len(frame)) if j not in outside]
     matched = _match(frame.iloc[inside], contexts, [context_cells[j] for j in inside])
     found_contexts = dict(zip(inside, matched, strict=True))
@@ -126,7 +130,7 @@ def _read_rows(
             }
         except (TypeError, ValueError) as error:
             unknown = j not in outside and len(found_arms[j]) == 1 and not found_contexts[j]
-            remedy = f" {outside_remedy(model)}" if unknown and not model.has_kernel else ""
+            remedy = f" {outside_remedy(model)}" if unknown and not takes_outside(model) else ""
             raise type(error)(f"Row {row!r} of frame: {error}{remedy}") from None
         readings.append(Reading(arm, context, reader.row(numbers), row=row, details=outside.get(j)))
     return readings

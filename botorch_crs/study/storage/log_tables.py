@@ -77,7 +77,14 @@ _VIEWS = {
     },
 }
 _CHANGED = {
-    EXTENDED: {*spaces.NAMES, *spaces.OPTIONAL_NAMES, "noise_variance", "goal"},
+    EXTENDED: {
+        *spaces.NAMES,
+        *spaces.OPTIONAL_NAMES,
+        "noise_variance",
+        "goal",
+        "sample_cost",
+        "items",
+    },
     GOAL: {"goal"},
 }
 _to_json = json.JSONEncoder(separators=(",", ":")).encode
@@ -228,7 +235,7 @@ def _event(row: SqlRow) -> Event:
         _check_change(kind, json.loads(details))
         return Event.change(kind, details)
     parts = {key: to_text(part) for key, part in json.loads(details).items()} if details else {}
-    if parts.keys() - {"stream", "context"}:
+    if parts.keys() - {"stream", "context", "item"}:
         raise TooNew(f"a trial with the details {details}")
     return Event(
         kind,
@@ -242,6 +249,7 @@ def _event(row: SqlRow) -> Event:
         size=size or 1,
         label=parts.get("stream"),
         details=parts.get("context"),
+        items=tuple(json.loads(parts.get("item", "[]"))),
     )
 
 
@@ -284,7 +292,8 @@ def _rows(head: Head, events: Iterable[Event]) -> list[SqlRow]:
 def _entry(event: Event) -> _Entry:
     if event.kind in CHANGES:
         return _Entry(event.kind, details=event.details)
-    parts = {"stream": event.label, "context": event.details}
+    items = _to_json(event.items) if event.items else None
+    parts = {"stream": event.label, "context": event.details, "item": items}
     details = ",".join(f'"{key}":{text}' for key, text in parts.items() if text is not None)
     return _Entry(
         event.kind,

@@ -20,6 +20,7 @@ from botorch_crs.study.options import Options
 from botorch_crs.study.registry import Factories
 from botorch_crs.study.storage import spaces
 from botorch_crs.study.storage.stored_goals import describe_goal, read_goal
+from botorch_crs.study.storage.stored_pools import describe_pools, read_pools
 from botorch_crs.study.storage.values import OPAQUE, decode, encode, is_opaque, to_text
 
 _BUILT_IN: dict[str, Mapping[str, Callable[..., object]]] = {
@@ -27,8 +28,9 @@ _BUILT_IN: dict[str, Mapping[str, Callable[..., object]]] = {
     "acquisition": registry.RULES,
 }
 _OPTIONS = ("direction", "noise_variance", "initial", "delta", "seed")
+_RARE_OPTIONS = ("common_random_numbers", "sample_cost")
 NAMES = frozenset((*spaces.NAMES, *_BUILT_IN, *_OPTIONS, "automatic"))
-OPTIONAL_NAMES = frozenset(["common_random_numbers", "goal", *spaces.OPTIONAL_NAMES])
+OPTIONAL_NAMES = frozenset([*_RARE_OPTIONS, "goal", "items", "retries", *spaces.OPTIONAL_NAMES])
 """Those that are stored only where they differ from their default."""
 
 
@@ -42,8 +44,13 @@ class Settings(dict[str, Json]):
             part: _describe_factory(part, factory, space)
             for part, factory in factories._asdict().items()
         }
-        goal = {} if options.goal is None else {"goal": describe_goal(options.goal)}
-        return cls({**spaces.describe_space(space), **parts, **options.for_storage(), **goal})
+        settings = cls({**spaces.describe_space(space), **parts, **options.for_storage()})
+        if options.goal is not None:
+            settings["goal"] = describe_goal(options.goal)
+        if options.pools is not None:
+            settings["items"] = describe_pools(options.pools)
+            settings["retries"] = options.pools.retries
+        return settings
 
     def owner(self, part: str) -> str:
         """Tells the checkpoints of this model or rule from those of any other."""
@@ -80,12 +87,12 @@ class Settings(dict[str, Json]):
         self, given: Mapping[str, Any], device: torch.device | str | None
     ) -> dict[str, Any]:
         """The arguments of `Study`. A `given` space, model or acquisition is used unless None."""
-        arguments = {
-            name: self[name] for name in (*_OPTIONS, "common_random_numbers") if name in self
-        }
+        arguments = {name: self[name] for name in (*_OPTIONS, *_RARE_OPTIONS) if name in self}
         if "goal" in self:
             del arguments["direction"], arguments["delta"]
             arguments["goal"] = read_goal(self["goal"])
+        if "items" in self:
+            arguments["items"] = read_pools(self["items"], self["retries"])
         space = spaces.read_space(self, given["space"], device)
         for part in _BUILT_IN:
             arguments[part] = self._factory(part, space) if given[part] is None else given[part]
