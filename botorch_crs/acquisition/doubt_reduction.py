@@ -1,5 +1,7 @@
 """The rule that `acquisition="auto"` stands for with the Gaussian models."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
@@ -21,6 +23,9 @@ _LEAST_DEGREES = 1
 
 _LOG_OF_NO_DOUBT = -1e300
 
+CovarianceOf = Callable[[Tensor, Tensor], Tensor]
+"""From the rows and contexts of some comparisons, `n x ...`, to their covariance with each pair."""
+
 
 class DoubtReduction(Rule):
     """Sample the pair that removes the most doubt from the comparisons that may be wrong.
@@ -41,9 +46,9 @@ class DoubtReduction(Rule):
     Where arms are correlated, the sum is exact in the pair's own context, and up to 32 comparisons
     drawn by weight stand for the other contexts.
 
-    With constraints or a `top`, the sum is over the goal's `comparisons` in all its outcomes, and
-    in the pair's own context alone. Otherwise many faint effects on far contexts would outweigh
-    a run of the very pair that is at its limit. Against a number, p is the normal's tail.
+    With constraints or a `top`, the sum is over the goal's `comparisons` in all its outcomes. One
+    against a number has the normal's tail, and counts only in the pair's own context. Otherwise
+    many faint effects on far contexts would outweigh a run of the very pair that is at its limit.
 
     With prices, the sum is divided by the pair's. `forward` returns the log. Arguments are
     `Rule`'s.
@@ -74,22 +79,39 @@ class DoubtReduction(Rule):
             stake = stake.scatter(-2, leader, stake.sum(-2, keepdim=True))
             return belief.variance_removed(stake).log() + largest
 
-        elsewhere = self._sum_over_other_contexts(belief, leader, variance, doubt)
+        def covariance_of(rival: Tensor, context: Tensor) -> Tensor:
+            its_leader = leader.squeeze(-2)[(*belief.rows, context)]
+            return belief.covariance_with_difference(rival, its_leader, context)
+
+        elsewhere = self._sum_over_other_contexts(belief, variance, doubt, covariance_of)
         removed = _sum_over_own_context(belief, stake, leader) + elsewhere
         return removed.log() + largest
 
     def _scores_for_goal(self, belief: GoalBelief) -> Tensor:
         comparisons = comparisons_of(belief, tail=_tail_of)
         log_doubts = torch.stack([x.log_doubt for x in comparisons]) + self._log_weights(belief)
-        largest = log_doubts.amax(0).amax(-2, keepdim=True).clamp_min(_LOG_OF_NO_DOUBT)
+        largest = log_doubts.amax(0).amax((-2, -1), keepdim=True).clamp_min(_LOG_OF_NO_DOUBT)
         doubts = (log_doubts - largest).exp()
         removed = torch.stack(list(map(_removed_from, comparisons, doubts))).sum(0)
+        for name, its_belief in belief.outcomes.items():
+            own = [j for j, x in enumerate(comparisons) if x.outcome == name and x.other]
+            if own and not its_belief.independent_arms:
+                between_arms = [comparisons[j] for j in own]
+                removed += self._sum_over_other_contexts(
+                    its_belief,
+                    variance=torch.cat([x.variance for x in between_arms], -2),
+                    doubt=torch.cat(doubts[own].unbind(), -2),
+                    covariance_of=_covariance_of(its_belief, between_arms),
+                )
         return removed.log() + largest
 
     def _sum_over_other_contexts(
-        self, belief: Belief, leader: Tensor, variance: Tensor, doubt: Tensor
+        self, belief: Belief, variance: Tensor, doubt: Tensor, covariance_of: CovarianceOf
     ) -> Tensor:
-        """An unbiased estimate, from a few comparisons drawn systematically by their doubt."""
+        """An unbiased estimate, from a few comparisons drawn systematically by their doubt.
+
+        `variance` and `doubt` have a row per comparison of a context, and a column per context.
+        """
         offset = standard_uniform((*doubt.shape[:-2], 1), self.generator)
         contexts = doubt.shape[-1]
         draws = min(2 * contexts, _MOST_DRAWN)
@@ -97,23 +119,42 @@ class DoubtReduction(Rule):
         drawn = categorical(doubt.flatten(-2), (offset + steps) / draws)
 
         # From here on, the comparisons that were drawn are the first dimension.
-        rival = (drawn // contexts).movedim(-1, 0)
+        row = (drawn // contexts).movedim(-1, 0)
         context = (drawn % contexts).movedim(-1, 0)
-        its_leader = leader.squeeze(-2)[(*belief.rows, context)]
-        slopes = belief.slopes(belief.covariance_with_difference(rival, its_leader, context))
+        slopes = belief.slopes(covariance_of(row, context))
         variances = variance.flatten(-2).gather(-1, drawn).movedim(-1, 0)[..., None, None]
         in_own_context = one_hot(context, contexts)[..., None, :]
         shares = (slopes.square() / variances).masked_fill(in_own_context, 0)
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
 
 
+def _covariance_of(belief: Belief, comparisons: Sequence[Comparison]) -> CovarianceOf:
+    """For comparisons whose grids stand one below the other."""
+    arms = belief.mean.shape[-2]
+    own = belief.mean.new_tensor([x.own for x in comparisons])[:, None, None]
+    other = belief.mean.new_tensor([x.other for x in comparisons])[:, None, None]
+    references = torch.cat([x.reference for x in comparisons], -2)
+
+    def covariance_of(row: Tensor, context: Tensor) -> Tensor:
+        which = row // arms
+        reference = references[(*belief.rows, which, context)]
+        of_own = own[which] * belief.covariance_with(row % arms, context)
+        return of_own + other[which] * belief.covariance_with(reference, context)
+
+    return covariance_of
+
+
 def _removed_from(comparison: Comparison, doubt: Tensor) -> Tensor:
-    """The doubt that a sample of each pair removes from a comparison in its own context."""
+    """The doubt that a sample of each pair removes from a comparison: in its own context, and for
+    a difference of independent arms in the others too."""
     belief = comparison.belief
     assert belief is not None
     stake = doubt / comparison.variance
     if belief.independent_arms:
-        return _stake_by_pair(comparison, stake) * belief.slopes(belief.variance).square()
+        by_pair = _stake_by_pair(comparison, stake)
+        if comparison.other:
+            return belief.variance_removed(by_pair)
+        return by_pair * belief.slopes(belief.variance).square()
     if not comparison.other:
         belief = belief.alone()
     reference = comparison.reference
