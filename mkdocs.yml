@@ -21,6 +21,7 @@ nav:
   - Use:
       - studies.md
       - goals.md
+      - prices-and-pools.md
       - choosing.md
       - pairing.md
       - contexts.md

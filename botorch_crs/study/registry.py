@@ -85,7 +85,7 @@ def resolve_model(
         unpaired = ", or leave pairing off" if _fits(kind, space, paired=False) else ""
         raise ValueError(
             f"model={name} keeps its arms independent, so it cannot use "
-            f"common_random_numbers=True. Use {alternatives}{unpaired}."
+            f"common_random_numbers=True, which `items` implies. Use {alternatives}{unpaired}."
         )
     who = f"{kind.__name__} with pairing" if paired else kind.__name__
     check_memory(who, space.shape, kind.numbers_needed(space, paired=paired), alternatives)

@@ -298,13 +298,7 @@ def with_detail(kind, key, value):
 
 
 RESERVED = [
-    ("sample_cost", "INSERT INTO settings VALUES ('sample_cost', '[1,2]')"),
-    ("items", "INSERT INTO settings VALUES ('items', '[1,2]')"),
-    ("retries", "INSERT INTO settings VALUES ('retries', '2')"),
     ("cancelled", "INSERT INTO log (kind, number, checksum) VALUES ('cancelled', 7, '')"),
-    ("item", with_detail("asked", "item", 3)),
-    ("sample_cost", with_detail("extended", "sample_cost", [1, 2, 3])),
-    ("items", with_detail("extended", "items", [1, 2, 3])),
     ("retries", with_detail("goal", "retries", 2)),
     ("guarantee", with_detail("goal", "goal.guarantee", 0.95)),
     ("bounds", with_detail("goal", "goal.bounds", [0, 1])),
