@@ -9,7 +9,8 @@ from typing import Any
 
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import (
-    IdentityMCObjective,
+    GenericMCObjective,
+    MCAcquisitionObjective,
     PosteriorTransform,
     ScalarizedPosteriorTransform,
 )
@@ -26,8 +27,11 @@ from botorch_crs.acquisition.gp_c_ocba import GPCOCBA
 from botorch_crs.acquisition.ikg import IKG
 from botorch_crs.acquisition.kg_star import KGStar
 from botorch_crs.acquisition.levi import LEVI
+from botorch_crs.acquisition.machinery.named_outputs import Constraints, Models
 from botorch_crs.acquisition.ttts_c import TTTSC
+from botorch_crs.goals.goal import NO_DELTA, Goal
 from botorch_crs.models.interop.arm_column import FIRST_COLUMN
+from botorch_crs.models.interop.design_columns import ArmDim
 from botorch_crs.space import Space
 
 
@@ -35,40 +39,49 @@ from botorch_crs.space import Space
     COCBA, DSCO, GPCOCBA, IKG, LEVI, TTTSC, DoubtReduction, EqualAllocation, KGStar
 )
 def construct_inputs(
-    model: Model,
+    model: Models,
     space: object,
     *,
-    delta: float = 0.0,
+    delta: float = NO_DELTA,
     maximize: bool | None = None,
+    goal: Goal | Mapping[str, Any] | None = None,
+    objective: MCAcquisitionObjective | None = None,
+    constraints: Constraints | None = None,
     noise_variance: Grid | None = None,
-    arm_dim: int = FIRST_COLUMN,
+    arm_dim: ArmDim = FIRST_COLUMN,
     posterior_transform: PosteriorTransform | None = None,
     X_pending: Tensor | None = None,
     seed: int | None = None,
     gamma: Grid | None = None,
     kappa: float | None = None,
     training_data: object = None,
-    objective: object = None,
-    constraints: object = None,
+    constraints_tuple: object = None,
 ) -> dict[str, Any]:
-    """A rule's arguments; `gamma` and `kappa` are TTTS-C's. The last three are only checked.
+    """A rule's arguments; `gamma` and `kappa` are TTTS-C's.
 
-    `space` may also be a dict of the arguments of `Space`, which Ax can store.
+    `space` and `goal` may also be dicts of the arguments of `Space` and `Goal`, which Ax can store.
+
+    Args:
+        training_data: Its outcomes' names are those of the model's outputs. With them, a `goal`
+            takes the place of the transform by which Ax states its own objective.
+        constraints_tuple: Ax gives it beside `constraints`, which are then of the model's own
+            outputs, and not of what the transform makes of them.
     """
-    if objective is not None and not isinstance(objective, IdentityMCObjective):
-        raise ValueError(
-            f"objective={type(objective).__name__} is not supported; pick or combine outcomes "
-            "with posterior_transform."
-        )
-    if constraints:
-        raise ValueError(
-            f"constraints={brief(constraints)} on outcomes are not supported; rule pairs out with "
-            "Space(feasible=), or put a penalty into the outcome."
-        )
     if maximize is not None and not as_flag("maximize", maximize):
         _check_not_negated(posterior_transform, of_experiment=training_data is not None)
     if isinstance(space, Mapping) and "arms" in space:
         space = Space(**space)
+    if isinstance(goal, Mapping):
+        goal = Goal(**goal)
+    names = _outcome_names(training_data)
+    if isinstance(goal, Goal) and isinstance(model, Model) and goal.objective and names:
+        model = {names: model}
+        posterior_transform = None
+    is_weighted_sum = isinstance(posterior_transform, ScalarizedPosteriorTransform)
+    if constraints_tuple is not None and objective is None and is_weighted_sum:
+        assert posterior_transform is not None
+        objective = GenericMCObjective(posterior_transform.evaluate)
+        posterior_transform = None
     inputs = {
         "model": model,
         "space": space,
@@ -80,11 +93,21 @@ def construct_inputs(
         "X_pending": X_pending,
         "posterior_transform": posterior_transform,
     }
-    if gamma is not None:
-        inputs["gamma"] = gamma
-    if kappa is not None:
-        inputs["kappa"] = kappa
-    return inputs
+    # Only if given, since a subclass of a rule may not take them.
+    optional = {
+        "goal": goal,
+        "objective": objective,
+        "constraints": constraints,
+        "gamma": gamma,
+        "kappa": kappa,
+    }
+    return inputs | {name: value for name, value in optional.items() if value is not None}
+
+
+def _outcome_names(training_data: object) -> tuple[str, ...]:
+    if isinstance(training_data, Mapping):
+        return tuple(training_data)
+    return tuple(getattr(training_data, "outcome_names", ()))
 
 
 def _check_not_negated(transform: PosteriorTransform | None, *, of_experiment: bool) -> None:

@@ -1,12 +1,12 @@
 """What every rule shares: reading a model into a belief, pending samples, and BoTorch's API."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.objective import PosteriorTransform
+from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
 
@@ -17,8 +17,16 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
 from botorch_crs.acquisition.machinery.context_cache import ContextCache
+from botorch_crs.acquisition.machinery.named_outputs import (
+    Constraints,
+    Models,
+    as_goal,
+    is_identity,
+    readings_for,
+)
+from botorch_crs.acquisition.machinery.outlook import belief_expecting
 from botorch_crs.acquisition.machinery.prices import relative
-from botorch_crs.acquisition.machinery.sources import Sources, by_outcome
+from botorch_crs.acquisition.machinery.sources import Sources
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
 from botorch_crs.goals.comparisons import Comparison, comparisons_of
@@ -27,18 +35,12 @@ from botorch_crs.goals.goal_belief import GoalBelief
 from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
 from botorch_crs.models.interop.arm_column import FIRST_COLUMN
+from botorch_crs.models.interop.design_columns import ArmDim
+from botorch_crs.models.interop.points import Points
 from botorch_crs.models.interop.posteriors import grid_indices
-from botorch_crs.results.findings import Findings
 from botorch_crs.results.goal_result import result_of
 from botorch_crs.results.result import Record, Result
 from botorch_crs.space import Space
-
-
-class Points(NamedTuple):
-    """Pairs whose contexts need not be in the space: n arm indices, and `n x d` features."""
-
-    arms: Tensor
-    features: Tensor
 
 
 class Rule(AcquisitionFunction):
@@ -47,17 +49,25 @@ class Rule(AcquisitionFunction):
     Args:
         model: A model of this package, which is followed as it gets data; or any fitted BoTorch
             model, which is read now. Its outputs or tasks are the arms, or it takes the arm as an
-            input. For a goal of several simulated outcomes, a dict of such models by name.
+            input. For a goal of several simulated outcomes, a dict of such models by name; a key
+            that is a tuple names the outputs of one model.
         space: A `Space`, or the contexts (`C x d`).
         delta: Differences this small do not matter. The built-in rules add it to every gap.
         maximize: False if smaller is better. A model of this package knows its own direction.
         goal: The whole question, in place of `delta` and `maximize`.
+        objective: As in BoTorch: an `MCAcquisitionObjective` of the model's outputs. The best arm
+            is that of its best expected value. It takes no `goal` beside it.
+        constraints: As in BoTorch: functions of the outputs that are at most 0 where met. They
+            are the outcomes "constraint_0", "constraint_1" and so on, and the objective "value".
         noise_variance: For a model of your own: the variance of a new sample, a scalar or `K x C`,
-            if it is not to be read from the model. With a goal, it may be a dict by outcome.
+            if it is not to be read from the model. With several outcomes, it may be a dict by name.
         arm_dim: The arm's column in candidates, and in the inputs of a model of one output; by
-            default 0. Give it for a multi-task model whose tasks are the contexts.
+            default 0. Give it for a multi-task model whose tasks are the contexts. A list names
+            the e columns of a design: the space's arms are then the rows of e numbers to compare,
+            and the model's training rows may lie anywhere.
         posterior_transform: Picks or combines the outcomes of a model that has several.
-        X_pending: Samples under way, `m x (1 + d)`. They count as if they came out as predicted.
+        X_pending: Samples under way, `m x (e + d)`, where e is 1 unless `arm_dim` is a list. They
+            count as if they came out as predicted, and with a GP may lie off the grid.
         seed: For rules that draw at random.
 
     Attributes:
@@ -93,27 +103,38 @@ class Rule(AcquisitionFunction):
 
     def __init__(
         self,
-        model: Model | Mapping[str, Model],
+        model: Models,
         space: object,
         *,
         delta: float = NO_DELTA,
         maximize: bool | None = None,
         goal: Goal | None = None,
+        objective: MCAcquisitionObjective | None = None,
+        constraints: Constraints | None = None,
         noise_variance: Grid | None = None,
-        arm_dim: int = FIRST_COLUMN,
+        arm_dim: ArmDim = FIRST_COLUMN,
         posterior_transform: PosteriorTransform | None = None,
         X_pending: Tensor | None = None,
         seed: int | None = None,
     ) -> None:
         check_stated_once(goal, delta=delta, maximize=maximize)
+        if is_identity(objective) and constraints in (None, [], ()):
+            readings = readings_for(model, goal, posterior_transform)
+        elif goal is None:
+            goal, readings = as_goal(
+                model, objective, constraints, posterior_transform, delta=delta, maximize=maximize
+            )
+        else:
+            raise ValueError(
+                "objective or constraints is given beside a goal, which is the whole question; "
+                "give one or the other."
+            )
         if goal is not None:
             self.check_serves(goal)
-        models = by_outcome(model, goal)
-        super().__init__(next(iter(models.values())))
-        for each in models.values():
-            self._check_model(each)
-        options = noise_variance, arm_dim, posterior_transform
-        self._sources = Sources(models, space, goal, delta, maximize, *options)
+        super().__init__(next(iter(readings.values())).model)
+        for reading in readings.values():
+            self._check_model(reading.model)
+        self._sources = Sources(readings, space, goal, delta, maximize, noise_variance, arm_dim)
         self._source = self._sources.first
         self.delta = self._sources.question.delta
         self.space: Space = self._sources.question.space
@@ -157,16 +178,16 @@ class Rule(AcquisitionFunction):
         """Refuse a goal that the rule has no formula for."""
         if not (goal.is_plain or cls._serves(goal)):
             kind = "constraints" if goal.constraints else f"top={goal.top}"
-            dsco = "" if goal.constraints else '"dsco", '
+            other = '"ikg" for limits that are numbers, ' if goal.constraints else '"dsco", '
             raise ValueError(
                 f"{cls.__name__} has no formula for a goal with {kind}; use "
-                f'acquisition="doubt-reduction" (DoubtReduction), "ttts-c", {dsco}or "equal". A '
-                "rule of your own sets `serves_goals`, and reads `comparisons`."
+                f'acquisition="doubt-reduction" (DoubtReduction), "ttts-c", {other}or "equal". '
+                "A rule of your own sets `serves_goals`, and reads `comparisons`."
             )
 
     @property
     def choices(self) -> Tensor:
-        """The feasible pairs, `n x (1 + d)` in the model's dtype, for `optimize_acqf_discrete`."""
+        """The feasible pairs, `n x (e + d)` in the model's dtype, for `optimize_acqf_discrete`."""
         arms, contexts = self.space.feasible.nonzero().unbind(-1)
         return self._source.column.join(arms, self.space.features[contexts]).to(self._source.dtype)
 
@@ -176,8 +197,7 @@ class Rule(AcquisitionFunction):
         Pending samples play no part. A posterior that is not Gaussian counts as the normal one of
         its means and covariance.
         """
-        models, beliefs = self._sources.frozen()
-        return result_of(Findings(self._question, models, beliefs, selection), Record())
+        return result_of(self._sources.findings(self._question, selection), Record())
 
     def select(self, q: int = 1) -> Tensor:
         """The next q pairs, `q x 2`: arm index and context index.
@@ -200,12 +220,12 @@ class Rule(AcquisitionFunction):
         return torch.stack(pairs, -2)
 
     def forward(self, X: Tensor) -> Tensor:
-        """The scores of `b x 1 x (1 + d)` candidates, `b`.
+        """The scores of `b x 1 x (e + d)` candidates, `b`.
 
-        A candidate is a context's features, with the arm in the column `arm_dim`. Infeasible pairs
-        score −∞. A randomized rule scores the draw of its latest `select`.
+        A candidate is a context's features, with the arm in the column or columns `arm_dim`.
+        Infeasible pairs score −∞. A randomized rule scores the draw of its latest `select`.
         """
-        arms, points = self._split("X", X, candidates=True)
+        arms, points, _ = self._split("X", X, candidates=True, rounding=self._samples_off_grid)
         contexts = grid_indices(self.space, points)
         self._reseed(self._step_number(0))
         belief = self._pending_belief()
@@ -218,9 +238,11 @@ class Rule(AcquisitionFunction):
         return scores[..., arms, contexts]
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
-        """Replace the samples under way, `m x (1 + d)`."""
+        """Replace the samples under way, `m x (e + d)`."""
         if X_pending is not None:
-            self._check_pending(self._split("X_pending", X_pending).features)
+            pending = self._split("X_pending", X_pending, rounding=self._sources.reach_off_grid)
+            if not self._sources.reach_off_grid:
+                grid_indices(self.space, pending.features, "X_pending")
             X_pending = X_pending.detach().reshape(-1, X_pending.shape[-1]).clone()
         self.X_pending = X_pending  # type: ignore[assignment]
 
@@ -315,31 +337,38 @@ class Rule(AcquisitionFunction):
         pending = 0 if self.X_pending is None else len(self.X_pending)
         return derive(max(1, self._selections), self._sources.observed + pending + position)
 
-    def _pending_belief(self) -> Belief:
-        belief = self._sources.belief(self._question)
-        if self.X_pending is None:
-            return belief
-        arms, points = self._split("X_pending", self.X_pending)
-        contexts = grid_indices(self.space, points, "X_pending")
-        return belief.expecting(zip(arms.tolist(), contexts.tolist(), strict=True))
+    def _pending(self) -> Points:
+        rows = self.choices[:0] if self.X_pending is None else self.X_pending
+        return self._split("X_pending", rows, rounding=True)
 
-    def _check_pending(self, points: Tensor) -> None:
-        grid_indices(self.space, points, "X_pending")
+    def _pending_belief(self) -> Belief:
+        if self.X_pending is None:
+            return self._sources.belief(self._question)
+        pending = self._pending()
+        if not self._source.on_grid(pending).all():
+            return self._sources.belief(self._question, partial(belief_expecting, pending=pending))
+        contexts, _ = self.space.locate(pending.features)
+        pairs = zip(pending.arms.tolist(), contexts.tolist(), strict=True)
+        return self._sources.belief(self._question).expecting(pairs)
 
     @property
-    def _rounds_arms(self) -> bool:
-        """Whether a number between two arms counts as the nearer."""
+    def _samples_off_grid(self) -> bool:
+        """Whether a candidate may lie between the contexts, or between the arms."""
         return False
 
-    def _split(self, name: str, X: Tensor, *, candidates: bool = False) -> Points:
-        """Arm indices and features, without the q-dimension for candidates."""
-        width = 1 + self.space.features.shape[-1]
+    def _split(self, name: str, X: Tensor, *, rounding: bool, candidates: bool = False) -> Points:
+        """The rows as samples, without the q-dimension for candidates.
+
+        Args:
+            rounding: Whether a row between arms is given the nearest, and not refused.
+        """
         column = self._source.column
+        width = len(column.positions) + self.space.features.shape[-1]
         shape = tuple(X.shape) if isinstance(X, Tensor) else ()
         if len(shape) < 2 or shape[-1] != width or (candidates and shape[-2] != 1):
             raise ValueError(
                 f"{name} has shape {shape}; give a tensor of {'b x 1' if candidates else 'm'} x "
-                f"{width}: the context's features, with the arm in column {column.position}."
+                f"{width}: the context's features, with {column.described}."
             )
         X = X.to(self.space.features)
         if not candidates:
@@ -348,5 +377,5 @@ class Rule(AcquisitionFunction):
             X = X[..., 0, :]
         if not X.isfinite().all():
             raise ValueError(f"{name} contains NaN or infinity; give finite numbers.")
-        arms = column.arms(X, name, rounding=self._rounds_arms)
-        return Points(arms, self._source.unrounded(column.features(X)))
+        arms = column.arms(X, name, rounding=rounding)
+        return Points(arms, self._source.unrounded(column.features(X)), column.designs(X))

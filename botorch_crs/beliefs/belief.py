@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import Index, Numbers, UpdatedInPlace, batch_rows, views
+from botorch_crs._utils.internal import internal
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import normal_pcs
 
@@ -130,6 +131,16 @@ class Belief(UpdatedInPlace, ABC):
         sample of that pair moves the quantity's mean, in units of a standard normal variate."""
         return covariance * self._inverse_sample_sd()
 
+    @internal
+    def moved_by(self, pairs: Tensor) -> Tensor:
+        """How far one more unpaired sample of each of n pairs, given by flat position, moves every
+        mean; `n x ... x K x C`."""
+        pairs = pairs.view(-1, *[1] * len(self.rows))
+        arm = pairs // self.mean.shape[-1]
+        context = pairs % self.mean.shape[-1]
+        scale = self._inverse_sample_sd()[(*self.rows, arm, context)]
+        return self.covariance_with(arm, context) * scale[..., None, None]
+
     def next_sample(self, other: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Cov(m, f(k, c) − f(other, c)), Var m and the noise, where m is what the next sample of
         (k, c) measures; each `... x K x C`.
@@ -213,16 +224,20 @@ class Belief(UpdatedInPlace, ABC):
         self.expect(arm, context, size)
 
     def _inverse_sample_sd(self) -> Tensor:
-        """1 over the standard deviation of one more sample, `... x K x C`.
-
-        It is 0 for a pair that is known exactly, whose covariances are only rounding.
-        """
-        return (self.variance + self.noise + TINY).rsqrt() * self.variance.sign()
+        return inverse_sample_sd(self.variance, self.noise)
 
     def _copy(self, tensors: dict[str, Tensor]) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self), **tensors, changes=[])
         return other
+
+
+def inverse_sample_sd(variance: Tensor, noise: Tensor) -> Tensor:
+    """1 over the standard deviation of one more sample.
+
+    It is 0 for a pair that is known exactly, whose covariances are only rounding.
+    """
+    return (variance + noise + TINY).rsqrt() * variance.sign()
 
 
 def one_hot(index: Tensor, size: int) -> Tensor:

@@ -98,13 +98,7 @@ class CorrelatedBelief(Belief):
     def _slopes_everywhere(self) -> tuple[Callable[[Tensor, Tensor], Tensor], int]:
         """A function from some arms and contexts to how far a sample of each moves every mean; and
         about how many such grids it holds for each."""
-        scale = self._inverse_sample_sd()
-
-        def moved_by(arm: Tensor, context: Tensor) -> Tensor:
-            own = scale[(*self.rows, arm, context)]
-            return self.covariance_with(arm, context) * own[..., None, None]
-
-        return moved_by, 8
+        return lambda arm, context: self.moved_by(arm * self.mean.shape[-1] + context), 8
 
     def _slopes_within(self) -> Tensor:
         """How far each pair's next sample moves the means in its context, `... x C x K x K'`."""

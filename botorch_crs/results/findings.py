@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from functools import cached_property
 
 from botorch_crs.beliefs import Belief
-from botorch_crs.goals.goal_belief import belief_about
+from botorch_crs.goals.drawn_confidence import DrawnConfidence, DrawOutcomes
+from botorch_crs.goals.goal_belief import GoalBelief, belief_about
 from botorch_crs.goals.goal_confidence import GoalConfidence, confidence_in
 from botorch_crs.goals.question import Question
 from botorch_crs.models import GridModel
@@ -19,6 +20,7 @@ class Findings:
     Args:
         models, beliefs: By simulated outcome. Nothing may change them later.
         selection: As for `Study.result`.
+        draw: Joint draws of the outcomes, where the beliefs alone would misjudge the PCS.
     """
 
     def __init__(
@@ -27,12 +29,15 @@ class Findings:
         models: Mapping[str, Predictor],
         beliefs: Mapping[str, Belief],
         selection: str = "mean",
+        draw: DrawOutcomes | None = None,
     ) -> None:
         self.question = question
         self.models = models
         self.beliefs = beliefs
         signs = {name: model.sign for name, model in models.items()}
         self.confidence = confidence_in(question, belief_about(question, beliefs, signs), selection)
+        if draw is not None and selection == "mean":
+            self.confidence = DrawnConfidence(GoalBelief(question, beliefs, signs), draw)
 
     @classmethod
     def of(

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
-from botorch.acquisition.objective import LinearMCObjective
 from botorch.models import MultiTaskGP
 from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
@@ -230,7 +229,3 @@ def test_input_constructors_build_the_same_rule(rule, cases, data):
     construct = get_acqf_input_constructor(rule)
     inputs = construct(model=model, space=data.grid, training_data=None, bounds=[], **options)
     assert torch.equal(rule(**inputs).select(4), rule(model, data.grid, **options).select(4))
-    with pytest.raises(ValueError, match="constraints"):
-        construct(model=model, space=data.grid, constraints=[abs])
-    with pytest.raises(ValueError, match="objective=LinearMCObjective"):
-        construct(model=model, space=data.grid, objective=LinearMCObjective(data.grid[:2, 0]))

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from botorch_crs._utils.normal import log_excess, log_expected_gain
 
+_KNOTS = (0.0, 0.6, 1.2, 2.0, 3.2)
+
 
 def log_envelope_gain(height: Tensor, slope: Tensor) -> Tensor:
     """log(E[max_j (height_j + slope_j Z)] − max_j height_j), over the last dimension.
@@ -59,3 +61,24 @@ def log_envelope_bounds(height: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
     low = rise.gather(-1, first)[..., 0].log() + per_slope
     high = (2 * rise.amax(-1)).log() + per_slope
     return low, high
+
+
+def log_envelope_ceiling(height: Tensor, slope: Tensor) -> Tensor:
+    """An upper bound on `log_envelope_gain` that is close even where many lines lie together.
+
+    The envelope is convex, so it is below its chords between a few values of Z. Beyond the last,
+    it is no steeper than the steepest line.
+    """
+    peak, top = height.max(-1, keepdim=True)
+    height = height - peak
+    of_top = slope.gather(-1, top.expand_as(slope[..., :1]))[..., 0]
+    knots = slope.new_tensor(_KNOTS)
+    least, most = slope.aminmax(dim=-1)
+    total = torch.zeros_like(of_top)
+    for side, steepest in ((1, most - of_top), (-1, of_top - least)):
+        rises = [height.add(slope, alpha=side * z).amax(-1) - side * z * of_top for z in _KNOTS[1:]]
+        chords = torch.stack([0 * of_top, *rises], -1).diff() / knots.diff()
+        bends = torch.cat([0 * chords[..., :1], chords, steepest[..., None]], -1).diff()
+        total += bends.clamp_min(0) @ log_excess(knots).exp()
+    # Where the gain lies far in the tails, the nearest kink gives the lower of the two bounds.
+    return total.log().minimum(log_envelope_bounds(height, slope)[1])

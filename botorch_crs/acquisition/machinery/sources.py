@@ -1,20 +1,26 @@
 """The models that a rule reads, one for each outcome that its goal needs simulated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
-from botorch.acquisition.objective import PosteriorTransform
+import torch
 from botorch.models.model import Model
+from torch import Tensor
 
 from botorch_crs._utils.batching import Grid
-from botorch_crs._utils.checks import as_bounded, brief
+from botorch_crs._utils.checks import as_bounded
+from botorch_crs.acquisition.machinery.named_outputs import Reading
 from botorch_crs.beliefs import Belief
 from botorch_crs.goals.goal import Goal
 from botorch_crs.goals.goal_belief import belief_about
 from botorch_crs.goals.question import Question, for_each_outcome
 from botorch_crs.models import GridModel
+from botorch_crs.models.interop.adapter.adapted import Adapter
+from botorch_crs.models.interop.adapter.outcome_function import OutcomeFunction
+from botorch_crs.models.interop.adapter.shared_outputs import SharedOutputs, need_joint_draws
+from botorch_crs.models.interop.design_columns import ArmDim
 from botorch_crs.models.interop.source import Source
-from botorch_crs.models.predictor import Predictor
-from botorch_crs.observations.outcomes import UNNAMED
+from botorch_crs.results.findings import Findings
 
 
 class Sources:
@@ -27,19 +33,19 @@ class Sources:
 
     def __init__(
         self,
-        models: Mapping[str, Model],
+        readings: Mapping[str, Reading],
         space: object,
         goal: Goal | None,
         delta: float,
         maximize: bool | None,
         noise_variance: Grid | None,
-        arm_dim: int,
-        transform: PosteriorTransform | None,
+        arm_dim: ArmDim,
     ) -> None:
         delta = as_bounded("delta", delta, allow_low=True)
         noises = for_each_outcome("noise_variance", noise_variance, goal)
+        self._readings = readings
         self._sources: dict[str, Source] = {}
-        for name, model in models.items():
+        for name, (model, transform) in readings.items():
             own = maximize if goal is None else _direction_for(goal, name, model)
             self._sources[name] = Source(model, space, own, noises.get(name), arm_dim, transform)
         self.first = next(iter(self._sources.values()))
@@ -54,18 +60,33 @@ class Sources:
         """A count that changes whenever a belief does."""
         return sum(source.observed for source in self._sources.values())
 
-    def belief(self, question: Question) -> Belief:
-        """What the rule sees now."""
-        beliefs = {name: source.belief for name, source in self._sources.items()}
+    @property
+    def reach_off_grid(self) -> bool:
+        """Whether all the models predict between the contexts."""
+        return all(source.reaches_off_grid for source in self._sources.values())
+
+    def belief(self, question: Question, of: Callable[[Source], Belief] | None = None) -> Belief:
+        """What the rule sees now, or would with the belief `of` each source."""
+        beliefs = {name: of(x) if of else x.belief for name, x in self._sources.items()}
         return belief_about(question, beliefs, self._signs)
 
-    def frozen(self) -> tuple[dict[str, Predictor], dict[str, Belief]]:
-        """Copies of the models that later samples leave alone, and their beliefs."""
+    def findings(self, question: Question, selection: str) -> Findings:
+        """On copies of the models, which later samples and fits leave alone."""
         models = {}
         beliefs = {}
         for name, source in self._sources.items():
             models[name], beliefs[name] = source.frozen()
-        return models, beliefs
+        shared = self._shared_outputs()
+        draws = _JointDraws(shared, beliefs, self._signs) if shared else None
+        return Findings(question, models, beliefs, selection, draws)
+
+    def _shared_outputs(self) -> list[SharedOutputs]:
+        """For each model whose outcomes are not simply independent and normal."""
+        by_model: dict[int, dict[str, Adapter]] = {}
+        for name, (model, transform) in self._readings.items():
+            if isinstance(transform, OutcomeFunction):
+                by_model.setdefault(id(model), {})[name] = self._sources[name].adapter
+        return [SharedOutputs(own) for own in by_model.values() if need_joint_draws(own)]
 
     def _check_same_grid(self) -> None:
         for name, source in self._sources.items():
@@ -76,23 +97,22 @@ class Sources:
                 )
 
 
-def by_outcome(model: Model | Mapping[str, Model], goal: Goal | None) -> dict[str, Model]:
-    """The argument `model`, in the order of the goal's outcomes."""
-    needed = (UNNAMED,) if goal is None else goal.simulated
-    if goal is None or not isinstance(model, Mapping):
-        if len(needed) > 1:
-            raise ValueError(
-                f"model is one model, and the goal has the simulated outcomes {list(needed)}; "
-                "give a dict with a model for each."
-            )
-        return {(needed or (UNNAMED,))[0]: model}  # type: ignore[dict-item]
-    lacking = [name for name in needed if name not in model]
-    if lacking or not needed:
-        raise ValueError(
-            f"model has the outcomes {brief(list(model))}, and the goal needs {list(needed)} "
-            "simulated; give a model for each of those."
-        )
-    return {name: model[name] for name in needed}
+@dataclass(frozen=True)
+class _JointDraws:
+    """As `GoalBelief.draw_outcomes`, but outcomes of the same outputs come from the same draws."""
+
+    shared: list[SharedOutputs]
+    beliefs: Mapping[str, Belief]
+    signs: Mapping[str, float]
+
+    def __call__(self, size: int, generator: torch.Generator) -> dict[str, Tensor]:
+        draws: dict[str, Tensor] = {}
+        for outputs in self.shared:
+            draws |= outputs.draw(size, generator)
+        for name, belief in self.beliefs.items():
+            if name not in draws:
+                draws[name] = self.signs[name] * belief.draw(size, generator)
+        return draws
 
 
 def _direction_for(goal: Goal, outcome: str, model: Model) -> bool | None:

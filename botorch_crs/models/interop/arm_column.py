@@ -24,6 +24,16 @@ class ArmColumn(NamedTuple):
         """One that holds the arm's index."""
         return cls(position, torch.arange(arms, dtype=like.dtype, device=like.device))
 
+    @property
+    def positions(self) -> tuple[int, ...]:
+        """As `DesignColumns` has them."""
+        return (self.position,)
+
+    @property
+    def described(self) -> str:
+        """For errors."""
+        return f"the arm in column {self.position}"
+
     def join(self, arms: Tensor, points: Tensor) -> Tensor:
         """The rows for `...` arm indices and `... x d` features."""
         before = points[..., : self.position]
@@ -33,6 +43,10 @@ class ArmColumn(NamedTuple):
     def features(self, rows: Tensor) -> Tensor:
         """The other columns, `... x d`."""
         return torch.cat([rows[..., : self.position], rows[..., self.position + 1 :]], -1)
+
+    def designs(self, rows: Tensor) -> Tensor:
+        """`... x 0`, since an arm's index says all there is."""
+        return rows[..., :0]
 
     def holds_arms(self, rows: Tensor) -> bool:
         """Whether every row has an arm's own number, and so needs no rounding."""
@@ -78,12 +92,12 @@ def nearest_numbers(given: Tensor, numbers: Tensor, *, rounding: bool = False) -
     return Nearest(nearest, known=(given >= low) & (given <= high))
 
 
-def is_stated(arm_dim: int) -> bool:
+def is_stated(arm_dim: object) -> bool:
     """Whether the argument `arm_dim` was given."""
     return not isinstance(arm_dim, UnstatedInt)
 
 
-def read_arm_dim(arm_dim: int, space: Space) -> int:
+def read_arm_dim(arm_dim: object, space: Space) -> int:
     """The argument `arm_dim`, counted from 0."""
     width = 1 + space.features.shape[-1]
     position = as_integer("arm_dim", arm_dim, -width)

@@ -16,6 +16,8 @@ from botorch_crs.models.interop.adapter.adapted import Adapter
 from botorch_crs.models.interop.arm_column import ArmColumn, read_arm_dim
 from botorch_crs.models.interop.arm_list import ConditionedArms
 from botorch_crs.models.interop.conditioned import ConditionedModel
+from botorch_crs.models.interop.design_columns import ArmDim, DesignColumns, design_positions
+from botorch_crs.models.interop.points import Points
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.space import Space
 from botorch_crs.space.labels import plain
@@ -40,10 +42,11 @@ class Source:
         space: object,
         maximize: bool | None,
         noise_variance: Grid | None,
-        arm_dim: int,
+        arm_dim: ArmDim,
         transform: PosteriorTransform | None,
     ) -> None:
         _check_types(model, transform)
+        _check_takes_designs(model, arm_dim)
         maximize = None if maximize is None else as_flag("maximize", maximize)
         self._own = model if isinstance(model, GridModel) else None
         self._adapter: Adapter | None = None
@@ -68,11 +71,7 @@ class Source:
             )
             self.space: Space = self._adapter.space
         self.sign = (self._own or self.adapter).sign
-        position = read_arm_dim(arm_dim, self.space)
-        self.column = ArmColumn.of_indices(position, len(self.space.arms), self.space.features)
-        of_model = None if self._on_own_grid else self.adapter.column
-        if of_model and of_model.position == position:
-            self.column = of_model
+        self.column = self._column_of_candidates(arm_dim)
         self.dtype = torch.float64 if self._own else self._precision(self.adapter.dtype)
 
     @property
@@ -117,6 +116,22 @@ class Source:
         was_rounded = exact.to(self.dtype) == points
         return points + was_rounded * (exact - points).detach()
 
+    def on_grid(self, points: Points) -> Tensor:
+        """Whether each of n samples is at a pair of the space."""
+        _, matches = self.space.locate(points.features)
+        if isinstance(self.column, DesignColumns):
+            return matches & self.column.are_arms(points.designs, points.arms)
+        return matches
+
+    def _column_of_candidates(self, arm_dim: ArmDim) -> ArmColumn | DesignColumns:
+        of_model = None if self._on_own_grid else self.adapter.column
+        if isinstance(of_model, DesignColumns):
+            return of_model
+        position = read_arm_dim(arm_dim, self.space)
+        if of_model and of_model.position == position:
+            return of_model
+        return ArmColumn.of_indices(position, len(self.space.arms), self.space.features)
+
     def _adapt(self, own: GridModel) -> Adapter:
         """Read a model of this package as any other, but with its own noise and counts."""
         nearest, matches = own.space.locate(self.space.features)
@@ -155,6 +170,15 @@ def _check_types(model: object, transform: object) -> None:
         )
 
 
+def _check_takes_designs(model: Model, arm_dim: ArmDim) -> None:
+    is_own = isinstance(model, GridModel | ConditionedModel | ConditionedArms)
+    if is_own and design_positions(arm_dim) is not None:
+        raise ValueError(
+            f"arm_dim={brief(arm_dim)} names the input columns of a design, and "
+            f"{type(model).__name__} takes an arm's index; leave arm_dim out."
+        )
+
+
 def _check_options(
     model: GridModel,
     maximize: bool | None,
@@ -168,8 +192,9 @@ def _check_options(
         )
     if transform is not None:
         raise ValueError(
-            f"posterior_transform is for a model of several outcomes, and {type(model).__name__} "
-            "has one for each arm; leave it out."
+            "posterior_transform is for a model of several outcomes, as are objective and "
+            f"constraints, and {type(model).__name__} has one for each arm; leave it out, or give "
+            "a goal and a dict of models."
         )
 
 

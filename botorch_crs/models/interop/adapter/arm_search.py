@@ -24,6 +24,7 @@ from botorch_crs.models.interop.adapter.training_data import (
     training_inputs,
 )
 from botorch_crs.models.interop.arm_column import ArmColumn
+from botorch_crs.models.interop.design_columns import DesignColumns
 
 
 class Request(NamedTuple):
@@ -60,7 +61,23 @@ def parts_of(model: Model, request: Request, transform: PosteriorTransform | Non
     # With a column, any list is one of outcomes, each of all the arms.
     column = _column_of(whole, request)
     parts = list(_members(whole, request)) if column is None else [whole._replace(column=column)]
-    return [_with_tasks(part, request) for part in parts]
+    return [_with_tasks(part, request.points) for part in parts]
+
+
+def part_over_designs(
+    model: Model, column: DesignColumns, points: Tensor, transform: PosteriorTransform | None
+) -> Part:
+    """The whole model, whose outputs or members are outcomes of a design in a context."""
+    width = len(column.positions) + points.shape[-1]
+    for member in members_of(model):
+        rows = training_inputs(member)
+        if rows is not None and not takes_width(member, width):
+            raise ValueError(
+                f"arm_dim={list(column.positions)} and the contexts' {points.shape[-1]} feature(s) "
+                f"make {width} inputs, but model was trained on {rows.shape[-1]}; give a model "
+                "over design and context, and contexts that have all its other columns."
+            )
+    return _with_tasks(Part(model, "model", transform, column), points)
 
 
 def _column_of(whole: Part, request: Request) -> ArmColumn | None:
@@ -103,15 +120,15 @@ def _members(part: Part, request: Request) -> Iterator[Part]:
         raise _misfit(part.name, request, rows.shape[-1])
 
 
-def _with_tasks(part: Part, request: Request) -> Part:
+def _with_tasks(part: Part, points: Tensor) -> Part:
     """The part, with the feature of the contexts that it takes as its task, if there is one."""
-    arm_position = None if part.column is None else part.column.position
+    arm_positions = () if part.column is None else part.column.positions
     for model in members_of(part.model):
         check_tasks_have_noise(model, part.name)
-        if isinstance(model, MultiTaskGP) and task_position(model) != arm_position:
-            task = TaskFeature.of(model, arm_position)
-            if not task.covers(request.points):
-                raise task.refusal(request.points[:, task.position])
+        if isinstance(model, MultiTaskGP) and task_position(model) not in arm_positions:
+            task = TaskFeature.of(model, arm_positions)
+            if not task.covers(points):
+                raise task.refusal(points[:, task.position])
             part = part._replace(task=task)
     return part
 
@@ -120,7 +137,7 @@ def _tasks_are_arms(model: MultiTaskGP, request: Request) -> bool:
     """They are, unless `arm_dim` points elsewhere and they are a feature of the contexts."""
     if request.arm_dim == task_position(model):
         return True
-    are_contexts = TaskFeature.of(model, request.arm_dim).covers(request.points)
+    are_contexts = TaskFeature.of(model, (request.arm_dim,)).covers(request.points)
     if request.stated:
         # It may also say no more than where candidates hold the arm.
         return not are_contexts and _holds_a_feature(model, request)
@@ -170,7 +187,7 @@ def _arm_column(model: Model, request: Request) -> ArmColumn:
     raise ValueError(
         f"The model's input arm_dim={request.arm_dim} holds {values}, which are neither the "
         f"indices of the {len(request.labels)} arms nor their labels {brief(request.labels)}; give "
-        "the arm's column as arm_dim."
+        f"the arm's column as arm_dim, or arm_dim=[{request.arm_dim}] if it is a continuous design."
     )
 
 
@@ -204,7 +221,7 @@ def _misfit(name: str, request: Request, trained: int) -> ValueError:
     return ValueError(
         f"The contexts have {request.features} feature(s), but {name} was trained on {trained}; "
         "give contexts of shape C x d, for a model of d inputs and an output per arm, or of one "
-        "more input for the arm."
+        "more input for the arm. If a design has several columns, list them in arm_dim."
     )
 
 

@@ -20,6 +20,18 @@ class JointMoments(NamedTuple):
     mean: Tensor
     covariance: Tensor
 
+    @property
+    def are_independent(self) -> bool:
+        """Whether no two outputs are correlated."""
+        covariance = self.covariance
+        if len(covariance) == 1:
+            return True
+        # One row shows nearly every correlation, and spares a pass over the whole.
+        if covariance[0, 0, 1:].any():
+            return False
+        own = covariance.diagonal(dim1=0, dim2=2)
+        return bool(covariance.count_nonzero() == own.count_nonzero())
+
 
 def moments_of(posterior: Posterior, name: str) -> JointMoments:
     """The means and the covariance of a posterior's outputs.

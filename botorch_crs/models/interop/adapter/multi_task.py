@@ -21,11 +21,11 @@ class TaskFeature(NamedTuple):
     tasks: Tensor
 
     @classmethod
-    def of(cls, model: MultiTaskGP, arm_position: int | None) -> "TaskFeature":
-        """Of a model that takes the arm in another column, or in none."""
+    def of(cls, model: MultiTaskGP, arm_positions: tuple[int, ...]) -> "TaskFeature":
+        """Of a model that takes the arm in other columns, or in none."""
         position = task_position(model)
-        follows_arm = arm_position is not None and arm_position < position
-        return cls(position - follows_arm, known_tasks(model))
+        arm_columns_before = sum(own < position for own in arm_positions)
+        return cls(position - arm_columns_before, known_tasks(model))
 
     def covers(self, points: Tensor) -> bool:
         """Whether each of `n x d` features has one of the tasks."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
-from botorch.models import KroneckerMultiTaskGP
+from botorch.models import KroneckerMultiTaskGP, ModelList
 from botorch.models.model import Model
 from botorch.models.utils import gpt_posterior_settings
 from botorch.posteriors import GPyTorchPosterior, Posterior
@@ -15,8 +15,14 @@ from torch import Tensor
 from botorch_crs._utils.checks import brief
 from botorch_crs.models.interop.adapter.moments import JointMoments, moments_of
 from botorch_crs.models.interop.adapter.multi_task import TaskFeature
+from botorch_crs.models.interop.adapter.outcome_function import OutcomeFunction
 from botorch_crs.models.interop.adapter.training_data import members_of, outcomes_per_row
 from botorch_crs.models.interop.arm_column import ArmColumn
+from botorch_crs.models.interop.design_columns import DesignColumns
+from botorch_crs.models.interop.points import Points
+
+_PAIRS_AT_ONCE = 512
+_PROBED_INPUTS = 16
 
 
 class Part(NamedTuple):
@@ -31,7 +37,7 @@ class Part(NamedTuple):
     model: Model
     name: str
     transform: PosteriorTransform | None
-    column: ArmColumn | None = None
+    column: ArmColumn | DesignColumns | None = None
     task: TaskFeature | None = None
 
     @property
@@ -63,6 +69,37 @@ class Part(NamedTuple):
             if share.any() or not weights.any()
         ]
 
+    def each_output(self, like: Tensor) -> list["Part"]:
+        """A part for each of the model's outcomes."""
+        outcomes = sum(map(outcomes_per_row, members_of(self.model)))
+        picks = like.new_ones(outcomes).diag()
+        return [self._replace(transform=ScalarizedPosteriorTransform(pick)) for pick in picks]
+
+    def simplified(self, points: Tensor) -> "Part":
+        """With a weighted sum in place of a function that is one, so that it is read exactly."""
+        if not isinstance(self.transform, OutcomeFunction):
+            return self
+        inputs = self.some_inputs(points)
+        return self._replace(transform=self.transform.simplified(self.outputs(inputs), inputs))
+
+    def some_inputs(self, points: Tensor) -> Tensor:
+        """A few rows from all over the grid of `C x d` features."""
+        inputs = self.inputs(points).flatten(0, 1)
+        size = min(len(inputs), _PROBED_INPUTS)
+        return inputs[torch.linspace(0, len(inputs) - 1, size, device=inputs.device).long()]
+
+    def blocks(self, points: Tensor) -> tuple[Tensor, ...]:
+        """`n x d` features, few enough at a time to ask for the covariance of all their pairs."""
+        return points.split(max(1, _PAIRS_AT_ONCE // self.arms))
+
+    def rows(self, points: Points) -> Tensor:
+        """The inputs for n samples, of a model that takes the arm as one."""
+        assert self.column is not None
+        features = points.features if self.task is None else self.task.rounded(points.features)
+        if isinstance(self.column, DesignColumns):
+            return self.column.place(points.designs, features)
+        return self.column.join(points.arms, features)
+
     def inputs(self, points: Tensor) -> Tensor:
         """The model's inputs for `n x d` features: `A x n x (1 + d)`, or `1 x n x d`."""
         if self.task is not None:
@@ -74,7 +111,26 @@ class Part(NamedTuple):
 
     def moments(self, points: Tensor, *, noisy: bool = False) -> JointMoments:
         """The means at `n x d` features, `A x n`, and their covariance, `A x n x A x n`."""
-        inputs = self.inputs(points).flatten(0, 1)
+        mean, covariance = self.at_inputs(self.inputs(points).flatten(0, 1), noisy=noisy)
+        mean = mean.reshape(-1, len(points))
+        return JointMoments(mean, covariance.reshape(*mean.shape, *mean.shape))
+
+    def marginals(self, points: Tensor, *, noisy: bool = False) -> tuple[Tensor, Tensor]:
+        """The means and variances at `n x d` features, both `A x n`."""
+        means = []
+        variances = []
+        for block in self.blocks(points):
+            mean, covariance = self.moments(block, noisy=noisy)
+            means.append(mean)
+            variances.append(covariance.reshape(mean.numel(), -1).diagonal().view_as(mean).clone())
+        return torch.cat(means, -1), torch.cat(variances, -1)
+
+    def outputs(self, inputs: Tensor, *, noisy: bool = False) -> JointMoments:
+        """Of the model's own outputs at some of its inputs, before the transform."""
+        return moments_of(_posterior(self.model, inputs, noisy, None), self.name)
+
+    def at_inputs(self, inputs: Tensor, *, noisy: bool = False) -> JointMoments:
+        """Of the transformed outputs at some of the model's inputs."""
         mean, covariance = self._of_outputs(inputs, noisy)
         if mean.shape[1] != len(inputs):
             raise ValueError(
@@ -85,13 +141,20 @@ class Part(NamedTuple):
         if self.column is not None and len(mean) > 1:
             raise ValueError(
                 f"{self.name} takes the arm as an input and has {len(mean)} outcomes; give a "
-                "posterior_transform that picks or combines them."
+                "posterior_transform or an objective that picks or combines them."
             )
-        mean = mean.reshape(-1, len(points))
-        return JointMoments(mean, covariance.reshape(*mean.shape, *mean.shape))
+        return JointMoments(mean, covariance)
 
     def _of_outputs(self, inputs: Tensor, noisy: bool) -> JointMoments:
         """As `moments_of` has them, after the transform."""
+        if isinstance(self.transform, OutcomeFunction):
+            return self.transform.moments(self.outputs(inputs, noisy=noisy), inputs)
+        if (
+            self.weights is not None
+            and isinstance(self.model, ModelList)
+            and len(self.terms()) == 1
+        ):
+            return self._of_weighted_sum(inputs, noisy)  # The other members need not be asked.
         try:
             posterior = _posterior(self.model, inputs, noisy, self.transform)
         except RuntimeError:
@@ -106,7 +169,7 @@ class Part(NamedTuple):
         means = []
         covariances = []
         for term in self.terms():
-            mean, covariance = moments_of(_posterior(term.model, inputs, noisy, None), self.name)
+            mean, covariance = term.outputs(inputs, noisy=noisy)
             means.append(torch.einsum("a,ai->i", term.weights, mean))
             covariances.append(torch.einsum("a,aibj,b->ij", term.weights, covariance, term.weights))
         mean = self.transform.offset + torch.stack(means).sum(0)

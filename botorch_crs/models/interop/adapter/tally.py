@@ -7,7 +7,6 @@ from botorch.models import MultiTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
-from botorch_crs._utils.batching import in_chunks
 from botorch_crs.models.interop.adapter.multi_task import task_position
 from botorch_crs.models.interop.adapter.parts import Part
 from botorch_crs.models.interop.adapter.training_data import (
@@ -16,6 +15,7 @@ from botorch_crs.models.interop.adapter.training_data import (
     outcomes_per_row,
     training_inputs,
 )
+from botorch_crs.models.interop.design_columns import DesignColumns, nearest_rows
 
 _SAME_PLACE = 1e-5  # Of a column's range.
 _ROUNDING = 2 * torch.finfo(torch.float32).eps  # Of a number, since data may have been float32.
@@ -55,15 +55,16 @@ class Rows(NamedTuple):
 
         of_arm = (grid[:, 0] != grid[0, 0]).any(0)  # A transform may have moved the arm's column.
         if part.column is not None and part.arms == 1:
-            of_arm[part.column.position] = True
-        must_match = of_arm.clone()
+            of_arm[list(part.column.positions)] = True
+        # A row between designs counts for the nearest, as one between contexts does.
+        must_match = of_arm & (not isinstance(part.column, DesignColumns))
         if isinstance(model, MultiTaskGP):
             must_match[task_position(model)] = True
             unit[task_position(model)] = _SAME_PLACE  # Any context of the same task is nearer.
         trained = (trained - grid[0, 0]) / unit
         grid = (grid - grid[0, 0]) / unit
-        arm = _nearest(trained * of_arm, grid[:, 0] * of_arm)
-        context = _nearest(trained * ~of_arm, grid[0] * ~of_arm)
+        arm = nearest_rows(trained * of_arm, grid[:, 0] * of_arm)
+        context = nearest_rows(trained * ~of_arm, grid[0] * ~of_arm)
         matches = (trained - grid[arm, context]).abs() < slack
 
         samples = points.new_ones(len(trained))
@@ -86,12 +87,19 @@ def effective_count(rows: Rows | None, noise: Tensor, variance: Tensor) -> Tenso
     n samples at a pair leave at most the variance σ² / n. So rows that barely miss the grid count
     in full, and rows far from it hardly at all.
     """
-    worth = (noise / variance).nan_to_num(nan=torch.inf).clamp(1, 1e15).ceil()
     if rows is None:
-        return worth
+        return _worth(noise, variance)
     own = rows.total(rows.samples * rows.on_grid)
-    near = rows.total(rows.samples)
-    return near.minimum(worth.maximum(own)).round()
+    return borne_out(own, rows.total(rows.samples), noise, variance)
+
+
+def borne_out(own: Tensor, near: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
+    """A count of at least a pair's `own` samples, and at most all that are `near` it."""
+    return near.minimum(_worth(noise, variance).maximum(own)).round()
+
+
+def _worth(noise: Tensor, variance: Tensor) -> Tensor:
+    return (noise / variance).nan_to_num(nan=torch.inf).clamp(1, 1e15).ceil()
 
 
 def _weightiest(part: Part) -> Model:
@@ -109,12 +117,3 @@ def _units(trained: Tensor, grid: Tensor, rounding: Tensor) -> Tensor:
     low, high = torch.cat([trained, grid]).aminmax(dim=0)
     is_constant = (grid == grid[0]).all(0) & (high - low <= rounding + _ROUNDING * high.abs())
     return (high - low).masked_fill(is_constant, torch.inf)
-
-
-def _nearest(rows: Tensor, places: Tensor) -> Tensor:
-    _, nearest = in_chunks(
-        lambda block: torch.cdist(block, places, p=torch.inf).min(-1),
-        rows,
-        numbers_each=len(places),
-    )
-    return nearest

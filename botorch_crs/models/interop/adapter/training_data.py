@@ -5,6 +5,8 @@ from typing import cast
 from botorch.exceptions import BotorchError
 from botorch.models import ModelList, MultiTaskGP
 from botorch.models.model import Model
+from botorch.models.transforms import Standardize
+from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from torch import Tensor
 from torch.nn import Module
 
@@ -75,6 +77,18 @@ def given_variances(model: Model, noise: Tensor) -> Tensor | None:
     except NotImplementedError:
         return None
     return first_of_batch(given).T
+
+
+def outcome_scale(model: Model) -> Tensor | float | None:
+    """What the outcome transform multiplies each output's variance by; None if it does more."""
+    transform = getattr(model, "outcome_transform", None)
+    steps = transform.values() if isinstance(transform, ChainedOutcomeTransform) else [transform]
+    scale: Tensor | float = 1.0
+    for step in filter(None, steps):
+        if type(step) is not Standardize:
+            return None
+        scale = scale * step.stdvs.reshape(-1, 1).square()
+    return scale
 
 
 def first_of_batch(rows: Tensor) -> Tensor:

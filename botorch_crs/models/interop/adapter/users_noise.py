@@ -3,9 +3,6 @@
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelList, MultiTaskGP, SingleTaskGP
-from botorch.models.model import Model
-from botorch.models.transforms import Standardize
-from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from botorch.utils.transforms import is_ensemble
 from gpytorch.likelihoods import (
     FixedNoiseGaussianLikelihood,
@@ -15,9 +12,11 @@ from gpytorch.likelihoods import (
 )
 from torch import Tensor
 
+from botorch_crs.models.interop.adapter.latent_noise import has_latent_outcome, latent_noise
+from botorch_crs.models.interop.adapter.outcome_function import OutcomeFunction
 from botorch_crs.models.interop.adapter.parts import Part
 from botorch_crs.models.interop.adapter.tally import Rows
-from botorch_crs.models.interop.adapter.training_data import given_variances
+from botorch_crs.models.interop.adapter.training_data import given_variances, outcome_scale
 
 
 def noise_of(part: Part, points: Tensor, variance: Tensor | None = None) -> Tensor:
@@ -29,15 +28,41 @@ def noise_of(part: Part, points: Tensor, variance: Tensor | None = None) -> Tens
     weights = part.weights
     if weights is not None and isinstance(part.model, ModelList):
         return torch.stack([noise_of(term, points) for term in part.terms()]).sum(0)
+    if isinstance(part.transform, OutcomeFunction):
+        return _through_function(part, part.transform, points)
     if part.transform is not None and weights is None:
         return _added_by_observing(part, points, variance)
     by_outcome = _fixed_noise(part, points)
     if by_outcome is None:
         by_outcome = _constant_noise(part, points)
+    if by_outcome is None and has_latent_outcome(part.model):
+        by_outcome = _of_likelihood(part, points)
     if by_outcome is None:
         return _added_by_observing(part, points, variance)
     noise = by_outcome if weights is None else weights.square() @ by_outcome
     return noise.reshape(-1, len(points))
+
+
+def _through_function(part: Part, function: OutcomeFunction, points: Tensor) -> Tensor:
+    outputs = part.each_output(points)
+    mean = torch.stack([output.marginals(points)[0].flatten() for output in outputs])
+    noise = torch.stack([noise_of(output, points).flatten() for output in outputs])
+    return function.noise(mean, noise, part.inputs(points).flatten(0, 1)).view(-1, len(points))
+
+
+def _of_likelihood(part: Part, points: Tensor) -> Tensor:
+    """At each of the part's inputs, `1 x n`."""
+    mean, variance = part._replace(transform=None).marginals(points)
+    try:
+        return latent_noise(part.model, mean.flatten(), variance.flatten())[None]
+    except (NotImplementedError, RuntimeError, TypeError) as error:
+        raise _unknown_noise(part, error) from error
+
+
+def _unknown_noise(part: Part, error: Exception) -> ValueError:
+    return ValueError(
+        f"{part.name} does not say how noisy a sample is ({error}); give noise_variance."
+    )
 
 
 def _fixed_noise(part: Part, points: Tensor) -> Tensor | None:
@@ -66,7 +91,7 @@ def _constant_noise(part: Part, points: Tensor) -> Tensor | None:
     model = part.model
     if not isinstance(model, SingleTaskGP) or is_ensemble(model):
         return None
-    scale = _outcome_scale(model)
+    scale = outcome_scale(model)
     if scale is None or type(model.likelihood) is not GaussianLikelihood:
         return None
     inputs = part.inputs(points).shape[:2].numel()
@@ -76,37 +101,18 @@ def _constant_noise(part: Part, points: Tensor) -> Tensor | None:
 def _added_by_observing(part: Part, points: Tensor, variance: Tensor | None) -> Tensor:
     asked = points[:1] if _same_in_all_contexts(part) else points
     try:
-        noisy = _variance(part, asked, noisy=True)
-    except (NotImplementedError, UnsupportedError, TypeError) as error:
-        raise ValueError(
-            f"{part.name} does not say how noisy a sample is ({error}); give noise_variance."
-        ) from error
-    exact = _variance(part, asked, noisy=False) if variance is None else variance[:, : len(asked)]
+        _, noisy = part.marginals(asked, noisy=True)
+    except (AttributeError, NotImplementedError, UnsupportedError, TypeError) as error:
+        raise _unknown_noise(part, error) from error
+    exact = part.marginals(asked)[1] if variance is None else variance[:, : len(asked)]
     return (noisy - exact).clamp_min(0).expand(-1, len(points))
-
-
-def _variance(part: Part, points: Tensor, *, noisy: bool) -> Tensor:
-    mean, covariance = part.moments(points, noisy=noisy)
-    return covariance.reshape(mean.numel(), -1).diagonal().view_as(mean)
 
 
 def _same_in_all_contexts(part: Part) -> bool:
     is_linear = part.transform is None or part.weights is not None
-    if not is_linear or _outcome_scale(part.model) is None:
+    if not is_linear or outcome_scale(part.model) is None:
         return False
     kind = type(getattr(part.model, "likelihood", None))
     if kind is HadamardGaussianLikelihood:  # Each task has its own.
         return isinstance(part.model, MultiTaskGP) and part.task is None
     return kind in (GaussianLikelihood, MultitaskGaussianLikelihood)
-
-
-def _outcome_scale(model: Model) -> Tensor | float | None:
-    """What the outcome transform multiplies each output's variance by; None if it does more."""
-    transform = getattr(model, "outcome_transform", None)
-    steps = transform.values() if isinstance(transform, ChainedOutcomeTransform) else [transform]
-    scale: Tensor | float = 1.0
-    for step in filter(None, steps):
-        if type(step) is not Standardize:
-            return None
-        scale = scale * step.stdvs.reshape(-1, 1).square()
-    return scale

@@ -1,0 +1,53 @@
+"""What a sample is worth under a likelihood that is not Gaussian."""
+
+import numpy as np
+import torch
+from botorch.models.model import Model
+from gpytorch.likelihoods import (
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    HadamardGaussianLikelihood,
+    Likelihood,
+    MultitaskGaussianLikelihood,
+)
+from torch import Tensor
+
+from botorch_crs.models.interop.adapter.training_data import outcome_scale
+
+_GAUSSIAN = (
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    HadamardGaussianLikelihood,
+    MultitaskGaussianLikelihood,
+)
+_NODES = 24
+_MOST_NOISE = 1e12  # Times the variance. An outcome that is all but certain tells nothing.
+
+
+def has_latent_outcome(model: Model) -> bool:
+    """Whether the posterior is of one latent function, which a likelihood turns into outcomes."""
+    likelihood = getattr(model, "likelihood", None)
+    is_other = isinstance(likelihood, Likelihood) and not isinstance(likelihood, _GAUSSIAN)
+    return is_other and model.num_outputs == 1 and outcome_scale(model) is not None
+
+
+def latent_noise(model: Model, mean: Tensor, variance: Tensor) -> Tensor:
+    """The normal noise on the latent f that tells as much as an outcome y does by regression:
+
+        σ² = Var y · (Var f / Cov(f, y))² − Var f,
+
+    for the posterior's `n` means and variances of f.
+    """
+    scale = torch.as_tensor(outcome_scale(model), device=mean.device).squeeze()
+    if hasattr(model, "outcome_transform"):
+        mean = model.outcome_transform(mean[:, None])[0][:, 0]
+    variance = (variance / scale).clamp_min(1e-10)
+    nodes, weights = map(mean.new_tensor, np.polynomial.hermite_e.hermegauss(_NODES))
+    weights = weights / weights.sum()
+    deviations = nodes[:, None] * variance.sqrt()
+    outcome = model.likelihood.forward(mean + deviations)
+    centred = outcome.mean - weights @ outcome.mean
+    slope = weights @ (centred * deviations) / variance
+    unexplained = weights @ (outcome.variance + (centred - slope * deviations).square())
+    noise = (unexplained / slope.square()).where(slope != 0, torch.inf)
+    return scale * noise.minimum(_MOST_NOISE * variance).where(unexplained.isfinite(), torch.inf)

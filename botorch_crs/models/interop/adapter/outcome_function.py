@@ -1,0 +1,137 @@
+"""An objective or a constraint, as BoTorch writes it, read as one outcome of a model."""
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
+from botorch.posteriors import Posterior, TransformedPosterior
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_crs._utils.normal import TINY
+from botorch_crs.models.interop.adapter.moments import JointMoments
+
+_NODES = 512
+_STEP = 2.0**20  # Large, so that an offset does not round a weight away.
+_PROBED_SCALES = [10.0**power for power in range(-6, 10)]
+
+
+class OutcomeFunction(PosteriorTransform):
+    """A function g of a model's m outputs at one input.
+
+    Args:
+        function: Maps `... x n x m` samples and their `n x width` inputs to `... x n` values.
+        name: What errors call it.
+        dtype: That in which it takes them: the model's own.
+    """
+
+    def __init__(
+        self, function: Callable[[Tensor, Tensor], Tensor], name: str, dtype: torch.dtype
+    ) -> None:
+        super().__init__()
+        # Not as a submodule, which a copy in float64 would convert.
+        vars(self).update(function=function)
+        self.name = name
+        self.precision = dtype
+
+    def evaluate(self, Y: Tensor, X: Tensor | None = None) -> Tensor:
+        """g of `... x n x m` outputs, `... x n`."""
+        inputs = None if X is None else X.to(self.precision)
+        try:
+            values = vars(self)["function"](Y.to(self.precision), inputs)
+        except (IndexError, RuntimeError) as error:
+            raise ValueError(
+                f"{self.name} fails on samples of the model's {Y.shape[-1]} output(s), of shape "
+                f"{tuple(Y.shape)}: {error}. Give a function of `... x q x m` samples."
+            ) from error
+        if not isinstance(values, Tensor) or values.shape != Y.shape[:-1]:
+            raise ValueError(
+                f"{self.name} returned shape {getattr(values, 'shape', None)} for samples of shape "
+                f"{tuple(Y.shape)}; return one number for each, {tuple(Y.shape[:-1])}."
+            )
+        return values.to(Y)
+
+    def forward(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
+        """The posterior of g, which can only be sampled."""
+        return TransformedPosterior(posterior, lambda Y: self.evaluate(Y, X)[..., None])
+
+    def simplified(self, outputs: JointMoments, inputs: Tensor) -> PosteriorTransform:
+        """A weighted sum if g is one, near the posterior at these inputs and far from it."""
+        near = self._samples(outputs.mean, 3 * _own_roots(outputs.covariance))
+        size, points, width = near.shape
+        normal = near.new_tensor(_nodes(width).tolist())[:size:8, None].expand(-1, points, -1)
+        probes = torch.cat([near, *(scale * normal for scale in _PROBED_SCALES)])
+        values = self.evaluate(probes, inputs)
+
+        corners = near.new_zeros(1 + width, points, width)
+        corners[1:] += near.new_full([width], _STEP).diag()[:, None]
+        at_corners = self.evaluate(corners, inputs)[:, 0]
+        offset = at_corners[0]
+        weights = (at_corners[1:] - offset) / _STEP
+        magnitude = probes.abs() @ weights.abs() + offset.abs() * (1 + probes.abs().sum(-1) / _STEP)
+        rounding = 16 * torch.finfo(self.precision).eps * magnitude
+        is_affine = ((values - probes @ weights - offset).abs() <= rounding).all()
+        if is_affine and at_corners.isfinite().all():
+            return ScalarizedPosteriorTransform(weights, offset.item())
+        return self
+
+    def moments(self, outputs: JointMoments, inputs: Tensor) -> JointMoments:
+        """Those of g(f), from those of the outputs f.
+
+        Means and variances are by quadrature. The covariance of two inputs is that of the best
+        linear fits of g at each, and what the fits leave is correlated as squares of normals are.
+        So it does not depend on which other inputs are asked for.
+        """
+        mean, covariance = outputs
+        roots = _own_roots(covariance)
+        values = self._finite(self._samples(mean, roots), inputs)
+        centre = values.mean(0)
+        along_nodes = (values - centre).T @ _nodes(len(mean)).to(mean) / _NODES
+        slopes = torch.linalg.solve_triangular(roots.mT, along_nodes[..., None], upper=True)[..., 0]
+        linear = torch.einsum("ia,aibj,jb->ij", slopes, covariance, slopes)
+
+        left = values.var(0, correction=0) - along_nodes.square().sum(-1)
+        left = left.clamp_min(TINY).sqrt()
+        by_output = covariance.diagonal(dim1=0, dim2=2)
+        deviation = roots.norm(dim=-1)
+        correlation = (by_output / deviation / deviation[:, None]).clamp(-1, 1)
+        curved = correlation.square().mean(-1) * left * left[:, None]
+        return JointMoments(centre[None], (linear + curved)[None, :, None])
+
+    def noise(self, mean: Tensor, noise: Tensor, inputs: Tensor) -> Tensor:
+        """The variance of g of one sample, `n`, from the outputs' means and noises, `m x n`."""
+        samples = self._samples(mean, noise.T.sqrt().diag_embed())
+        return self._finite(samples, inputs).var(0, correction=0)
+
+    def _samples(self, mean: Tensor, roots: Tensor) -> Tensor:
+        return mean.T + torch.einsum("iab,sb->sia", roots, _nodes(len(mean)).to(mean))
+
+    def _finite(self, samples: Tensor, inputs: Tensor) -> Tensor:
+        values = self.evaluate(samples, inputs)
+        if not values.isfinite().all():
+            raise ValueError(
+                f"{self.name} is NaN or infinite at the outputs "
+                f"{samples[~values.isfinite()][0].tolist()}, which the model holds possible; "
+                "make it finite there, as by clamping them."
+            )
+        return values
+
+
+def _own_roots(covariance: Tensor) -> Tensor:
+    """Triangular roots of the covariance of the m outputs at each input, `n x m x m`."""
+    own = covariance.diagonal(dim1=1, dim2=3).movedim(-1, 0)
+    variance = own.diagonal(dim1=-2, dim2=-1)
+    jitter = variance.abs() * (1 + 1e-9) - variance + 1e-100
+    return torch.linalg.cholesky(own + jitter.diag_embed())
+
+
+@cache
+def _nodes(width: int) -> Tensor:
+    """Symmetric quasi-random points whose covariance is exactly the identity, `nodes x width`."""
+    with torch.device("cpu"), torch.inference_mode(False):
+        uniform = SobolEngine(width, scramble=True, seed=0).draw(_NODES // 2, dtype=torch.float64)
+        half = torch.special.ndtri(uniform.clamp(1e-10, 1 - 1e-10))
+        root = torch.linalg.cholesky(half.T @ half / len(half))
+        half = torch.linalg.solve_triangular(root, half.T, upper=False).T
+        return torch.cat([half, -half])
