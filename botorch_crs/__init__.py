@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from botorch_crs.acquisition import Rule, optimal_allocation, optimal_rate
+from botorch_crs.beliefs import Belief
 from botorch_crs.goals import Goal
 from botorch_crs.models import (
     BetaBernoulli,
@@ -40,6 +41,7 @@ __all__ = [
     "IKG",
     "LEVI",
     "TTTSC",
+    "Belief",
     "BetaBernoulli",
     "CensoredWeibull",
     "DoubtReduction",

@@ -46,43 +46,53 @@ def pcs(
     log_error: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """PCS against samples, with bands of two standard errors.
+    """PCS or regret against samples, with bands of two standard errors.
 
     Args:
         frames: A frame of `benchmark.replicate` or `benchmark.compare`, or several by label.
-        measure: "joint", "worst", "mean" or "population".
-        log_error: Show 1 − PCS on a log scale, where an exponential rate is a straight line.
+        measure: "joint", "worst", "mean" or "population" for a PCS; or "regret" or
+            "regret_population".
+        log_error: Show 1 − PCS, or the regret, on a log scale, where an exponential rate is a
+            straight line.
     """
-    column = f"pcs_{as_option('measure', measure, (*MEASURES, POPULATION))}"
+    regrets = {"regret": "Regret", "regret_population": "Population regret"}
+    is_regret = as_option("measure", measure, (*MEASURES, POPULATION, *regrets)) in regrets
+    column = measure if is_regret else f"pcs_{measure}"
     frames = as_pandas(frames)
     if isinstance(frames, pd.DataFrame):
         by_method = "method" in frames
         frames = dict(list(frames.groupby("method", sort=False))) if by_method else {"": frames}
     for label, frame in frames.items():
         if not {"samples", column, f"{column}_se"} <= set(getattr(frame, "columns", ())):
-            raise ValueError(f"frames[{label!r}] lacks {column!r}; give a frame of `replicate`.")
+            raise ValueError(
+                f"frames[{label!r}] lacks {column!r} or its error; give a frame of `replicate`."
+            )
     ax = _axes(ax)
     lines = []
     for frame, marker in zip(frames.values(), cycle("osD^v<>P"), strict=False):
         value = frame[column].to_numpy()
         band = 2 * frame[f"{column}_se"].to_numpy()
         if log_error:
-            value = np.where(value < 1, 1 - value, np.nan)
+            error = value if is_regret else 1 - value
+            value = np.where(error > 0, error, np.nan)
         every = max(1, len(frame) // 10)
         lines += ax.plot(frame["samples"], value, marker=marker, markersize=4, markevery=every)
         low = np.maximum(value - band, value / 10 * log_error)
-        high = np.minimum(value + band, 1)
+        high = np.minimum(value + band, np.inf if is_regret else 1)
         if len(frame) == 1:
             ax.vlines(frame["samples"], low, high, color=lines[-1].get_color())
         ax.fill_between(frame["samples"], low, high, color=lines[-1].get_color(), alpha=0.18, lw=0)
-    ax.set(xlabel="Samples", ylabel=f"1 − {measure} PCS" if log_error else f"{measure.title()} PCS")
+    of_pcs = f"1 − {measure} PCS" if log_error else f"{measure.title()} PCS"
+    ax.set(xlabel="Samples", ylabel=regrets.get(measure, of_pcs))
     if log_error:
         ax.set_yscale("log")
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.locator_params(axis="x", nbins=6)
     ax.grid(alpha=0.25)
     if list(frames) != [""]:
-        ax.legend(lines, _texts(list(frames)), frameon=False)
+        # Beside the axes, since curves and their bands may fill every corner.
+        labels = _texts(list(frames))
+        ax.legend(lines, labels, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -34,6 +34,18 @@ def test_pcs_draws_the_error_on_a_log_scale(ax):
     assert ax.get_yscale() == "log" and ax.get_legend().get_texts()[0].get_text() == "rule"
 
 
+@pytest.mark.parametrize("log_error", [False, True])
+def test_pcs_draws_a_regret_above_1_with_its_legend_clear_of_the_curves(log_error, ax):
+    frame = pd.DataFrame({"samples": [10, 20], "regret": [4.0, 2.0], "regret_se": 0.5})
+    crs.plot.pcs(
+        {"rule": frame}, "regret", log_error=log_error, ax=ax
+    ).figure.draw_without_rendering()
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [4, 2])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == 5
+    assert ax.get_ylabel() == "Regret"
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
 def test_allocation_shows_the_counts_in_the_order_of_the_contexts(result, ax):
     crs.plot.allocation(result, ax=ax)
     np.testing.assert_array_equal(ax.images[0].get_array(), numpy(result.counts)[:, [1, 3, 0, 2]])

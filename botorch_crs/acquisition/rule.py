@@ -155,7 +155,12 @@ class Rule(AcquisitionFunction):
         of them in place. Leading dimensions are separate studies, so count from the end: arms are
         −2. Infeasible pairs are ruled out for you, but weights and `delta` are yours to apply. If
         every score is −∞, the least sampled pair is taken. With constraints or a `top`, those
-        moments are the objective's, and `comparisons` has the rest.
+        moments are the objective's, and `comparisons` has the rest. `Belief` lists its operations.
+
+        Only the order of the scores counts, except that those below −1e50 stand for no worth. IKG,
+        LEVI and KG* give the log of a gain in the outcome's units, and `DoubtReduction` the log of
+        a number without units; so to divide by a cost, subtract its log. `EqualAllocation` gives
+        minus the count. The other rules give 1 to their pick, and at most 0 to the rest.
         """
 
     def comparisons(self, belief: Belief) -> list[Comparison]:

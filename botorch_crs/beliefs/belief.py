@@ -18,24 +18,24 @@ _GridOrNone = TypeVar("_GridOrNone", Tensor, Tensor | None)
 
 
 class Belief(UpdatedInPlace, ABC):
-    """The posterior of the K x C means, signed so that larger is better.
+    """The posterior of the K x C means f, signed so that larger is better. `Rule.scores` gets one.
 
-    Leading dimensions, if any, are separate studies. The methods here serve a normal belief whose
-    arms are independent; other beliefs override them.
+    Leading dimensions, if any, are separate studies, so count from the end. Change nothing in
+    place. The operations are right for correlated and paired arms too.
 
     Attributes:
         mean: Posterior means, `... x K x C`.
         variance: Posterior variances, `... x K x C`.
         count: Samples taken, pending ones included, `... x K x C` float64.
         noise: The variance of one more sample, `... x K x C`. If learned, it errs on the high side.
-        noiseless: Whether any noise is 0, so that a variance may be 0 too.
-        rows: Indices over the batch: `grid[(*rows, arm, context)]` takes an entry of each study.
-        changes: The `(arm, context)` of each update so far. A cache remembers its length, and
-            later redoes only what the newer entries touched.
-        independent_arms: Whether a sample tells nothing about other arms.
-        independent_contexts: Whether a sample tells nothing about other contexts.
     """
 
+    # The methods here serve a normal belief whose arms are independent; others override them.
+    # `noiseless` is whether any noise is 0, so that a variance may be 0 too.
+    # `rows` indexes the batch: `grid[(*rows, arm, context)]` takes an entry of each study.
+    # `changes` has the `(arm, context)` of each update so far. A cache remembers its length, and
+    # later redoes only what the newer entries touched.
+    # These two say whether a sample tells nothing about other arms, or other contexts.
     independent_arms: ClassVar[bool] = True
     independent_contexts: ClassVar[bool] = False
     _updated: ClassVar[tuple[str, ...]] = ("mean", "variance", "count", "noise")
@@ -87,17 +87,24 @@ class Belief(UpdatedInPlace, ABC):
 
     @abstractmethod
     def draw(self, size: int, generator: torch.Generator) -> Tensor:
-        """Joint posterior draws of the means, `size x ... x K x C`."""
+        """Joint posterior draws of the means, `size x ... x K x C`.
+
+        Give the rule's own `generator`, and set its `randomized`, so that runs can be repeated.
+        """
 
     @abstractmethod
     def covariance_with(self, arm: Tensor, context: Tensor) -> Tensor:
         """The covariance of every pair with one pair per study, `... x K x C`.
 
-        `arm` and `context` may have further dimensions in front of the batch's.
+        `arm` and `context` are indices of the batch's shape, `...`. They may have further
+        dimensions in front of it, which the result then has too.
         """
 
     def covariance_with_difference(self, arm: Tensor, other: Tensor, context: Tensor) -> Tensor:
-        """The covariance of every pair with f(arm, context) − f(other, context)."""
+        """The covariance of every pair with f(arm, context) − f(other, context), `... x K x C`.
+
+        The indices are as for `covariance_with`.
+        """
         return self.covariance_with(arm, context) - self.covariance_with(other, context)
 
     def alone(self) -> "Belief":
@@ -105,11 +112,13 @@ class Belief(UpdatedInPlace, ABC):
         return self
 
     def difference_variance(self, leader: Tensor) -> Tensor:
-        """The variance of each arm's difference from `leader` (`... x 1 x C`), `... x K x C`."""
+        """Var(f(k, c) − f(leader, c)), `... x K x C`, for an arm's index in each context,
+        `... x 1 x C`. The leader's own entry has no meaning."""
         return self.variance + self.variance.gather(-2, leader)
 
     def difference_noise(self, leader: Tensor) -> Tensor:
-        """The variance of the difference between one sample of each arm and one of `leader`."""
+        """The variance of the difference between one sample of each arm and one of `leader`, on
+        the same random numbers if the study pairs them. Shapes are as for `difference_variance`."""
         return self.noise + self.noise.gather(-2, leader)
 
     def difference_variance_of_sample_means(self, leader: Tensor) -> Tensor:
@@ -165,6 +174,19 @@ class Belief(UpdatedInPlace, ABC):
         Args:
             grids: Each broadcasts to `... x K x C`, and reaches `value` lined up with `slope`.
             own_context: Disregard what a sample says about other contexts.
+
+        Examples:
+            The variance that a sample takes off all means together:
+
+            >>> from botorch_crs import IndependentNormal, Rule, Space
+            >>> class LeastVariance(Rule):
+            ...     def scores(self, belief):
+            ...         return belief.look_ahead(lambda slope: slope.square().sum((-2, -1)))
+            >>> model = IndependentNormal(Space(2, 1), noise_variance=[[1.0], [4.0]])
+            >>> for arm in (0, 1):
+            ...     model.observe(arm, 0, 0.0)
+            >>> LeastVariance(model, model.space).select().tolist()
+            [[1, 0]]
         """
         slope = self.slopes(self.variance)
         return value(*(x[..., None, None] for x in (slope, *grids)))

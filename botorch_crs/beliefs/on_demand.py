@@ -14,12 +14,14 @@ from botorch_crs.beliefs.correlated import CorrelatedBelief
 _NUMBERS_READ_AT_ONCE = 2**23
 _PIVOTS_AT_ONCE = 128
 _MOST_PIVOTS = 1024
-_NEGLIGIBLE = 1e-9  # Of a variance.
+# Shares of a variance.
+_NEGLIGIBLE = 1e-9
+_UNEXPLAINED = 1e-5
 
 
 class _Roots(NamedTuple):
     """A draw is `common` (`L x KC`) times L variates, plus `own` (`C x K x K`) times K in each
-    context."""
+    context. The latter has no columns if the former leaves nothing over."""
 
     common: Tensor
     own: Tensor
@@ -60,7 +62,7 @@ class OnDemandBelief(CorrelatedBelief):
             self._roots = self._factorised()
         common, own = self._roots
         shared = standard_normal((size, len(common)), generator) @ common
-        apart = own @ standard_normal((*own.shape[:-1], size), generator)
+        apart = own @ standard_normal((len(own), own.shape[-1], size), generator)
         return self.mean + shared.view(size, *self.mean.shape) + apart.permute(2, 1, 0)
 
     def covariance_with(self, arm: Index, context: Index) -> Tensor:
@@ -115,26 +117,12 @@ class OnDemandBelief(CorrelatedBelief):
         self._roots = None
 
     def _factorised(self) -> _Roots:
-        common = self._explained_by_pivots()
-        own = torch.empty_like(
-            self.between_arms.movedim(-1, 0), memory_format=torch.contiguous_format
-        )
-        for context, loadings in enumerate(common.view(-1, *self.mean.shape).unbind(-1)):
-            loadings = loadings.contiguous()
-            left = self.between_arms[..., context] - loadings.T @ loadings
-            left.diagonal().add_(_NEGLIGIBLE * self.variance[:, context])
-            own[context] = covariance_root(left)
-        return _Roots(common, own)
-
-    def _explained_by_pivots(self) -> Tensor:
-        """A partial Cholesky factor, `L x KC`. Pivots are drawn by the variance that is left."""
+        """A partial Cholesky factor, whose pivots are drawn by the variance that is left."""
         generator = torch.Generator(self.mean.device).manual_seed(0)
         left = self.variance.flatten().clone()
         negligible = _NEGLIGIBLE * left.max()
         common = left.new_zeros(0, len(left))
         for _ in range(_MOST_PIVOTS // _PIVOTS_AT_ONCE):
-            if left.max() <= 100 * negligible:
-                break
             waits = -standard_uniform(left.shape, generator).log()
             pivots = (left / waits).topk(min(_PIVOTS_AT_ONCE, len(left))).indices
             rows = self._rows(pivots) - common[:, pivots].T @ common
@@ -144,7 +132,19 @@ class OnDemandBelief(CorrelatedBelief):
             factor = (vectors[:, kept] * values[kept].rsqrt()).T @ rows
             left = (left - factor.square().sum(0)).clamp_min(0)
             common = torch.cat([common, factor])
-        return common
+            if (left <= _UNEXPLAINED * self.variance.flatten()).all():
+                return _Roots(common, own=common.new_zeros(*self.mean.T.shape, 0))
+        return _Roots(common, self._roots_of_rest(common))
+
+    def _roots_of_rest(self, common: Tensor) -> Tensor:
+        arms, contexts = self.mean.shape
+        own = common.new_empty(contexts, arms, arms)
+        for context in range(contexts):
+            loadings = common[:, context::contexts].contiguous()
+            rest = self.between_arms[..., context] - loadings.T @ loadings
+            rest.diagonal().add_(_NEGLIGIBLE * self.variance[:, context])
+            own[context] = covariance_root(rest)
+        return own
 
 
 def blocks_of_pairs(grid: Tensor) -> tuple[Tensor, ...]:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from typing import Any
 
 import pandas as pd
 import torch
@@ -16,6 +17,7 @@ from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import Workers, choose_workers
 from botorch_crs.beliefs.pcs import SELECTIONS
 from botorch_crs.benchmark.asking import with_question
+from botorch_crs.benchmark.differences import Checkpoint, runs_of
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.growing import GrowingExperiment
 from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate
@@ -110,11 +112,30 @@ def replicate(
     found = run_experiment(
         experiment, replications, chunk_size=chunk_size, workers=workers, progress=progress
     )
-    rows = [
-        {"samples": samples, "samples_se": 0.0, **experiment.summarize(scores)}
-        for samples, scores in zip(experiment.checkpoints, found, strict=True)
-    ]
-    return pd.DataFrame(rows)
+    return pd.DataFrame(checkpoint.summary for checkpoint in _checkpoints(experiment, found))
+
+
+def run_checkpoints(
+    problem: Problem,
+    *,
+    keep_runs: bool,
+    replications: int,
+    chunk_size: int | None = None,
+    n_jobs: int = 1,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    **arguments: Any,
+) -> list[Checkpoint]:
+    """`replicate`, with the scores of each replication if they are to be kept."""
+    parameters = inspect.signature(read_experiment).parameters.values()
+    names = [x.name for x in parameters if x.kind is x.KEYWORD_ONLY and x.name in arguments]
+    own = {name: arguments.pop(name) for name in names}
+    experiment = read_experiment(problem, arguments, **own)
+    workers = choose_workers(n_jobs, executor)
+    found = run_experiment(
+        experiment, replications, chunk_size=chunk_size, workers=workers, progress=progress
+    )
+    return _checkpoints(experiment, found, keep_runs=keep_runs)
 
 
 def read_experiment(
@@ -204,6 +225,17 @@ def check_problem(problem: object) -> None:
             f"problem={brief(problem)} is not a Problem; wrap a simulator as "
             "problems.Problem(space, simulate, means)."
         )
+
+
+def _checkpoints(
+    experiment: Experiment, found: Iterator[Scores], *, keep_runs: bool = False
+) -> list[Checkpoint]:
+    checkpoints = []
+    for samples, scores in zip(experiment.checkpoints, found, strict=True):
+        summary = {"samples": samples, "samples_se": 0.0, **experiment.summarize(scores)}
+        runs = runs_of(scores, experiment.question.space.weights, samples) if keep_runs else None
+        checkpoints.append(Checkpoint(samples, summary, runs))
+    return checkpoints
 
 
 def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from botorch_crs._utils.checks import as_integer, brief
+from botorch_crs._utils.checks import as_flag, as_integer, as_option, brief
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import read_seed
 from botorch_crs.baselines.baseline import Baseline
 from botorch_crs.baselines.halving import SuccessiveHalving
 from botorch_crs.benchmark.asking import ASKING, question_for, with_question
-from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, replicate
+from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, run_checkpoints
+from botorch_crs.benchmark.differences import Checkpoint, differences, runs_of, with_errors
 from botorch_crs.benchmark.scoring import (
     FreshContexts,
     Scores,
@@ -38,14 +39,21 @@ def compare(
     budget: int,
     replications: int,
     seed: int | None = None,
+    against: str | None = None,
+    each: bool = False,
     **arguments: Any,
 ) -> pd.DataFrame:
     """Run `replicate` for each method. All meet the same instances, and the same j-th sample of
-    each pair, so their differences are surer than the standard errors suggest.
+    each pair, so their differences are surer than their own standard errors suggest.
 
     Args:
         methods: A list, or a mapping from labels, of: rules (a name, class or partial); dicts of
             `Study` arguments, such as `{"model": "shared"}`; and procedures of `baselines`.
+        against: The label of one method. Each score then has a column `_diff`, for its difference
+            from that method's in the same replications, and `_diff_se`. It is taken at equal
+            samples, or if either is a baseline, from that method's last checkpoint.
+        each: Return a row for each `replication` in place of their mean, and no `_se` columns.
+            `pcs_worst` is then whether it is right in the context that is most often wrong.
         problem, budget, replications, seed, arguments: As for `replicate`. A baseline gets paired
             samples by its own `common_random_numbers` alone, since its guarantee depends on that.
 
@@ -60,17 +68,24 @@ def compare(
         >>> methods = ["equal", "dsco", baselines.KN(delta=1.0, n0=5)]
         >>> compare(problem, methods, budget=12, replications=10, seed=0).samples.tolist()
         [12.0, 12.0, 20.0]
+        >>> table = compare(problem, methods, budget=12, replications=10, seed=0, against="equal")
+        >>> table.samples_diff.tolist()
+        [0.0, 0.0, 8.0]
     """
     check_problem(problem)
     seed = read_seed(seed)
     replications = as_size("replications", replications, most=MOST_REPLICATIONS)
     methods = _labelled(methods)
+    each = as_flag("each", each)
+    if against is not None:
+        as_option("against", against, list(methods))
+    keep_runs = each or against is not None
     if any(isinstance(method, Baseline) for method in methods.values()):
         check_room_for_scores(problem, replications, checkpoints=1, chunk=1)
     question = question_for(problem, with_question(problem, arguments), problem.space.device)
     for label, method in methods.items():
         _check_method(label, method, question)
-    frames = []
+    found: dict[str, list[Checkpoint]] = {}
     for label, method in methods.items():
         if isinstance(method, SuccessiveHalving) and method.budget is None:
             method = copy.copy(method)
@@ -78,17 +93,40 @@ def compare(
         if isinstance(method, Baseline):
             fresh = FreshContexts.of(problem, problem.space.device)
             runs = [_run(method, problem, question, fresh, seed, n) for n in range(replications)]
-            frame = pd.DataFrame([summarize(concatenate(runs), question.space.weights)])
+            scores = concatenate(runs)
+            weights = question.space.weights
+            found[label] = [
+                Checkpoint(None, summarize(scores, weights), runs_of(scores, weights, None))
+            ]
         else:
             own = method if isinstance(method, Mapping) else {"acquisition": method}
             options = {**arguments, **own}
-            frame = replicate(
-                problem, budget=budget, replications=replications, seed=seed, **options
+            found[label] = run_checkpoints(
+                problem,
+                keep_runs=keep_runs,
+                budget=budget,
+                replications=replications,
+                seed=seed,
+                **options,
             )
-        frames.append(frame.assign(method=label))
+    reference = [] if against is None else found[against]
+    frames = [
+        _frame(checkpoints, reference, each=each).assign(method=label)
+        for label, checkpoints in found.items()
+    ]
     table = pd.concat(frames, ignore_index=True)
-    first = ["method", "samples", "samples_se"]
+    first = ["method", "replication", "samples"] if each else ["method", "samples", "samples_se"]
     return table[[*first, *table.columns.drop(first)]]
+
+
+def _frame(own: list[Checkpoint], reference: list[Checkpoint], *, each: bool) -> pd.DataFrame:
+    """One method's rows."""
+    if each:
+        parts = [pd.concat([x.runs, differences(x, reference)], axis=1) for x in own]
+        return pd.concat(parts).reset_index()
+    if reference:
+        return pd.DataFrame(x.summary | with_errors(differences(x, reference)) for x in own)
+    return pd.DataFrame(x.summary for x in own)
 
 
 def _check_method(label: str, method: Method, question: Question) -> None:

@@ -117,22 +117,26 @@ def _compared(
     return behind <= (delta - margin).maximum(margin), behind
 
 
-def summarize(scores: Mapping[str, Tensor], weights: Tensor) -> dict[str, float]:
-    """The three measures of PCS, the regret and any other score, each with its `_se`."""
+def by_replication(scores: Mapping[str, Tensor], weights: Tensor) -> dict[str, Tensor]:
+    """The three measures of PCS, the regret and any other score; `R` float64 each."""
     right = scores["right"].cpu()
     weights = weights.cpu()
     counted = weights > 0
     blocks = right.split(max(1, _NUMBERS_AT_ONCE // len(weights)))  # As floats they are larger.
     times_right = torch.stack([block.sum(0) for block in blocks]).sum(0)
     worst = times_right.masked_fill(~counted, len(right) + 1).argmin()
-    columns = {
+    return {
         "pcs_joint": torch.cat([block[:, counted].all(-1) for block in blocks]).double(),
         "pcs_worst": right[:, worst].double(),
         "pcs_mean": torch.cat([1 - (1 - block.double()) @ weights for block in blocks]),
         **{name: values.cpu().double() for name, values in scores.items() if values.ndim == 1},
     }
+
+
+def summarize(scores: Mapping[str, Tensor], weights: Tensor) -> dict[str, float]:
+    """The means of `by_replication`, each with its `_se`."""
     row = {}
-    for name, values in columns.items():
+    for name, values in by_replication(scores, weights).items():
         row[name] = values.mean().item()
         row[f"{name}_se"] = (
             (values.var() / len(values)).sqrt().item() if len(values) > 1 else math.nan

@@ -80,15 +80,16 @@ def as_goal(
             f"posterior_transform={type(transform).__name__} cannot be combined with objective or "
             "constraints, which need the model's own outputs or a weighted sum; put it into them."
         )
-    if not callable(objective or _only_output):
+    chosen = _only_output if is_identity(objective) else objective
+    if not callable(chosen):
         raise TypeError(
             f"objective={brief(objective)} is not an MCAcquisitionObjective; give one, such as "
             "GenericMCObjective(lambda Y, X: Y[..., 0]). To name an outcome, give a goal."
         )
     limits = {f"constraint_{j}": limit for j, limit in enumerate(_listed(constraints))}
-    chosen = _only_output if is_identity(objective) else objective
     dtype = _dtype(model)
-    transforms = {UNNAMED: OutcomeFunction(_Composed(chosen, transform, True), "objective", dtype)}
+    function = _Composed(chosen, transform, takes_inputs=True)
+    transforms = {UNNAMED: OutcomeFunction(function, "objective", dtype)}
     for j, (name, limit) in enumerate(limits.items()):
         function = _Composed(limit, transform, takes_inputs=False)
         transforms[name] = OutcomeFunction(function, f"constraints[{j}]", dtype)
@@ -158,8 +159,8 @@ def _by_name(
 def _listed(constraints: object) -> list[Callable[[Tensor], Tensor]]:
     if constraints is None:
         return []
-    listed = list(constraints) if isinstance(constraints, Iterable) else [None]
-    if not all(map(callable, listed)):
+    listed = list(constraints) if isinstance(constraints, Iterable) else None
+    if listed is None or not all(map(callable, listed)):
         raise TypeError(
             f"constraints={brief(constraints)} is not a list of functions; give some that are at "
             "most 0 where met, such as [lambda Y: Y[..., 1] - 5]. Text belongs in a Goal."

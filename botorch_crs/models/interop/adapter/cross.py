@@ -62,21 +62,24 @@ def _by_posterior(part: Part, few: Tensor, many: Tensor) -> Cross:
 def _by_kernel(term: Part, few: Tensor, many: Tensor) -> Cross:
     """k(a, b) − k(a, X) (K + noise)⁻¹ k(X, b), from what GPyTorch has cached for its posterior."""
     model = term.model
-    assert isinstance(model, SingleTaskGP) and model.prediction_strategy and model.train_inputs
+    cached = model.prediction_strategy
+    scale = outcome_scale(model)
+    assert isinstance(model, SingleTaskGP) and isinstance(cached, DefaultPredictionStrategy)
+    assert scale is not None
     kernel = model.covar_module
     trained = model.train_inputs[0]
     few = model.transform_inputs(few).expand(*trained.shape[:-2], -1, -1)
     many = model.transform_inputs(many).expand(*trained.shape[:-2], -1, -1)
     with_trained = kernel(many, trained).to_dense()
-    explained = with_trained @ model.prediction_strategy.covar_cache
-    of_few = kernel(few, trained).to_dense() @ model.prediction_strategy.covar_cache
+    explained = with_trained @ cached.covar_cache
+    of_few = kernel(few, trained).to_dense() @ cached.covar_cache
 
-    learned = (with_trained @ model.prediction_strategy.mean_cache[..., None])[..., 0]
+    learned = (with_trained @ cached.mean_cache[..., None])[..., 0]
     mean = (model.mean_module(many) + learned).reshape(model.num_outputs, -1).T
-    if hasattr(model, "outcome_transform"):
-        mean, _ = model.outcome_transform.untransform(mean)
+    if transform := getattr(model, "outcome_transform", None):
+        mean, _ = transform.untransform(mean)
     weights = mean.new_ones(1) if term.weights is None else term.weights
-    scales = (weights.square()[:, None] * outcome_scale(model)).flatten()
+    scales = (weights.square()[:, None] * scale).flatten()
 
     def summed(by_output: Tensor) -> Tensor:
         return torch.tensordot(scales, by_output, 1) if len(scales) > 1 else scales * by_output

@@ -39,13 +39,13 @@ def latent_noise(model: Model, mean: Tensor, variance: Tensor) -> Tensor:
     for the posterior's `n` means and variances of f.
     """
     scale = torch.as_tensor(outcome_scale(model), device=mean.device).squeeze()
-    if hasattr(model, "outcome_transform"):
-        mean = model.outcome_transform(mean[:, None])[0][:, 0]
+    if transform := getattr(model, "outcome_transform", None):
+        mean = transform(mean[:, None])[0][:, 0]
     variance = (variance / scale).clamp_min(1e-10)
     nodes, weights = map(mean.new_tensor, np.polynomial.hermite_e.hermegauss(_NODES))
     weights = weights / weights.sum()
     deviations = nodes[:, None] * variance.sqrt()
-    outcome = model.likelihood.forward(mean + deviations)
+    outcome = model.get_submodule("likelihood").forward(mean + deviations)
     centred = outcome.mean - weights @ outcome.mean
     slope = weights @ (centred * deviations) / variance
     unexplained = weights @ (outcome.variance + (centred - slope * deviations).square())
