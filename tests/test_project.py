@@ -1,6 +1,8 @@
 """The docs' examples run, the API page is whole, and imports follow the layers."""
 
 import ast
+import difflib
+import json
 import re
 import runpy
 import subprocess
@@ -54,6 +56,16 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
             headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
     assert not re.findall(r"<!-- (\S+) -->\s*<!-- /", text)
+
+
+def test_the_second_tutorial_changes_at_most_five_lines_of_a_qlognei_loop():
+    notebook = json.loads((ROOT / "tutorials" / "2_existing_botorch_loop.ipynb").read_text("utf-8"))
+    before, after = (
+        x["source"] for x in notebook["cells"] if "for step in" in "".join(x["source"])
+    )
+    assert "qLogNoisyExpectedImprovement" in "".join(before) and "crs" not in "".join(before)
+    edits = difflib.SequenceMatcher(None, before, after).get_opcodes()
+    assert 0 < sum(max(j - i, m - k) for kind, i, j, k, m in edits if kind != "equal") <= 5
 
 
 def test_the_api_page_lists_what_is_exported():

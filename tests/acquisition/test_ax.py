@@ -7,6 +7,7 @@ import pytest
 import torch
 from botorch.acquisition.input_constructors import get_acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.utils.datasets import SupervisedDataset
 from user_models import Data, build
 
 import botorch_crs as crs
@@ -18,18 +19,24 @@ def test_the_recipe_goes_on_from_a_file_with_a_tracking_metric(tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     setup, answer, _, reload = re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.S)
     # The new metric comes first among the outputs, and favours the worst arms.
-    tracking = 'objective="-cost")\nclient.configure_tracking_metrics(["absence"])'
-    setup = setup.replace('objective="-cost")', tracking)
-    setup = setup.replace('{"cost": cost}', '{"cost": cost, "absence": -cost}')
-    setup = setup.replace("in range(2)", "in range(0)")
+    setup = setup.replace("\nikg = {", 'client.configure_tracking_metrics(["absence"])\nikg = {')
+    setup = setup.replace('{"cost": cost,', '{"absence": -cost, "cost": cost,')
+    setup = setup[: setup.index("for index, trial in")]
     names = {}
+    made = []
+    forward = crs.IKG.forward
+    monkeypatch.setattr(crs.IKG, "forward", lambda rule, X: made.append(rule) or forward(rule, X))
     with torch.random.fork_rng(devices=[]):
         exec(setup + answer + reload, names)
         (trial,) = names["client"].get_next_trials(max_trials=1).values()
-    assert trial["servers"] in (2, 4, 6)
-    assert len(names["strategy"].adapter.outcomes) == 2
-    predicted = names["client"].predict([{"servers": 6, "load": 10.0}])[0]["cost"][0]
-    assert names["result"].mean[2, 0].item() == pytest.approx(-predicted, rel=0.01)
+    assert len(names["strategy"].adapter.outcomes) == 3
+    predicted = names["client"].predict([{"heat": 1.0, "time": 3.0, "load": 2.0}])[0]
+    for outcome, means in names["result"].means.items():
+        assert means[2, 1].item() == pytest.approx(predicted[outcome][0], rel=0.01)
+
+    # The rule that Ax made has Ax's direction and limit, and so asks what the goal asks.
+    assert made[-1].result().best == names["result"].best
+    assert 1 <= trial["heat"] <= 3
 
 
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
@@ -50,6 +57,16 @@ class TestInputConstructor:
         assert self.construct(**options, maximize=True)["maximize"]
         with pytest.raises(ValueError, match=r"maximize=False would reverse.*leave maximize out"):
             self.construct(**options, maximize=False)
+
+    def test_a_goal_names_the_outputs_by_the_training_data(self):
+        data = Data()
+        model, options, _ = build("two outcomes", data)
+        names = {"feature_names": ["k", "c"], "outcome_names": ["a", "b"]}
+        dataset = SupervisedDataset(data.rows, data.values.repeat(1, 2), **names)
+        goal = {"objective": "b", "direction": "minimize"}
+        inputs = self.construct(model, data.grid, goal=goal, training_data=dataset, **options)
+        mean = model.posterior(data.with_arms(data.grid)).mean[:, 1].view(3, 4)
+        assert torch.equal(crs.IKG(**inputs).result().best_index, mean.argmin(0))
 
     def test_a_space_may_be_plain_data(self):
         pairs = {"arms": list("abc"), "contexts": [0.1, 0.9], "weights": [1, 3]}
