@@ -30,8 +30,9 @@ INITIAL = 6  # Per context.
 NOISE_SD = 0.3
 DELTA = 0.1  # Of the constraint, in scoring.
 TRIED = 252  # Points at which an acquisition function is evaluated, for each sample.
-CANDIDATES = 64
+DRAWS = 12  # Per context, whose best designs are IKG's candidates.
 CONTEXTS = torch.linspace(0, 1, 6, dtype=torch.float64)
+COARSE = torch.cartesian_prod(*[torch.linspace(0, 1, 17, dtype=torch.float64)] * 2)
 FINE = torch.cartesian_prod(*[torch.linspace(0, 1, 61, dtype=torch.float64)] * 2)
 CONSTRAINED = {
     "objective": GenericMCObjective(lambda Y, X=None: Y[..., 0]),
@@ -129,9 +130,29 @@ def joint_nei(instance: Instance, X: Tensor, Y: Tensor) -> Tensor:
     return torch.cat(batch)
 
 
+def best_met(outcomes: Tensor) -> Tensor:
+    """Of `... x n x m` outcomes: the best that meets the constraint, or else the closest to it."""
+    lead = outcomes[..., 0] - outcomes[..., 0].amin(-1, keepdim=True)
+    if outcomes.shape[-1] > 1:
+        lead = lead.where(outcomes[..., 1] <= 0, -outcomes[..., 1])
+    return lead.argmax(-1)
+
+
+@torch.no_grad()
+def candidates(model: Model) -> Tensor:
+    """The designs that are best in some context, by the posterior's mean or one of its draws."""
+    best = []
+    for context in CONTEXTS:
+        posterior = model.posterior(at(COARSE, context))
+        best.append(
+            best_met(torch.cat([posterior.mean[None], posterior.rsample(torch.Size([DRAWS]))]))
+        )
+    return COARSE[torch.cat(best).unique()]
+
+
 def ikg(instance: Instance, X: Tensor, Y: Tensor) -> Tensor:
     model = fit(X, Y)
-    space = crs.Space(instance.designs(CANDIDATES), CONTEXTS)
+    space = crs.Space(candidates(model), CONTEXTS)
     acqf = crs.IKG(model, space, arm_dim=[0, 1], **options(model))
     batch = X[:0]
     for _ in CONTEXTS:
@@ -169,13 +190,13 @@ def answers(asked: list[tuple[Model, Tensor]]) -> dict[str, Tensor]:
     shape = len(CONTEXTS), len(FINE), -1
     mean = torch.cat([posterior.mean for posterior in posteriors]).view(shape)
     if mean.shape[-1] == 1:
-        return {"best mean": mean[..., 0].argmax(-1)}
+        return {"best mean": best_met(mean)}
     deviation = (
         torch.cat([posterior.variance for posterior in posteriors]).view(shape)[..., 1].sqrt()
     )
     lead = mean[..., 0] - mean[..., 0].amin(-1, keepdim=True)
     return {
-        "best mean": lead.where(mean[..., 1] <= 0, -mean[..., 1]).argmax(-1),
+        "best mean": best_met(mean),
         "best worth": (lead * torch.special.ndtr(-mean[..., 1] / deviation)).argmax(-1),
     }
 

@@ -61,7 +61,7 @@ def test_links_lead_somewhere_and_no_table_is_empty(page):
 def test_the_second_tutorial_changes_at_most_five_lines_of_a_qlognei_loop():
     notebook = json.loads((ROOT / "tutorials" / "2_existing_botorch_loop.ipynb").read_text("utf-8"))
     before, after = (
-        x["source"] for x in notebook["cells"] if "for step in" in "".join(x["source"])
+        x["source"] for x in notebook["cells"] if "while len(X)" in "".join(x["source"])
     )
     assert "qLogNoisyExpectedImprovement" in "".join(before) and "crs" not in "".join(before)
     edits = difflib.SequenceMatcher(None, before, after).get_opcodes()

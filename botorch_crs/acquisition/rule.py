@@ -21,7 +21,7 @@ from botorch_crs.acquisition.machinery.named_outputs import (
     Constraints,
     Models,
     as_goal,
-    is_identity,
+    asks_by_functions,
     readings_for,
 )
 from botorch_crs.acquisition.machinery.outlook import belief_expecting
@@ -118,7 +118,7 @@ class Rule(AcquisitionFunction):
         seed: int | None = None,
     ) -> None:
         check_stated_once(goal, delta=delta, maximize=maximize)
-        if is_identity(objective) and constraints in (None, [], ()):
+        if not asks_by_functions(objective, constraints):
             readings = readings_for(model, goal, posterior_transform)
         elif goal is None:
             goal, readings = as_goal(

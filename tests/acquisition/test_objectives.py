@@ -94,6 +94,15 @@ def test_an_objective_sees_what_the_transform_gives_in_the_models_precision(data
     torch.testing.assert_close(mean.flatten().float(), expected, rtol=1e-4, atol=0)
 
 
+def test_an_objective_that_differs_at_one_input_is_no_weighted_sum(model, device):
+    data = Designs(device, arms=30)
+    bonus = GenericMCObjective(lambda Y, X: Y[..., 0] + 5 * (data.grid[1] == X).all(-1))
+    result = crs.DSCO(model, data.space, arm_dim=ARM_DIM, objective=bonus).result()
+    expected = bonus(model.posterior(data.grid).mean, data.grid)
+    torch.testing.assert_close(result.mean.flatten(), expected)
+    assert result.to_frame().pcs[1] == result.policy.to_frame([0.5]).pcs[0] == 1
+
+
 def test_each_member_of_a_list_of_arms_has_the_objective_and_the_constraints(device):
     data = Data(device)
     arms = per_arm(data, lambda x, y: noisy(SingleTaskGP(x, torch.cat([y, y.flip(0)], -1))))

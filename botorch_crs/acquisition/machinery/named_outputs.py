@@ -80,7 +80,7 @@ def as_goal(
             f"posterior_transform={type(transform).__name__} cannot be combined with objective or "
             "constraints, which need the model's own outputs or a weighted sum; put it into them."
         )
-    chosen = _only_output if is_identity(objective) else objective
+    chosen = _only_output if _is_identity(objective) else objective
     if not callable(chosen):
         raise TypeError(
             f"objective={brief(objective)} is not an MCAcquisitionObjective; give one, such as "
@@ -101,8 +101,13 @@ def as_goal(
     return goal, {name: Reading(model, own) for name, own in transforms.items()}
 
 
-def is_identity(objective: object) -> bool:
-    """Whether the argument `objective` leaves a model's one output as it is."""
+def asks_by_functions(objective: object, constraints: object) -> bool:
+    """Whether these arguments ask for more than the best mean of a model's one output."""
+    is_empty = isinstance(constraints, list | tuple) and not constraints
+    return not (_is_identity(objective) and (constraints is None or is_empty))
+
+
+def _is_identity(objective: object) -> bool:
     return objective is None or type(objective) is IdentityMCObjective
 
 

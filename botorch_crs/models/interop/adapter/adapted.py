@@ -74,26 +74,24 @@ class Adapter:
         self.dtype = torch.float64 if held is None else held.dtype
         model = in_float64(model.eval())
         transform = transform and in_float64(transform)
-        positions = design_positions(arm_dim)
         given = space
+        has_arms = isinstance(given, Space)
         if not isinstance(space, Space):  # The arms are yet to be counted.
             space = Space(max(2, model.num_outputs), given)
         space = space.to(space.device if held is None else held.device)
         points = space.features
-        if positions is None:
-            labels = space.arms if isinstance(given, Space) else None
+        if (positions := design_positions(arm_dim)) is None:
+            labels = space.arms if has_arms else None
             request = Request(points, labels, read_arm_dim(arm_dim, space), is_stated(arm_dim))
             parts = parts_of(model, request, transform)
         else:
-            column = DesignColumns.of(positions, space if isinstance(given, Space) else given)
+            column = DesignColumns.of(positions, space if has_arms else given)
             parts = [part_over_designs(model, column, points, transform)]
         self.column = parts[0].column if len(parts) == 1 else None
         with torch.no_grad():
             self.parts = [part.simplified(points) for part in parts]
             grid = self._read(points)
-            self.space: Space = (
-                space if isinstance(given, Space) else self._counted(space, given, grid)
-            )
+            self.space: Space = space if has_arms else self._counted(space, given, grid)
             if len(grid.mean) != len(self.space.arms):
                 raise ValueError(
                     f"space has {len(self.space.arms)} arms and model has {len(grid.mean)}; give "

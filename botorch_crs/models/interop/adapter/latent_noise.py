@@ -3,23 +3,12 @@
 import numpy as np
 import torch
 from botorch.models.model import Model
-from gpytorch.likelihoods import (
-    FixedNoiseGaussianLikelihood,
-    GaussianLikelihood,
-    HadamardGaussianLikelihood,
-    Likelihood,
-    MultitaskGaussianLikelihood,
-)
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.models import ExactGP
 from torch import Tensor
 
 from botorch_crs.models.interop.adapter.training_data import outcome_scale
 
-_GAUSSIAN = (
-    FixedNoiseGaussianLikelihood,
-    GaussianLikelihood,
-    HadamardGaussianLikelihood,
-    MultitaskGaussianLikelihood,
-)
 _NODES = 24
 _MOST_NOISE = 1e12  # Times the variance. An outcome that is all but certain tells nothing.
 
@@ -27,8 +16,10 @@ _MOST_NOISE = 1e12  # Times the variance. An outcome that is all but certain tel
 def has_latent_outcome(model: Model) -> bool:
     """Whether the posterior is of one latent function, which a likelihood turns into outcomes."""
     likelihood = getattr(model, "likelihood", None)
-    is_other = isinstance(likelihood, Likelihood) and not isinstance(likelihood, _GAUSSIAN)
-    return is_other and model.num_outputs == 1 and outcome_scale(model) is not None
+    is_gaussian = isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
+    if is_gaussian or isinstance(model, ExactGP) or not isinstance(likelihood, Likelihood):
+        return False
+    return model.num_outputs == 1 and outcome_scale(model) is not None
 
 
 def latent_noise(model: Model, mean: Tensor, variance: Tensor) -> Tensor:

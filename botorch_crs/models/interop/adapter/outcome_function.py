@@ -30,8 +30,7 @@ class OutcomeFunction(PosteriorTransform):
         self, function: Callable[[Tensor, Tensor], Tensor], name: str, dtype: torch.dtype
     ) -> None:
         super().__init__()
-        # Not as a submodule, which a copy in float64 would convert.
-        vars(self).update(function=function)
+        self.function = function
         self.name = name
         self.precision = dtype
 
@@ -39,11 +38,12 @@ class OutcomeFunction(PosteriorTransform):
         """g of `... x n x m` outputs, `... x n`."""
         inputs = None if X is None else X.to(self.precision)
         try:
-            values = vars(self)["function"](Y.to(self.precision), inputs)
-        except (IndexError, RuntimeError) as error:
+            values = self.function(Y.to(self.precision), inputs)
+        except (IndexError, RuntimeError, TypeError) as error:
             raise ValueError(
                 f"{self.name} fails on samples of the model's {Y.shape[-1]} output(s), of shape "
-                f"{tuple(Y.shape)}: {error}. Give a function of `... x q x m` samples."
+                f"{tuple(Y.shape)}: {error}. Give a function of `... x q x m` samples; an "
+                "objective also takes X."
             ) from error
         if not isinstance(values, Tensor) or values.shape != Y.shape[:-1]:
             raise ValueError(
@@ -56,25 +56,27 @@ class OutcomeFunction(PosteriorTransform):
         """The posterior of g, which can only be sampled."""
         return TransformedPosterior(posterior, lambda Y: self.evaluate(Y, X)[..., None])
 
-    def simplified(self, outputs: JointMoments, inputs: Tensor) -> PosteriorTransform:
-        """A weighted sum if g is one, near the posterior at these inputs and far from it."""
-        near = self._samples(outputs.mean, 3 * _own_roots(outputs.covariance))
-        size, points, width = near.shape
-        normal = near.new_tensor(_nodes(width).tolist())[:size:8, None].expand(-1, points, -1)
-        probes = torch.cat([near, *(scale * normal for scale in _PROBED_SCALES)])
-        values = self.evaluate(probes, inputs)
+    def simplified(self, outputs: JointMoments, inputs: Tensor, grid: Tensor) -> PosteriorTransform:
+        """A weighted sum if g is one, near the posterior at a few `inputs` and far from it, and if
+        it is the same sum at all inputs of the `grid` and beside them."""
+        outcomes = len(outputs.mean)
+        corners = torch.cat(
+            [inputs.new_zeros(1, outcomes), inputs.new_full([outcomes], _STEP).diag()]
+        )
+        everywhere = torch.cat([grid, grid + 1e-3])
+        at_corners = self.evaluate(corners[:, None].expand(-1, len(everywhere), -1), everywhere)
+        if not (at_corners.isfinite() & (at_corners == at_corners[:, :1])).all():
+            return self
+        offset = at_corners[0, 0]
+        weights = (at_corners[1:, 0] - offset) / _STEP
 
-        corners = near.new_zeros(1 + width, points, width)
-        corners[1:] += near.new_full([width], _STEP).diag()[:, None]
-        at_corners = self.evaluate(corners, inputs)[:, 0]
-        offset = at_corners[0]
-        weights = (at_corners[1:] - offset) / _STEP
+        near = self._samples(outputs.mean, 3 * _own_roots(outputs.covariance))
+        normal = _nodes(outcomes).to(near)[::8, None].expand(-1, len(inputs), -1)
+        probes = torch.cat([near, *(scale * normal for scale in _PROBED_SCALES)])
+        miss = (self.evaluate(probes, inputs) - probes @ weights - offset).abs()
         magnitude = probes.abs() @ weights.abs() + offset.abs() * (1 + probes.abs().sum(-1) / _STEP)
-        rounding = 16 * torch.finfo(self.precision).eps * magnitude
-        is_affine = ((values - probes @ weights - offset).abs() <= rounding).all()
-        if is_affine and at_corners.isfinite().all():
-            return ScalarizedPosteriorTransform(weights, offset.item())
-        return self
+        is_affine = (miss <= 16 * torch.finfo(self.precision).eps * magnitude).all()
+        return ScalarizedPosteriorTransform(weights, offset.item()) if is_affine else self
 
     def moments(self, outputs: JointMoments, inputs: Tensor) -> JointMoments:
         """Those of g(f), from those of the outputs f.

@@ -80,7 +80,9 @@ class Part(NamedTuple):
         if not isinstance(self.transform, OutcomeFunction):
             return self
         inputs = self.some_inputs(points)
-        return self._replace(transform=self.transform.simplified(self.outputs(inputs), inputs))
+        grid = self.inputs(points).flatten(0, 1)
+        transform = self.transform.simplified(self.outputs(inputs), inputs, grid)
+        return self._replace(transform=transform)
 
     def some_inputs(self, points: Tensor) -> Tensor:
         """A few rows from all over the grid of `C x d` features."""

@@ -50,19 +50,13 @@ def _through_function(part: Part, function: OutcomeFunction, points: Tensor) -> 
     return function.noise(mean, noise, part.inputs(points).flatten(0, 1)).view(-1, len(points))
 
 
-def _of_likelihood(part: Part, points: Tensor) -> Tensor:
-    """At each of the part's inputs, `1 x n`."""
+def _of_likelihood(part: Part, points: Tensor) -> Tensor | None:
+    """At each of the part's inputs, if the likelihood gives an outcome's mean and variance."""
     mean, variance = part._replace(transform=None).marginals(points)
     try:
         return latent_noise(part.model, mean.flatten(), variance.flatten())[None]
-    except (NotImplementedError, RuntimeError, TypeError) as error:
-        raise _unknown_noise(part, error) from error
-
-
-def _unknown_noise(part: Part, error: Exception) -> ValueError:
-    return ValueError(
-        f"{part.name} does not say how noisy a sample is ({error}); give noise_variance."
-    )
+    except (NotImplementedError, RuntimeError, TypeError):
+        return None
 
 
 def _fixed_noise(part: Part, points: Tensor) -> Tensor | None:
@@ -103,7 +97,9 @@ def _added_by_observing(part: Part, points: Tensor, variance: Tensor | None) -> 
     try:
         _, noisy = part.marginals(asked, noisy=True)
     except (AttributeError, NotImplementedError, UnsupportedError, TypeError) as error:
-        raise _unknown_noise(part, error) from error
+        raise ValueError(
+            f"{part.name} does not say how noisy a sample is ({error}); give noise_variance."
+        ) from error
     exact = part.marginals(asked)[1] if variance is None else variance[:, : len(asked)]
     return (noisy - exact).clamp_min(0).expand(-1, len(points))
 
