@@ -183,10 +183,11 @@ class Rule(AcquisitionFunction):
         """Refuse a goal that the rule has no formula for."""
         if not (goal.is_plain or cls._serves(goal)):
             kind = "constraints" if goal.constraints else f"top={goal.top}"
-            other = '"ikg" for limits that are numbers, ' if goal.constraints else '"dsco", '
+            dsco = "" if goal.constraints else '"dsco", '
             raise ValueError(
                 f"{cls.__name__} has no formula for a goal with {kind}; use "
-                f'acquisition="doubt-reduction" (DoubtReduction), "ttts-c", {other}or "equal". '
+                f'acquisition="doubt-reduction" (DoubtReduction), "ttts-c", {dsco}or "equal". '
+                "IKG takes limits that are numbers, with a simulated objective and top=1. "
                 "A rule of your own sets `serves_goals`, and reads `comparisons`."
             )
 

@@ -302,8 +302,10 @@ def test_equal_allocation_serves_a_goal(device):
 @pytest.mark.parametrize("rule", ["c-ocba", "gp-c-ocba", "ikg", "levi", "kg-star", "dsco"])
 def test_a_rule_without_a_formula_refuses_and_names_those_that_serve(rule):
     space = crs.Space(ARMS, POINTS)
+    against_best = crs.Goal("gain", constraints=["risk <= best + 1"])
+    constrained = against_best if rule == "ikg" else CASES["at most"].goal
     with pytest.raises(ValueError, match=r'no formula.*constraints.*"ttts-c", or "equal"'):
-        crs.Study(space, goal=CASES["at most"].goal, acquisition=rule)
+        crs.Study(space, goal=constrained, acquisition=rule)
     if rule != "dsco":
         with pytest.raises(ValueError, match=r'no formula.*top=2.*"doubt-reduction".*"dsco"'):
             crs.Study(space, goal=CASES["top"].goal, acquisition=rule)
