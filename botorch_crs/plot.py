@@ -46,7 +46,7 @@ def pcs(
     log_error: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """PCS or regret against samples, with bands of two standard errors.
+    """PCS or regret against samples or money, with bands of two standard errors.
 
     Args:
         frames: A frame of `benchmark.replicate` or `benchmark.compare`, or several by label.
@@ -67,26 +67,29 @@ def pcs(
             raise ValueError(
                 f"frames[{label!r}] lacks {column!r} or its error; give a frame of `replicate`."
             )
+    across = "cost" if all("cost" in frame for frame in frames.values()) else "samples"
     ax = _axes(ax)
     lines = []
     for frame, marker in zip(frames.values(), cycle("osD^v<>P"), strict=False):
+        # A baseline has no checkpoint in money, only what it has spent.
+        x = frame["cost"].fillna(frame["spent"]) if across == "cost" else frame["samples"]
         value = frame[column].to_numpy()
         band = 2 * frame[f"{column}_se"].to_numpy()
         if log_error:
             error = value if is_regret else 1 - value
             value = np.where(error > 0, error, np.nan)
         every = max(1, len(frame) // 10)
-        lines += ax.plot(frame["samples"], value, marker=marker, markersize=4, markevery=every)
+        lines += ax.plot(x, value, marker=marker, markersize=4, markevery=every)
         low = np.maximum(value - band, value / 10 * log_error)
         high = np.minimum(value + band, np.inf if is_regret else 1)
         if len(frame) == 1:
-            ax.vlines(frame["samples"], low, high, color=lines[-1].get_color())
-        ax.fill_between(frame["samples"], low, high, color=lines[-1].get_color(), alpha=0.18, lw=0)
+            ax.vlines(x, low, high, color=lines[-1].get_color())
+        ax.fill_between(x, low, high, color=lines[-1].get_color(), alpha=0.18, lw=0)
     of_pcs = f"1 − {measure} PCS" if log_error else f"{measure.title()} PCS"
-    ax.set(xlabel="Samples", ylabel=regrets.get(measure, of_pcs))
+    ax.set(xlabel=across.title(), ylabel=regrets.get(measure, of_pcs))
     if log_error:
         ax.set_yscale("log")
-    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_major_formatter("{x:,g}" if across == "cost" else "{x:,.0f}")
     ax.locator_params(axis="x", nbins=6)
     ax.grid(alpha=0.25)
     if list(frames) != [""]:

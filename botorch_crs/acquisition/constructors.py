@@ -7,6 +7,7 @@ import this file, because BoTorch's registry loads JAX if that is installed.
 from collections.abc import Mapping
 from typing import Any
 
+from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import (
     GenericMCObjective,
@@ -47,6 +48,7 @@ def construct_inputs(
     goal: Goal | Mapping[str, Any] | None = None,
     objective: MCAcquisitionObjective | None = None,
     constraints: Constraints | None = None,
+    cost_aware_utility: CostAwareUtility | None = None,
     noise_variance: Grid | None = None,
     arm_dim: ArmDim = FIRST_COLUMN,
     posterior_transform: PosteriorTransform | None = None,
@@ -98,6 +100,7 @@ def construct_inputs(
         "goal": goal,
         "objective": objective,
         "constraints": constraints,
+        "cost_aware_utility": cost_aware_utility,
         "gamma": gamma,
         "kappa": kappa,
     }

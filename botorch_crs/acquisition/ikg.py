@@ -1,7 +1,6 @@
 """IKG: Section 5.2 of Cakmak, Zhou and Gao (2021)."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -33,7 +32,8 @@ class IKG(OffGridRule):
     one sample of (k, c). With independent arms only arm k moves, so KG = s h(−g / s), where
     s = |Σ_k(c, c')| / √(Σ_k(c, c) + σ²(k, c)), g is the distance at c' from arm k's mean to the
     best other, and h(u) = φ(u) + u Φ(u). With correlated arms it is computed from the upper
-    envelope of K lines. `forward` returns the log, as `LogExpectedImprovement` does.
+    envelope of K lines. With prices, it is divided by the pair's. `forward` returns the log, as
+    `LogExpectedImprovement` does.
 
     Under constraints, an arm's worth takes the place of its mean: the mean's lead over the
     context's worst, times the chance that the arm meets them. The outcomes count as independent,
@@ -57,9 +57,10 @@ class IKG(OffGridRule):
     @shortcut(lambda rule, belief: rule._highest(belief))
     def scores(self, belief: Belief) -> Tensor:
         if isinstance(belief, GoalBelief):
-            return self._under_constraints(belief)
+            return self._per_price(self._under_constraints(belief), belief)
         lead = self._standings(belief).lead
-        return belief.look_ahead(log_integrated_gradient, lead, self._log_weights(belief))
+        log_gain = belief.look_ahead(log_integrated_gradient, lead, self._log_weights(belief))
+        return self._per_price(log_gain, belief)
 
     @classmethod
     def _serves(cls, goal: Goal) -> bool:
@@ -102,7 +103,8 @@ class IKG(OffGridRule):
         has_goal = isinstance(belief, GoalBelief)
         if isinstance(belief, OnDemandBelief) or (has_goal and not belief.rows):
             return self._chooser.highest(self._exact_at_the_top, belief)
-        if belief.independent_arms or has_goal or self._chooser.excluded is not None:
+        is_even = self._chooser.excluded is None and self.prices is None
+        if belief.independent_arms or has_goal or not is_even:
             return self._chooser.by_context(self.scores, belief)
 
         def where_needed(belief: Belief) -> Tensor:
@@ -113,8 +115,13 @@ class IKG(OffGridRule):
 
     @torch.no_grad()
     def _exact_at_the_top(self, belief: Belief) -> Tensor:
-        ceilings = masked(self._of_all_pairs(belief, log_envelope_ceiling), ~self.space.feasible)
-        exact = partial(self._of_pairs, belief, log_envelope_gain)
+        bonus = self._per_price(torch.zeros_like(belief.mean), belief)
+        ceilings = self._of_all_pairs(belief, log_envelope_ceiling) + bonus
+        ceilings = masked(ceilings, ~self.space.feasible)
+
+        def exact(pairs: Tensor) -> Tensor:
+            return self._of_pairs(belief, log_envelope_gain, pairs) + bonus.take(pairs)
+
         return _best_first(ceilings.flatten(), exact).view_as(ceilings)
 
 

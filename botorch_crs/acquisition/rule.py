@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.acquisition.objective import MCAcquisitionObjective, PosteriorTransform
 from botorch.models.model import Model
 from torch import Tensor
@@ -25,7 +26,7 @@ from botorch_crs.acquisition.machinery.named_outputs import (
     readings_for,
 )
 from botorch_crs.acquisition.machinery.outlook import belief_expecting
-from botorch_crs.acquisition.machinery.prices import relative
+from botorch_crs.acquisition.machinery.prices import log_prices_at, relative
 from botorch_crs.acquisition.machinery.sources import Sources
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
@@ -59,6 +60,8 @@ class Rule(AcquisitionFunction):
             is that of its best expected value. It takes no `goal` beside it.
         constraints: As in BoTorch: functions of the outputs that are at most 0 where met. They
             are the outcomes "constraint_0", "constraint_1" and so on, and the objective "value".
+        cost_aware_utility: As in BoTorch: an `InverseCostWeightedUtility`, whose cost model takes
+            the rows of `choices`. It gives the `prices`, and is read now.
         noise_variance: For a model of your own: the variance of a new sample, a scalar or `K x C`,
             if it is not to be read from the model. With several outcomes, it may be a dict by name.
         arm_dim: The arm's column in candidates, and in the inputs of a model of one output; by
@@ -77,7 +80,7 @@ class Rule(AcquisitionFunction):
         assumes_gaussian: Clear it in a rule that needs only draws or counts.
         serves_goals: Set it in a rule that reads `comparisons`, and so serves constraints and the
             top m too.
-        prices: Of a sample of each pair, as shares of the highest, `K x C`. None if all are equal.
+        prices: Of a sample of each pair, in any unit, `K x C`. None if a study's are all equal.
         uses_prices: Set it in a rule that reads them. Any other says that it ignores them.
 
     Examples:
@@ -111,6 +114,7 @@ class Rule(AcquisitionFunction):
         goal: Goal | None = None,
         objective: MCAcquisitionObjective | None = None,
         constraints: Constraints | None = None,
+        cost_aware_utility: CostAwareUtility | None = None,
         noise_variance: Grid | None = None,
         arm_dim: ArmDim = FIRST_COLUMN,
         posterior_transform: PosteriorTransform | None = None,
@@ -145,6 +149,9 @@ class Rule(AcquisitionFunction):
         self.generator.manual_seed(self._seed)
         self._selections = 0
         self.set_X_pending(X_pending)
+        self._utility = cost_aware_utility
+        if cost_aware_utility is not None:
+            self._read_prices(cost_aware_utility)
 
     @abstractmethod
     def scores(self, belief: Belief) -> Tensor:
@@ -159,7 +166,7 @@ class Rule(AcquisitionFunction):
 
         Only the order of the scores counts, except that those below −1e50 stand for no worth. IKG,
         LEVI and KG* give the log of a gain in the outcome's units, and `DoubtReduction` the log of
-        a number without units; so to divide by a cost, subtract its log. `EqualAllocation` gives
+        a number without units, each less the log of any price. `EqualAllocation` gives
         minus the count. The other rules give 1 to their pick, and at most 0 to the rest.
         """
 
@@ -324,6 +331,13 @@ class Rule(AcquisitionFunction):
     def _log_weights(self, belief: Belief) -> Tensor:
         """The logs of the contexts' weights, `1 x C`."""
         return belief.on_own_contexts(self._all_log_weights)
+
+    @torch.no_grad()
+    def _read_prices(self, utility: CostAwareUtility) -> None:
+        prices = torch.ones_like(self.space.feasible, dtype=torch.float64)
+        prices[self.space.feasible] = log_prices_at(utility, self.choices).to(prices).exp()
+        self.warn_if_prices_are_ignored()
+        self.prices = prices if self.uses_prices else None
 
     def _prices(self, belief: Belief) -> Tensor | float:
         """`prices`, or 1."""

@@ -237,10 +237,10 @@ class Belief(UpdatedInPlace, ABC):
         return other
 
     def on_own_contexts(self, grid: _GridOrNone) -> _GridOrNone:
-        """The part of a `K x C` or `1 x C` grid for the contexts that this belief covers."""
+        """The part of a `... x K x C` or `1 x C` grid for the contexts that this belief covers."""
         if self._column is None or grid is None:
             return grid
-        return grid.T[self._column][..., None]
+        return grid.mT[(*self.rows[: grid.ndim - 2], self._column)][..., None]
 
     def _settle(self, arm: Index, context: Index, size: Numbers) -> None:
         self.expect(arm, context, size)

@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 
-from botorch_crs._utils.checks import brief
+from botorch_crs._utils.checks import as_option, brief
 from botorch_crs.goals.goal import Goal, check_stated_once
 from botorch_crs.goals.question import Question
 from botorch_crs.observations.named_input import nearest_outcome
 from botorch_crs.problems import Problem
+from botorch_crs.study.prices import SampleCost, read_sample_cost
 
 ASKING = ("goal", "direction", "delta")
 """The arguments of `Study` that decide what counts as right."""
@@ -26,6 +27,8 @@ def with_question(problem: Problem, arguments: Mapping[str, Any]) -> dict[str, A
         **problem.settings,
         **arguments,
     }
+    if "sample_cost" in merged:
+        merged["sample_cost"] = _read_prices(problem, merged["sample_cost"])
     others = {name: value for name, value in merged.items() if name not in ASKING}
     if goal is None and problem.stated_goal is None:
         return others | {"direction": merged["direction"], "delta": merged["delta"]}
@@ -47,3 +50,10 @@ def question_for(problem: Problem, arguments: Mapping[str, Any], device: torch.d
                 "Problem its means."
             )
     return Question.of(goal, problem.space.to(device))
+
+
+def _read_prices(problem: Problem, given: object) -> SampleCost:
+    sample_cost = read_sample_cost(problem.space, given, problem.stated_goal)
+    if isinstance(sample_cost, str):
+        as_option("sample_cost", sample_cost, problem.outcome_means)
+    return sample_cost

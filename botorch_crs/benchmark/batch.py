@@ -20,25 +20,28 @@ from botorch_crs.benchmark.asking import with_question
 from botorch_crs.benchmark.differences import Checkpoint, runs_of
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.growing import GrowingExperiment
+from botorch_crs.benchmark.money import MoneyExperiment, most_samples, read_amounts
 from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate
 from botorch_crs.problems import Problem
 from botorch_crs.study.loop import Loop
+from botorch_crs.study.prices import read_cost_budget
 from botorch_crs.study.stopping import Target, is_population, read_budget
 
 MOST_REPLICATIONS = 10**7
 _STUDY_ARGUMENTS = [
     name
     for name in inspect.signature(Loop).parameters
-    if name not in ("space", "seed", "replications")
+    if name not in ("space", "seed", "replications", "pools")
 ]
 
 
 def replicate(
     problem: Problem,
     *,
-    budget: int,
+    budget: int | None = None,
+    cost_budget: float | None = None,
     replications: int,
-    checkpoints: Sequence[int] | None = None,
+    checkpoints: Sequence[float] | None = None,
     seed: int | None = None,
     claims: bool = False,
     target_pcs: float | None = None,
@@ -59,6 +62,8 @@ def replicate(
     Args:
         problem: The simulator and its true means.
         budget: Samples per replication, initial ones included. At most 10⁸ without a target.
+        cost_budget: In place of `budget`: what each may spend of `sample_cost`. The checkpoints are
+            then amounts, in a column `cost`, and `samples` is the runs' mean.
         replications: How many runs, at most 10⁷.
         checkpoints: The counts of samples at which to score. By default, `budget` alone.
         seed: Fixes instances, noise and the rule's draws.
@@ -79,7 +84,8 @@ def replicate(
         device: Where to compute. By default, where the problem is.
         progress: Show a progress bar. By default, on a terminal.
         study_arguments: `goal`, `model`, `acquisition`, `direction`, `noise_variance`, `initial`,
-            `delta` and `common_random_numbers`, as for `Study`. They default to the problem's.
+            `delta`, `common_random_numbers` and `sample_cost`, as for `Study`. They default to the
+            problem's. Prices add the column `spent`.
             `noise_variance="known"` gives each replication its true variances.
 
     Returns:
@@ -99,6 +105,7 @@ def replicate(
         problem,
         study_arguments,
         budget=budget,
+        cost_budget=cost_budget,
         checkpoints=checkpoints,
         seed=seed,
         claims=claims,
@@ -142,8 +149,9 @@ def read_experiment(
     problem: Problem,
     study_arguments: Mapping[str, object],
     *,
-    budget: int,
-    checkpoints: Sequence[int] | None = None,
+    budget: int | None = None,
+    cost_budget: float | None = None,
+    checkpoints: Sequence[float] | None = None,
     seed: int | None = None,
     claims: bool = False,
     target_pcs: float | None = None,
@@ -154,9 +162,13 @@ def read_experiment(
 ) -> Experiment:
     """Check the arguments of `replicate` that say what one replication does."""
     check_problem(problem)
+    if "items" in study_arguments:
+        raise ValueError(
+            "items is a finite pool, and a Problem gives endless samples; run a Study per seed."
+        )
     for name in study_arguments:
         as_option("study_arguments", name, _STUDY_ARGUMENTS)
-    budget = read_budget(budget, may_end_early=target_pcs is not None)
+    arguments = with_question(problem, study_arguments)
     device = read_device(problem.space.device if device is None else device)
     fresh = FreshContexts.of(problem, device)
     grows = is_population(pcs_measure)
@@ -165,12 +177,27 @@ def read_experiment(
             f'pcs_measure="population" needs a population whose means are known, and {problem!r} '
             "has none; give a Problem a space with a population, and `means` as a function."
         )
-    return (GrowingExperiment if grows else Experiment)(
+    kind = GrowingExperiment if grows else Experiment
+    steps: Sequence[float]
+    if cost_budget is None:
+        budget = read_budget(budget, may_end_early=target_pcs is not None and budget is not None)
+        steps = _read_checkpoints(checkpoints, budget)
+    elif budget is None and target_pcs is None and not grows:
+        kind = MoneyExperiment
+        money = read_cost_budget(cost_budget, arguments.get("sample_cost"))
+        budget = most_samples(problem, arguments["sample_cost"], money)
+        steps = read_amounts(checkpoints, money)
+    else:
+        raise ValueError(
+            "cost_budget scores all runs at equal money, so no `budget`, target or population may "
+            "end one sooner; give those without it, and read the column `spent`."
+        )
+    return kind(
         problem=problem,
         fresh=fresh,
-        arguments=with_question(problem, study_arguments),
+        arguments=arguments,
         budget=budget,
-        checkpoints=_read_checkpoints(checkpoints, budget),
+        checkpoints=list(steps),
         seed=read_seed(seed),
         device=device,
         claims=claims,
@@ -231,10 +258,15 @@ def _checkpoints(
     experiment: Experiment, found: Iterator[Scores], *, keep_runs: bool = False
 ) -> list[Checkpoint]:
     checkpoints = []
-    for samples, scores in zip(experiment.checkpoints, found, strict=True):
-        summary = {"samples": samples, "samples_se": 0.0, **experiment.summarize(scores)}
-        runs = runs_of(scores, experiment.question.space.weights, samples) if keep_runs else None
-        checkpoints.append(Checkpoint(samples, summary, runs))
+    weights = experiment.question.space.weights
+    in_money = isinstance(experiment, MoneyExperiment)
+    for amount, scores in zip(experiment.checkpoints, found, strict=True):
+        first = {"cost": amount} if in_money else {}
+        summary = first | {"samples": amount, "samples_se": 0.0} | experiment.summarize(scores)
+        runs = None
+        if keep_runs:
+            runs = runs_of(scores, weights, None if in_money else amount).assign(**first)
+        checkpoints.append(Checkpoint(amount, summary, runs))
     return checkpoints
 
 
@@ -243,7 +275,7 @@ def _run_chunk(experiment: Experiment, replications: range) -> list[Scores]:
     return experiment.run(replications)
 
 
-def _read_checkpoints(checkpoints: Sequence[int] | None, budget: int) -> list[int]:
+def _read_checkpoints(checkpoints: Sequence[float] | None, budget: int) -> list[int]:
     if isinstance(checkpoints, Sequence):  # A range may be far too long to convert.
         as_size("len(checkpoints)", len(checkpoints), 0)
     given = [budget] if checkpoints is None else as_floats("checkpoints", checkpoints).flatten()

@@ -10,7 +10,7 @@ from botorch_crs.benchmark.scoring import Scores, by_replication
 
 
 class Checkpoint(NamedTuple):
-    """One method at one count of samples.
+    """One method at one count of samples, or amount of money.
 
     Attributes:
         samples: That count, or None for a baseline, which chooses its own.
@@ -18,7 +18,7 @@ class Checkpoint(NamedTuple):
         runs: A row per replication, if they are needed.
     """
 
-    samples: int | None
+    samples: float | None
     summary: dict[str, float]
     runs: pd.DataFrame | None
 
@@ -41,7 +41,7 @@ def differences(own: Checkpoint, reference: Sequence[Checkpoint]) -> pd.DataFram
     alike = [x for x in reference if None in (own.samples, x.samples) or x.samples == own.samples]
     if not alike or (theirs := alike[-1].runs) is None:
         return own.runs[[]]
-    shared = own.runs.columns.intersection(theirs.columns)
+    shared = own.runs.columns.intersection(theirs.columns).drop("cost", errors="ignore")
     return (own.runs[shared] - theirs[shared]).add_suffix("_diff")
 
 

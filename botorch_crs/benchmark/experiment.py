@@ -27,7 +27,8 @@ from botorch_crs.observations.observation import NO_STREAM, Observation
 from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.problems import Problem
 from botorch_crs.results.policy import pcs_population
-from botorch_crs.study.loop import Loop
+from botorch_crs.study.loop import Decision, Loop
+from botorch_crs.study.prices import Account
 from botorch_crs.study.registry import resolve_model
 from botorch_crs.study.stopping import Target, next_look
 
@@ -48,6 +49,7 @@ class Experiment:
     """The checked arguments of `replicate`.
 
     Attributes:
+        checkpoints: Counts of samples; in a `MoneyExperiment`, amounts.
         claims_by_context: Also keep each context's claim, as the score `claimed`. `replicate` has
             no column for it.
     """
@@ -56,7 +58,7 @@ class Experiment:
     fresh: FreshContexts | None
     arguments: StudyArguments
     budget: int
-    checkpoints: list[int]
+    checkpoints: list[Any]
     seed: int
     device: torch.device
     claims: bool
@@ -79,6 +81,7 @@ class Experiment:
         """The scores of some replications at each checkpoint."""
         world = World(self.problem, self.seed, replications, self.device, self.paired)
         loop = self._loop(world, replications)
+        account = self._account(loop)
         self._check_design(loop)
         statistics = loop.model.statistics
         results = []
@@ -88,7 +91,7 @@ class Experiment:
         for checkpoint in self.checkpoints:
             while (before := statistics.total) < checkpoint and not (kept and stopped.all()):
                 until = min(checkpoint, next_look(before)) if self.target else checkpoint
-                self._step(world, loop, until - before)
+                self._sample(world, loop, account, self._decide(loop, account, until - before))
                 if bar is not None:
                     bar.update((statistics.total - before) * len(replications))
                 if self.target:
@@ -96,9 +99,11 @@ class Experiment:
                     look = loop.look(since=before, budget_spent=spent)
                     sure = self.target.reached(look, among=~stopped)
                     if sure is not None and sure.any():
-                        kept = _keep(stopped, kept, self._score(world.instances.by_name, loop))
+                        kept = with_kept(
+                            stopped, kept, self._score(world.instances.by_name, loop, account)
+                        )
                         stopped = stopped | sure
-            scores = _keep(stopped, kept, self._score(world.instances.by_name, loop))
+            scores = with_kept(stopped, kept, self._score(world.instances.by_name, loop, account))
             results.append(scores | {"stopped": stopped} if self.target else scores)
         return results
 
@@ -118,7 +123,7 @@ class Experiment:
         if self.paired and not self.target:  # A target may end the runs long before.
             arms = len(self.problem.space.arms)
             check_bytes(
-                8 * self.checkpoints[-1] * arms,
+                8 * self._last_count * arms,
                 f"budget={self.budget:,} is too large for {arms:,} paired arms",
                 "Give a smaller budget",
             )
@@ -148,6 +153,19 @@ class Experiment:
                 )
         return row
 
+    @property
+    def _last_count(self) -> int:
+        """Of samples."""
+        return self.checkpoints[-1]
+
+    def _account(self, loop: Loop) -> Account | None:
+        sample_cost = loop.options.sample_cost
+        return (
+            None
+            if sample_cost is None
+            else Account(sample_cost, loop.space, loop.model.batch_shape)
+        )
+
     def _check_design(self, loop: Loop) -> None:
         if (needed := loop.initial_left()) > self.checkpoints[0]:
             raise ValueError(
@@ -168,14 +186,24 @@ class Experiment:
         numbers = model.numbers_needed(space, paired=self.paired) + streams
         return 8 * numbers * len(self.question.goal.simulated)
 
-    def _step(self, world: World, loop: Loop, most: int) -> None:
-        """One decision in each replication, and at most `most` samples of its pair."""
-        statistics = loop.model.statistics
+    def _decide(self, loop: Loop, account: Account | None, most: int) -> Decision:
+        """One decision in each replication, for at most `most` samples of its pair."""
+        if account is not None:
+            loop.take_prices(account.prices)
         size = 1 if loop.initial_left() else min(self.samples_per_step, most)
-        arm, context, _, alone = loop.next_trial(statistics.total)
+        return loop.next_trial(loop.model.statistics.total)._replace(size=size)
+
+    def _sample(self, world: World, loop: Loop, account: Account | None, trial: Decision) -> None:
+        statistics = loop.model.statistics
+        arm, context, size, alone = trial
         outcomes = world.sample_all((statistics.rows[0], arm, context), size, alone)
         if not all(outcomes[name].sum().isfinite() for name in loop.models.by_name):
             raise ValueError("The simulator returned NaN; `replicate` needs every outcome.")
+        if account is not None:
+            pair = *statistics.rows, arm, context
+            account.order(pair, size)
+            if account.outcome is not None:
+                account.report(pair, size, outcomes[account.outcome].clamp_min(0).sum(0))
         stream = loop.model.next_stream(arm, context)
         if stream is not None:
             stream = stream.masked_fill(torch.as_tensor(alone, device=self.device), NO_STREAM)
@@ -202,7 +230,7 @@ class Experiment:
             )
         return self.arguments | {"noise_variance": true_noise}
 
-    def _score(self, truth: Mapping[str, Tensor], loop: Loop) -> Scores:
+    def _score(self, truth: Mapping[str, Tensor], loop: Loop, account: Account | None) -> Scores:
         """For each outcome's true means. A single study counts as a batch of one."""
         findings = loop.findings(self.selection)
         confidence = findings.confidence
@@ -220,12 +248,14 @@ class Experiment:
             scores |= self.fresh.score(policy, runs, self.question)
         if self.fresh is not None and self.claims:
             scores["claimed_pcs_population"] = pcs_population(policy).view(runs)
+        if account is not None:
+            scores["spent"] = account.spent.view(runs)
         if self.target:
             scores["used"] = torch.full_like(scores["regret"], loop.model.statistics.total)
         return scores
 
 
-def _keep(stopped: Tensor, kept: Scores, current: Scores) -> Scores:
+def with_kept(stopped: Tensor, kept: Scores, current: Scores) -> Scores:
     """The `kept` scores of the runs that have stopped, and the `current` ones of the rest."""
     for name, values in kept.items():
         current[name][stopped] = values[stopped]

@@ -42,19 +42,19 @@ class GrowingExperiment(Experiment):
             while not stopped and state.log.done < checkpoint:
                 cover_population(state, since=before)
                 before = state.log.done
-                self._sample(state, min(checkpoint, next_look(before)) - before)
+                self._sample_one(state, min(checkpoint, next_look(before)) - before)
                 if self.target:
                     spent = state.log.done == self.budget
                     look = state.loop.look(since=before, budget_spent=spent)
                     stopped = bool(self.target.reached(look))
-            scores = self._score(truth, state.loop)
+            scores = self._score(truth, state.loop, state.ledger.spending)
             flag = {"stopped": torch.tensor([stopped], device=self.device)} if self.target else {}
             results.append(scores | flag)
         if bar is not None:
             bar.update(self.checkpoints[-1])
         return results
 
-    def _sample(self, state: State, most: int) -> None:
+    def _sample_one(self, state: State, most: int) -> None:
         """One decision, and at most `most` samples of its pair."""
         [trial] = state.ask(1, 1 if state.loop.initial_left() else min(self.samples_per_step, most))
         rng = np.random.default_rng(trial.seed)

@@ -16,6 +16,7 @@ from botorch_crs.baselines.halving import SuccessiveHalving
 from botorch_crs.benchmark.asking import ASKING, question_for, with_question
 from botorch_crs.benchmark.batch import MOST_REPLICATIONS, check_problem, run_checkpoints
 from botorch_crs.benchmark.differences import Checkpoint, differences, runs_of, with_errors
+from botorch_crs.benchmark.money import mean_prices
 from botorch_crs.benchmark.scoring import (
     FreshContexts,
     Scores,
@@ -36,7 +37,7 @@ def compare(
     problem: Problem,
     methods: Sequence[Method] | Mapping[str, Method],
     *,
-    budget: int,
+    budget: int | None = None,
     replications: int,
     seed: int | None = None,
     against: str | None = None,
@@ -82,9 +83,12 @@ def compare(
     keep_runs = each or against is not None
     if any(isinstance(method, Baseline) for method in methods.values()):
         check_room_for_scores(problem, replications, checkpoints=1, chunk=1)
-    question = question_for(problem, with_question(problem, arguments), problem.space.device)
+    asked = with_question(problem, arguments)
+    question = question_for(problem, asked, problem.space.device)
     for label, method in methods.items():
         _check_method(label, method, question)
+        if isinstance(method, SuccessiveHalving) and method.budget is None and budget is None:
+            raise ValueError(f"methods[{label!r}] plans in samples; give it a budget of its own.")
     found: dict[str, list[Checkpoint]] = {}
     for label, method in methods.items():
         if isinstance(method, SuccessiveHalving) and method.budget is None:
@@ -92,7 +96,10 @@ def compare(
             method.budget = as_integer("budget", budget, minimum=1)
         if isinstance(method, Baseline):
             fresh = FreshContexts.of(problem, problem.space.device)
-            runs = [_run(method, problem, question, fresh, seed, n) for n in range(replications)]
+            prices = mean_prices(problem, asked.get("sample_cost"))
+            runs = [
+                _run(method, problem, question, fresh, prices, seed, n) for n in range(replications)
+            ]
             scores = concatenate(runs)
             weights = question.space.weights
             found[label] = [
@@ -116,6 +123,8 @@ def compare(
     ]
     table = pd.concat(frames, ignore_index=True)
     first = ["method", "replication", "samples"] if each else ["method", "samples", "samples_se"]
+    if "cost" in table:
+        first.insert(1, "cost")
     return table[[*first, *table.columns.drop(first)]]
 
 
@@ -168,6 +177,7 @@ def _run(
     problem: Problem,
     question: Question,
     fresh: FreshContexts | None,
+    prices: torch.Tensor | None,
     seed: int,
     number: int,
 ) -> Scores:
@@ -187,4 +197,6 @@ def _run(
     scores = score_goal(question, world.instances.by_name, found.best_index[None, None])
     if fresh is not None:
         scores |= fresh.score(found.policy, 1, question)
+    if prices is not None:
+        scores["spent"] = (found.counts * prices).sum()[None]
     return scores | {"samples": found.counts.sum()[None]}

@@ -65,6 +65,11 @@ def grown_sample_cost(before: Space, space: Space, old: SampleCost, given: objec
     return old
 
 
+def price_table(known: list[float] | list[list[float]], space: Space) -> Tensor:
+    """Known prices as `K x C`."""
+    return space.weights.new_tensor(known).view(len(space.arms), -1).expand(space.shape)
+
+
 def read_cost_budget(given: object, sample_cost: SampleCost) -> float:
     """∞ for None."""
     if given is None:
@@ -96,10 +101,11 @@ class Account:
         self._reports = torch.zeros_like(self._unreported)
         self._reported = torch.zeros_like(self._unreported)
         self._prices: Tensor | None = None
-        if self.outcome is None:
-            known = space.weights.new_tensor(sample_cost).view(arms, -1).expand(space.shape)
+        if isinstance(sample_cost, list):
+            known = price_table(sample_cost, space)
             average = known.where(space.feasible, torch.nan).nanmean(-1, keepdim=True)
-            self._prices = torch.cat([known, average.nan_to_num(known.max().item())], -1)
+            outside = average.nan_to_num(known.max().item())
+            self._prices = torch.cat([known, outside], -1).expand_as(self._unreported)
 
     @property
     def prices(self) -> Tensor:

@@ -37,7 +37,7 @@ def test_equal_prices_give_the_trials_of_none(rule, vectorized):
     assert (result.spent, result.stop_reason) == (7, "cost_budget")
 
 
-@pytest.mark.parametrize("rule", PRICED)
+@pytest.mark.parametrize("rule", ["doubt-reduction", "c-ocba", "gp-c-ocba", "kg-star"])
 def test_a_dear_arm_gets_fewer_samples(rule):
     def share_of_the_dear(prices):
         study = crs.Study(crs.Space(2, 1), acquisition=rule, sample_cost=prices, seed=0)

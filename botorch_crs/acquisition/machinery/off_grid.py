@@ -8,8 +8,10 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import WORKING_NUMBERS
 from botorch_crs.acquisition.machinery.candidate_belief import CandidateBelief
+from botorch_crs.acquisition.machinery.prices import log_prices_at
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs.on_demand import OnDemandBelief
+from botorch_crs.models.interop.design_columns import DesignColumns
 from botorch_crs.models.interop.points import Points
 
 _CANDIDATES_AT_ONCE = 256
@@ -26,6 +28,7 @@ class OffGridRule(Rule):
     pair is a sample at the candidate.
     """
 
+    uses_prices = True
     _judged_where_sampled: ClassVar[bool] = False
     """True measures the gain at the candidate, as LEVI does; False on the grid, as IKG does."""
 
@@ -98,5 +101,18 @@ class OffGridRule(Rule):
         contexts, _ = self.space.locate(points.features)
         self._reseed(self._step_number(0))
         scores = self.scores(belief).expand_as(belief.mean)[(*belief.rows, points.arms, contexts)]
+        scores = scores - self._log_surcharge(points, contexts)
         is_feasible = self.space.feasible[points.arms, contexts]
         return scores.clamp_min(_WORTHLESS).where(is_feasible, _INFEASIBLE)
+
+    def _log_surcharge(self, points: Points, contexts: Tensor) -> Tensor | float:
+        """The candidates' own prices, over those of the pairs whose places they take."""
+        if self._utility is None or self.prices is None:
+            return 0.0
+        column = self._source.column
+        if isinstance(column, DesignColumns):
+            rows = column.place(points.designs, points.features)
+        else:
+            rows = column.join(points.arms, points.features)
+        own = log_prices_at(self._utility, rows.to(self._source.dtype))
+        return own - self.prices[points.arms, contexts].log()
