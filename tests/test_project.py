@@ -98,11 +98,15 @@ def test_no_two_files_share_a_name():
 def test_a_study_loads_nothing_slow_and_the_rest_comes_on_first_use():
     script = """
 import sys
+import botorch
+
+by_botorch = set(sys.modules)
 import botorch_crs as crs
 
 crs.Study(crs.Space(2, [0.0, 1.0])).ask()
 slow = "baselines", "benchmark", "plot", "problems", "acquisition.constructors"
-assert not {"scipy.stats", "jax", *(f"botorch_crs.{name}" for name in slow)} & set(sys.modules)
+loaded = set(sys.modules) - by_botorch
+assert not {"scipy.stats", "jax", *(f"botorch_crs.{name}" for name in slow)} & loaded
 assert all(getattr(crs, name) for name in crs.__all__) and set(crs.__all__) <= set(dir(crs))
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -10,7 +10,7 @@ from typing import Any
 from botorch.acquisition.cost_aware import CostAwareUtility
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import (
-    GenericMCObjective,
+    LinearMCObjective,
     MCAcquisitionObjective,
     PosteriorTransform,
     ScalarizedPosteriorTransform,
@@ -82,7 +82,7 @@ def construct_inputs(
     is_weighted_sum = isinstance(posterior_transform, ScalarizedPosteriorTransform)
     if constraints_tuple is not None and objective is None and is_weighted_sum:
         assert posterior_transform is not None
-        objective = GenericMCObjective(posterior_transform.evaluate)
+        objective = LinearMCObjective(posterior_transform.get_buffer("weights"))
         posterior_transform = None
     inputs = {
         "model": model,

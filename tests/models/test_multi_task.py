@@ -1,5 +1,6 @@
 """Multi-task models: whose tasks are the contexts, and whose tasks lack noise."""
 
+import inspect
 import warnings
 
 import pytest
@@ -41,7 +42,9 @@ def noisier_by_task(model):
 
 
 def by_task(table, column):
-    return StratifiedStandardize(column, table.rows[:, column].unique().long())
+    tasks = table.rows[:, column].unique().long()
+    names = inspect.signature(StratifiedStandardize).parameters  # Older BoTorch takes them twice.
+    return StratifiedStandardize(column, **{x: tasks for x in names if x.endswith("task_values")})
 
 
 @pytest.mark.parametrize("kind", [MultiTaskGP, LCEMGP])

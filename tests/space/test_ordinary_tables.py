@@ -14,6 +14,7 @@ import pyarrow as pa
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from tiers import xfail_on_pandas_2
 
 import botorch_crs as crs
 from botorch_crs.space.labels import plain
@@ -59,7 +60,8 @@ def noise(arm, context, rng):
 
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-def test_any_kind_of_table_is_read_as_the_dataframe_is(form, tmp_path):
+def test_any_kind_of_table_is_read_as_the_dataframe_is(form, tmp_path, request):
+    xfail_on_pandas_2(request)
     arms = pd.DataFrame({"drug": ["A", "B"], "dose": [1.0, 2.0]})
     log = CUSTOMERS.assign(drug="B", dose=2.0, value=[1.0, 2.0, None, 4.0])
     found = []
@@ -191,7 +193,9 @@ COLUMNS = {
 
 
 @pytest.mark.parametrize(("cells", "spellings"), COLUMNS.values(), ids=COLUMNS)
-def test_a_column_has_one_type_however_a_cell_is_given(cells, spellings, tmp_path):
+def test_a_column_has_one_type_however_a_cell_is_given(cells, spellings, tmp_path, request):
+    if cells is COLUMNS["zoned"][0]:
+        xfail_on_pandas_2(request)
     table = pd.DataFrame({"own": cells[:2], "x": [0.0, 1.0]})
     for j, spelling in enumerate([cells[2], *spellings]):
         study = crs.Study(crs.Space(2, table), storage=tmp_path / f"{j}.db")

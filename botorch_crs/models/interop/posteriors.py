@@ -1,5 +1,6 @@
 """BoTorch posteriors for the models that are not a `ModelListGP`."""
 
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,9 +86,15 @@ class Request(NamedTuple):
         else:
             by_output = mean.unflatten(-1, (-1, outputs))
             posterior = GPyTorchPosterior(MultitaskMultivariateNormal(by_output, lazy))
-        if self.posterior_transform is None:
-            return posterior
-        return self.posterior_transform(posterior, self.X)
+        return transformed(posterior, self.posterior_transform, self.X)
+
+
+def transformed(posterior: Posterior, transform: PosteriorTransform | None, X: Tensor) -> Posterior:
+    """The posterior at `X`, after the transform. Those of older BoTorch take no inputs."""
+    if transform is None:
+        return posterior
+    takes_inputs = len(inspect.signature(transform.forward).parameters) > 1
+    return transform(posterior, X) if takes_inputs else transform(posterior)
 
 
 def on_grid(space: Space, belief: Belief, sign: float) -> Moments:

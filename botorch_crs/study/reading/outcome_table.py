@@ -91,8 +91,9 @@ def _has_numbers(cells: pd.Series) -> bool:
     read = (parse(cell.strip()) if isinstance(cell, str) else cell for cell in filled)
     others = filled[[not is_number(cell) for cell in read]]
     if 0 < len(others) <= len(filled) / 2:
+        row = others.index.tolist()[0]
         warn(
-            f"The column {cells.name!r} of frame was left out, since row {others.index[0]!r} has "
+            f"The column {cells.name!r} of frame was left out, since row {row!r} has "
             f"{brief(others.iloc[0])} among its numbers. If it is an outcome, mend that cell; or "
             "name the outcomes with value=[...]."
         )

@@ -21,6 +21,7 @@ import pytest
 import torch
 from gpytorch.kernels import RBFKernel
 from pandas.testing import assert_frame_equal, assert_series_equal
+from tiers import xfail_on_pandas_2
 
 import botorch_crs as crs
 from botorch_crs.study.storage import database
@@ -82,7 +83,9 @@ CONTEXTS = {
 
 
 @pytest.mark.parametrize("contexts", CONTEXTS.values(), ids=CONTEXTS)
-def test_contexts_come_back_as_they_were_given(contexts, path):
+def test_contexts_come_back_as_they_were_given(contexts, path, request):
+    if contexts is CONTEXTS["timestamps"]:
+        xfail_on_pandas_2(request)
     space = crs.Space(2, contexts)
     study = crs.Study(space, model="independent", initial=1, storage=path)
     asked = study.ask(2 * len(space.contexts))

@@ -26,9 +26,7 @@ class OutcomeFunction(PosteriorTransform):
         dtype: That in which it takes them: the model's own.
     """
 
-    def __init__(
-        self, function: Callable[[Tensor, Tensor], Tensor], name: str, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, function: Callable[..., Tensor], name: str, dtype: torch.dtype) -> None:
         super().__init__()
         self.function = function
         self.name = name

@@ -20,6 +20,7 @@ from botorch_crs.models.interop.adapter.training_data import members_of, outcome
 from botorch_crs.models.interop.arm_column import ArmColumn
 from botorch_crs.models.interop.design_columns import DesignColumns
 from botorch_crs.models.interop.points import Points
+from botorch_crs.models.interop.posteriors import transformed
 
 _PAIRS_AT_ONCE = 512
 _PROBED_INPUTS = 16
@@ -184,7 +185,7 @@ def _posterior(
     is_kronecker = type(model).posterior is KroneckerMultiTaskGP.posterior
     if is_kronecker and isinstance(model, KroneckerMultiTaskGP):
         posterior = _kronecker_posterior(model, inputs, noisy)
-        return posterior if transform is None else transform(posterior, inputs)
+        return transformed(posterior, transform, inputs)
     # Only what is needed, since a user's own class may take no more.
     options: dict[str, Any] = {}
     if noisy:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from torch import Tensor
 
 from botorch_crs._utils.limits import check_memory
@@ -39,7 +40,7 @@ class SharedOutputs:
         draws = {}
         for name, transforms in self._transforms.items():
             parts = zip(transforms, outputs, self._inputs, strict=True)
-            values = [transform.evaluate(Y, X) for transform, Y, X in parts if transform]
+            values = [_evaluated(*own) for own in parts]
             draws[name] = torch.cat(values, -1).view(size, -1, self._contexts)
         return draws
 
@@ -55,6 +56,13 @@ def need_joint_draws(adapters: Mapping[str, Adapter]) -> bool:
         if len(same) > 1 and (uses.sum(0).max() > 1 or _has_correlated_outputs(same[0], points)):
             return True
     return False
+
+
+def _evaluated(transform: PosteriorTransform | None, outputs: Tensor, inputs: Tensor) -> Tensor:
+    assert transform is not None
+    if isinstance(transform, OutcomeFunction):
+        return transform.evaluate(outputs, inputs)
+    return transform.evaluate(outputs)
 
 
 def _has_correlated_outputs(part: Part, points: Tensor) -> bool:
