@@ -50,8 +50,8 @@ class DoubtReduction(Rule):
     against a number has the normal's tail, and counts only in the pair's own context. Otherwise
     many faint effects on far contexts would outweigh a run of the very pair that is at its limit.
 
-    With prices, the sum is divided by the pair's. `forward` returns the log. Arguments are
-    `Rule`'s.
+    With prices, the sum is divided by the pair's, once its arm has had an even share of the money.
+    `forward` returns the log. Arguments are `Rule`'s.
     """
 
     randomized = True
@@ -63,6 +63,13 @@ class DoubtReduction(Rule):
         if isinstance(belief, GoalBelief):
             return self._per_price(self._scores_for_goal(belief), belief)
         return self._per_price(self._scores_for_best(belief), belief)
+
+    def _prices(self, belief: Belief) -> Tensor | float:
+        prices = super()._prices(belief)
+        # Where contexts are independent, an arm's samples in one do not judge it in another.
+        if belief.independent_contexts or not isinstance(prices, Tensor):
+            return prices
+        return _waived_for_the_untried(prices, belief.count)
 
     def _scores_for_best(self, belief: Belief) -> Tensor:
         standings = self._standings(belief)
@@ -126,6 +133,13 @@ class DoubtReduction(Rule):
         in_own_context = one_hot(context, contexts)[..., None, :]
         shares = (slopes.square() / variances).masked_fill(in_own_context, 0)
         return shares.mean(0) * doubt.sum((-2, -1), keepdim=True)
+
+
+def _waived_for_the_untried(prices: Tensor, count: Tensor) -> Tensor:
+    """A few unlucky samples and a high price could rule a good arm out for ever. So until an arm
+    has had an even share of the money, it competes at the lowest price."""
+    spent = (count * prices).sum(-1, keepdim=True)
+    return prices.where(spent >= spent.mean(-2, keepdim=True), prices.amin((-2, -1), keepdim=True))
 
 
 def _covariance_of(belief: Belief, comparisons: Sequence[Comparison]) -> CovarianceOf:

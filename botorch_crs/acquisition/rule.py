@@ -18,6 +18,7 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
 from botorch_crs.acquisition.machinery.context_cache import ContextCache
+from botorch_crs.acquisition.machinery.cost_models import log_prices_at, relative
 from botorch_crs.acquisition.machinery.named_outputs import (
     Constraints,
     Models,
@@ -26,7 +27,6 @@ from botorch_crs.acquisition.machinery.named_outputs import (
     readings_for,
 )
 from botorch_crs.acquisition.machinery.outlook import belief_expecting
-from botorch_crs.acquisition.machinery.prices import log_prices_at, relative
 from botorch_crs.acquisition.machinery.sources import Sources
 from botorch_crs.acquisition.machinery.standings import Standings
 from botorch_crs.beliefs import Belief
@@ -345,9 +345,8 @@ class Rule(AcquisitionFunction):
 
     def _per_price(self, log_values: Tensor, belief: Belief) -> Tensor:
         """The logs of the samples' values, as those of their values for money."""
-        if self.prices is None:
-            return log_values
-        return log_values - belief.on_own_contexts(self.prices).log()
+        prices = self._prices(belief)
+        return log_values - prices.log() if isinstance(prices, Tensor) else log_values
 
     def _reseed(self, step: int) -> None:
         self.generator.manual_seed(derive(self._seed, step))

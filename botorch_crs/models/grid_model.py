@@ -192,6 +192,10 @@ class GridModel(StatefulModel, Generic[FitType]):
         """Make a new paired model one of the means of pools, with so many items in each context."""
         self._evidence = replace(self._evidence, pool_sizes=self.space.weights.new_tensor(sizes))
 
+    @internal
+    def take_prices(self, prices: Tensor) -> None:
+        """Tell a new model the known prices of samples, `K x C`. Most have no use for them."""
+
     @property
     @internal
     def has_pools(self) -> bool:

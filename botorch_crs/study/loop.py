@@ -28,7 +28,7 @@ from botorch_crs.study.initial import InitialDesign, InitialSizes
 from botorch_crs.study.options import Noises, Options
 from botorch_crs.study.outcome_models import OutcomeModels
 from botorch_crs.study.pools import Pools, grown_pools
-from botorch_crs.study.prices import SampleCost, grown_sample_cost, in_space
+from botorch_crs.study.prices import SampleCost, grown_sample_cost, in_space, price_table
 from botorch_crs.study.registry import Choice, Factories
 from botorch_crs.study.stopping import Look, next_look, snapshot
 
@@ -428,6 +428,8 @@ class Loop:
             model = registry.build(factory, self.space, batch_shape=self._batch_shape, **arguments)
             if options.pools is not None:
                 model.take_pools(options.pools.sizes)
+            if isinstance(options.sample_cost, list):
+                model.take_prices(price_table(options.sample_cost, self.space))
             return model
 
         return OutcomeModels(outcomes or options.whole_goal.simulated, new_model)

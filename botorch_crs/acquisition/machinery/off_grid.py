@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import WORKING_NUMBERS
 from botorch_crs.acquisition.machinery.candidate_belief import CandidateBelief
-from botorch_crs.acquisition.machinery.prices import log_prices_at
+from botorch_crs.acquisition.machinery.cost_models import log_prices_at
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs.on_demand import OnDemandBelief
 from botorch_crs.models.interop.design_columns import DesignColumns

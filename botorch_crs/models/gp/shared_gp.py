@@ -37,7 +37,7 @@ class SharedGP(ExportedGPs):
     has a linear, a Matérn 5/2 and a rough part, whose variances the data weigh, and each arm has a
     scale of its own. So arms may also turn out unrelated, as in `PerArmGP`. With
     `Space(..., arm_features=)`, effects are smooth across arms too; arms that are numbers may
-    be so without. Contexts may be categories: each then starts from what the others say of the
+    be so without, and so may arms with prices. Contexts may be categories: each then starts from what the others say of the
     arms, and need not sample them all.
 
     On numbers it takes up to 7,000 pairs. Beyond, an unpaired `model="shared"` is a `PerArmGP`.
@@ -59,6 +59,7 @@ class SharedGP(ExportedGPs):
     """
 
     can_pair = True
+    _prices: Tensor | None = None
 
     def __init__(
         self,
@@ -120,6 +121,12 @@ class SharedGP(ExportedGPs):
         )
 
     @internal
+    def take_prices(self, prices: Tensor) -> None:
+        # Equal prices must stay equal to the last digit, so no average is taken.
+        self._prices = prices.where(self.space.feasible, prices.min()).amax(-1)
+        self._assemble()
+
+    @internal
     def wary(self) -> Self:
         """With stronger interactions: the fit takes one that it has not yet seen for none."""
         fit, _ = self._fitted()
@@ -135,7 +142,9 @@ class SharedGP(ExportedGPs):
         return other
 
     def _new_prior_and_solver(self) -> tuple[SharedPrior, Solver]:
-        prior = SharedPrior(self.space, self._evidence.sites, paired=self.streams is not None)
+        prior = SharedPrior(
+            self.space, self._evidence.sites, self.streams is not None, self._prices
+        )
         return prior, Dense(prior, JointBelief) if self.space.has_metric else ByContext(prior)
 
     def _room_outside(self, pairs: int) -> Room:

@@ -51,14 +51,17 @@ class SharedPrior(Prior):
 
     Args:
         paired: Add effects in which the arms differ in the way that their noise does.
+        prices: Of a sample of each arm, `K`, if they are known.
     """
 
-    def __init__(self, space: Space, sites: Tensor, paired: bool) -> None:
+    def __init__(
+        self, space: Space, sites: Tensor, paired: bool, prices: Tensor | None = None
+    ) -> None:
         arms = len(space.arms)
         index = torch.arange(arms, device=space.device).to(space.features)[:, None]
         arm_features = index[:, :0] if space.arm_features is None else space.arm_features
         super().__init__(torch.cat([index, arm_features], -1), space, sites)
-        parts = SharedTerms(self, space, paired)
+        parts = SharedTerms(self, space, paired, prices)
         self.terms = parts.terms
         self._log_shares = index.new_tensor(parts.shares).log()
         self._smooth = parts.smooth

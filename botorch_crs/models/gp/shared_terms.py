@@ -32,7 +32,7 @@ class SharedTerms:
         own_arm, resemblance: The factors of the arms' own scales, and of their paired noise.
     """
 
-    def __init__(self, prior: Prior, space: Space, paired: bool) -> None:
+    def __init__(self, prior: Prior, space: Space, paired: bool, prices: Tensor | None) -> None:
         self.terms: list[Term] = []
         self.shares: list[float] = []
         self.smooth: dict[str, Factor] = {}
@@ -64,8 +64,8 @@ class SharedTerms:
             differing = self._smooth("differences' lengthscales", Matern(features, columns))
             self._add("arm", level, any_context, 0.3)
             self._add("interaction", differing, interacting, 0.03)
-        elif (labels := _numeric_labels(space)) is not None:
-            # Such arms may be quantities, or mere names. The data will tell.
+        elif (labels := _ordering(space, prices)) is not None:
+            # The order may mean much, or nothing. The data will tell.
             ordered = self._smooth("labels' lengthscale", MaternByIndex(labels, [0]))
             self._add("arm", ordered, any_context, 0.09)
             self._add("interaction", ordered, interacting, 0.03)
@@ -91,10 +91,16 @@ class SharedTerms:
         return factor
 
 
-def _numeric_labels(space: Space) -> Tensor | None:
-    """The arms in the unit interval, `K x 1`, if they are numbers, and enough to show a shape."""
-    if len(space.arms) < _FEWEST_FOR_A_SHAPE or not all(map(is_number, space.arms)):
+def _ordering(space: Space, prices: Tensor | None) -> Tensor | None:
+    """The arms in the unit interval, `K x 1`, if there are enough to show a shape: by their labels
+    if those are numbers, or else by their prices, since arms of like price are often alike."""
+    if len(space.arms) < _FEWEST_FOR_A_SHAPE:
         return None
-    labels = space.features.new_tensor([[float(arm)] for arm in space.arms])
+    if all(map(is_number, space.arms)):
+        labels = space.features.new_tensor([[float(arm)] for arm in space.arms])
+    elif prices is not None:
+        labels = prices.log()[:, None]
+    else:
+        return None
     unit = (labels - labels.min()) / (labels.max() - labels.min())
     return unit if unit.isfinite().all() else None
