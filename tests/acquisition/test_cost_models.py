@@ -24,7 +24,7 @@ def rules(kind, **utility):
     )
 
 
-@pytest.mark.parametrize("kind", [crs.DoubtReduction, crs.IKG, crs.LEVI, crs.KGStar])
+@pytest.mark.parametrize("kind", [crs.IKG, crs.LEVI, crs.KGStar])
 @pytest.mark.parametrize("log", [False, True])
 def test_a_value_is_divided_by_its_cost(kind, log):
     free, priced = rules(kind, log=log)

@@ -170,8 +170,8 @@ def test_if_all_comparisons_hold_the_selection_is_right(name, setting, device):
         assert numpy(right[:, context])[all_hold].all()
 
 
-def share_removed(belief, context, coefficients, arm, *, alone):
-    """Of the variance of a sum of means, by conditioning on the next sample of an arm."""
+def share_removed(belief, claim_context, coefficients, arm, context, *, alone):
+    """Of the variance of a sum of means, by conditioning on the next sample of a pair."""
     covariance = covariance_in(belief, context)
     measured = np.eye(ARMS)[arm]
     noise = belief.noise[arm, context].item()
@@ -181,32 +181,61 @@ def share_removed(belief, context, coefficients, arm, *, alone):
         shared = numpy(belief.noise_covariance[context])
         measured[ahead] = -np.linalg.solve(shared[np.ix_(ahead, ahead)], shared[ahead, arm])
         noise = measured @ shared @ measured
-    removed = (coefficients @ covariance @ measured) ** 2 / (
-        measured @ covariance @ measured + noise
-    )
-    return removed / (coefficients @ covariance @ coefficients)
+    index = belief.count.long().new_tensor
+    across = belief.covariance_with(index(range(ARMS)), index([claim_context] * ARMS))
+    moved = coefficients @ numpy(across[..., context]) @ measured
+    removed = moved**2 / (measured @ covariance @ measured + noise)
+    return removed / (coefficients @ covariance_in(belief, claim_context) @ coefficients)
+
+
+def literal_scores(name, result):
+    """What a sample removes in its own context, and from the differences in the others."""
+    outcomes = result._confidence.belief.outcomes
+    levels = {limit.outcome for limit in CASES[name].limits if not limit.factor}
+
+    def tail_of_the_rule(belief, context, coefficients, gap):
+        has_a_level = any(belief is outcomes.get(outcome) for outcome in levels)
+        tail = normal_tail if has_a_level and np.count_nonzero(coefficients) == 1 else student_tail
+        return tail(belief, context, coefficients, gap)
+
+    here, elsewhere = np.zeros((2, *result.space.shape))
+    for claim_context, literal in literals_of(name, result).items():
+        weight = result.space.weights[claim_context].item()
+        for claim, doubt in doubts_of(literal, outcomes, claim_context, tail_of_the_rule):
+            outcome, coefficients, _ = claim
+            alone = outcome in levels and np.count_nonzero(coefficients) == 1
+            for arm, context in np.ndindex(here.shape):
+                if context == claim_context or not alone:
+                    share = share_removed(
+                        outcomes[outcome], claim_context, coefficients, arm, context, alone=alone
+                    )
+                    total = here if context == claim_context else elsewhere
+                    total[arm, context] += weight * doubt * share
+    return here, elsewhere
 
 
 @pytest.mark.parametrize(("name", "setting"), grid(GAUSSIAN))
-def test_doubt_reduction_is_a_loop_over_the_comparisons(name, setting, device):
+def test_doubt_reduction_is_a_loop_over_the_comparisons(name, setting, device, monkeypatch):
     result = result_for(name, setting, device)
     belief = result._confidence.belief
     rule = crs.DoubtReduction(result._findings.models, result.space, goal=result.goal)
-    scores = numpy(rule.scores(belief).exp())
-    levels = {limit.outcome for limit in CASES[name].limits if not limit.factor}
-    for context, literal in literals_of(name, result).items():
-        expected = np.zeros(ARMS)
-        for claim, doubt in doubts_of(literal, belief.outcomes, context, student_tail):
-            outcome, coefficients, _ = claim
-            alone = outcome in levels and np.count_nonzero(coefficients) == 1
-            for arm in range(ARMS):
-                own = belief.outcomes[outcome]
-                expected[arm] += doubt * share_removed(own, context, coefficients, arm, alone=alone)
-        expected *= result.space.weights[context].item()
-        feasible = numpy(result.space.feasible[:, context])
-        dust = 1e-24 * expected.max()  # A share of 0 comes out as the square of a rounding error.
-        assert scores[feasible, context] == pytest.approx(expected[feasible], rel=1e-6, abs=dust)
-    assert not scores[:, 1].any()
+    monkeypatch.setattr(rule, "_sum_over_other_contexts", lambda *_, **__: 0.0)  # It is drawn.
+    here, elsewhere = literal_scores(name, result)
+    expected = here + elsewhere * all(x.independent_arms for x in belief.outcomes.values())
+    feasible = numpy(result.space.feasible)
+    scores = numpy(rule.scores(belief).exp())[feasible]
+    dust = 1e-20 * expected.max()  # A share of 0 comes out as the square of a rounding error.
+    assert scores == pytest.approx(expected[feasible], rel=1e-6, abs=dust)
+
+
+@pytest.mark.parametrize("name", ["at most", "top with a limit"])
+def test_what_it_draws_for_the_other_contexts_is_right_on_average(name, device):
+    result = result_for(name, "paired shared", device)
+    rule = crs.DoubtReduction(result._findings.models, result.space, goal=result.goal, seed=0)
+    here, elsewhere = literal_scores(name, result)
+    drawn = np.stack([numpy(rule.scores(result._confidence.belief).exp()) for _ in range(300)])
+    error = np.linalg.norm(drawn.mean(0) - here - elsewhere)
+    assert error < 0.15 * np.linalg.norm(elsewhere)
 
 
 @pytest.mark.parametrize("name", ["at most", "at least", "top with a limit"])

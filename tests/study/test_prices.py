@@ -4,6 +4,7 @@ import math
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -194,3 +195,41 @@ def test_the_earlier_of_two_budgets_ends_the_run_and_the_bar_shows_the_money(cap
     result = study.optimize(simulate, 20, cost_budget=1e4, progress=True)
     assert result.stop_reason == "budget"
     assert f"spent {result.spent:.4g} of 10,000" in capsys.readouterr().err
+
+
+def test_the_default_rule_waives_the_price_of_an_arm_that_has_had_little_of_the_money():
+    def discount(dear_samples):
+        model = crs.SharedGP(crs.Space(2, 1), noise_variance=1.0)
+        for arm, count in enumerate([100, dear_samples]):
+            for _ in range(count):
+                model.observe(arm, 0, 0.1 * arm)
+        free, priced = (crs.DoubtReduction(model, model.space, seed=0) for _ in range(2))
+        priced.take_prices(model.count.new_tensor([[1.0], [10.0]]))
+        cheap, dear = (priced.scores(model.belief) - free.scores(model.belief)).exp()
+        return (cheap / dear).item()
+
+    assert discount(9) == pytest.approx(1) and discount(11) == pytest.approx(10)
+
+
+def test_an_untried_arm_is_taken_to_be_like_those_of_like_price():
+    names = list("abcdefghi")
+    prices = np.geomspace(1, 100, 9)
+
+    def guess_of_the_dearest(sample_cost):
+        study = crs.Study(crs.Space(names, 1), model="shared", sample_cost=sample_cost, seed=0)
+        for arm, name in enumerate(names[:-1]):
+            study.add(name, 0, np.random.default_rng(arm).normal(arm, 0.3, 5))
+        return study.result().mean[-1].item()
+
+    assert guess_of_the_dearest(None) < 4.5 < 6.5 < guess_of_the_dearest(prices)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_equal_prices_do_not_order_the_arms(vectorized):
+    space = crs.Space(list("abcde"), 3, feasible=np.arange(15).reshape(5, 3) != 4)
+    studies = [crs.Study(space, model="shared", sample_cost=x, seed=0) for x in (None, 0.3)]
+    for study in studies:
+        study.optimize(
+            lambda k, c, rng, size=None: rng.normal(size=size), 60, vectorized=vectorized
+        )
+    pd.testing.assert_frame_equal(*(study.trials_frame() for study in studies))

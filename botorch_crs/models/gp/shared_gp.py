@@ -37,8 +37,8 @@ class SharedGP(ExportedGPs):
     has a linear, a Matérn 5/2 and a rough part, whose variances the data weigh, and each arm has a
     scale of its own. So arms may also turn out unrelated, as in `PerArmGP`. With
     `Space(..., arm_features=)`, effects are smooth across arms too; arms that are numbers may
-    be so without, and so may arms with prices. Contexts may be categories: each then starts from what the others say of the
-    arms, and need not sample them all.
+    be so without, and so may arms with prices. Contexts may be categories: each then starts from
+    what the others say of the arms, and need not sample them all.
 
     On numbers it takes up to 7,000 pairs. Beyond, an unpaired `model="shared"` is a `PerArmGP`.
 
