@@ -18,7 +18,7 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import derive, read_seed
 from botorch_crs.acquisition.machinery.chooser import Chooser
 from botorch_crs.acquisition.machinery.context_cache import ContextCache
-from botorch_crs.acquisition.machinery.cost_models import log_prices_at, relative
+from botorch_crs.acquisition.machinery.cost_models import CostModel, relative
 from botorch_crs.acquisition.machinery.named_outputs import (
     Constraints,
     Models,
@@ -149,7 +149,7 @@ class Rule(AcquisitionFunction):
         self.generator.manual_seed(self._seed)
         self._selections = 0
         self.set_X_pending(X_pending)
-        self._utility = cost_aware_utility
+        self._costs: CostModel | None = None
         if cost_aware_utility is not None:
             self._read_prices(cost_aware_utility)
 
@@ -334,8 +334,9 @@ class Rule(AcquisitionFunction):
 
     @torch.no_grad()
     def _read_prices(self, utility: CostAwareUtility) -> None:
+        self._costs = CostModel(utility, self.choices)
         prices = torch.ones_like(self.space.feasible, dtype=torch.float64)
-        prices[self.space.feasible] = log_prices_at(utility, self.choices).to(prices).exp()
+        prices[self.space.feasible] = self._costs.of_choices.exp()
         self.warn_if_prices_are_ignored()
         self.prices = prices if self.uses_prices else None
 
@@ -385,8 +386,11 @@ class Rule(AcquisitionFunction):
         width = len(column.positions) + self.space.features.shape[-1]
         shape = tuple(X.shape) if isinstance(X, Tensor) else ()
         if len(shape) < 2 or shape[-1] != width or (candidates and shape[-2] != 1):
+            found = (
+                f"has shape {shape}" if isinstance(X, Tensor) else f"has type {type(X).__name__}"
+            )
             raise ValueError(
-                f"{name} has shape {shape}; give a tensor of {'b x 1' if candidates else 'm'} x "
+                f"{name} {found}; give a tensor of {'b x 1' if candidates else 'm'} x "
                 f"{width}: the context's features, with {column.described}."
             )
         X = X.to(self.space.features)

@@ -9,6 +9,7 @@ from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from botorch.sampling import SobolQMCNormalSampler
 from builders import RULES, belief_of, numpy
+from rule_lists import OFF_GRID_RULES
 from tiers import slow_but
 from user_models import (
     EXACT,
@@ -99,7 +100,7 @@ class TestEveryModel:
         assert (result.counts == (0 if kind == "ensemble" else REPLICATES)).all()
         assert "outside" not in repr(result)
 
-    @pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+    @pytest.mark.parametrize("rule", OFF_GRID_RULES)
     def test_gradients_match_differences(self, kind, rule, cases, data):
         acqf = rule(cases[kind].model, data.grid, **cases[kind].options)
         on_grid, is_context = acqf.choices, acqf.choices[0] != 0
@@ -188,7 +189,7 @@ def test_ikg_equals_the_gain_over_fantasies(kind, cases, data):
             assert acqf(candidate[None]).exp().item() == pytest.approx(gain.item(), rel=0.02)
 
 
-@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+@pytest.mark.parametrize("rule", OFF_GRID_RULES)
 @pytest.mark.parametrize("kind", ["list", "joint"])
 class TestOptimisers:
     def test_a_batch_is_worth_its_members_in_turn(self, rule, kind, cases, data):

@@ -6,6 +6,7 @@ from botorch.models import ModelListGP, SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from builders import RULES, belief_of
+from rule_lists import OFF_GRID_RULES
 from user_models import (
     REPLICATES,
     C,
@@ -84,7 +85,7 @@ def test_a_variational_model_may_have_predicted(dtype, data):
     torch.testing.assert_close(variance.to(dtype), expected, rtol=1e-3, atol=0)
 
 
-@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+@pytest.mark.parametrize("rule", OFF_GRID_RULES)
 class TestBetweenArms:
     @pytest.mark.parametrize(("number", "arm"), [(0.8, 1), (-0.5, 0), (2.499, 2)])
     @pytest.mark.parametrize("context", [0.1, 0.2])

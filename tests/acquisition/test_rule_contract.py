@@ -7,6 +7,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models import ModelListGP
 from botorch.optim import optimize_acqf_discrete, optimize_acqf_mixed
 from builders import RULES, numpy, own_model, random_data, random_space, user_model
+from rule_lists import OFF_GRID_RULES
 
 import botorch_crs as crs
 
@@ -107,7 +108,7 @@ def test_a_conditioned_model_counts_its_new_rows(user):
     assert change.nonzero().tolist() == [[1, 2]] and change.sum() == 1
 
 
-@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+@pytest.mark.parametrize("rule", OFF_GRID_RULES)
 class TestOffTheGrid:
     def test_gradients_match_differences_with_pending_points(self, rule, user):
         model, space, _ = user
@@ -202,7 +203,7 @@ def test_a_direction_is_not_taken_for_a_flag(user):
         crs.IKG(*user[:2], maximize="minimize")
 
 
-@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+@pytest.mark.parametrize("rule", OFF_GRID_RULES)
 def test_the_scores_of_a_subclass_count_off_the_grid_and_in_gradients(rule, user):
     model, space, _ = user
     cost = space.features.new_tensor(np.random.default_rng(0).random(space.shape))

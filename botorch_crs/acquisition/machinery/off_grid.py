@@ -8,7 +8,6 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import WORKING_NUMBERS
 from botorch_crs.acquisition.machinery.candidate_belief import CandidateBelief
-from botorch_crs.acquisition.machinery.cost_models import log_prices_at
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs.on_demand import OnDemandBelief
 from botorch_crs.models.interop.design_columns import DesignColumns
@@ -107,12 +106,11 @@ class OffGridRule(Rule):
 
     def _log_surcharge(self, points: Points, contexts: Tensor) -> Tensor | float:
         """The candidates' own prices, over those of the pairs whose places they take."""
-        if self._utility is None or self.prices is None:
+        if self._costs is None or self.prices is None:
             return 0.0
         column = self._source.column
         if isinstance(column, DesignColumns):
             rows = column.place(points.designs, points.features)
         else:
             rows = column.join(points.arms, points.features)
-        own = log_prices_at(self._utility, rows.to(self._source.dtype))
-        return own - self.prices[points.arms, contexts].log()
+        return self._costs.log_prices(rows) - self.prices[points.arms, contexts].log()

@@ -19,9 +19,15 @@ AnyModule = TypeVar("AnyModule", bound=Module)
 
 def copy_of(module: AnyModule) -> AnyModule:
     """A copy in float64, without what the module has cached."""
-    with _PlainTensors():
+    with _PlainTensors(torch.float64):
         copied = copy.deepcopy(module)
     return copied.double().apply(clear_cache_hook)
+
+
+def snapshot_of(module: AnyModule) -> AnyModule:
+    """A copy in the module's own precision."""
+    with _PlainTensors(dtype=None):
+        return copy.deepcopy(module)
 
 
 def in_float64(module: AnyModule) -> AnyModule:
@@ -40,11 +46,15 @@ def first_tensor(module: Module) -> Tensor | None:
 
 
 class _PlainTensors(TorchFunctionMode):
-    """Has `deepcopy` give tensors in float64 and without their gradients' history.
+    """Has `deepcopy` give tensors without their gradients' history, and in `dtype` if given.
 
     It refuses such a history, which any model may hold once it has predicted. And `Module.double`
     passes over tensors that are plain attributes.
     """
+
+    def __init__(self, dtype: torch.dtype | None) -> None:
+        super().__init__()
+        self._dtype = dtype
 
     def __torch_function__(
         self,
@@ -55,5 +65,5 @@ class _PlainTensors(TorchFunctionMode):
     ) -> object:
         tensor = args[0] if func is Tensor.__deepcopy__ else None
         if isinstance(tensor, Tensor) and tensor.is_floating_point():
-            return tensor.detach().to(torch.float64, copy=True)
+            return tensor.detach().to(self._dtype or tensor.dtype, copy=True)
         return func(*args, **(kwargs or {}))
