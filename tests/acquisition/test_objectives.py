@@ -9,11 +9,12 @@ from botorch.acquisition.objective import (
     LinearMCObjective,
     ScalarizedPosteriorTransform,
 )
-from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models import GenericDeterministicModel, ModelList, ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf_discrete
 from botorch.sampling import SobolQMCNormalSampler
 from builders import RULES
 from design_models import ARM_DIM, TWO_OUTCOMES, Designs, gp
+from rule_lists import CONSTRAINED_RULES
 from user_models import Data, noisy, per_arm, seeded  # noqa: F401
 
 import botorch_crs as crs
@@ -113,7 +114,7 @@ def test_each_member_of_a_list_of_arms_has_the_objective_and_the_constraints(dev
     assert result.to_frame().p_met.tolist() == pytest.approx(met.tolist(), abs=0.025)
 
 
-@pytest.mark.parametrize("rule", [crs.IKG, crs.DoubtReduction, crs.TTTSC, crs.EqualAllocation])
+@pytest.mark.parametrize("rule", CONSTRAINED_RULES)
 def test_a_goal_with_the_outputs_names_is_the_same_question(rule, model, data):
     goal = crs.Goal("yield", constraints=["waste <= 0.55"])
     shared = {"arm_dim": ARM_DIM, "seed": 0, "X_pending": data.between}
@@ -158,6 +159,52 @@ def test_gradients_match_differences_and_the_grid_scores_alike_on_both_paths(que
     torch.testing.assert_close(acqf(on_grid.clone().requires_grad_()), acqf(on_grid))
 
 
+def test_a_function_may_index_as_in_botorch_write_into_its_samples_and_check_them(model, data):
+    def checked(Y, X):
+        assert (Y.abs() < 100).all()
+        return Y[..., 0].sub_(X[:, :, 1])
+
+    result = crs.IKG(model, data.space, arm_dim=ARM_DIM, objective=checked).result()
+    posterior = model.posterior(data.grid)
+    torch.testing.assert_close(result.mean.flatten(), posterior.mean[:, 0] - data.grid[:, 1])
+    torch.testing.assert_close(result.variance.flatten(), posterior.variance[:, 0])
+
+
+class TestAnOutcomeThatIsCertain:
+    @pytest.fixture
+    def with_price(self, model):
+        return ModelList(model.models[0], GenericDeterministicModel(lambda X: 1 + X[..., 2:]))
+
+    def test_a_known_limit_rules_pairs_out(self, with_price, data):
+        limit = data.candidates[:, 0].median() + 1.01
+        options = {"objective": FIRST, "constraints": [lambda Y: Y[..., 1] - limit]}
+        acqf = crs.IKG(with_price, data.space, arm_dim=ARM_DIM, **options)
+        cheap = crs.Space(
+            data.candidates[data.candidates[:, 0] + 1 <= limit], data.contexts, [1, 2, 3]
+        )
+        result = crs.IKG(with_price.models[0], cheap, arm_dim=ARM_DIM).result()
+        assert acqf.result().best == result.best
+        assert torch.autograd.gradcheck(acqf, data.between[:2, None].clone().requires_grad_())
+
+    def test_a_ratio_to_it_is_read_exactly(self, with_price, data):
+        ratio = GenericMCObjective(lambda Y, X: Y[..., 0] / Y[..., 1])
+        by_inputs = GenericMCObjective(lambda Y, X: Y[..., 0] / (1 + X[..., 2]))
+        acqf = crs.IKG(with_price, data.space, arm_dim=ARM_DIM, objective=ratio)
+        alone = crs.IKG(with_price.models[0], data.space, arm_dim=ARM_DIM, objective=by_inputs)
+        x = data.between[:2, None].clone().requires_grad_()
+        torch.testing.assert_close(acqf(x), alone(x))
+        assert torch.autograd.gradcheck(acqf, x)
+
+    def test_where_a_function_is_flat_a_sample_is_worthless(self, model, data):
+        closed = GenericMCObjective(lambda Y, X: Y[..., 0].where(X[..., 1] < 0.8, 0.1))
+        acqf = crs.IKG(model, data.space, arm_dim=ARM_DIM, objective=closed)
+        x = acqf.choices[:, None].requires_grad_()
+        scores = acqf(x)
+        assert (data.by_pair(scores.exp())[:, 2] == 0).all()
+        torch.testing.assert_close(acqf(x.detach()).exp(), scores.exp())
+        assert torch.autograd.grad(scores.sum(), x)[0].isfinite().all()
+
+
 def test_a_study_and_a_batch_may_use_ikg_under_constraints():
     goal = crs.Goal("gain", constraints=["risk <= 1.5", "cost <= 9"], known={"cost": [1, 1, 1, 10]})
 
@@ -187,6 +234,14 @@ def test_what_cannot_be_combined_is_refused_with_the_reason(model, data):
             "objective": FIRST,
             "constraints": [lambda Y: Y[..., 2]],
         },
+        r"constraints\[0\] returned booleans": {
+            "objective": FIRST,
+            "constraints": [lambda Y: Y[..., 1] <= 0.55],
+        },
+        "function of one sample": {"objective": lambda Y, X: Y[..., 0] - Y[..., 0].mean()},
+        "not the samples' own": {"objective": lambda Y, X: Y[..., 0] / Y[..., 0].max()},
+        "goes in posterior_transform": {"objective": ScalarizedPosteriorTransform(data.Y[0])},
+        "no goal says which": {"model": {("a", "b"): model}},
         "objective is NaN or infinite": {"objective": logarithm},
         "ExpectationPosteriorTransform cannot be combined": {
             "objective": FIRST,

@@ -38,13 +38,18 @@ def readings_for(
 ) -> dict[str, Reading]:
     """The argument `model`, in the order of the goal's outcomes."""
     needed = (UNNAMED,) if goal is None else goal.simulated
-    if goal is None or not isinstance(model, Mapping):
+    if goal is None and isinstance(model, Mapping):
+        raise TypeError(
+            f"model is a dict of the outcomes {brief(list(model))}, and no goal says which to "
+            "optimise; give goal=Goal(name), or one BoTorch model, such as a ModelList of the arms."
+        )
+    if not isinstance(model, Mapping):
         if len(needed) > 1:
             raise ValueError(
                 f"model is one model, and the goal has the simulated outcomes {list(needed)}; "
                 f"give a dict with a model for each, or name its outputs: {{{needed}: model}}."
             )
-        return {(needed or (UNNAMED,))[0]: Reading(model, transform)}  # type: ignore[arg-type]
+        return {(needed or (UNNAMED,))[0]: Reading(model, transform)}
     named = [
         pair for names, own in model.items() for pair in _by_name(names, own, transform).items()
     ]
@@ -81,18 +86,18 @@ def as_goal(
             "constraints, which need the model's own outputs or a weighted sum; put it into them."
         )
     chosen = _only_output if _is_identity(objective) else objective
-    if not callable(chosen):
+    if not callable(chosen) or isinstance(chosen, PosteriorTransform):
         raise TypeError(
             f"objective={brief(objective)} is not an MCAcquisitionObjective; give one, such as "
-            "GenericMCObjective(lambda Y, X: Y[..., 0]). To name an outcome, give a goal."
+            "GenericMCObjective(lambda Y, X: Y[..., 0]). To name an outcome, give a goal. "
+            "A PosteriorTransform goes in posterior_transform."
         )
     limits = {f"constraint_{j}": limit for j, limit in enumerate(_listed(constraints))}
     dtype = _dtype(model)
-    function = _Composed(chosen, transform, takes_inputs=True)
-    transforms = {UNNAMED: OutcomeFunction(function, "objective", dtype)}
+    transforms = {UNNAMED: OutcomeFunction(_Objective(chosen, transform), "objective", dtype)}
     for j, (name, limit) in enumerate(limits.items()):
-        function = _Composed(limit, transform, takes_inputs=False)
-        transforms[name] = OutcomeFunction(function, f"constraints[{j}]", dtype)
+        argument = f"constraints[{j}]"
+        transforms[name] = OutcomeFunction(_Limit(limit, transform, argument), argument, dtype)
     goal = Goal(
         direction="maximize" if maximize is None or as_flag("maximize", maximize) else "minimize",
         constraints=[f"{name} <= 0" for name in limits],
@@ -112,16 +117,28 @@ def _is_identity(objective: object) -> bool:
 
 
 @dataclass(frozen=True)
-class _Composed:
+class _Objective:
     function: Callable[..., Tensor]
     transform: ScalarizedPosteriorTransform | None
-    takes_inputs: bool
 
     def __call__(self, Y: Tensor, X: Tensor) -> Tensor:
-        if self.transform is not None:
-            weights = self.transform.get_buffer("weights").to(Y)
-            Y = (self.transform.offset + Y @ weights)[..., None]
-        return self.function(Y, X=X) if self.takes_inputs else self.function(Y)
+        return self.function(_transformed(Y, self.transform), X=X)
+
+
+@dataclass(frozen=True)
+class _Limit:
+    function: Callable[[Tensor], Tensor]
+    transform: ScalarizedPosteriorTransform | None
+    argument: str
+
+    def __call__(self, Y: Tensor, X: Tensor) -> Tensor:
+        excess = self.function(_transformed(Y, self.transform))
+        if isinstance(excess, Tensor) and excess.dtype == torch.bool:
+            raise ValueError(
+                f"{self.argument} returned booleans, of which True would count as not met; return "
+                "a number that is at most 0 where met: Y[..., 1] - 5, not Y[..., 1] <= 5."
+            )
+        return excess
 
 
 @dataclass(frozen=True)
@@ -135,6 +152,12 @@ class _Output:
                 f"model[{self.names}] has {Y.shape[-1]} output(s); give a name for each, in order."
             )
         return Y[..., self.position]
+
+
+def _transformed(Y: Tensor, transform: ScalarizedPosteriorTransform | None) -> Tensor:
+    if transform is None:
+        return Y
+    return (transform.offset + Y @ transform.get_buffer("weights").to(Y))[..., None]
 
 
 def _only_output(Y: Tensor, X: Tensor) -> Tensor:

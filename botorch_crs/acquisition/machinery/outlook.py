@@ -12,6 +12,9 @@ from botorch_crs.models.interop.adapter.tally import borne_out
 from botorch_crs.models.interop.points import Points
 from botorch_crs.models.interop.source import Source
 
+_LEAST_NOISE = 1e-100
+"""Of an outcome that is known exactly, whose gradient would overflow with less."""
+
 
 class Outlook(NamedTuple):
     """For n samples, each taken after p pending ones, and all arms in m contexts.
@@ -44,6 +47,7 @@ class Outlook(NamedTuple):
         source.adapter.check_unchanged(cross.mean[:, : len(known)])
         judged = slice(0 if features is None else 1, None)
         noise = source.belief.noise[every.arms, space.locate(every.features)[0]]
+        noise = noise.clamp_min(_LEAST_NOISE)
 
         # Not by `Belief.expect`, which works in place and so passes no gradients.
         among = cross.among

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, PosteriorList
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.sampling.get_sampler import get_sampler
@@ -36,12 +36,14 @@ class JointMoments(NamedTuple):
 def moments_of(posterior: Posterior, name: str) -> JointMoments:
     """The means and the covariance of a posterior's outputs.
 
-    They are exact for a normal, a mixture of normals, a log-normal and an ensemble. For any other
-    posterior, they come from fixed draws.
+    They are exact for a normal, a mixture of normals, a log-normal, an ensemble and a list of
+    those. For any other posterior, they come from fixed draws.
 
     Args:
         name: What errors call the model.
     """
+    if isinstance(posterior, PosteriorList):
+        return _side_by_side([moments_of(member, name) for member in posterior.posteriors])
     if isinstance(posterior, EnsemblePosterior):
         _check_single(name, posterior.values.shape[:-3])
         return _of_points(posterior.values.reshape(posterior.values.shape[-3:]), posterior.weights)
@@ -62,6 +64,13 @@ def moments_of(posterior: Posterior, name: str) -> JointMoments:
         return JointMoments(mean[0], covariance[0])
     of_members = _of_points(mean.mT)
     return JointMoments(of_members.mean, of_members.covariance + covariance.mean(0))
+
+
+def _side_by_side(members: list[JointMoments]) -> JointMoments:
+    """Of the outputs of independent posteriors at the same points."""
+    mean = torch.cat([member.mean for member in members])
+    blocks = [member.covariance.reshape(member.mean.numel(), -1) for member in members]
+    return JointMoments(mean, torch.block_diag(*blocks).view(*mean.shape, *mean.shape))
 
 
 def _of_normal(posterior: GPyTorchPosterior) -> JointMoments:
