@@ -1,5 +1,7 @@
 """Arms that are rows of numbers among a model's inputs, against that model's own methods."""
 
+import warnings
+
 import pandas as pd
 import pytest
 import torch
@@ -9,6 +11,7 @@ from botorch.sampling import SobolQMCNormalSampler
 from builders import RULES
 from design_models import ARM_DIM, ONE_OUTCOME, Designs, gp
 from gpytorch.likelihoods import BernoulliLikelihood, StudentTLikelihood
+from rule_lists import OFF_GRID_RULES
 from user_models import Data, build, seeded  # noqa: F401
 
 import botorch_crs as crs
@@ -71,6 +74,17 @@ def test_candidates_may_be_an_array_a_table_or_features_of_names(model, data):
     assert {"heat", "time"} < set(crs.DSCO(model, spaces[1], arm_dim=ARM_DIM).result().to_frame())
 
 
+def test_columns_in_the_wrong_order_get_a_warning(data):
+    model = gp(data.X + data.X.new_tensor([100, 0, 0]), data.Y[:, :1])
+    space = crs.Space(data.candidates + data.X.new_tensor([0, 100]), data.contexts)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        crs.DSCO(model, space, arm_dim=ARM_DIM)
+        crs.DSCO(model, crs.Space(space.arms, [5.0]), arm_dim=ARM_DIM)  # It merely extrapolates.
+    with pytest.warns(UserWarning, match=r"arm_dim=\[0, 2\] puts .* input 0, whose rows lie"):
+        crs.DSCO(model, space, arm_dim=[0, 2])
+
+
 def test_float32_candidates_come_back_as_the_same_pairs(data):
     acqf = crs.DSCO(gp(data.X.float(), data.Y[:, :1].float()), data.space, arm_dim=ARM_DIM)
     pairs = acqf.select(2)
@@ -94,7 +108,7 @@ def test_rows_count_for_the_nearest_design_as_far_as_they_tell_of_it(data):
 
 
 @pytest.mark.parametrize("kind", ["plain", "mixed"])
-@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+@pytest.mark.parametrize("rule", OFF_GRID_RULES)
 @torch.no_grad()
 def test_between_the_designs_the_gain_is_that_over_fantasies(rule, kind, data):
     model = ONE_OUTCOME[kind](data)
@@ -115,10 +129,12 @@ def test_between_the_designs_the_gain_is_that_over_fantasies(rule, kind, data):
 
 
 @pytest.mark.parametrize("kind", ONE_OUTCOME)
-@pytest.mark.parametrize("rule", [crs.IKG, crs.LEVI])
+@pytest.mark.parametrize("rule", OFF_GRID_RULES)
 @pytest.mark.diagonal("rule", "kind")
 def test_gradients_in_design_and_context_match_differences(rule, kind, data):
-    acqf = rule(ONE_OUTCOME[kind](data), data.space, arm_dim=ARM_DIM, X_pending=data.grid[:1])
+    # Under Log, GPyTorch's jitter for a repeated row comes and goes, which differences magnify.
+    pending = data.between[2:] if kind == "log" else data.grid[:1]
+    acqf = rule(ONE_OUTCOME[kind](data), data.space, arm_dim=ARM_DIM, X_pending=pending)
     batch = data.between[None, :2].clone().requires_grad_()
     assert torch.autograd.gradcheck(acqf, batch, eps=1e-5, atol=1e-4)
 
@@ -231,7 +247,9 @@ def test_what_does_not_fit_is_refused_with_the_reason(model, data):
     own = crs.SharedGP(data.space)
     narrow = SingleTaskGP(data.X[:, :2], data.Y[:, :1])
     repeated = crs.Space(2, data.contexts, arm_features=[[0.1, 0.2]] * 2)
+    numbered = crs.Space([7, 8], data.contexts, arm_features=[0.1, 0.2])
     cases = {
+        "either could be the model's inputs": (narrow, numbered, [0]),
         r"give Space\(candidates, contexts\)": (model, data.contexts, ARM_DIM),
         "must list different columns among 3": (model, data.space, [0, -3]),
         r"arm_dim=\[0, 3\] must list": (model, data.space, [0, 3]),
@@ -252,3 +270,5 @@ def test_what_does_not_fit_is_refused_with_the_reason(model, data):
         acqf(data.between[:, None])
     with pytest.raises(ValueError, match=r"m x 3: .* the design in the columns \[2, 0\]"):
         acqf.set_X_pending(data.between[:, :2])
+    with pytest.raises(ValueError, match="X_pending has type list; give a tensor"):
+        acqf.set_X_pending(data.between.tolist())

@@ -118,11 +118,12 @@ def _designs_of(space: Space, arm_dim: list[int]) -> Tensor:
     are_designs = all(len(row) == len(arm_dim) and all(map(is_number, row)) for row in rows)
     # A table's own features are rescaled, and so are not in the model's units.
     features = space.arm_features if space.layout.arm_columns is None else None
-    has_features = features is not None and features.shape[-1] == len(arm_dim)
-    if are_designs and not (has_features and space.arm_axis.counted):
-        designs = space.features.new_tensor(rows)
-    elif features is not None and has_features:
+    if features is not None and features.shape[-1] == len(arm_dim):
         designs = features
+        if are_designs and not space.arm_axis.counted:
+            _check_agree(space, features.new_tensor(rows), features)
+    elif are_designs:
+        designs = space.features.new_tensor(rows)
     else:
         raise ValueError(
             f"arm_dim={arm_dim} names {len(arm_dim)} column(s), and space has the arms "
@@ -131,3 +132,13 @@ def _designs_of(space: Space, arm_dim: list[int]) -> Tensor:
     if not designs.isfinite().all() or len(designs.unique(dim=0)) < len(designs):
         raise ValueError("space has designs that repeat or are infinite; list finite ones, once.")
     return designs
+
+
+def _check_agree(space: Space, labels: Tensor, features: Tensor) -> None:
+    """Numbers may be mere names, and features may be rescaled ones, so neither can be preferred."""
+    if not torch.allclose(labels, features, rtol=_ROUNDING, atol=0):
+        raise ValueError(
+            f"space has the arms {brief(space.arms)} and the arm_features "
+            f"{brief(features.tolist())}, and either could be the model's inputs; leave "
+            "arm_features out, or name the arms by text."
+        )

@@ -26,6 +26,8 @@ from botorch_crs.models.interop.adapter.training_data import (
 from botorch_crs.models.interop.arm_column import ArmColumn
 from botorch_crs.models.interop.design_columns import DesignColumns
 
+_ROWS_FOR_A_RANGE = 8
+
 
 class Request(NamedTuple):
     """What the user has said of the arms and contexts.
@@ -77,7 +79,30 @@ def part_over_designs(
                 f"make {width} inputs, but model was trained on {rows.shape[-1]}; give a model "
                 "over design and context, and contexts that have all its other columns."
             )
-    return _with_tasks(Part(model, "model", transform, column), points)
+    part = _with_tasks(Part(model, "model", transform, column), points)
+    _warn_if_out_of_order(part, part.inputs(points).flatten(0, 1))
+    return part
+
+
+def _warn_if_out_of_order(part: Part, grid: Tensor) -> None:
+    """A column may be in the wrong place if it lies far from its rows, and among another's."""
+    assert part.column is not None
+    width = grid.shape[-1]
+    model = members_of(part.model)[0]
+    seen = [seen_in_column(model, position, width) for position in range(width)]
+    ranges = [own.aminmax() for own in seen if own is not None and len(own) >= _ROWS_FOR_A_RANGE]
+    for position, (low, high) in enumerate(ranges):
+        given = grid[:, position]
+        is_far = ((given < low - (high - low)) | (given > high + (high - low))).all()
+        fits = [j for j, other in enumerate(ranges) if other.min <= given.median() <= other.max]
+        if low < high and is_far and fits:
+            warn(
+                f"arm_dim={list(part.column.positions)} puts {brief(given.unique().tolist())} in "
+                f"the model's input {position}, whose rows lie from {low:.3g} to {high:.3g}. They "
+                f"would fit input {fits[0]}; list arm_dim in the order of the candidates' columns, "
+                "and the contexts' features in the model's."
+            )
+            return
 
 
 def _column_of(whole: Part, request: Request) -> ArmColumn | None:
