@@ -21,7 +21,8 @@ SampleCost = str | list[float] | list[list[float]] | None
 _ROUNDING = 1e-12  # Ten prices of 0.1 must fit a budget of 1.
 _FIT_SAMPLES = 0.25  # The weight of the additive fit in a pair's own estimate.
 _FIT_ROUNDS = 5
-_LEAST_SHARE = 1e-6  # Of the mean price. A pair that seems free must not take every sample.
+_LEAST_SHARE = 1e-6  # Of the mean price.
+_FREE_SHARE = 1e-2  # Of the lowest price above 0. A pair that is free must not take every sample.
 
 
 def read_sample_cost(space: Space, given: object, goal: Goal | None) -> SampleCost:
@@ -61,7 +62,9 @@ def grown_sample_cost(before: Space, space: Space, old: SampleCost, given: objec
     if given is not None:
         return _checked(joined_table("sample_cost", given, table, None, axes), space)
     if table.shape != tuple(map(len, axes)):
-        raise ValueError("The study has prices, but not for what is new; give `sample_cost`.")
+        raise ValueError(
+            "The study has prices, but not for what is new; give `sample_cost` to `extend`."
+        )
     return old
 
 
@@ -143,7 +146,9 @@ def _estimate(reports: Tensor, totals: Tensor) -> Tensor:
     seen = reports.sign()
     overall = totals.sum(grid, keepdim=True) / reports.sum(grid, keepdim=True).clamp_min(1)
     unit = overall.where(overall > 0, 1.0)
-    logs = (totals / reports.clamp_min(1) / unit).clamp_min(_LEAST_SHARE).log()
+    shares = totals / reports.clamp_min(1) / unit
+    lowest = shares.where(shares > 0, torch.inf).amin(grid, keepdim=True).nan_to_num(posinf=1.0)
+    logs = shares.where(shares > 0, _FREE_SHARE * lowest).clamp_min(_LEAST_SHARE).log()
 
     def mean(values: Tensor, dim: int | tuple[int, int]) -> Tensor:
         return (seen * values).sum(dim, keepdim=True) / seen.sum(dim, keepdim=True).clamp_min(1)

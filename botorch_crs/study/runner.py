@@ -16,7 +16,13 @@ from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.tasks import Routine, Task
 from botorch_crs._utils.workers import WorkerDied, Workers
 from botorch_crs.observations.log import FAILED, Event
-from botorch_crs.observations.outcomes import failed_names, has_a_number, joined, replications
+from botorch_crs.observations.outcomes import (
+    by_name,
+    failed_names,
+    has_a_number,
+    joined,
+    replications,
+)
 from botorch_crs.results.simulator import (
     Catch,
     Outcome,
@@ -41,6 +47,8 @@ _BULK_SECONDS = 0.1  # About the longest that an outcome waits to be told with o
 _LARGE_DESIGN = 10_000  # Samples.
 _MOST_AT_ONCE = 1024
 _SEEDS_AHEAD = 256
+_LEAST_FREE = 1000  # Samples.
+_FREE_PER_PAID = 10
 _OUTPUT = "simulate's value"
 
 
@@ -96,9 +104,10 @@ class Run:
         self._on_items = options.pools is not None
         check_simulator(simulate, self._vectorized, on_items=self._on_items)
         self._cost_budget = read_cost_budget(cost_budget, options.sample_cost)
-        other_ends = target, timeout, cost_budget, options.pools, *self._callbacks
-        may_end_early = any(end is not None for end in other_ends)
-        self._budget = read_budget(budget, may_end_early=may_end_early)
+        has_other_end = bool(target or timeout is not None or self._on_items or self._callbacks)
+        self._budget = read_budget(budget, may_end_early=has_other_end or cost_budget is not None)
+        self._ends_only_by_cost = budget is None and not has_other_end
+        self._free_samples = 0  # The latest in a row that reported no cost.
         self._counts_samples = budget is not None
         self._dead_end: str | None = None  # Why the last ask gave nothing.
         self._waiting: deque[Trial] = deque()
@@ -327,7 +336,7 @@ class Run:
         spent = summary.spent(self._state)
         if spent is not None:
             of_budget = f" of {self._cost_budget:,.6g}" if self._cost_budget < math.inf else ""
-            self._bar.set_postfix_str(f"spent {spent:,.4g}{of_budget}", refresh=False)
+            self._bar.set_postfix_str(f"spent {spent:,.6g}{of_budget}", refresh=False)
         self._bar.update(samples)
 
     def _tell(self, trial: Trial, outcome: Outcome) -> None:
@@ -342,6 +351,23 @@ class Run:
         self._show(trial.size)
         for callback in self._callbacks:
             callback(self._study, trial._replace(value=shown(values)))
+        if self._ends_only_by_cost:
+            self._check_spending(values, trial.size)
+
+    def _check_spending(self, values: tuple[float, ...], size: int) -> None:
+        """Refuse to go on for ever with trials that are free."""
+        outcome = self._state.loop.options.sample_cost
+        if not isinstance(outcome, str):
+            return
+        was_paid = any(cost > 0 for cost in by_name(values).get(outcome, ()))
+        self._free_samples = 0 if was_paid else self._free_samples + size
+        earlier = self._log.done - self._free_samples
+        if self._free_samples >= max(_LEAST_FREE, _FREE_PER_PAID * earlier):
+            raise ValueError(
+                f"cost_budget={self._cost_budget:g} may never end the run: the last "
+                f"{self._free_samples:,} samples reported no {outcome!r} above 0. They are kept; "
+                "give a `budget` or a `timeout` too."
+            )
 
     def _tell_all(self, outcomes: Outcomes) -> None:
         try:

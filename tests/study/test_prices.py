@@ -194,7 +194,7 @@ def test_the_earlier_of_two_budgets_ends_the_run_and_the_bar_shows_the_money(cap
     study = crs.Study(SPACE, sample_cost=PRICES, seed=0)
     result = study.optimize(simulate, 20, cost_budget=1e4, progress=True)
     assert result.stop_reason == "budget"
-    assert f"spent {result.spent:.4g} of 10,000" in capsys.readouterr().err
+    assert f"spent {result.spent:,.6g} of 10,000" in capsys.readouterr().err
 
 
 def test_the_default_rule_waives_the_price_of_an_arm_that_has_had_little_of_the_money():
@@ -233,3 +233,31 @@ def test_equal_prices_do_not_order_the_arms(vectorized):
             lambda k, c, rng, size=None: rng.normal(size=size), 60, vectorized=vectorized
         )
     pd.testing.assert_frame_equal(*(study.trials_frame() for study in studies))
+
+
+@pytest.mark.parametrize("cost", [0.0, math.nan])
+def test_a_run_of_free_trials_ends(cost):
+    def free(arm, context, rng, size):
+        return {"value": rng.normal(size=size), "seconds": np.full(size, cost)}
+
+    study = crs.Study(crs.Space(2, 1), sample_cost="seconds", seed=0)
+    with pytest.raises(ValueError, match=r"cost_budget=5 may never end .* no 'seconds' above 0"):
+        study.optimize(free, cost_budget=5, vectorized=True)
+    assert 1000 <= study.result().counts.sum() < 1300 and not study.pending_trials()
+    assert study.optimize(free, 1500, cost_budget=5, vectorized=True).stop_reason == "budget"
+
+
+def test_a_free_arm_does_not_take_every_sample():
+    def half_free(arm, context, rng, size):
+        return {"value": rng.normal(size=size), "seconds": np.full(size, arm)}
+
+    study = crs.Study(crs.Space(2, 1), sample_cost="seconds", seed=0)
+    result = study.optimize(half_free, cost_budget=30, vectorized=True)
+    assert result.spent == 30 and result.counts[0, 0] < 900
+
+
+def test_a_log_keeps_its_costs_when_the_column_of_its_values_is_named():
+    log = pd.DataFrame({"arm": "dear", "context": 0.0, "score": [1, 0], "seconds": [7, 9]})
+    study = crs.Study(SPACE, sample_cost="seconds")
+    study.add_frame(log, value="score")
+    assert study.result().spent == 16

@@ -49,9 +49,9 @@ def outcome_columns(
     elif isinstance(given, str) and given == UNNAMED:
         columns = _found_in(frame, reader.names, taken)
     elif len(needed) == 1 and given not in reader.names:
-        columns = {needed[0]: given}
+        columns = {needed[0]: given} | _cost_column(frame, reader, [*taken, given])
     else:
-        columns = {str(given): given}
+        columns = {str(given): given} | _cost_column(frame, reader, [*taken, given])
     for name in needed:
         if name not in columns:
             present = [x for x in frame.columns if isinstance(x, str) and x not in taken]
@@ -62,6 +62,16 @@ def outcome_columns(
                 f"value={{{name!r}: its column, ...}}."
             )
     return columns
+
+
+def _cost_column(
+    frame: pd.DataFrame, reader: OutcomeReader, taken: Collection[Label]
+) -> dict[str, Label]:
+    """Naming the column of the values must not drop the costs that were reported with them."""
+    if reader.cost is None or reader.cost in reader.goal.simulated:
+        return {}
+    column = columns_for([reader.cost])[reader.cost]
+    return {reader.cost: column} if column in frame.columns and column not in taken else {}
 
 
 def _found_in(frame: pd.DataFrame, names: list[str], taken: Collection[Label]) -> dict[str, Label]:
