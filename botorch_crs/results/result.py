@@ -326,7 +326,7 @@ class Result(Selection):
         cuts = variance_cut(belief.noise_covariance, best, best_arms(belief.mean, rivals))
         cut = cuts[sampled].median().item()
         advice = "check that all arms use `rng` alike, and no other random numbers."
-        if cut < 1 / _LEAST_USEFUL_CUT:
+        if cut < 1 / _LEAST_USEFUL_CUT and not isinstance(belief, PooledBelief):
             return (
                 f" Pairing is not helping: the arms move against each other (variance cut {cut:.2g}"
                 " times), so a study without it would need fewer samples."

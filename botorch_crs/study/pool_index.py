@@ -10,7 +10,7 @@ import torch
 from botorch_crs._utils.seeds import derive
 from botorch_crs.observations.log import ASKED, COMPLETE, DISCARDED, Event, Log, PendingTrial
 from botorch_crs.observations.observation import Items, Observation
-from botorch_crs.observations.outcomes import NamedValues, Values, by_name
+from botorch_crs.observations.outcomes import NamedValues, Values, by_name, has_a_number
 from botorch_crs.space.space import Space
 from botorch_crs.study.pools import Pools
 from botorch_crs.study.stream_index import StreamIndex
@@ -22,11 +22,13 @@ class _Progress:
 
     Attributes:
         holders: For each item that is under way or has a value, the trials that have it.
+        released: By item, the trials that had it, and failed or were discarded.
         failures: By item. A trial that was discarded counts as one.
         passed: How many items at the start of the context's order are not open.
     """
 
     holders: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
+    released: defaultdict[int, list[int]] = field(default_factory=lambda: defaultdict(list))
     failures: Counter[int] = field(default_factory=Counter)
     passed: int = 0
 
@@ -53,14 +55,14 @@ class PoolIndex(StreamIndex):
         self._orders: dict[int, list[int]] = {}
         self._pairs: defaultdict[tuple[int, int], _Progress] = defaultdict(_Progress)
         self._finished = 0
-        # By arm, context, item and outcome: the first trial that gave it and failed in another.
+        # By arm, context, item and outcome: the trial that counts, if one that gave it failed too.
         self._partial: dict[tuple[int, int, int, str], int] = {}
 
     def follow(self, log: Log) -> None:
         super().follow(log)
         for trial in log.finished[self._finished :]:
             if trial.message is not None:
-                self._note_failures(trial, asked=trial.number in log.asked)
+                self._note_failures(trial, log)
         self._finished = len(log.finished)
 
     def ask(self, wanted: PendingTrial, new_seed: Callable[[int], int], *, alone: bool) -> Event:
@@ -82,6 +84,16 @@ class PoolIndex(StreamIndex):
     def holder(self, arm: int, context: int, item: int) -> int | None:
         """The number of the trial that runs this item for the arm, or has its value."""
         return min(self._pairs[arm, context].holders.get(item, ()), default=None)
+
+    def tries(self, arm: int, context: int, item: int) -> list[int]:
+        """The numbers of all the arm's trials on this item, in order."""
+        progress = self._pairs[arm, context]
+        return sorted([*progress.holders.get(item, ()), *progress.released.get(item, ())])
+
+    def has_result(self, values: Values) -> bool:
+        """Whether one try gave any outcome of the goal. One that failed may still have a cost."""
+        outcomes = by_name(values)
+        return any(has_a_number(outcomes.get(name, ())) for name in self._needed)
 
     def observations(self, events: Iterable[Event]) -> list[Observation]:
         return [
@@ -109,22 +121,34 @@ class PoolIndex(StreamIndex):
         if trial.kind == DISCARDED:
             self._release(trial, trial.items, was_a_try=asked)
 
-    def _note_failures(self, trial: Event, *, asked: bool) -> None:
+    def _note_failures(self, trial: Event, log: Log) -> None:
         outcomes = by_name(trial.values)
         failed = []
         for place, item in enumerate(trial.items):
             given = [name for name, own in outcomes.items() if not math.isnan(own[place])]
             if len(given) < len(outcomes):
                 for name in given:
-                    self._partial.setdefault((trial.arm, trial.context, item, name), trial.number)
+                    giver = self._first_giver(trial, item, name, log)
+                    self._partial.setdefault((trial.arm, trial.context, item, name), giver)
             if set(given).isdisjoint(self._needed):
                 failed.append(item)
-        self._release(trial, failed, was_a_try=asked)
+        self._release(trial, failed, was_a_try=trial.number in log.asked)
+
+    def _first_giver(self, trial: Event, item: int, name: str, log: Log) -> int:
+        """A failed try may be added after the one that worked, and must not replace its values."""
+        holder = self.holder(trial.arm, trial.context, item)
+        if holder is None or holder >= trial.number:
+            return trial.number
+        earlier = log.trials[holder]
+        own = by_name(earlier.values).get(name)
+        has_it = own is not None and not math.isnan(own[earlier.items.index(item)])
+        return holder if has_it else trial.number
 
     def _release(self, trial: Event, items: Sequence[int], *, was_a_try: bool) -> None:
         progress = self._pairs[trial.arm, trial.context]
         for item in items:
             progress.holders[item].discard(trial.number)
+            progress.released[item].append(trial.number)
             progress.failures[item] += was_a_try
         reopened = sum(self._is_open(progress, item) for item in items)
         if reopened:

@@ -571,4 +571,6 @@ class Study:
         return self._state.reader.trial(value, size, "value")
 
     def _settings(self) -> Settings:
-        return Settings.describe(self._state.first_space, self._loop.factories, self._options)
+        space = self._state.first_space  # It may have grown as it was renamed.
+        options = replace(self._options, pools=grown_pools(space, self._options.pools, None))
+        return Settings.describe(space, self._loop.factories, options)

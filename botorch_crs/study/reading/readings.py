@@ -5,7 +5,7 @@ import itertools
 import json
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -65,7 +65,8 @@ class Reading(NamedTuple):
         label: JSON for the label of its stream, if it has one.
         row: The frame's index label, for errors. None without a frame.
         details: JSON for a context outside the space.
-        items: As in an `Event`, once the label has been looked up in the pool.
+        item: With pools, its item as the user gave it, in place of a label.
+        items: As in an `Event`, once that has been looked up in the pool.
     """
 
     arm: int
@@ -76,6 +77,7 @@ class Reading(NamedTuple):
     row: Label = None
     details: str | None = None
     origin: Origin = Origin()
+    item: Label = None
     items: tuple[int, ...] = ()
 
     def at(self, context: int) -> "Reading":
@@ -133,10 +135,12 @@ def read_values(
     check_feasible(space, arm_index, place.context)
     series = reader.series(value)
     check_pairing(model, stream)
-    return [
-        Reading(arm_index, place.context, values, label=label, details=place.details)
-        for values, label in zip(series, _labels(stream, len(series)), strict=True)
-    ]
+    readings = [Reading(arm_index, place.context, x, details=place.details) for x in series]
+    if model.has_pools:
+        items = _items(stream, len(series))
+        return [x._replace(item=item) for x, item in zip(readings, items, strict=True)]
+    labels = map(read_label, _labels(stream, len(series)))
+    return [x._replace(label=label) for x, label in zip(readings, labels, strict=True)]
 
 
 def check_pairing(model: GridModel, stream: object) -> None:
@@ -158,7 +162,14 @@ def check_feasible(space: Space, arm: int, context: int) -> None:
         )
 
 
-def _labels(stream: Label, count: int) -> list[str | None]:
+def _items(stream: Label, count: int) -> list[Label]:
+    """As `_labels`, but the item of a single value may itself be an array, such as a split."""
+    has_length = isinstance(stream, Sized) and getattr(stream, "ndim", None) != 0
+    is_array = has_length and len(stream) > 1
+    return [stream] if count == 1 and is_array else _labels(stream, count)
+
+
+def _labels(stream: Label, count: int) -> list[Label]:
     """A label for each of `count` values, from one label or a sequence of them."""
     stream = as_pandas(stream)
     if isinstance(stream, tuple) and len(stream) == count > 1:
@@ -167,16 +178,16 @@ def _labels(stream: Label, count: int) -> list[str | None]:
             f"{count} labels."
         )
     if isinstance(stream, tuple | dict) or not pd.api.types.is_list_like(stream, allow_sets=False):
-        return [read_label(stream)] * count
+        return [stream] * count
     if isinstance(stream, Tensor) and not stream.ndim:
-        return [read_label(stream)] * count
+        return [stream] * count
     labels = list(itertools.islice(stream, count + 1))
     if len(labels) != count:
         raise ValueError(
             f"stream={brief(stream)} does not have {count} label(s); give one label, or one for "
             "each value."
         )
-    return list(map(read_label, labels))
+    return labels
 
 
 def read_numbers(given: object, trials: Sequence[Event]) -> list[int]:

@@ -51,8 +51,6 @@ def read_frame(
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"frame={brief(frame)} is not a DataFrame; give one, or use `add`.")
     check_pairing(model, stream)
-    if model.has_pools and stream is None and "item" in frame:
-        stream = "item"
     arms, contexts = model.space.axes
     frame = frame[~empty_rows(frame)]
     titles: list[Label] = list(columns_for(reader.names).values())
@@ -66,7 +64,8 @@ def read_frame(
     arm_features = [name for name in shown if name not in titles]
     places_in = [*context_names, *arm_features, *arm_names]
     outcomes = outcome_columns(frame, reader, value, taken=[*places_in, stream])
-    trial_columns = TrialColumns(frame, [*places_in, *outcomes.values()])
+    taken = [*places_in, *outcomes.values()]
+    trial_columns = TrialColumns(frame, taken)
     if DISCARDED in trial_columns.states:
         warn(
             "Some rows of frame have the state 'discarded', and were added, since it lacks the "
@@ -74,18 +73,19 @@ def read_frame(
         )
     rows = _read_rows(model, reader, trial_columns.frame, arm_names, context_names, outcomes)
     rows = list(map(functools.partial(_blank_if_awaited, reader), rows, trial_columns.states))
-    labels = _labels(model, trial_columns, stream)
     rounding = {name: rounding_of(by_name(x.values)[name][0] for x in rows) for name in outcomes}
     rows = [
         row._replace(
             seed=origin.seed if origin.is_export else None,
-            label=label,
             origin=origin._replace(rounding=rounding),
         )
-        for row, origin, label in zip(rows, trial_columns.origins, labels, strict=True)
+        for row, origin in zip(rows, trial_columns.origins, strict=True)
     ]
     if model.has_pools:  # Each row has its item, so its trial does not matter.
-        return rows
+        items = _items(trial_columns, stream, taken)
+        return [row._replace(item=item) for row, item in zip(rows, items, strict=True)]
+    labels = _labels(model, trial_columns, stream)
+    rows = [row._replace(label=label) for row, label in zip(rows, labels, strict=True)]
     places = trial_columns.places(rows)
     if any(places) and _names_labels(stream, trial_columns):
         raise ValueError(
@@ -207,6 +207,16 @@ def _names_labels(stream: Label, columns: TrialColumns) -> bool:
     """Whether the argument `stream` names a column of the user's, and not one of a study's."""
     is_studys = stream in ("stream", "stream_label") and columns.streams is not None
     return stream is not None and not is_studys
+
+
+def _items(columns: TrialColumns, stream: Label, taken: list[Label]) -> list[Label]:
+    """Each row's item, or a blank. A column "item" that is `taken` holds something else."""
+    frame = columns.frame
+    if _names_labels(stream, columns):
+        return _column(frame, "stream", stream)
+    if "item" in {*frame.columns, *frame.index.names} and "item" not in taken:
+        return _column(frame, "stream", "item")
+    return columns.stream_labels()
 
 
 def _labels(model: GridModel, columns: TrialColumns, stream: Label) -> list[str | None]:
