@@ -29,9 +29,9 @@ def scored(monkeypatch):
     loops = []
     score = Experiment._score
 
-    def spy(self, truth, loop):
+    def spy(self, truth, loop, account):
         loops.append(loop)
-        return score(self, truth, loop)
+        return score(self, truth, loop, account)
 
     monkeypatch.setattr(Experiment, "_score", spy)
     return loops
