@@ -9,7 +9,6 @@ from benchmarks.experiments import (
     beside_claim,
     cell,
     measure,
-    measure_release,
     run_parts,
 )
 from benchmarks.families import PROBLEMS
@@ -103,10 +102,6 @@ def stopping(model: str) -> None:
         frame = measure(problem, [cap], runs, seed=FRESH_SEED, **MODELS[model], **options)
         row = {"Family": name, "δ": delta, "Stopped": f"{frame.stopped[cap]:.0%}"}
         row |= {"Samples": cell(frame, cap, "used", 0), "Right": cell(frame, cap, "stopped_right")}
-        if model == "default":
-            frame = measure_release(name, [cap], runs, **options)
-            row["Samples in 0.1"] = cell(frame, cap, "used", 0)
-            row["Right in 0.1"] = cell(frame, cap, "stopped_right")
         rows.append(row)
     publish(PAGE, f"stopping-{model}", markdown(rows))
 

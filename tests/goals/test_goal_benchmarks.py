@@ -284,7 +284,7 @@ def test_running_alone_learns_a_level_that_streams_would_only_repeat(monkeypatch
         return study.trials_frame().seed.nunique(), result.variances["harm"].max()
 
     draws, variance = variance_of_harm()
-    monkeypatch.setattr(Loop, "_runs_alone", lambda *_: False)
+    monkeypatch.setattr(Loop, "runs_alone", lambda *_: False)
     draws_on_streams, variance_on_streams = variance_of_harm()
     assert draws == 4 + 60
     assert draws_on_streams < draws
