@@ -49,16 +49,14 @@ class OneContext:
         self._index = index
         self._point = point
         self._nearest = index if index >= 0 else int(loop.space.locate(point)[0])
+        self._allowed = loop.selectable_space().feasible_at(point)[:, 0]
         self._failed = self._seen_from_here(failures.failed_trials, outside)
         self._good = self._seen_from_here(failures.good_trials, outside)
 
     def open_arms(self) -> Tensor:
         """Those that may run here, `K` booleans."""
-        loop = self._loop
-        allowed = loop.selectable_space().feasible_at(self._point)[:, 0]
-        return (
-            allowed if loop.items_left is None else allowed & (loop.items_left[:, self._index] > 0)
-        )
+        left = self._loop.items_left
+        return self._allowed if left is None else self._allowed & (left[:, self._index] > 0)
 
     def choose_arm(self, step: int, pending: Collection[PendingTrial]) -> tuple[int, bool]:
         """The arm of trial number `step`, and whether it runs alone, with the trials under way in
@@ -70,12 +68,11 @@ class OneContext:
             for trial in pending
             if trial.context >= 0 or trial.context == self._index
         ]
-        allowed = loop.selectable_space().feasible_at(self._point)[:, 0]
         pending_arms = [trial.arm for trial in in_view if trial.context == context]
-        working = allowed & ~self._resting(pending_arms)
+        working = self._allowed & ~self._resting(pending_arms)
         is_open = self.open_arms()
         if not (working & is_open).any():
-            return _fewest(self._failed.per_arm(len(allowed)), is_open), loop.always_alone
+            return _fewest(self._failed.per_arm(len(is_open)), is_open), loop.always_alone
         arm = self._initial_arm(in_view, working & is_open)
         if arm is not None:
             return arm, loop.always_alone
