@@ -78,7 +78,7 @@ def batch_speedups(rule: str) -> list[float]:
     def batch(samples: int) -> None:
         statistics = loop.model.statistics
         for _ in range(samples):
-            arm, context = loop.next_pair(statistics.total)
+            arm, context, _, _ = loop.next_trial(statistics.total)
             outcomes = world.sample((statistics.rows[0], arm, context))
             loop.observe(Observation(arm, context, outcomes))
 

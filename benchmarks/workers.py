@@ -72,7 +72,8 @@ def pcs_on_schedule(model: str, schedule: Schedule) -> torch.Tensor:
     asked = 0
     for number, asked_by_then in schedule:
         while asked < asked_by_then:
-            pending[asked] = loop.next_pair(asked, pending.values())
+            trial = loop.next_trial(asked, pending.values())
+            pending[asked] = trial.arm, trial.context
             asked += 1
         pair = pending.pop(number)
         loop.observe(Observation(*pair, world.sample((loop.model.statistics.rows[0], *pair))))

@@ -171,15 +171,11 @@ class Loop:
         )
         return belief_about(question, beliefs, self.models.signs)
 
-    def next_pair(self, step: int, pending: Pending = ()) -> tuple[Index, Index]:
-        """The `(arm, context)` of sample number `step`, which the caller must treat as pending."""
-        trial = self.next_trial(step, pending)
-        return trial.arm, trial.context
-
     def next_trial(
         self, step: int, pending: Pending = (), size_of: Sizer | None = None
     ) -> Decision:
-        """`next_pair`, and how to run it. A single study may give it a size other than 1."""
+        """Sample number `step`, which the caller must treat as pending. A single study may give it
+        a size other than 1."""
         size_of = size_of or (lambda *_: 1)
         if self.initial_left(pending):
             alone: Alone = self.always_alone
@@ -232,16 +228,16 @@ class Loop:
         return levels_are_most_in_doubt(cast(GoalBelief, belief), context)
 
     def next_initial(self, count: int, pending: Pending) -> tuple[list[int], list[int]]:
-        """The arms and contexts of up to `count` calls of `next_pair` within the initial design."""
+        """The arms and contexts of up to `count` next trials within the initial design."""
         return self._design.take_many(count) if self.initial_left(pending) else ([], [])
 
     def observe(self, *observations: Observation) -> None:
-        """Record the outcomes of pairs that `next_pair` gave."""
+        """Record the outcomes of pairs that `next_trial` gave."""
         self.models.record(observations)
         self._expected = None
 
     def add(self, observations: Sequence[Observation]) -> None:
-        """Record observations that `next_pair` did not give."""
+        """Record observations that `next_trial` did not give."""
         self.models.record(observations)
         self.replan()
 
