@@ -11,11 +11,10 @@ from botorch.exceptions import OptimizationWarning
 from gpytorch.kernels import RBFKernel
 from gpytorch.priors import UniformPrior
 from linear_operator.utils.errors import NanError, NotPSDError
+from own_noise import PerContext
 
 import botorch_crs as crs
 from botorch_crs.baselines import IZ, KN
-from botorch_crs.models.noise.learned_noise import Learned, with_replicates
-from botorch_crs.models.noise.sample_noise import by_gp
 from botorch_crs.observations.observation import Observation
 
 SPACE = crs.Space(2, [0.0, 0.5, 1.0])
@@ -91,21 +90,6 @@ def test_any_other_error_of_a_fit_is_raised(kind):
     model = with_data(crs.PerArmGP(SPACE, kernel=kernel_that_fails_once_moved(kind("a fault"))))
     with pytest.raises(kind, match="a fault"):
         model.posterior(SPACE.features)
-
-
-class PerContext(Learned):
-    def profile(self, tame, strength, level, arms_per_gp):
-        degrees = (tame.count - 1).clamp_min(0)
-        squares = tame.statistics.squares
-        pooled = (squares + level).sum(-2, keepdim=True) / (degrees + 1).sum(-2, keepdim=True)
-        variance = by_gp(pooled.expand_as(squares), arms_per_gp)
-        return with_replicates(
-            relative=variance,
-            caution=torch.ones_like(variance),
-            guess=variance.new_zeros(len(variance)),
-            degrees=by_gp(degrees, arms_per_gp),
-            squares=by_gp(squares, arms_per_gp),
-        )
 
 
 @pytest.mark.parametrize("base", [crs.PerArmGP, crs.SharedGP])

@@ -9,15 +9,14 @@ import torch
 from builders import excess_for, numpy, random_space, uneven_noise
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from own_noise import PerContext
 from scipy import linalg
 
 import botorch_crs as crs
 from botorch_crs.beliefs import JointBelief
 from botorch_crs.models.gp.dense import Dense
 from botorch_crs.models.interop.kernel_modules import prior_module
-from botorch_crs.models.noise.learned_noise import Learned, with_replicates
 from botorch_crs.models.noise.paired_noise import Paired
-from botorch_crs.models.noise.sample_noise import by_gp
 from botorch_crs.observations.observation import Observation
 
 ARMS, CONTEXTS = 4, 3
@@ -154,20 +153,6 @@ def test_one_level_of_noise_holds_with_pairing_too(device):
 
 
 def test_a_new_noise_needs_only_its_profile(device):
-    class PerContext(Learned):
-        def profile(self, tame, strength, level, arms_per_gp):
-            degrees = (tame.count - 1).clamp_min(0)
-            squares = tame.statistics.squares
-            pooled = (squares + level).sum(-2, keepdim=True) / (degrees + 1).sum(-2, keepdim=True)
-            variance = by_gp(pooled.expand_as(squares), arms_per_gp)
-            return with_replicates(
-                relative=variance,
-                caution=torch.ones_like(variance),
-                guess=variance.new_zeros(len(variance)),
-                degrees=by_gp(degrees, arms_per_gp),
-                squares=by_gp(squares, arms_per_gp),
-            )
-
     class ContextNoiseGP(crs.SharedGP):
         def learned_noise(self, positions):
             return PerContext(positions)
