@@ -135,6 +135,11 @@ class Rule(AcquisitionFunction):
             )
         if goal is not None:
             self.check_serves(goal)
+        if goal is not None and goal.guarantee is not None:
+            raise ValueError(
+                f"goal has guarantee={goal.guarantee:g}, which rests on the order of the raw "
+                "samples, and a rule sees only a model; use a Study, or leave the guarantee out."
+            )
         super().__init__(next(iter(readings.values())).model)
         for reading in readings.values():
             self._check_model(reading.model)

@@ -21,6 +21,7 @@ from botorch_crs.benchmark.differences import Checkpoint, runs_of
 from botorch_crs.benchmark.experiment import Experiment
 from botorch_crs.benchmark.growing import GrowingExperiment
 from botorch_crs.benchmark.money import MoneyExperiment, most_samples, read_amounts
+from botorch_crs.benchmark.proving import ProvingExperiment
 from botorch_crs.benchmark.scoring import FreshContexts, Scores, concatenate
 from botorch_crs.problems import Problem
 from botorch_crs.study.loop import Loop
@@ -94,6 +95,9 @@ def replicate(
         population, `pcs_population` and `regret_population` score the policy on fresh contexts.
         The regret of a top m is the average over its places. Under constraints, a place that is
         empty, or whose arm misses one by more than δ, counts as held by the context's worst arm.
+        With a guarantee, the runs go one at a time, and stop once it is proven. That adds the
+        columns of a target; `guaranteed`, the weighted share of contexts that are; and
+        `guaranteed_wrong`, the share of runs in which one of those is wrong.
 
     Examples:
         >>> from botorch_crs.problems import TableProblem
@@ -177,10 +181,19 @@ def read_experiment(
             f'pcs_measure="population" needs a population whose means are known, and {problem!r} '
             "has none; give a Problem a space with a population, and `means` as a function."
         )
-    kind = GrowingExperiment if grows else Experiment
+    kind: type[Experiment] = GrowingExperiment if grows else Experiment
+    proves = "goal" in arguments and arguments["goal"].guarantee is not None
+    if proves and (grows or target_pcs is not None or cost_budget is not None):
+        raise ValueError(
+            "goal has a guarantee, whose runs are scored where it is proven or `budget` is spent; "
+            "give no `target_pcs`, `cost_budget` or population beside it."
+        )
+    if proves:
+        kind = ProvingExperiment
     steps: Sequence[float]
     if cost_budget is None:
-        budget = read_budget(budget, may_end_early=target_pcs is not None and budget is not None)
+        has_aim = proves or target_pcs is not None
+        budget = read_budget(budget, may_end_early=has_aim and budget is not None)
         steps = _read_checkpoints(checkpoints, budget)
     elif budget is None and target_pcs is None and not grows:
         kind = MoneyExperiment

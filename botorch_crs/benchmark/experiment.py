@@ -26,6 +26,7 @@ from botorch_crs.models import GridModel
 from botorch_crs.observations.observation import NO_STREAM, Observation
 from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.problems import Problem
+from botorch_crs.results.findings import Findings
 from botorch_crs.results.policy import pcs_population
 from botorch_crs.study.loop import Decision, Loop
 from botorch_crs.study.prices import Account
@@ -77,6 +78,11 @@ class Experiment:
         """Whether the arms of a context share their random numbers."""
         return as_flag("common_random_numbers", self.arguments.get("common_random_numbers", False))
 
+    @property
+    def stop_measure(self) -> str | None:
+        """The PCS by which the runs that stop are scored. None if all go on to the budget."""
+        return None if self.target is None else self.target.measure
+
     def run(self, replications: range, bar: tqdm | None = None) -> list[Scores]:
         """The scores of some replications at each checkpoint."""
         world = World(self.problem, self.seed, replications, self.device, self.paired)
@@ -120,7 +126,7 @@ class Experiment:
 
     def check_memory(self, replications: int, chunk: int) -> None:
         """Refuse sizes that take too much memory. The model checks that of a single study."""
-        if self.paired and not self.target:  # A target may end the runs long before.
+        if self.paired and not self.stop_measure:  # A target may end the runs long before.
             arms = len(self.problem.space.arms)
             check_bytes(
                 8 * self._last_count * arms,
@@ -144,12 +150,12 @@ class Experiment:
         """One row of the table."""
         weights = self.question.space.weights
         row = summarize(scores, weights)
-        if self.target:
+        if self.stop_measure:
             right = {name: values[scores["stopped"]] for name, values in scores.items()}
             among = summarize(right, weights) if scores["stopped"].any() else {}
             for suffix in ("", "_se"):
                 row[f"stopped_right{suffix}"] = among.get(
-                    f"pcs_{self.target.measure}{suffix}", torch.nan
+                    f"pcs_{self.stop_measure}{suffix}", torch.nan
                 )
         return row
 
@@ -230,9 +236,15 @@ class Experiment:
             )
         return self.arguments | {"noise_variance": true_noise}
 
-    def _score(self, truth: Mapping[str, Tensor], loop: Loop, account: Account | None) -> Scores:
+    def _score(
+        self,
+        truth: Mapping[str, Tensor],
+        loop: Loop,
+        account: Account | None,
+        findings: Findings | None = None,
+    ) -> Scores:
         """For each outcome's true means. A single study counts as a batch of one."""
-        findings = loop.findings(self.selection)
+        findings = findings or loop.findings(self.selection)
         confidence = findings.confidence
         policy = findings.policy
         runs = math.prod(loop.model.batch_shape)
@@ -250,7 +262,7 @@ class Experiment:
             scores["claimed_pcs_population"] = pcs_population(policy).view(runs)
         if account is not None:
             scores["spent"] = account.spent.view(runs)
-        if self.target:
+        if self.stop_measure:
             scores["used"] = torch.full_like(scores["regret"], loop.model.statistics.total)
         return scores
 

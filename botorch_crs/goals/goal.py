@@ -1,5 +1,6 @@
 """The question that a study answers, as the user states it."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -7,7 +8,15 @@ from typing import Any, Self
 
 import pandas as pd
 
-from botorch_crs._utils.checks import as_bounded, as_integer, as_option, brief, is_maximizing
+from botorch_crs._utils.checks import (
+    as_bounded,
+    as_floats,
+    as_integer,
+    as_option,
+    as_outcome,
+    brief,
+    is_maximizing,
+)
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.unstated import Unstated, UnstatedFloat, UnstatedText
@@ -18,6 +27,9 @@ from botorch_crs.observations.outcomes import UNNAMED
 MAXIMIZE: str = UnstatedText("maximize")
 NO_DELTA: float = UnstatedFloat(0.0)
 """The defaults of `direction` and `delta` where a `goal` may take their place."""
+
+Range = tuple[float, float]
+"""The lowest and the highest value that an outcome can have."""
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -41,6 +53,11 @@ class Goal:
         known: Outcomes that need no simulation, by name: a value per arm, or a `K x C` table.
             Outside the space, a table has the values of the nearest context.
         weights: One per context, in place of the space's.
+        guarantee: A probability, such as 0.95, to prove from the raw samples. Whatever the true
+            means, the chance that a study ever calls a wrong context guaranteed is at most 1 minus
+            this. Sampling then serves the proof, and ends with it.
+        bounds: `(low, high)` of every value of the objective, or a dict of them by outcome. A value
+            outside is refused. A guarantee assumes that outcomes without bounds are normal.
 
     Examples:
         >>> from botorch_crs import Space, Study
@@ -63,6 +80,8 @@ class Goal:
     top: int
     known: Mapping[str, Any] | None
     weights: Any
+    guarantee: float | None
+    bounds: Range | Mapping[str, Range] | None
 
     def __init__(
         self,
@@ -74,6 +93,8 @@ class Goal:
         top: int = 1,
         known: Mapping[str, object] | None = None,
         weights: object = None,
+        guarantee: float | None = None,
+        bounds: Range | Mapping[str, Range] | None = None,
     ) -> None:
         vars(self).update(
             objective=None if objective is None else as_name("objective", objective),
@@ -82,13 +103,15 @@ class Goal:
             top=as_integer("top", top, minimum=1),
             known=_read_known(known),
             weights=None if weights is None else frozen_table("weights", weights),
+            guarantee=None if guarantee is None else as_bounded("guarantee", guarantee, 0, 1),
         )
-        vars(self).update(delta=_read_delta(delta, self.outcomes))
+        vars(self).update(delta=_read_delta(delta, self.outcomes), bounds=self._read_bounds(bounds))
 
     def replace(self, **changes: Any) -> Self:
         """The same goal, but for some arguments.
 
-        An entry of a dict `delta` lapses with its outcome. A single number stays the objective's.
+        An entry of a dict `delta` or `bounds` lapses with its outcome. Without a dict, they stay
+        the objective's.
         """
         arguments = self._arguments()
         for name in changes:
@@ -97,9 +120,10 @@ class Goal:
         arguments["constraints"] = _read_constraints(
             arguments["constraints"]
         )  # May be an iterator.
-        if "delta" not in changes and isinstance(self.delta, Mapping):
-            named = Goal(arguments["objective"], constraints=arguments["constraints"]).outcomes
-            arguments["delta"] = {name: x for name, x in self.delta.items() if name in named}
+        for argument in ("delta", "bounds"):
+            if argument not in changes and isinstance(kept := arguments[argument], Mapping):
+                named = Goal(arguments["objective"], constraints=arguments["constraints"]).outcomes
+                arguments[argument] = {name: x for name, x in kept.items() if name in named}
         return type(self)(**arguments)
 
     @property
@@ -157,6 +181,14 @@ class Goal:
         """The δ of each of `outcomes`."""
         return {name: self.delta_of(name) for name in self.outcomes}
 
+    @cached_property
+    @internal
+    def ranges(self) -> dict[str, Range]:
+        """The `bounds`, by outcome."""
+        if isinstance(self.bounds, Mapping):
+            return dict(self.bounds)
+        return {} if self.bounds is None else {self.target: self.bounds}
+
     @internal
     def delta_of(self, outcome: str) -> float:
         """The difference that does not matter in an outcome."""
@@ -199,6 +231,10 @@ class Goal:
             parts.append(f"known={{{', '.join(f'{name!r}: ...' for name in self.known)}}}")
         if self.weights is not None:
             parts.append("weights=...")
+        if self.guarantee is not None:
+            parts.append(f"guarantee={self.guarantee}")
+        if self.bounds is not None:
+            parts.append(f"bounds={self.bounds}")
         return f"Goal({', '.join(parts)})"
 
     def _arguments(self) -> dict[str, Any]:
@@ -207,7 +243,24 @@ class Goal:
     def _content(self) -> Hashable:
         deltas = tuple(self.deltas.values())
         tables = content(self.known), content(self.weights)
-        return self.target, self.direction, self.limits, deltas, self.top, tables
+        proof = self.guarantee, frozenset(self.ranges.items())
+        return self.target, self.direction, self.limits, deltas, self.top, tables, proof
+
+    def _read_bounds(self, given: object) -> Range | Mapping[str, Range] | None:
+        if given is None:
+            return None
+        if isinstance(given, Mapping):
+            ranges = {
+                as_option("bounds", name, self.simulated): _read_range(f"bounds[{name!r}]", own)
+                for name, own in given.items()
+            }
+            return FrozenMapping(ranges) if ranges else None
+        if self.target not in self.simulated:
+            raise ValueError(
+                f"bounds={brief(given)} is for the objective, and {self.target!r} is known; give a "
+                "dict, with the bounds of each simulated outcome under its name."
+            )
+        return _read_range("bounds", given)
 
 
 def as_name(argument: str, name: object) -> str:
@@ -260,6 +313,15 @@ def _read_delta(given: object, outcomes: tuple[str, ...]) -> float | Mapping[str
         for name, value in given.items()
     }
     return FrozenMapping(deltas)
+
+
+def _read_range(name: str, given: object) -> Range:
+    ends = as_floats(name, given)
+    if ends.shape != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
+        raise ValueError(
+            f"{name}={brief(given)} is not a range; give (low, high), finite and with low < high."
+        )
+    return as_outcome(name, ends[0]), as_outcome(name, ends[1])
 
 
 def _read_known(given: object) -> Mapping[str, object] | None:

@@ -108,11 +108,19 @@ class GoalConfidence(Confidence):
             yield self.belief.draw_outcomes(size, generator)
 
 
-def confidence_in(question: Question, belief: Belief, selection: str = "mean") -> Confidence:
-    """For what `belief_about` gives."""
-    if isinstance(belief, GoalBelief):
-        return GoalConfidence(belief, selection)
-    return Confidence(belief, question.space, question.delta, selection)
+def confidence_in(
+    question: Question, belief: Belief, selection: str = "mean", top: Tensor | None = None
+) -> Confidence:
+    """For what `belief_about` gives. A selection `top`, `m x C`, replaces the belief's own."""
+    if not isinstance(belief, GoalBelief):
+        plain = Confidence(belief, question.space, question.delta, selection)
+        if top is not None:
+            plain.best = top[0]
+        return plain
+    confidence = GoalConfidence(belief, selection)
+    if top is not None:
+        confidence.top = top
+    return confidence
 
 
 def draws_by_context(outcomes: Mapping[str, Normal]) -> Draws:

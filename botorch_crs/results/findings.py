@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from functools import cached_property
 
+from torch import Tensor
+
 from botorch_crs.beliefs import Belief
 from botorch_crs.goals.drawn_confidence import DrawnConfidence, DrawOutcomes
 from botorch_crs.goals.goal_belief import GoalBelief, belief_about
@@ -45,6 +47,12 @@ class Findings:
     ) -> "Findings":
         """By the models' own beliefs, for which they are refitted if that is due."""
         return cls(question, models, {name: x.belief for name, x in models.items()}, selection)
+
+    def selecting(self, top: Tensor) -> "Findings":
+        """What the same beliefs say of another selection, `m x C`."""
+        other = Findings(self.question, self.models, self.beliefs)
+        other.confidence = confidence_in(self.question, self.confidence.belief, top=top)
+        return other
 
     @cached_property
     def policy(self) -> PosteriorPolicy:

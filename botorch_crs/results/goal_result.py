@@ -24,7 +24,8 @@ class GoalResult(Result):
         first = {"arm": columns.pop("arm")}
         if self.goal.top > 1:
             first["top"] = pd.Series(self.top, dtype=object)
-        last = {"pcs": columns.pop("pcs")}
+        names = list(columns)
+        last = {name: columns.pop(name) for name in names[names.index("pcs") :]}
         if self.goal.constraints:
             columns["p_met"] = self._confidence.meeting.where(self.best_index != NO_ARM, torch.nan)
         return first | columns | last

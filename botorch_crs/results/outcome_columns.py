@@ -17,13 +17,14 @@ from botorch_crs.space.labels import Label
 from botorch_crs.space.space import Space
 
 _OWN_COLUMNS = ("context", "arm", "top", "mean", "runner_up", "gap", "samples", "p_met", "pcs")
+_GUARANTEE_COLUMNS = ("guaranteed", "guaranteed_delta")
 
 
 def outcome_columns(goal: Goal, means: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """An outcome that has the name of one of the tables' own columns gets `outcome_`."""
     if goal.target == UNNAMED:  # The column `mean` has it.
         means = {name: own for name, own in means.items() if name != UNNAMED}
-    names = free_names(list(means), "outcome", _OWN_COLUMNS)
+    names = free_names(list(means), "outcome", _OWN_COLUMNS + _GUARANTEE_COLUMNS)
     return dict(zip(names, means.values(), strict=True))
 
 

@@ -21,6 +21,7 @@ from botorch_crs.observations.log import Event
 from botorch_crs.observations.outcomes import UNNAMED
 from botorch_crs.results.diagnosis import Diagnosis
 from botorch_crs.results.findings import Findings
+from botorch_crs.results.guarantee import Guarantee
 from botorch_crs.results.outcome_columns import of_chosen, outcome_columns, sample_means, top_labels
 from botorch_crs.results.policy import PosteriorPolicy, pcs_population
 from botorch_crs.results.simulator import Simulator, attempt, check_simulator
@@ -32,6 +33,8 @@ from botorch_crs.space.texts import brief_texts
 _REASONS = {
     "budget": "the budget is spent",
     "target_pcs": "the target PCS is reached",
+    "guarantee": "the guarantee is proven",
+    "unprovable": "failures leave no sample that could prove the rest",
     "cost_budget": "the cost budget is spent",
     "exhausted": "no item is left to run",
     "timeout": "time ran out",
@@ -55,6 +58,7 @@ class Record(NamedTuple):
         failed_outcomes: How often each has failed while others did not.
         spent: What the finished trials have cost, if there are prices.
         gave_rng: Whether it has run a simulator with a generator.
+        guarantee: What is proven, if the goal asks for that.
     """
 
     finished: Sequence[Event] = ()
@@ -67,13 +71,15 @@ class Record(NamedTuple):
     failed_outcomes: Mapping[str, int] = {}
     spent: float | None = None
     gave_rng: bool = False
+    guarantee: Guarantee | None = None
 
 
 class Result(Selection):
     """The best arm for each context, as of one moment. Later samples do not change it.
 
-    Every probability is a posterior one: it holds as far as the model does. An arm that ties with
-    the best, or is less than `delta` behind, is right; `Goal` says what is right under constraints.
+    Every probability is a posterior one: it holds as far as the model does. Only `guaranteed` and
+    `guaranteed_delta` rest on no model. An arm that ties with the best, or is less than `delta`
+    behind, is right; `Goal` says what is right under constraints.
 
     Attributes:
         goal: The question that it answers.
@@ -84,9 +90,10 @@ class Result(Selection):
         counts: The observations in the space, `K x C` integers.
         policy: `policy(contexts)` gives arms for any contexts, and `policy.to_frame(contexts)`
             their confidence too. `policy.rules()` is a small tree to read.
-        stop_reason: Why `optimize` returned: "budget", "cost_budget", "target_pcs", "timeout",
-            "callback", "failures", or "exhausted" if no item is left. None for `Study.result()`
-            and `Rule.result()`.
+        stop_reason: Why `optimize` returned: "budget", "cost_budget", "target_pcs", "guarantee",
+            "timeout", "callback", "failures", "exhausted" if no item is left, or "unprovable" if
+            failures leave no sample that could complete a guarantee. None for `Study.result()` and
+            `Rule.result()`.
         spent: What the finished trials have cost, in the units of `sample_cost`; else None.
         set_aside: The `(arm, context)` of each pair that always failed. Such a pair is selected
             only in a context that has no other, and there the choice is the model's guess.
@@ -142,6 +149,31 @@ class Result(Selection):
         """The posterior variances of those `means`."""
         known = {name: torch.zeros_like(mean) for name, mean in self.means.items()}
         return known | {name: x.variance.clone() for name, x in self._findings.beliefs.items()}
+
+    @property
+    def guaranteed(self) -> Tensor:
+        """Whether the selection is proven to be right, `C` booleans.
+
+        The chance that any context is ever marked here and wrong is at most 1 − `goal.guarantee`.
+        It is False where the weight is 0, and everywhere if the goal has no guarantee. Where only
+        another selection than the model's is proven, the result has that one.
+        """
+        guarantee = self._record.guarantee
+        if guarantee is None:
+            return torch.zeros_like(self.best_index, dtype=torch.bool)
+        return guarantee.proven
+
+    @property
+    def guaranteed_delta(self) -> Tensor:
+        """The smallest δ of the objective for which the selection is proven, `C`.
+
+        The same guarantee covers it. It is ∞ while the samples are too few, or do not prove that
+        the selection meets the constraints.
+        """
+        guarantee = self._record.guarantee
+        if guarantee is None:
+            return torch.full_like(self.best_index, math.inf, dtype=torch.float64)
+        return guarantee.smallest_delta
 
     @property
     def pcs(self) -> Tensor:
@@ -203,7 +235,8 @@ class Result(Selection):
         not name it, the mean of that pair's samples. With constraints, `p_met` is the chance that
         the selection meets them, and the runner-up is the next arm that does, or else the one that
         comes closest, whose `gap` may be negative. With a `top`, that column lists the arms, the
-        runner-up is the next, and `gap` is its distance from the first.
+        runner-up is the next, and `gap` is its distance from the first. A guarantee adds the
+        columns `guaranteed` and `guaranteed_delta`.
         """
         return super().to_frame()
 
@@ -267,7 +300,10 @@ class Result(Selection):
         columns = super()._columns()
         first = {name: columns.pop(name) for name in ("arm", "mean")}
         outcomes = outcome_columns(self.goal, self._outcomes_of_chosen)
-        return first | outcomes | columns | {"pcs": self.pcs}
+        columns = first | outcomes | columns | {"pcs": self.pcs}
+        if self._record.guarantee is None:
+            return columns
+        return columns | {"guaranteed": self.guaranteed, "guaranteed_delta": self.guaranteed_delta}
 
     @cached_property
     def _outcomes_of_chosen(self) -> dict[str, Tensor]:
@@ -290,11 +326,13 @@ class Result(Selection):
         warnings = "".join(diagnosis.note for diagnosis in self._diagnoses)
         is_plain = self.goal.is_plain and self.goal.objective is None
         question = "" if is_plain else f" Goal: {self.goal.in_words()}."
+        guarantee = self._record.guarantee
+        proven = "" if guarantee is None else f"\n{guarantee.note}"
         return (
             f"Result of {int(self.counts.sum()):,} samples{outside}{cost}{reason}.{question} "
             f"Posterior PCS: mean {self.pcs_mean:.3f}, worst {self.pcs_worst:.3f}, joint "
             f"{self.pcs_joint:.3f}{population}.{self._selection_note()}{self._initial_note()}"
-            f"{self._pairing_note()}{self._failure_note()}{warnings}"
+            f"{self._pairing_note()}{self._failure_note()}{warnings}{proven}"
         )
 
     def _selection_note(self) -> str:

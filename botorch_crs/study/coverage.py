@@ -46,6 +46,11 @@ def check_reach(loop: Loop) -> None:
             "it per arm, or have the simulator report it."
         )
     question = loop.question
+    if question.goal.guarantee is not None:
+        raise ValueError(
+            f"{who} adds contexts, and a guarantee is for a fixed list of them; use another "
+            "measure, or set the guarantee afterwards."
+        )
     if question.goal.weights is not None:
         raise ValueError(f"{who} weighs the contexts itself; give a goal without `weights`.")
     for name, table in question.known.items():

@@ -13,6 +13,7 @@ from botorch_crs.study.failures import Failures
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.outside import Outside
 from botorch_crs.study.pool_index import PoolIndex
+from botorch_crs.study.proof import Proof
 from botorch_crs.study.reading.pool_rows import sift_by_item
 from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.repeats import KnownSamples
@@ -23,8 +24,8 @@ from botorch_crs.study.trials import Trial
 
 
 class Ledger:
-    """A log and its indexes: contexts outside the space, streams or items, failures, spending
-    and known samples.
+    """A log and its indexes: contexts outside the space, streams or items, failures, spending,
+    known samples and the proof of a guarantee.
 
     An index catches up with the log when it is read, so appending to the log is all it takes. Only
     `reindex` makes them anew, which is due after an edit, or a change that was cut short.
@@ -37,13 +38,15 @@ class Ledger:
         self.log = Log()
         self._trial_key = derive(loop.options.seed, Purpose.TRIALS)
         self._outside = Outside(loop.space)
+        self._proof: Proof | None = None
         self.reindex(loop)
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        """Events never change, so a copy shares them. It finds the known samples anew."""
+        """Events never change, so a copy shares them. It finds samples and proof anew."""
         other = copy.copy(self)
         other.log = Log(self.log.events, self.log.joined)
         other._known = KnownSamples()
+        other._proof = None
         other._outside = copy.deepcopy(self._outside, memo)
         other._streams = copy.deepcopy(self._streams, memo)
         other._failures = copy.deepcopy(self._failures, memo)
@@ -75,6 +78,19 @@ class Ledger:
             self._spending.follow(self.log)
         return self._spending
 
+    def proof(self, loop: Loop) -> Proof | None:
+        """That of the loop's goal. None if it has no guarantee."""
+        if loop.question.goal.guarantee is None:
+            return None
+        streams = self.streams
+        proof = self._proof
+        self._proof = None  # One that an interrupt leaves halfway must not be read again.
+        if proof is None or proof.set_aside != loop.set_aside:
+            proof = Proof(loop.question, loop.set_aside, self.log, streams)
+        proof.follow(self.log)
+        self._proof = proof
+        return proof
+
     def reindex(self, loop: Loop) -> None:
         """Derive everything from the events alone, for the loop's space, goal, prices and pools."""
         space = loop.space
@@ -86,6 +102,7 @@ class Ledger:
         if joined:
             self.log.reindex(joined)
         self._known = KnownSamples()
+        self._proof = None
         self._streams = _new_streams(loop)
         self._failures = Failures(space, loop.question.goal.simulated)
         self._spending = None if sample_cost is None else Spending(sample_cost, space)

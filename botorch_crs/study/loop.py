@@ -27,7 +27,7 @@ from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign, InitialSizes
 from botorch_crs.study.options import Noises, Options
 from botorch_crs.study.outcome_models import OutcomeModels
-from botorch_crs.study.pools import Pools, grown_pools
+from botorch_crs.study.pools import Pools, check_provable, grown_pools
 from botorch_crs.study.prices import SampleCost, grown_sample_cost, in_space, price_table
 from botorch_crs.study.registry import Choice, Factories
 from botorch_crs.study.stopping import Look, next_look, snapshot
@@ -117,6 +117,7 @@ class Loop:
         self.items_left: Tensor | None = None
         self._prices: Tensor | None = None
         self.question = Question.of(self.options.whole_goal, space)
+        check_provable(self.question.goal, pools)
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._sampled_space = self.question.space
         self._failures: Mapping[tuple[int, int], int] = {}
@@ -411,7 +412,8 @@ class Loop:
                 factory, self.model, space, delta=self.delta, seed=self._rule_seed
             )
         cast(type[Rule], factory.func).check_serves(goal)
-        goal = goal.replace(weights=None)  # The space has them, and may be narrower.
+        # The space has the weights, and may be narrower. The study sees to the guarantee.
+        goal = goal.replace(weights=None, guarantee=None)
         return registry.build(factory, self.models.by_name, space, goal=goal, seed=self._rule_seed)
 
     def _new_models(

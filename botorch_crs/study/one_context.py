@@ -14,6 +14,7 @@ from botorch_crs.observations.log import PendingTrial
 from botorch_crs.space.space import Space
 from botorch_crs.study.failures import FEWEST_FAILURES, Failures
 from botorch_crs.study.loop import Loop
+from botorch_crs.study.proof_sampling import ProofSampler
 
 
 class _Trials(NamedTuple):
@@ -58,7 +59,9 @@ class OneContext:
         left = self._loop.items_left
         return self._allowed if left is None else self._allowed & (left[:, self._index] > 0)
 
-    def choose_arm(self, step: int, pending: Collection[PendingTrial]) -> tuple[int, bool]:
+    def choose_arm(
+        self, step: int, pending: Collection[PendingTrial], prover: ProofSampler | None
+    ) -> tuple[int, bool]:
         """The arm of trial number `step`, and whether it runs alone, with the trials under way in
         view."""
         loop = self._loop
@@ -75,6 +78,9 @@ class OneContext:
             return _fewest(self._failed.per_arm(len(is_open)), is_open), loop.always_alone
         arm = self._initial_arm(in_view, working & is_open)
         if arm is not None:
+            return arm, loop.always_alone
+        arm = None if prover is None else prover.next_arm(self._index)
+        if arm is not None and working[arm]:
             return arm, loop.always_alone
 
         models = loop.models.by_name

@@ -8,18 +8,20 @@ from collections.abc import Sequence
 
 from botorch_crs.observations.log import ASKED, DISCARDED, TOLD, Event, Log, PendingTrial
 from botorch_crs.observations.outcomes import UNNAMED, failed_names
-from botorch_crs.study.budget import Allowance, Budget
+from botorch_crs.study.budget import UNLIMITED, Allowance, Budget
 from botorch_crs.study.ledger import Ledger
-from botorch_crs.study.loop import Alone, Loop
+from botorch_crs.study.loop import Alone, Decision, Loop, Pending, Sizer
 from botorch_crs.study.one_context import OneContext
+from botorch_crs.study.proof_sampling import ProofSampler
 from botorch_crs.study.reading.contexts import Place
 from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.twins import Outcomes
 from botorch_crs.study.spending import Spending
+from botorch_crs.study.stream_index import StreamIndex
 
 
 def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: Budget) -> list[Event]:
-    """`count` trials, or as many as the budget and the pools have room for.
+    """`count` trials, or as many as the budget and the pools have room for, and a proof needs.
 
     Args:
         size: Their replications. None makes them grow with the study.
@@ -29,10 +31,15 @@ def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: Budget
     pending = ledger.log.pending_inside
     allowance = Allowance(budget, ledger.log.replications, _with_prices(loop, ledger))
     pairs = math.prod(loop.space.shape)
+    prover = _prover(loop, ledger)
 
     def size_of(arm: int, context: int, planned: int, alone: Alone) -> int:
         wanted = size
-        if wanted is None:
+        if prover is not None:
+            room = max(1, allowance.room(arm, context))
+            wanted = size or min(planned or prover.growing_size(arm, context), room)
+            wanted = _in_order(prover, streams, PendingTrial(arm, context, wanted), room)
+        elif wanted is None:
             room = max(1, allowance.room(arm, context))
             average = allowance.used_as_samples_of(arm, context) // pairs
             shared = None if alone else streams.size_to_join(arm, context, room)
@@ -43,7 +50,12 @@ def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: Budget
     for number in range(first, first + count):
         if allowance.samples >= budget.samples or loop.is_exhausted:
             break
-        decision = loop.next_trial(number, pending, size_of)
+        if prover is None:
+            decision = loop.next_trial(number, pending, size_of)
+        elif (for_proof := _next_for_proof(loop, prover, number, pending, size_of)) is not None:
+            decision = for_proof
+        else:
+            break
         trial = PendingTrial(decision.arm, decision.context, decision.size)
         # Cheaper pairs might still fit, but the rule has found them worth less.
         if not allowance.room(trial.arm, trial.context):
@@ -52,6 +64,8 @@ def ask(loop: Loop, ledger: Ledger, count: int, size: int | None, budget: Budget
         pending.append(trial)
         events.append(streams.ask(trial, ledger.seed_for, alone=bool(decision.alone)))
         allowance.take(trial)
+        if prover is not None:
+            prover.take(trial)
     return events
 
 
@@ -72,12 +86,17 @@ def ask_at(loop: Loop, ledger: Ledger, count: int, size: int, given: Place) -> l
     here = OneContext(loop, place.context, point, ledger.failures, ledger.outside.features)
     first = len(ledger.log.trials)
     pending = list(ledger.log.pending.values())
+    prover = _prover(loop, ledger)
     events = []
     for number in range(first, first + count):
         if not here.open_arms().any():
             break
-        arm, alone = here.choose_arm(number, pending)
+        arm, alone = here.choose_arm(number, pending, prover)
         trial = PendingTrial(arm, place.context, _within_pool(loop, arm, place.context, size))
+        if prover is not None:
+            trial = trial._replace(size=_in_order(prover, streams, trial, UNLIMITED.samples))
+            alone = not prover.proof.paired
+            prover.take(trial)
         pending.append(trial)
         event = streams.ask(trial, ledger.seed_for, alone=alone)
         events.append(event._replace(details=place.details))
@@ -116,6 +135,30 @@ def discard(log: Log, numbers: Sequence[int]) -> list[Event]:
             )
     kept = (log.recorded(number) for number in numbers if log.trials[number].kind != DISCARDED)
     return [trial._replace(kind=DISCARDED, values=(), message="Discarded.") for trial in kept]
+
+
+def _prover(loop: Loop, ledger: Ledger) -> ProofSampler | None:
+    proof = ledger.proof(loop)
+    return None if proof is None else ProofSampler(proof, loop)
+
+
+def _next_for_proof(
+    loop: Loop, prover: ProofSampler, number: int, pending: Pending, size_of: Sizer
+) -> Decision | None:
+    """The initial design comes first. Each trial is of the kind that counts."""
+    alone = not prover.proof.paired
+    if not prover.proof.is_complete and loop.initial_left(pending):
+        return loop.next_trial(number, pending, size_of)._replace(alone=alone)
+    pair = prover.next_pair()
+    return None if pair is None else Decision(*pair, size_of(*pair, 0, alone), alone)
+
+
+def _in_order(prover: ProofSampler, streams: StreamIndex, wanted: PendingTrial, room: int) -> int:
+    """The size of a trial for a proof. No later stream counts until the arm has run the first that
+    it lacks, so it takes that one's size."""
+    if not prover.proof.paired:
+        return wanted.size
+    return streams.size_to_join(wanted.arm, wanted.context, room) or wanted.size
 
 
 def _with_prices(loop: Loop, ledger: Ledger) -> Spending | None:

@@ -69,7 +69,7 @@ class PoolIndex(StreamIndex):
         """The next trial: on the pair's first open items."""
         arm, context, size = wanted
         progress = self._pairs[arm, context]
-        order = self._order(context)
+        order = self.order(context)
         items: list[int] = []
         while len(items) < size:
             item = order[progress.passed]
@@ -102,7 +102,12 @@ class PoolIndex(StreamIndex):
             if event.state == COMPLETE
         ]
 
-    def _order(self, context: int) -> list[int]:
+    def is_open(self, arm: int, context: int, item: int) -> bool:
+        """Whether the arm may still run this item."""
+        return self._is_open(self._pairs[arm, context], item)
+
+    def order(self, context: int) -> list[int]:
+        """The items of a context, as its arms take them."""
         if context not in self._orders:
             positions = torch.arange(self.pools.sizes[context], device="cpu")
             self._orders[context] = derive(derive(self._key, context), positions).argsort().tolist()

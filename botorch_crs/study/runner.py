@@ -35,6 +35,7 @@ from botorch_crs.study import summary
 from botorch_crs.study.budget import Budget
 from botorch_crs.study.coverage import cover_population
 from botorch_crs.study.prices import read_cost_budget, with_rounding
+from botorch_crs.study.proof_sampling import ProofSampler
 from botorch_crs.study.reading.readings import Reading
 from botorch_crs.study.reading.twins import Outcomes
 from botorch_crs.study.state import State
@@ -104,7 +105,8 @@ class Run:
         self._on_items = options.pools is not None
         check_simulator(simulate, self._vectorized, on_items=self._on_items)
         self._cost_budget = read_cost_budget(cost_budget, options.sample_cost)
-        has_other_end = bool(target or timeout is not None or self._on_items or self._callbacks)
+        has_aim = target is not None or options.whole_goal.guarantee is not None
+        has_other_end = bool(has_aim or timeout is not None or self._on_items or self._callbacks)
         self._budget = read_budget(budget, may_end_early=has_other_end or cost_budget is not None)
         self._ends_only_by_cost = budget is None and not has_other_end
         self._free_samples = 0  # The latest in a row that reported no cost.
@@ -286,7 +288,9 @@ class Run:
             while not self.stop_reason:
                 no_room = self._why_no_room()
                 spent = bool(no_room) and not running
-                if self._target and not self._waiting and self._is_sure(new_samples, spent):
+                if not self._waiting and self._is_proven():
+                    self.stop_reason = "guarantee"
+                elif self._target and not self._waiting and self._is_sure(new_samples, spent):
                     self.stop_reason = "target_pcs"
                 elif spent:
                     self.stop_reason = no_room
@@ -328,7 +332,20 @@ class Run:
         budget = Budget(self._budget, self._cost_budget)
         self._waiting += self._state.ask(self._batch_size, size, budget)
         if not self._waiting:
-            self._dead_end = "exhausted" if self._state.loop.is_exhausted else "cost_budget"
+            self._dead_end = self._why_nothing_was_asked()
+
+    def _why_nothing_was_asked(self) -> str:
+        loop = self._state.loop
+        if loop.is_exhausted:
+            return "exhausted"
+        proof = self._state.ledger.proof(loop)
+        if proof is None or loop.initial_left(self._log.pending_inside):
+            return "cost_budget"
+        return "cost_budget" if ProofSampler(proof, loop).next_pair() else "unprovable"
+
+    def _is_proven(self) -> bool:
+        proof = self._state.ledger.proof(self._state.loop)
+        return proof is not None and proof.is_complete
 
     def _show(self, samples: int) -> None:
         if self._bar is None:

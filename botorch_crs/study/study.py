@@ -29,6 +29,7 @@ from botorch_crs.space.labels import Label
 from botorch_crs.space.space import Space, check_space, on_device
 from botorch_crs.study import saving, summary
 from botorch_crs.study.coverage import check_reach
+from botorch_crs.study.forecast import SamplesNeeded
 from botorch_crs.study.loop import Loop
 from botorch_crs.study.options import grown_noises, read_noise
 from botorch_crs.study.pools import Pools, grown_pools
@@ -264,7 +265,9 @@ class Study:
     ) -> Trial | list[Trial]:
         """The next trial, or a list of n ≤ 10⁶. Each is chosen with all pending ones in view.
 
-        With `items`, the list and a trial's size are cut to what is left.
+        With `items`, the list and a trial's size are cut to what is left. With a guarantee, the
+        trials are those that its proof needs, and the list is empty once it needs none. A trial
+        that joins other arms' stream then has that stream's size.
 
         Args:
             context: Choose only the arm: the one that the rule would sample if this context were
@@ -282,7 +285,9 @@ class Study:
             trials = self._state.ask_at(count, size, read_context(self._current_model(), context))
         if n is None and not trials:
             where = "" if context is None else f" in context={brief(context)}"
-            raise ValueError(f"No item is left to run{where}; `result()` has the answer.")
+            is_for_proof = context is None and self._loop.question.goal.guarantee is not None
+            what = "sample that the guarantee needs" if is_for_proof else "item"
+            raise ValueError(f"No {what} is left to run{where}; `result()` has the answer.")
         return trials[0] if n is None else trials
 
     def tell(self, trial: Trial | int, value: object, *, message: str | None = None) -> None:
@@ -433,10 +438,10 @@ class Study:
         callbacks: Iterable[Callable[["Study", Trial], object]] = (),
         progress: bool | None = None,
     ) -> Result:
-        """Ask, simulate and tell until the budget is spent. Pending trials are run first.
+        """Ask, simulate and tell until the budget is spent, or the goal's guarantee is proven.
 
-        An error or Ctrl-C keeps every finished trial, and leaves the unfinished ones pending. One
-        study, or one file, has one run at a time.
+        Pending trials are run first. An error or Ctrl-C keeps every finished trial, and leaves the
+        unfinished ones pending. One study, or one file, has one run at a time.
 
         Args:
             simulate: `simulate(arm, context, rng)`, which returns a `value` as for `tell`. It gets
@@ -517,6 +522,20 @@ class Study:
             goal: Another question to answer from the same runs. The study stays as it is.
         """
         return summary.result(self._state, selection, goal=goal)
+
+    def samples_needed(self, target_pcs: float | None = None) -> SamplesNeeded:
+        """An estimate of the further samples, pending ones included, to the goal's guarantee.
+
+        It is the median over posterior draws of the means, and so only as good as the model.
+
+        Args:
+            target_pcs: Estimate those to this joint PCS instead.
+
+        Returns:
+            An integer, whose attributes `low` and `high` span the middle 80% of the draws. It is 0
+            once the aim is reached.
+        """
+        return summary.samples_needed(self._state, target_pcs)
 
     def pending_trials(self) -> list[Trial]:
         """The trials that were asked for and not yet told."""

@@ -1,14 +1,22 @@
-"""What a study shows of its state: its result, and the facts that it prints."""
+"""What a study shows of its state: its result, what it still needs, and the facts that it prints."""
 
+import numpy as np
+
+from botorch_crs._utils.checks import warn
 from botorch_crs.goals.goal import Goal, check_goal
 from botorch_crs.goals.question import Question
 from botorch_crs.results.findings import Findings
 from botorch_crs.results.goal_result import result_of
+from botorch_crs.results.guarantee import Guarantee
 from botorch_crs.results.result import Record, Result
 from botorch_crs.space.narrowing import without_pairs
-from botorch_crs.study import stages
+from botorch_crs.study import forecast, stages
 from botorch_crs.study.failures import Failures
+from botorch_crs.study.forecast import SamplesNeeded
+from botorch_crs.study.pools import check_provable
+from botorch_crs.study.proof import Proof
 from botorch_crs.study.state import State
+from botorch_crs.study.stopping import Target
 
 
 def result(
@@ -20,10 +28,17 @@ def result(
         if goal is None:
             failures = state.ledger.failures
             findings = state.loop.findings(selection)
+            proof = state.ledger.proof(state.loop)
         else:
             failures = Failures(state.loop.space, check_goal(goal).simulated)
             failures.follow(log)
             findings = _findings_for(state, goal, failures, selection)
+            proof = _proof_for(state, goal, failures)
+        guarantee = None
+        if proof is not None:
+            pooled = state.loop.options.pools is not None
+            guarantee = Guarantee(proof.contexts, findings, pooled=pooled)
+            findings = findings.selecting(guarantee.top)
         record = Record(
             finished=log.finished,
             failed=failures.total,
@@ -35,8 +50,40 @@ def result(
             failed_outcomes=dict(log.failed_outcomes),
             spent=spent(state),
             gave_rng=state.gave_rng,
+            guarantee=guarantee,
         )
-        return result_of(findings, record)
+        found = result_of(findings, record)
+    is_final = guarantee is not None and (guarantee.is_complete or stop_reason is not None)
+    if guarantee is not None and is_final and guarantee.doubt:
+        warn(guarantee.doubt)
+    return found
+
+
+def samples_needed(state: State, target_pcs: float | None) -> SamplesNeeded:
+    """To a joint PCS, or without one, to the goal's guarantee."""
+    target = None if target_pcs is None else Target(target_pcs, "joint")
+    with state.lock:
+        loop = state.loop
+        proof = state.ledger.proof(loop)
+        if target is None and proof is None:
+            raise ValueError(
+                "target_pcs=None, and the goal has no guarantee; give a target, such as 0.95."
+            )
+        if target is None and proof is not None and proof.is_complete:
+            return SamplesNeeded.of(np.zeros(1))
+        if loop.initial_unobserved():
+            raise ValueError(
+                f"The initial design still lacks {loop.initial_unobserved():,} sample(s), so "
+                "nothing is known of the gaps or the noise; run those first."
+            )
+        if target is None:
+            assert proof is not None
+            draws = forecast.to_guarantee(proof, loop.findings())
+        elif target.reached(loop.look(since=0, budget_spent=False)):
+            return SamplesNeeded.of(np.zeros(1))
+        else:
+            draws = forecast.to_target(loop.findings(), 1 - target.probability, loop.items_left)
+    return SamplesNeeded.of(np.maximum(draws, 1))
 
 
 def spent(state: State) -> float | None:
@@ -52,6 +99,7 @@ def spent(state: State) -> float | None:
 def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) -> Findings:
     ledger = state.ledger
     question = Question.of(goal, state.loop.space)
+    check_provable(goal, state.loop.options.pools)
     stages.check_answerable(ledger.log, goal)
     models = state.loop.models_for(
         goal, ledger.streams.observations(ledger.log.finished), ledger.outside.features
@@ -59,6 +107,15 @@ def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) 
     stages.check_values(ledger.log, goal, models)
     selectable = without_pairs(question.space, failures.set_aside, keep_last=True)
     return Findings.of(question.within(selectable), models, selection)
+
+
+def _proof_for(state: State, goal: Goal, failures: Failures) -> Proof | None:
+    if goal.guarantee is None:
+        return None
+    question = Question.of(goal, state.loop.space)
+    proof = Proof(question, failures.set_aside, state.log, state.ledger.streams)
+    proof.follow(state.log)
+    return proof
 
 
 def facts(state: State, direction: str) -> dict[str, object]:

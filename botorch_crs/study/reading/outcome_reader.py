@@ -80,7 +80,7 @@ class OutcomeReader(NamedTuple):
         """One value of an outcome, which its model must be able to take."""
         number = as_outcome(argument, value)
         if name in self.models and not math.isnan(number):
-            self.models[name].check_outcome(argument, number)
+            self._check_modelled(name, number, argument)
         self._check_cost(name, number, argument)
         return number
 
@@ -101,6 +101,15 @@ class OutcomeReader(NamedTuple):
         for name in self.models:
             for value in outcomes.get(name, ()):
                 self.number(name, value, _part_of(argument, name, outcomes))
+
+    def _check_modelled(self, name: str, number: float, argument: str) -> None:
+        self.models[name].check_outcome(argument, number)
+        low, high = self.goal.ranges.get(name, (-math.inf, math.inf))
+        if not low <= number <= high:
+            raise ValueError(
+                f"{argument}={number!r} is outside the goal's bounds, from {low:g} to {high:g}; "
+                "mend the value, or give bounds that hold for every run."
+            )
 
     def _check_cost(self, name: str, number: float, argument: str) -> None:
         if name == self.cost and number < 0:
@@ -128,7 +137,7 @@ class OutcomeReader(NamedTuple):
         self._check_cost(name, numbers.min(initial=0), argument)
         if name in self.models:
             for number in numbers.tolist():
-                self.models[name].check_outcome(argument, number)
+                self._check_modelled(name, number, argument)
         return tuple(values.ravel().tolist())
 
 

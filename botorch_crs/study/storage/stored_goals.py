@@ -8,6 +8,7 @@ from botorch_crs.observations.log import Json
 from botorch_crs.study.storage.database import TooNew
 
 _KEYS = frozenset(["objective", "direction", "constraints", "delta", "top", "known", "weights"])
+_KEYS_IF_USED = frozenset(["guarantee", "bounds"])
 
 
 def describe_goal(goal: Goal) -> dict[str, Json]:
@@ -21,6 +22,8 @@ def describe_goal(goal: Goal) -> dict[str, Json]:
         "top": goal.top,
         "known": known or None,
         "weights": None if goal.weights is None else list(goal.weights),
+        **({} if goal.guarantee is None else {"guarantee": goal.guarantee}),
+        **({"bounds": {name: list(x) for name, x in goal.ranges.items()}} if goal.ranges else {}),
     }
 
 
@@ -31,6 +34,6 @@ def read_goal(description: Mapping[str, Json] | None) -> Goal | None:
 
 def check_readable(holder: Mapping[str, Json]) -> None:
     """Refuse settings, or a change of them, whose goal asks for what this release cannot do."""
-    unknown = (holder.get("goal") or {}).keys() - _KEYS
+    unknown = (holder.get("goal") or {}).keys() - _KEYS - _KEYS_IF_USED
     if unknown:
         raise TooNew(f"a goal with {sorted(unknown)}")

@@ -1,0 +1,179 @@
+"""One context's values, and the evidence that they give for each claim."""
+
+import copy
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from botorch_crs.goals.claims import PILOT, Claims
+from botorch_crs.goals.sequential_tests import (
+    UNKNOWN,
+    BettingTest,
+    Floats,
+    Indices,
+    Mask,
+    NormalTest,
+    SequentialTest,
+    Tally,
+)
+
+_MARGINS_AT_ONCE = 2**16
+_ROWS_FOR_A_VARIANCE = 5
+_FURTHER_ROWS = np.unique(np.geomspace(1, 1e9, 120).round())
+
+
+class ClaimTests:
+    """Each arm's values come in a fixed order, and a *row* has the n-th of each. A claim is tested
+    on the rows that both its arms have. Once it is proven, it stays so.
+
+    Args:
+        feasible: `K` booleans.
+        alpha: The chance of an error that the context may have.
+        pool: Its number of items, or ∞.
+
+    Attributes:
+        rows: How many each arm has, `K`.
+    """
+
+    def __init__(self, claims: Claims, feasible: Mask, alpha: float, pool: float) -> None:
+        goal = claims.goal
+        self.claims = claims
+        self.feasible = feasible
+        self.rows = np.zeros(len(feasible), dtype=np.intp)
+        self.tally = Tally.empty(len(claims), with_bets=bool(goal.ranges))
+        self._tests: list[SequentialTest] = [
+            BettingTest(*goal.ranges[name], pool) if name in goal.ranges else NormalTest()
+            for name in goal.simulated
+        ]
+        self._values = np.full((len(goal.simulated), len(feasible), PILOT), np.nan)
+        self._alpha = alpha
+        self._needed = claims.thresholds(alpha, int(feasible.sum()))
+        self._awaits_pilot = claims.has_challengers(int(feasible.sum()))
+        own, other, constant = (field[:, 0] for field in claims.linear)
+        self._evidence = np.where((own == 0) & (other == 0) & (constant >= 0), np.inf, -np.inf)
+
+    @property
+    def proven(self) -> Mask:
+        """For each claim."""
+        return (self._evidence >= self._needed) & np.isfinite(self._needed)
+
+    @property
+    def lost(self) -> int:
+        """How many rows have an `UNKNOWN` value, summed over the arms."""
+        return int((self._values_so_far() == UNKNOWN).any(0).sum())
+
+    def extend(self, arm: int, values: Floats) -> None:
+        """Take an arm's next values, with a row for each simulated outcome."""
+        first = int(self.rows[arm])
+        last = first + values.shape[1]
+        if last > self._values.shape[-1]:
+            widths = (0, 0), (0, 0), (0, last)
+            self._values = np.pad(self._values, widths, constant_values=np.nan)
+        self._values[:, arm, first:last] = values
+        self.rows[arm] = last
+        for outcome in range(len(self._tests)):
+            claims = self.claims.involving(arm, outcome)
+            # An arm that is ahead has had its rows tested as the others came level.
+            claims = claims[(self.rows_of(claims) > first) & ~self.proven[claims]]
+            if len(claims):
+                self._test(claims, first, last)
+        if self._awaits_pilot and self.rows[self.feasible].min() >= PILOT:
+            self._awaits_pilot = False
+            self.claims.challenge(self._needed, self._alpha, self._pilot_ranking())
+
+    def frozen(self) -> Self:
+        """A copy that later values leave alone. It cannot be extended."""
+        other = copy.copy(self)
+        other.rows = self.rows.copy()
+        other._needed = self._needed.copy()
+        other._evidence = self._evidence.copy()
+        del other.tally
+        return other
+
+    def margins(self, claim: int) -> Floats:
+        """Those that count for one claim."""
+        claims = np.array([claim])
+        margins = self._margins(claims, 0, int(self.rows_of(claims)[0]))
+        return margins[~np.isnan(margins)]
+
+    def proven_with(self, claims: Indices, shift: float) -> Mask:
+        """Which of some claims about one outcome would be proven with a constant added."""
+        tally = Tally.empty(len(claims), with_bets=bool(self.claims.goal.ranges))
+        most = np.full(len(claims), -np.inf)
+        for _, evidence in self._run(tally, claims, 0, int(self.rows_of(claims).max()), shift):
+            most = np.maximum(most, evidence)
+        return (most >= self._needed[claims]) & np.isfinite(self._needed[claims])
+
+    def rows_to_prove(
+        self, claims: Indices, gap: Floats, variance: Floats, luck: Floats | float = 0.0
+    ) -> Floats:
+        """About how many more rows each of n claims takes. It is ∞ if the gap is negative.
+
+        Args:
+            gap, variance: Those of a margin, `n x 1`.
+            luck: How many standard errors the further margins' mean is above the gap, `n x 1`.
+        """
+        mean = gap + luck * np.sqrt(variance / _FURTHER_ROWS)
+        rows = np.empty(len(claims))
+        for outcome, test in enumerate(self._tests):
+            own = np.flatnonzero(self.claims.outcome[claims] == outcome)
+            tally = self.tally.at(claims[own])
+            linear = self.claims.linear.at(claims[own])
+            later = test.project(tally, linear, _FURTHER_ROWS, mean[own], variance[own])
+            passes = test.evidence(later, linear) >= self._needed[claims[own], None]
+            passes[:, -1] = True
+            further = later.count - tally.count
+            rows[own] = further[np.arange(len(own)), passes.argmax(1)]
+        return np.where((gap[:, 0] >= 0) & np.isfinite(self._needed[claims]), rows, np.inf)
+
+    def variances(self, claims: Indices, guess: Floats) -> Floats:
+        """Those of n claims' margins so far, or while these are few, a `guess`; `n x 1`."""
+        count, total, squares, _ = self.tally.at(claims)
+        seen = (squares - np.square(total) / np.maximum(count, 1)) / np.maximum(count - 1, 1)
+        return np.where(count >= _ROWS_FOR_A_VARIANCE, np.maximum(seen, 0), guess)
+
+    def rows_of(self, claims: Indices) -> Indices:
+        """How many rows both arms of each claim have."""
+        return np.minimum(self.rows[self.claims.arm[claims]], self.rows[self.claims.rival[claims]])
+
+    def _test(self, claims: Indices, first: int, last: int) -> None:
+        for running, evidence in self._run(self.tally.at(claims), claims, first, last):
+            self.tally.keep(claims, running)
+            self._evidence[claims] = np.maximum(self._evidence[claims], evidence)
+
+    def _run(
+        self, tally: Tally, claims: Indices, first: int, last: int, shift: float = 0.0
+    ) -> Iterator[tuple[Tally, Floats]]:
+        """For some rows at a time: the tallies after each, and the most evidence after any."""
+        test = self._tests[self.claims.outcome[claims[0]]]
+        linear = self.claims.linear.at(claims)
+        linear = linear._replace(constant=linear.constant + shift)
+        step = max(1, _MARGINS_AT_ONCE // len(claims))
+        for start in range(first, last, step):
+            margins = self._margins(claims, start, min(start + step, last)) + shift
+            running = test.advance(tally, linear, margins)
+            yield running, test.evidence(running, linear).max(1)
+            tally = Tally(*(field[:, -1:] for field in running))
+
+    def _margins(self, claims: Indices, first: int, last: int) -> Floats:
+        table = self.claims
+        outcome = table.outcome[claims[0]]
+        values = self._values[outcome, :, first:last]
+        margins = self._tests[outcome].margins(
+            table.linear.at(claims), values[table.arm[claims]], values[table.rival[claims]]
+        )
+        rows = np.arange(first, last)
+        counts = (rows >= table.start[claims, None]) & (rows < self.rows_of(claims)[:, None])
+        return np.where(counts, margins, np.nan)
+
+    def _values_so_far(self) -> Floats:
+        """A frozen copy shares its values with a context that may have gone on."""
+        has_row = np.arange(self._values.shape[-1]) < self.rows[:, None]
+        return np.where(has_row, self._values, np.nan)
+
+    def _pilot_ranking(self) -> Indices:
+        arms = np.flatnonzero(self.feasible)
+        pilot = self._values[0, arms, :PILOT]
+        totals = pilot[:, np.isfinite(pilot).all(0)].sum(1)
+        return arms[np.argsort(-self.claims.goal.sign * totals, kind="stable")]

@@ -1,0 +1,114 @@
+"""The proof of a study's guarantee, as an index of its log."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from botorch_crs.goals.claim_tests import ClaimTests
+from botorch_crs.goals.claims import Claims
+from botorch_crs.goals.context_proof import Certain, ContextProof
+from botorch_crs.goals.question import Question
+from botorch_crs.observations.log import ADDED, Log
+from botorch_crs.space.narrowing import without_pairs
+from botorch_crs.study.counted import counted_for
+from botorch_crs.study.stream_index import StreamIndex
+
+
+class Proof:
+    """What the counted values prove in each context. Those of positive weight share α equally.
+
+    Args:
+        question: Its goal has a guarantee.
+        set_aside: The pairs that always fail. They have no mean, and count as infeasible.
+
+    Attributes:
+        question: Without those pairs.
+        contexts: By position; those of weight 0 have none.
+        unproven: `C` booleans.
+        asked: Each pair's rows up to the first that is still to be asked for, `K x C`.
+        paired: As for `Counted`.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        set_aside: frozenset[tuple[int, int]],
+        log: Log,
+        streams: StreamIndex,
+    ) -> None:
+        goal = question.goal
+        assert goal.guarantee is not None
+        space = without_pairs(question.space, set_aside, keep_last=True)
+        self.question = question.within(space)
+        self.set_aside = set_aside
+        self._counted = counted_for(goal, log, streams)
+        self.paired = self._counted.paired
+        self._claims = Claims(goal, len(space.arms), paired=self.paired)
+        self._certain = Certain.of(self.question)
+        self._feasible = space.feasible.cpu().numpy()
+        self._pools = streams.pools
+        self.unproven = (space.weights > 0).cpu().numpy()
+        self._alpha = (1 - goal.guarantee) / self.unproven.sum()
+        self.asked = np.zeros(space.shape, dtype=np.intp)
+        self.contexts: dict[int, ContextProof] = {}
+        self._blocks_taken: Counter[tuple[int, int]] = Counter()
+        self._trials = 0
+        self._finished = 0
+        for context in np.flatnonzero(self.unproven).tolist():
+            self._start(context)
+            self._judge(context)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every context is proven."""
+        return not self.unproven.any()
+
+    def follow(self, log: Log) -> None:
+        """Take the values that have come to count since the last call."""
+        new = [trial for trial in log.trials[self._trials :] if not trial.is_outside]
+        for trial in new:
+            self._counted.note(log, trial)
+        pairs = {(trial.arm, trial.context) for trial in [*new, *log.finished[self._finished :]]}
+        self._trials = len(log.trials)
+        self._finished = len(log.finished)
+        changed = set()
+        if self._pools is not None:  # An added value may replace one that counted as lost.
+            added = {trial.context for trial in new if trial.kind == ADDED} & self.contexts.keys()
+            changed = {context for context in added if self.contexts[context].tests.lost}
+        for context in changed:
+            self._start(context)
+            pairs |= {(arm, context) for arm in range(len(self.asked))}
+        for arm, context in pairs:
+            if context in self.contexts and self._take(log, arm, context):
+                changed.add(context)
+        for context in changed:
+            self._judge(context)
+
+    def _start(self, context: int) -> None:
+        pool = math.inf if self._pools is None else self._pools.sizes[context]
+        tests = ClaimTests(self._claims, self._feasible[:, context], self._alpha, pool)
+        self.contexts[context] = ContextProof(tests, self._certain[context])
+        for arm in range(len(self.asked)):
+            del self._blocks_taken[arm, context]
+
+    def _take(self, log: Log, arm: int, context: int) -> bool:
+        """Give a context the pair's next values, and say if there were any."""
+        if not self._feasible[arm, context]:
+            return False
+        proof = self.contexts[context]
+        blocks = list(self._counted.blocks(log, arm, context, self._blocks_taken[arm, context]))
+        self.asked[arm, context] = proof.tests.rows[arm] + sum(block.size for block in blocks)
+        told = []
+        for block in blocks:
+            if block.values is None:
+                break
+            told.append(block.values)
+        if told:
+            proof.extend(arm, np.concatenate(told, axis=1))
+            self._blocks_taken[arm, context] += len(told)
+        return bool(told)
+
+    def _judge(self, context: int) -> None:
+        arms = np.arange(len(self.asked))
+        self.unproven[context] = self.contexts[context].proven_selection(arms) is None
