@@ -19,7 +19,7 @@ from botorch_crs.goals.sequential_tests import (
 )
 
 _MARGINS_AT_ONCE = 2**16
-_ROWS_FOR_A_VARIANCE = 5
+_WORTH_OF_A_GUESS = 1  # Degrees of freedom.
 _FURTHER_ROWS = np.unique(np.geomspace(1, 1e9, 120).round())
 
 
@@ -62,6 +62,12 @@ class ClaimTests:
     def lost(self) -> int:
         """How many rows have an `UNKNOWN` value, summed over the arms."""
         return int((self._values_so_far() == UNKNOWN).any(0).sum())
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether any value is passed over."""
+        has_row = np.arange(self._values.shape[-1]) < self.rows[:, None]
+        return bool((np.isnan(self._values) & has_row).any())
 
     def extend(self, arm: int, values: Floats) -> None:
         """Take an arm's next values, with a row for each simulated outcome."""
@@ -106,13 +112,13 @@ class ClaimTests:
         return (most >= self._needed[claims]) & np.isfinite(self._needed[claims])
 
     def rows_to_prove(
-        self, claims: Indices, gap: Floats, variance: Floats, luck: Floats | float = 0.0
+        self, claims: Indices, gap: Floats, variance: Floats, luck: float = 0.0
     ) -> Floats:
         """About how many more rows each of n claims takes. It is ∞ if the gap is negative.
 
         Args:
             gap, variance: Those of a margin, `n x 1`.
-            luck: How many standard errors the further margins' mean is above the gap, `n x 1`.
+            luck: How many standard errors the further margins' mean is above the gap.
         """
         mean = gap + luck * np.sqrt(variance / _FURTHER_ROWS)
         rows = np.empty(len(claims))
@@ -128,10 +134,27 @@ class ClaimTests:
         return np.where((gap[:, 0] >= 0) & np.isfinite(self._needed[claims]), rows, np.inf)
 
     def variances(self, claims: Indices, guess: Floats) -> Floats:
-        """Those of n claims' margins so far, or while these are few, a `guess`; `n x 1`."""
+        """Those of n claims' margins, `n x 1`. A `guess` counts as one more of them."""
+        freedom, deviations = self.deviations(claims)
+        return (deviations + _WORTH_OF_A_GUESS * guess) / (freedom + _WORTH_OF_A_GUESS)
+
+    def deviations(self, claims: Indices) -> tuple[Floats, Floats]:
+        """The degrees of freedom of n claims' margins, and their squared deviations; `n x 1`."""
         count, total, squares, _ = self.tally.at(claims)
-        seen = (squares - np.square(total) / np.maximum(count, 1)) / np.maximum(count - 1, 1)
-        return np.where(count >= _ROWS_FOR_A_VARIANCE, np.maximum(seen, 0), guess)
+        deviations = squares - np.square(total) / np.maximum(count, 1)
+        return np.maximum(count - 1, 0), np.maximum(deviations, 0)
+
+    def residuals(self, outcome: int, means: Floats, *, paired: bool) -> Floats:
+        """How far each arm's values are above its entry of `means`, on average; 0 without any. If
+        they are `paired`, the luck of each row is taken off, as the longest column shows it."""
+        values = self._values_so_far()[outcome]
+        counts = np.isfinite(values)
+        above = np.where(counts, values - means[:, None], 0.0)
+        if paired:
+            longest = counts.sum(1).argmax()
+            luck = above[longest] - above[longest].sum() / max(1, counts[longest].sum())
+            above -= luck * counts
+        return above.sum(1) / np.maximum(counts.sum(1), 1)
 
     def rows_of(self, claims: Indices) -> Indices:
         """How many rows both arms of each claim have."""

@@ -92,6 +92,8 @@ class Guarantee:
         )
         if lost and not normal:
             note += f" {lost:,} failed or discarded sample(s) count as the worst possible."
+        if any(proof.tests.has_gaps for proof in self._proofs.values()):
+            note += " It is about the means of the runs that give a value."
         return f"{note} {self.doubt}".rstrip()
 
     @cached_property

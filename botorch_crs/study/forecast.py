@@ -6,6 +6,7 @@ it is proven, or sure enough. The draws give the range. This is an estimate, and
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,17 +16,22 @@ from torch import Tensor
 
 from botorch_crs._utils.normal import TINY
 from botorch_crs.goals.claim_tests import ClaimTests
-from botorch_crs.goals.claims import Claims
-from botorch_crs.goals.context_proof import Certain, ContextProof
 from botorch_crs.goals.goal_belief import GoalBelief
-from botorch_crs.goals.sequential_tests import Floats, Indices, Mask
+from botorch_crs.goals.sequential_tests import LEAST_VALUES, Floats, Indices, Mask
 from botorch_crs.results.findings import Findings
 from botorch_crs.study.proof import Proof
 from botorch_crs.study.proof_sampling import column
 
-_DRAWS = 64
-_QUANTILES = (0.5, 0.1, 0.9)
+_DRAWS = 48
+_QUANTILES = (0.5, 0.05, 0.95)
 _MOST_ROWS = 1e9
+
+_SHARE_TAKEN = 0.75
+"""Of the rows that one selection's claims would take. A run has other ways to its end: any right
+selection will do, and an arm may fall to its neighbour. Fitted to runs of eight problems."""
+
+_SHARE_OF_BORROWED = 0.25
+"""Of what a posterior owes to other pairs. Most of it fades as the model is refitted."""
 
 
 class SamplesNeeded(int):
@@ -36,7 +42,7 @@ class SamplesNeeded(int):
 
     @classmethod
     def of(cls, draws: Floats) -> Self:
-        """The median, and the middle 80%."""
+        """The median, and the middle 90%."""
         median, low, high = map(math.ceil, np.quantile(draws, _QUANTILES))
         needed = cls(median)
         needed.low = low
@@ -44,10 +50,7 @@ class SamplesNeeded(int):
         return needed
 
     def __repr__(self) -> str:
-        return f"about {int(self):,} more samples ({self.low:,} to {self.high:,})"
-
-    def __str__(self) -> str:
-        return int.__repr__(self)
+        return f"{int(self):,} ({self.low:,} to {self.high:,})"
 
 
 class _Draw(NamedTuple):
@@ -57,87 +60,130 @@ class _Draw(NamedTuple):
     merit: Floats
     meets: Mask
 
-    def aim(self, proof: ContextProof, context: int) -> Indices:
-        return proof.aim(self.merit[:, context], self.meets[:, context])
 
+class Forecast:
+    """Of a study as it is now.
 
-def to_guarantee(proof: Proof, findings: Findings) -> Floats:
-    """The further samples in each draw."""
-    noises = {
-        name: _covariance(x.noise, x.difference_noise if proof.paired else None)
-        for name, x in findings.beliefs.items()
-    }
-    rng = np.random.default_rng(0)
-
-    def in_context(draw: _Draw, context: int) -> float:
-        own = proof.contexts[context]
-        tests = own.tests
-
-        def rows(claims: Indices, luck: Floats | float = 0.0) -> Floats:
-            gap = tests.claims.gaps(claims, column(draw.means, context))
-            guess = tests.claims.variances(claims, column(noises, context))
-            return tests.rows_to_prove(claims, gap, tests.variances(claims, guess), luck)
-
-        claims = own.lacking(draw.aim(own, context), rows)
-        further = rows(claims, rng.standard_normal((len(claims), 1)))
-        wanted = _most_per_arm(tests, claims, tests.rows_of(claims) + further)
-        return np.maximum(wanted - tests.rows, 0).sum()
-
-    contexts = np.flatnonzero(proof.unproven).tolist()
-    return np.array([sum(in_context(draw, c) for c in contexts) for draw in _draws(findings)])
-
-
-def to_target(findings: Findings, error: float, items_left: Tensor | None) -> Floats:
-    """The further samples in each draw, until the joint PCS is 1 − `error`.
-
-    A claim of gap g, noise s and posterior variance v is wrong with the chance Φ(−z) after
-    s (z² / g² − 1 / v) more rows. The cheapest shares of the error go by s / g².
+    Args:
+        proof: At the probability that is asked for. A context that it has proven needs no more.
     """
-    question = findings.question
-    space = question.space
-    beliefs = findings.beliefs.items()
-    noises = {name: _covariance(x.noise, x.difference_noise) for name, x in beliefs}
-    posteriors = {name: _covariance(x.variance, x.difference_variance) for name, x in beliefs}
-    table = Claims(question.goal, len(space.arms), paired=False)
-    feasible = space.feasible.cpu().numpy()
-    # A proof without values says which claims a selection rests on.
-    blanks = {
-        context: ContextProof(ClaimTests(table, feasible[:, context], error, math.inf), certain)
-        for context, certain in enumerate(Certain.of(question))
-        if space.weights[context] > 0
-    }
 
-    def support(draw: _Draw, context: int) -> tuple[Indices, Floats, Floats]:
-        """The claims, the rows that each takes per z², and the rows that its posterior is worth."""
+    def __init__(self, proof: Proof, findings: Findings) -> None:
+        signs = {name: model.sign for name, model in findings.models.items()}
+        self._belief = GoalBelief(findings.question, findings.beliefs, signs)
+        self._proof = proof
+        self._contexts = np.flatnonzero(proof.unproven).tolist()
+        self._noises = {
+            name: _covariance(x.noise, x.difference_noise if proof.paired else None)
+            for name, x in findings.beliefs.items()
+        }
 
-        def noise(claims: Indices) -> Floats:
-            return table.variances(claims, column(noises, context))[:, 0]
+    def to_guarantee(self) -> Floats:
+        """The further samples in each draw. The tests follow the raw means, so the draws do too."""
+        rng = np.random.default_rng(0)
+        draws = self._draws(self._raw_means())
+        return np.array([sum(self._to_prove(x, c, rng) for c in self._contexts) for x in draws])
+
+    def to_target(self, error: float, items_left: Tensor | None) -> Floats:
+        """The further samples in each draw, until the joint PCS is 1 − `error`.
+
+        A claim of gap g and noise s is wrong with the chance Φ(−z) once it rests on s z² / g² rows.
+        The cheapest shares of the error go by s / g².
+        """
+        totals = np.zeros(_DRAWS)
+        for number, draw in enumerate(self._draws(self._belief.means) if self._contexts else ()):
+            supports = [self._support(draw, context) for context in self._contexts]
+            claims, difficulty, worth = zip(*supports, strict=True)
+            rows = _rows_for_error(np.concatenate(difficulty), np.concatenate(worth), error)
+            by_context = np.split(_SHARE_TAKEN * rows, np.cumsum(list(map(len, claims)))[:-1])
+            for context, own, further in zip(self._contexts, claims, by_context, strict=True):
+                wanted = _most_per_arm(self._proof.contexts[context].tests, own, further)
+                if items_left is not None:
+                    left = items_left[:, context].cpu().numpy()
+                    wanted = wanted * left / (wanted + left + TINY)
+                totals[number] += wanted.sum()
+        return totals
+
+    def _to_prove(self, draw: _Draw, context: int, rng: np.random.Generator) -> float:
+        tests = self._proof.contexts[context].tests
+
+        def rows(claims: Indices, luck: float = 0.0) -> Floats:
+            return tests.rows_to_prove(claims, *self._moments(draw, context, claims), luck)
+
+        claims = self._lacking(draw, context, rows)
+        have = tests.rows_of(claims)
+        further = rows(claims, rng.standard_normal())
+        taken = np.maximum(have + _SHARE_TAKEN * further, np.minimum(have + further, LEAST_VALUES))
+        return np.maximum(_most_per_arm(tests, claims, taken) - tests.rows, 0).sum()
+
+    def _support(self, draw: _Draw, context: int) -> tuple[Indices, Floats, Floats]:
+        """The claims, the rows that each takes per z², and the rows that it rests on so far."""
+        table = self._proof.contexts[context].tests.claims
 
         def difficulty(claims: Indices) -> Floats:
-            gap = table.gaps(claims, column(draw.means, context))[:, 0]
-            return noise(claims) / np.maximum(
-                np.square(gap.clip(0)), noise(claims) / _MOST_ROWS + TINY
-            )
+            gap, noise = self._moments(draw, context, claims)
+            return (noise / np.maximum(np.square(gap.clip(0)), noise / _MOST_ROWS + TINY))[:, 0]
 
-        blank = blanks[context]
-        claims = blank.lacking(draw.aim(blank, context), difficulty)
-        variance = table.variances(claims, column(posteriors, context))[:, 0]
-        return claims, difficulty(claims), noise(claims) / (variance + TINY)
+        claims = self._lacking(draw, context, difficulty)
+        count = self._belief.count[:, context].cpu().numpy()
+        own = np.minimum(count[table.arm[claims]], count[table.rival[claims]])
+        noise = table.variances(claims, column(self._noises, context))[:, 0]
+        variance = table.variances(claims, column(self._posteriors, context))[:, 0]
+        borrowed = noise / (variance + TINY) - own
+        return claims, difficulty(claims), own + _SHARE_OF_BORROWED * borrowed
 
-    def in_draw(draw: _Draw) -> float:
-        claims, difficulty, worth = zip(*(support(draw, c) for c in blanks), strict=True)
-        rows = _rows_for_error(np.concatenate(difficulty), np.concatenate(worth), error)
-        by_context = np.split(rows, np.cumsum(list(map(len, claims)))[:-1])
-        total = 0.0
-        for context, own, further in zip(blanks, claims, by_context, strict=True):
-            wanted = _most_per_arm(blanks[context].tests, own, further)
-            if items_left is not None:
-                left = items_left[:, context].cpu().numpy()
-                wanted = wanted * left / (wanted + left + TINY)
-            total += wanted.sum()
-        return total
+    def _lacking(self, draw: _Draw, context: int, cost: Callable[[Indices], Floats]) -> Indices:
+        proof = self._proof.contexts[context]
+        return proof.lacking(proof.aim(draw.merit[:, context], draw.meets[:, context]), cost)
 
-    return np.array(list(map(in_draw, _draws(findings))))
+    def _moments(self, draw: _Draw, context: int, claims: Indices) -> tuple[Floats, Floats]:
+        """The mean and the variance of n claims' further margins, `n x 1` each."""
+        tests = self._proof.contexts[context].tests
+        table = tests.claims
+        modelled = table.variances(claims, column(self._noises, context))
+        guess = modelled * self._corrections[table.outcome[claims], None]
+        return table.gaps(claims, column(draw.means, context)), tests.variances(claims, guess)
+
+    @cached_property
+    def _corrections(self) -> Floats:
+        """By outcome: the variance of the margins so far, over that which the model expects. A
+        model's noise errs on the high side, and by far while samples are few."""
+        seen = np.ones(len(self._noises))
+        expected = np.ones(len(self._noises))
+        for context, proof in self._proof.contexts.items():
+            table = proof.tests.claims
+            claims = np.flatnonzero(table.start == 0)
+            modelled = table.variances(claims, column(self._noises, context))[:, 0]
+            freedom, deviations = (x[:, 0] * (modelled > 0) for x in proof.tests.deviations(claims))
+            np.add.at(seen, table.outcome[claims], deviations / (modelled + TINY))
+            np.add.at(expected, table.outcome[claims], freedom)
+        return seen / expected
+
+    @cached_property
+    def _posteriors(self) -> dict[str, Tensor]:
+        beliefs = self._belief.outcomes
+        return {name: _covariance(x.variance, x.difference_variance) for name, x in beliefs.items()}
+
+    def _raw_means(self) -> dict[str, Tensor]:
+        """Those of the counted values, or the model's for a pair that has none."""
+        means = {name: self._belief.means[name].clone() for name in self._belief.outcomes}
+        for outcome, grid in enumerate(means.values()):
+            for context in self._contexts:
+                tests = self._proof.contexts[context].tests
+                modelled = grid[:, context].cpu().numpy()
+                residuals = tests.residuals(outcome, modelled, paired=self._proof.paired)
+                grid[:, context] += grid.new_tensor(residuals)
+        return means
+
+    def _draws(self, centres: Mapping[str, Tensor]) -> Iterator[_Draw]:
+        belief = self._belief
+        modelled = belief.means
+        generator = torch.Generator(belief.mean.device).manual_seed(0)
+        for _ in range(_DRAWS):
+            drawn = belief.draw_outcomes(1, generator)
+            means = {name: centres[name] + x[0] - modelled[name] for name, x in drawn.items()}
+            judge = belief.judge().with_means(means)
+            yield _Draw(means, judge.merit.cpu().numpy(), judge.meets().cpu().numpy())
 
 
 def _rows_for_error(difficulty: Floats, worth: Floats, error: float) -> Floats:
@@ -148,13 +194,13 @@ def _rows_for_error(difficulty: Floats, worth: Floats, error: float) -> Floats:
         return np.zeros_like(now)
 
     def chances(log_scale: float) -> Floats:
-        return np.exp(np.minimum(np.log(now + TINY), log_scale + np.log(difficulty)))
+        return np.minimum(now, np.exp(np.minimum(log_scale + np.log(difficulty), 0)))
 
     lowest = math.log(error / difficulty.sum()) - 1
     highest = -math.log(difficulty.min())
     chance = chances(optimize.brentq(lambda x: chances(x).sum() - error, lowest, highest))
-    further = np.maximum(difficulty * np.square(special.ndtri(chance)) - worth, 0)
-    return np.where(chance < now, further, 0.0)
+    further = difficulty * np.square(special.ndtri(chance + TINY)) - worth
+    return np.where(chance < now, further.clip(0), 0.0)
 
 
 def _most_per_arm(tests: ClaimTests, claims: Indices, rows: Floats) -> Floats:
@@ -162,16 +208,6 @@ def _most_per_arm(tests: ClaimTests, claims: Indices, rows: Floats) -> Floats:
     for arms in (tests.claims.arm, tests.claims.rival):
         np.maximum.at(most, arms[claims], np.minimum(rows, _MOST_ROWS))
     return most
-
-
-def _draws(findings: Findings) -> Iterator[_Draw]:
-    signs = {name: model.sign for name, model in findings.models.items()}
-    belief = GoalBelief(findings.question, findings.beliefs, signs)
-    generator = torch.Generator(findings.question.space.device).manual_seed(0)
-    for _ in range(_DRAWS):
-        means = {name: x[0] for name, x in belief.draw_outcomes(1, generator).items()}
-        judge = belief.judge().with_means(means)
-        yield _Draw(means, judge.merit.cpu().numpy(), judge.meets().cpu().numpy())
 
 
 def _covariance(each: Tensor, of_difference: Callable[[Tensor], Tensor] | None) -> Tensor:

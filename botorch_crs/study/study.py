@@ -532,7 +532,7 @@ class Study:
             target_pcs: Estimate those to this joint PCS instead.
 
         Returns:
-            An integer, whose attributes `low` and `high` span the middle 80% of the draws. It is 0
+            An integer, whose attributes `low` and `high` span the middle 90% of the draws. It is 0
             once the aim is reached.
         """
         return summary.samples_needed(self._state, target_pcs)

@@ -1,22 +1,25 @@
-"""What a study shows of its state: its result, what it still needs, and the facts that it prints."""
+"""What a study shows of its state: its result, the samples it needs, and the facts it prints."""
 
 import numpy as np
 
 from botorch_crs._utils.checks import warn
 from botorch_crs.goals.goal import Goal, check_goal
 from botorch_crs.goals.question import Question
+from botorch_crs.goals.sequential_tests import Floats
 from botorch_crs.results.findings import Findings
 from botorch_crs.results.goal_result import result_of
 from botorch_crs.results.guarantee import Guarantee
 from botorch_crs.results.result import Record, Result
 from botorch_crs.space.narrowing import without_pairs
-from botorch_crs.study import forecast, stages
+from botorch_crs.study import stages
 from botorch_crs.study.failures import Failures
-from botorch_crs.study.forecast import SamplesNeeded
+from botorch_crs.study.forecast import Forecast, SamplesNeeded
 from botorch_crs.study.pools import check_provable
 from botorch_crs.study.proof import Proof
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target
+
+_LEAST_REPLICATES = 20
 
 
 def result(
@@ -33,7 +36,7 @@ def result(
             failures = Failures(state.loop.space, check_goal(goal).simulated)
             failures.follow(log)
             findings = _findings_for(state, goal, failures, selection)
-            proof = _proof_for(state, goal, failures)
+            proof = None if goal.guarantee is None else _proof_for(state, goal, failures)
         guarantee = None
         if proof is not None:
             pooled = state.loop.options.pools is not None
@@ -61,29 +64,47 @@ def result(
 
 def samples_needed(state: State, target_pcs: float | None) -> SamplesNeeded:
     """To a joint PCS, or without one, to the goal's guarantee."""
-    target = None if target_pcs is None else Target(target_pcs, "joint")
     with state.lock:
-        loop = state.loop
-        proof = state.ledger.proof(loop)
-        if target is None and proof is None:
-            raise ValueError(
-                "target_pcs=None, and the goal has no guarantee; give a target, such as 0.95."
-            )
-        if target is None and proof is not None and proof.is_complete:
-            return SamplesNeeded.of(np.zeros(1))
-        if loop.initial_unobserved():
-            raise ValueError(
-                f"The initial design still lacks {loop.initial_unobserved():,} sample(s), so "
-                "nothing is known of the gaps or the noise; run those first."
-            )
-        if target is None:
-            assert proof is not None
-            draws = forecast.to_guarantee(proof, loop.findings())
-        elif target.reached(loop.look(since=0, budget_spent=False)):
-            return SamplesNeeded.of(np.zeros(1))
+        if target_pcs is None:
+            draws = _draws_to_guarantee(state)
         else:
-            draws = forecast.to_target(loop.findings(), 1 - target.probability, loop.items_left)
-    return SamplesNeeded.of(np.maximum(draws, 1))
+            draws = _draws_to_target(state, Target(target_pcs, "joint"))
+    return SamplesNeeded.of(np.zeros(1) if draws is None else np.maximum(draws, 1))
+
+
+def _draws_to_guarantee(state: State) -> Floats | None:
+    """None if it is proven."""
+    proof = state.ledger.proof(state.loop)
+    if proof is None:
+        raise ValueError(
+            "target_pcs=None, and the goal has no guarantee; give a target, such as 0.95."
+        )
+    return None if proof.is_complete else _forecast(state, proof).to_guarantee()
+
+
+def _draws_to_target(state: State, target: Target) -> Floats | None:
+    """None if a run would stop here."""
+    loop = state.loop
+    if target.reached(loop.look(since=0, budget_spent=False)):
+        return None
+    goal = loop.question.goal.replace(guarantee=target.probability)
+    forecast = _forecast(state, _proof_for(state, goal, state.ledger.failures))
+    return forecast.to_target(1 - target.probability, loop.items_left)
+
+
+def _forecast(state: State, proof: Proof) -> Forecast:
+    loop = state.loop
+    if loop.initial_unobserved() or not loop.model.statistics.total:
+        raise ValueError(
+            "samples_needed has nothing to go by until the initial design is told; run that first."
+        )
+    replicates = int((loop.model.count - 1).clamp_min(0).sum())
+    if replicates < _LEAST_REPLICATES and loop.model.noise_variance is None:
+        warn(
+            f"Only {replicates} sample(s) repeat a pair, so the noise is all but unknown, and the "
+            "estimate may be many times too high; ask again after more samples."
+        )
+    return Forecast(proof, loop.findings())
 
 
 def spent(state: State) -> float | None:
@@ -109,9 +130,7 @@ def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) 
     return Findings.of(question.within(selectable), models, selection)
 
 
-def _proof_for(state: State, goal: Goal, failures: Failures) -> Proof | None:
-    if goal.guarantee is None:
-        return None
+def _proof_for(state: State, goal: Goal, failures: Failures) -> Proof:
     question = Question.of(goal, state.loop.space)
     proof = Proof(question, failures.set_aside, state.log, state.ledger.streams)
     proof.follow(state.log)
