@@ -22,6 +22,7 @@ nav:
       - studies.md
       - goals.md
       - prices-and-pools.md
+      - guarantees.md
       - choosing.md
       - pairing.md
       - contexts.md

@@ -116,7 +116,7 @@ def stopping(block: str, build: Callable[[], problems.Problem], vectorized: bool
     publish(PAGE, block, markdown(rows))
 
 
-def newsvendor() -> None:
+def newsvendor_problem() -> problems.Problem:
     """A hard case for a stop: several gaps are just over delta."""
     levels, shape = [60, 80, 100, 120, 140], 10
 
@@ -127,7 +127,11 @@ def newsvendor() -> None:
         demand = stats.gamma(shape, scale=forecast / shape)
         return 2 * (demand.expect(ub=stock) + stock * demand.sf(stock)) - stock
 
-    problem = problems.Problem(Space(levels, levels), simulate, mean, delta=2.0)
+    return problems.Problem(Space(levels, levels), simulate, mean, delta=2.0)
+
+
+def newsvendor() -> None:
+    problem = newsvendor_problem()
     frame = measure(problem, [2000], RUNS, target_pcs=0.95, common_random_numbers=True)
     used, right = cell(frame, 2000, "used", 0), cell(frame, 2000, "stopped_right")
     publish(

@@ -121,17 +121,21 @@ class ClaimTests:
             luck: How many standard errors the further margins' mean is above the gap.
         """
         mean = gap + luck * np.sqrt(variance / _FURTHER_ROWS)
-        rows = np.empty(len(claims))
+        needed = self._needed[claims]
+        start = self.claims.start[claims]
+        if self._awaits_pilot:  # A claim that is hard to prove will probably be a challenger's.
+            needed = np.where(start > 0, self.claims.challengers_threshold(self._alpha), needed)
+        rows = np.maximum(start - self.rows_of(claims), 0.0)
         for outcome, test in enumerate(self._tests):
             own = np.flatnonzero(self.claims.outcome[claims] == outcome)
             tally = self.tally.at(claims[own])
             linear = self.claims.linear.at(claims[own])
             later = test.project(tally, linear, _FURTHER_ROWS, mean[own], variance[own])
-            passes = test.evidence(later, linear) >= self._needed[claims[own], None]
+            passes = test.evidence(later, linear) >= needed[own, None]
             passes[:, -1] = True
             further = later.count - tally.count
-            rows[own] = further[np.arange(len(own)), passes.argmax(1)]
-        return np.where((gap[:, 0] >= 0) & np.isfinite(self._needed[claims]), rows, np.inf)
+            rows[own] += further[np.arange(len(own)), passes.argmax(1)]
+        return np.where((gap[:, 0] >= 0) & np.isfinite(needed), rows, np.inf)
 
     def variances(self, claims: Indices, guess: Floats) -> Floats:
         """Those of n claims' margins, `n x 1`. A `guess` counts as one more of them."""

@@ -134,7 +134,11 @@ class Claims:
         top = self.goal.top
         challengers = np.where(np.arange(len(ranking)) < top, ranking[top], ranking[top - 1])
         for table in (self.trails, self.ahead):
-            needed[table[challengers, ranking, 1]] = math.log(top / (alpha * _CHALLENGERS_SHARE))
+            needed[table[challengers, ranking, 1]] = self.challengers_threshold(alpha)
+
+    def challengers_threshold(self, alpha: float) -> float:
+        """The evidence that proves a challenger's claim after the pilot."""
+        return math.log(self.goal.top / (alpha * _CHALLENGERS_SHARE))
 
     def _indices(self, claims: Indices) -> tuple[Indices, Indices, Indices]:
         return self.outcome[claims, None], self.arm[claims, None], self.rival[claims, None]

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,7 +40,7 @@ class Judge:
     def merit(self) -> Tensor:
         """The objective, signed so that larger is better, `... x K x C`."""
         shapes = (self.means[name].shape for name in self.goal.outcomes)
-        shape = torch.broadcast_shapes(self.feasible.shape, *shapes)
+        shape = np.broadcast_shapes(self.feasible.shape, *shapes)  # PyTorch's is far slower.
         return (self.goal.sign * self.means[self.goal.target]).expand(shape)
 
     @cached_property
