@@ -1,7 +1,7 @@
 """How often a guarantee is wrong, where every wrong arm is wrong by only a hair.
 
 A proven claim stays proven. So if any rule, looking at any time, could get a wrong selection proven
-from the first rows of a table, then the whole table proves it too. `table_errors` counts those runs.
+from the first rows of a table, then the whole table proves it too. `table_errors` finds those runs.
 """
 
 import itertools

@@ -66,6 +66,21 @@ def test_paired_studies(model, contexts, device):
     both_ways(work)
 
 
+def test_a_guarantee(device):
+    goal = crs.Goal("x", constraints=["y <= 1.5"], delta={"x": 0.5, "y": 0.2}, guarantee=0.9)
+
+    def simulate(arm, context, rng):
+        return {"x": rng.normal(arm, 0.2), "y": rng.normal(arm, 0.2)}
+
+    def work():
+        study = crs.Study(crs.Space(3, 1).to(device), goal=goal, model="independent", seed=0)
+        result = study.optimize(simulate, 27)
+        assert result.guaranteed.device == result.guaranteed_delta.device == result.mean.device
+        return repr(result), study.samples_needed()
+
+    both_ways(work)
+
+
 @pytest.mark.parametrize("rule", RULES)
 def test_a_users_model(rule, device):
     rng = np.random.default_rng(0)

@@ -48,7 +48,7 @@ class ProvingExperiment(SingleRuns):
         proof = state.ledger.proof(loop)
         assert proof is not None
         findings = loop.findings(self.selection)
-        guarantee = Guarantee(proof.contexts, findings, pooled=False)
+        guarantee = Guarantee(proof.contexts, findings)
         findings = findings.selecting(guarantee.top)
         scores = self._score(world.instances.by_name, loop, state.ledger.spending, findings)
         weights = self.question.space.weights

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from botorch_crs._utils.limits import check_bytes
 from botorch_crs.goals.constraints import Constraint
 from botorch_crs.goals.goal import Goal
 from botorch_crs.goals.sequential_tests import Floats, Indices, Linear
@@ -24,6 +25,20 @@ _MISSES_SHARE = 0.5
 # A tie meets a limit, and is not ahead. So a margin leans to its side by more than any rounding.
 _ROUNDING = 1e-12
 _LEAST_LEAN = 1e-100
+
+_BYTES_PER_CLAIM = 64
+
+
+def check_room_for_claims(goal: Goal, shape: tuple[int, int]) -> None:
+    """Refuse a space whose contexts' tests take too much memory."""
+    arms, contexts = shape
+    against_best = sum(bool(x.factor) and x.outcome in goal.simulated for x in goal.limits)
+    tables = 2 * against_best + (goal.target in goal.simulated) * (1 if goal.constraints else 4)
+    check_bytes(
+        _BYTES_PER_CLAIM * (2 if goal.ranges else 1) * tables * arms**2 * contexts,
+        f"Testing every two of {arms:,} arms in {contexts:,} contexts is too much",
+        "Give fewer arms or contexts",
+    )
 
 
 class _Block(NamedTuple):

@@ -215,6 +215,8 @@ def _unions(taken: Mask, groups: list[Mask], size: int) -> Iterator[Mask]:
     if taken.sum() == size:
         yield taken
         return
+    if np.any([taken, *groups], axis=0).sum() < size:
+        return
     for position, group in enumerate(groups):
         if taken.sum() < (taken | group).sum() <= size:
             yield from _unions(taken | group, groups[position + 1 :], size)

@@ -26,6 +26,7 @@ class Guarantee:
     Args:
         proofs: By context. Those of weight 0 have none.
         pooled: Whether the study has pools.
+        held_up: How many values do not count yet, because an earlier one is pending.
 
     Attributes:
         top: That selection, `m x C`.
@@ -33,10 +34,16 @@ class Guarantee:
     """
 
     def __init__(
-        self, proofs: Mapping[int, ContextProof], findings: Findings, *, pooled: bool
+        self,
+        proofs: Mapping[int, ContextProof],
+        findings: Findings,
+        *,
+        pooled: bool = False,
+        held_up: int = 0,
     ) -> None:
         self._goal = findings.question.goal
         self._pooled = pooled
+        self._held_up = held_up
         self._proofs = {context: proof.frozen() for context, proof in proofs.items()}
         confidence = findings.confidence
         top = confidence.top.cpu().numpy().copy()
@@ -94,6 +101,8 @@ class Guarantee:
             note += f" {lost:,} failed or discarded sample(s) count as the worst possible."
         if any(proof.tests.has_gaps for proof in self._proofs.values()):
             note += " It is about the means of the runs that give a value."
+        if self._held_up and not self.is_complete:
+            note += f" {self._held_up:,} sample(s) count only once earlier pending trials are told."
         return f"{note} {self.doubt}".rstrip()
 
     @cached_property

@@ -34,7 +34,7 @@ _REASONS = {
     "budget": "the budget is spent",
     "target_pcs": "the target PCS is reached",
     "guarantee": "the guarantee is proven",
-    "unprovable": "failures leave no sample that could prove the rest",
+    "unprovable": "pairs that always fail block the guarantee; mend them, or make them infeasible",
     "cost_budget": "the cost budget is spent",
     "exhausted": "no item is left to run",
     "timeout": "time ran out",
@@ -92,7 +92,7 @@ class Result(Selection):
             their confidence too. `policy.rules()` is a small tree to read.
         stop_reason: Why `optimize` returned: "budget", "cost_budget", "target_pcs", "guarantee",
             "timeout", "callback", "failures", "exhausted" if no item is left, or "unprovable" if
-            failures leave no sample that could complete a guarantee. None for `Study.result()` and
+            pairs that always fail block a guarantee. None for `Study.result()` and
             `Rule.result()`.
         spent: What the finished trials have cost, in the units of `sample_cost`; else None.
         set_aside: The `(arm, context)` of each pair that always failed. Such a pair is selected

@@ -83,10 +83,8 @@ class Ledger:
         if loop.question.goal.guarantee is None:
             return None
         streams = self.streams
-        proof = self._proof
+        proof = self._proof or Proof(loop.question, self.log, streams)
         self._proof = None  # One that an interrupt leaves halfway must not be read again.
-        if proof is None or proof.set_aside != loop.set_aside:
-            proof = Proof(loop.question, loop.set_aside, self.log, streams)
         proof.follow(self.log)
         self._proof = proof
         return proof

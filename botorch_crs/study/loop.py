@@ -27,8 +27,9 @@ from botorch_crs.study import registry
 from botorch_crs.study.initial import InitialDesign, InitialSizes
 from botorch_crs.study.options import Noises, Options
 from botorch_crs.study.outcome_models import OutcomeModels
-from botorch_crs.study.pools import Pools, check_provable, grown_pools
+from botorch_crs.study.pools import Pools, grown_pools
 from botorch_crs.study.prices import SampleCost, grown_sample_cost, in_space, price_table
+from botorch_crs.study.provable import check_provable
 from botorch_crs.study.registry import Choice, Factories
 from botorch_crs.study.stopping import Look, next_look, snapshot
 
@@ -117,7 +118,8 @@ class Loop:
         self.items_left: Tensor | None = None
         self._prices: Tensor | None = None
         self.question = Question.of(self.options.whole_goal, space)
-        check_provable(self.question.goal, pools)
+        if self.question.goal.guarantee is not None:
+            check_provable(self.question, pools)
         self.set_aside: frozenset[tuple[int, int]] = frozenset()
         self._sampled_space = self.question.space
         self._failures: Mapping[tuple[int, int], int] = {}

@@ -11,7 +11,6 @@ import pandas as pd
 from botorch_crs._utils.checks import brief
 from botorch_crs._utils.foreign import as_pandas
 from botorch_crs._utils.limits import as_size
-from botorch_crs.goals.goal import Goal
 from botorch_crs.space import labels
 from botorch_crs.space.axis import fresh
 from botorch_crs.space.labels import Label
@@ -106,16 +105,6 @@ class Pools:
     def sizes(self) -> list[int]:
         """The items of each context."""
         return [len(pool.items) for pool in self.by_context]
-
-
-def check_provable(goal: Goal, pools: Pools | None) -> None:
-    """Refuse a guarantee that would have to take a pool's values for normal draws."""
-    unbounded = [name for name in goal.simulated if name not in goal.ranges]
-    if pools is not None and goal.guarantee is not None and unbounded:
-        raise ValueError(
-            f"guarantee={goal.guarantee:g} needs bounds for {brief(unbounded)}, since a pool's "
-            "values are fixed numbers and not normal draws; give the goal `bounds`."
-        )
 
 
 def grown_pools(space: Space, old: Pools | None, items: object) -> Pools | None:

@@ -2,15 +2,15 @@
 
 import math
 from collections import Counter
+from itertools import takewhile
 
 import numpy as np
 
 from botorch_crs.goals.claim_tests import ClaimTests
-from botorch_crs.goals.claims import Claims
+from botorch_crs.goals.claims import Claims, check_room_for_claims
 from botorch_crs.goals.context_proof import Certain, ContextProof
 from botorch_crs.goals.question import Question
 from botorch_crs.observations.log import ADDED, Log
-from botorch_crs.space.narrowing import without_pairs
 from botorch_crs.study.counted import counted_for
 from botorch_crs.study.stream_index import StreamIndex
 
@@ -18,34 +18,26 @@ from botorch_crs.study.stream_index import StreamIndex
 class Proof:
     """What the counted values prove in each context. Those of positive weight share α equally.
 
-    Args:
-        question: Its goal has a guarantee.
-        set_aside: The pairs that always fail. They have no mean, and count as infeasible.
+    A pair that was set aside stays in the question: it may have failed by chance, and be the best.
 
     Attributes:
-        question: Without those pairs.
+        question: Its goal has a guarantee.
         contexts: By position; those of weight 0 have none.
         unproven: `C` booleans.
         asked: Each pair's rows up to the first that is still to be asked for, `K x C`.
         paired: As for `Counted`.
     """
 
-    def __init__(
-        self,
-        question: Question,
-        set_aside: frozenset[tuple[int, int]],
-        log: Log,
-        streams: StreamIndex,
-    ) -> None:
+    def __init__(self, question: Question, log: Log, streams: StreamIndex) -> None:
         goal = question.goal
         assert goal.guarantee is not None
-        space = without_pairs(question.space, set_aside, keep_last=True)
-        self.question = question.within(space)
-        self.set_aside = set_aside
+        space = question.space
+        check_room_for_claims(goal, space.shape)
+        self.question = question
         self._counted = counted_for(goal, log, streams)
         self.paired = self._counted.paired
         self._claims = Claims(goal, len(space.arms), paired=self.paired)
-        self._certain = Certain.of(self.question)
+        self._certain = Certain.of(question)
         self._feasible = space.feasible.cpu().numpy()
         self._pools = streams.pools
         self.unproven = (space.weights > 0).cpu().numpy()
@@ -53,6 +45,7 @@ class Proof:
         self.asked = np.zeros(space.shape, dtype=np.intp)
         self.contexts: dict[int, ContextProof] = {}
         self._blocks_taken: Counter[tuple[int, int]] = Counter()
+        self._told_early: dict[tuple[int, int], int] = {}
         self._trials = 0
         self._finished = 0
         for context in np.flatnonzero(self.unproven).tolist():
@@ -63,6 +56,11 @@ class Proof:
     def is_complete(self) -> bool:
         """Whether every context is proven."""
         return not self.unproven.any()
+
+    @property
+    def held_up(self) -> int:
+        """How many values are told, and wait for an earlier one that is pending."""
+        return sum(self._told_early.values())
 
     def follow(self, log: Log) -> None:
         """Take the values that have come to count since the last call."""
@@ -99,13 +97,11 @@ class Proof:
         proof = self.contexts[context]
         blocks = list(self._counted.blocks(log, arm, context, self._blocks_taken[arm, context]))
         self.asked[arm, context] = proof.tests.rows[arm] + sum(block.size for block in blocks)
-        told = []
-        for block in blocks:
-            if block.values is None:
-                break
-            told.append(block.values)
+        told = list(takewhile(lambda values: values is not None, (x.values for x in blocks)))
+        later = blocks[len(told) :]
+        self._told_early[arm, context] = sum(x.size for x in later if x.values is not None)
         if told:
-            proof.extend(arm, np.concatenate(told, axis=1))
+            proof.extend(arm, np.concatenate([np.array(values) for values in told], axis=1))
             self._blocks_taken[arm, context] += len(told)
         return bool(told)
 

@@ -14,6 +14,7 @@ from botorch_crs.study.loop import Loop
 from botorch_crs.study.proof import Proof
 
 _ROWS_PER_NEW_ROW = 10  # A vectorized run may overshoot a proof by one block.
+_MOST_TRIES = 30  # Of a pair that has only ever failed. Its context may then stay unproven.
 
 
 class ProofSampler:
@@ -52,7 +53,7 @@ class ProofSampler:
         rival = tests.claims.rival[claims]
         lagging = np.where(asked[arm] <= asked[rival], arm, rival)
         arms = lagging[is_open[lagging]]
-        if not len(arms) and (asked == tests.rows).all():
+        if not len(arms) and self._loop.items_left is not None and (asked == tests.rows).all():
             # These claims have used up the pool. Another selection may yet be proven.
             arms = np.flatnonzero(is_open)
         return int(arms[asked[arms].argmin()]) if len(arms) else None
@@ -69,15 +70,21 @@ class ProofSampler:
 
     def _open_arms(self, context: int) -> Mask:
         is_open = self.proof.contexts[context].tests.feasible.copy()
-        is_open[[arm for arm, own in self.proof.set_aside if own == context]] = False
+        is_open &= ~self._set_aside(context) | (self._asked[:, context] < _MOST_TRIES)
         left = self._loop.items_left
         return is_open if left is None else is_open & (left[:, context] > 0).cpu().numpy()
+
+    def _set_aside(self, context: int) -> Mask:
+        is_set_aside = np.zeros(len(self._asked), dtype=bool)
+        is_set_aside[[arm for arm, own in self._loop.set_aside if own == context]] = True
+        return is_set_aside
 
     def _lacking_in(self, context: int) -> Indices:
         if context not in self._lacking:
             proof = self.proof.contexts[context]
             merit, meets = self._view
-            members = proof.aim(merit[:, context], meets[:, context])
+            working = np.where(self._set_aside(context), -np.inf, merit[:, context])
+            members = proof.aim(working, meets[:, context])
             self._lacking[context] = proof.lacking(members, partial(self._cost, context))
         return self._lacking[context]
 

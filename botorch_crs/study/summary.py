@@ -14,8 +14,8 @@ from botorch_crs.space.narrowing import without_pairs
 from botorch_crs.study import stages
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.forecast import Forecast, SamplesNeeded
-from botorch_crs.study.pools import check_provable
 from botorch_crs.study.proof import Proof
+from botorch_crs.study.provable import check_provable
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target
 
@@ -36,11 +36,11 @@ def result(
             failures = Failures(state.loop.space, check_goal(goal).simulated)
             failures.follow(log)
             findings = _findings_for(state, goal, failures, selection)
-            proof = None if goal.guarantee is None else _proof_for(state, goal, failures)
+            proof = None if goal.guarantee is None else _proof_for(state, goal)
         guarantee = None
         if proof is not None:
             pooled = state.loop.options.pools is not None
-            guarantee = Guarantee(proof.contexts, findings, pooled=pooled)
+            guarantee = Guarantee(proof.contexts, findings, pooled=pooled, held_up=proof.held_up)
             findings = findings.selecting(guarantee.top)
         record = Record(
             finished=log.finished,
@@ -88,7 +88,7 @@ def _draws_to_target(state: State, target: Target) -> Floats | None:
     if target.reached(loop.look(since=0, budget_spent=False)):
         return None
     goal = loop.question.goal.replace(guarantee=target.probability)
-    forecast = _forecast(state, _proof_for(state, goal, state.ledger.failures))
+    forecast = _forecast(state, _proof_for(state, goal))
     return forecast.to_target(1 - target.probability, loop.items_left)
 
 
@@ -120,7 +120,8 @@ def spent(state: State) -> float | None:
 def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) -> Findings:
     ledger = state.ledger
     question = Question.of(goal, state.loop.space)
-    check_provable(goal, state.loop.options.pools)
+    if goal.guarantee is not None:
+        check_provable(question, state.loop.options.pools)
     stages.check_answerable(ledger.log, goal)
     models = state.loop.models_for(
         goal, ledger.streams.observations(ledger.log.finished), ledger.outside.features
@@ -130,9 +131,9 @@ def _findings_for(state: State, goal: Goal, failures: Failures, selection: str) 
     return Findings.of(question.within(selectable), models, selection)
 
 
-def _proof_for(state: State, goal: Goal, failures: Failures) -> Proof:
+def _proof_for(state: State, goal: Goal) -> Proof:
     question = Question.of(goal, state.loop.space)
-    proof = Proof(question, failures.set_aside, state.log, state.ledger.streams)
+    proof = Proof(question, state.log, state.ledger.streams)
     proof.follow(state.log)
     return proof
 

@@ -27,6 +27,8 @@ def goals(arms):
         (crs.Goal("cost", constraints=["wait >= 0"], known=known), {"wait"}),
         (crs.Goal("state", direction="minimize", top=2), {"state"}),
         (crs.Goal("wait", constraints=["gain >= best - 1"], delta=0.1), {"wait", "gain"}),
+        (crs.Goal("wait", guarantee=0.9, bounds=(-9, 9)), {"wait"}),
+        (crs.Goal("cost", constraints=["gain >= 0"], known=known, guarantee=0.9), {"gain"}),
     ]
 
 
@@ -143,8 +145,7 @@ class Calls:
     def check_the_goals_model(self):
         assert self.study.goal == self.goal
         assert [trial.number for trial in self.study.pending_trials()] == self.numbers("pending")
-        name = "wait" if self.goal.known else self.goal.objective
-        self.check_model(self.study.model, name)
+        self.check_model(self.study.model, self.goal.simulated[0])
 
     def check_model(self, model, name):
         count = np.zeros(self.shape)

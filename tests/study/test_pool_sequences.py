@@ -59,10 +59,15 @@ class Calls(RuleBasedStateMachine):
         cells = [cell for trial in trials for cell in self.cells(trial)]
         assert len(set(cells)) == len(cells) and set(cells) <= is_open
         # A pair that has only ever failed may have been set aside.
-        assert trials or all(
-            any(self.failures[k, c, item] for item in ITEMS)
-            for k, c, _ in is_open
-            if context in (None, c)
+        is_for_proof = context is None and self.study.goal.guarantee
+        assert (
+            trials
+            or is_for_proof
+            or all(
+                any(self.failures[k, c, item] for item in ITEMS)
+                for k, c, _ in is_open
+                if context in (None, c)
+            )
         )
         self.pending |= {trial.number: trial for trial in trials}
         self.asked |= set(self.pending)
@@ -106,9 +111,9 @@ class Calls(RuleBasedStateMachine):
     def extend(self):
         self.study.extend(arms=[2], contexts=[2], sample_cost=PRICES)
 
-    @rule(top=st.integers(1, 2))
-    def set_goal(self, top):
-        self.study.set_goal(crs.Goal(top=top))
+    @rule(top=st.integers(1, 2), guarantee=st.sampled_from([None, 1 - 1e-6]))
+    def set_goal(self, top, guarantee):
+        self.study.set_goal(crs.Goal(top=top, guarantee=guarantee, bounds=(-1, 1)))
 
     @rule()
     def load(self):
@@ -124,6 +129,13 @@ class Calls(RuleBasedStateMachine):
             if count == 3:
                 mean = sum(truth(*pair, item) for item in ITEMS) / 3
                 assert result.mean[pair].item() == pytest.approx(mean, abs=1e-8)
+        arms = range(len(result.space.arms))
+        for context, top in enumerate(result.top):
+            ranking = sorted(arms, key=lambda k: -sum(truth(k, context, x) for x in ITEMS))
+            if result.guaranteed[context]:
+                assert set(top) == set(ranking[: result.goal.top])
+            elif result.goal.guarantee:
+                assert any(counts[arm, context] < 3 for arm in arms)
 
 
 TestCalls = Calls.TestCase

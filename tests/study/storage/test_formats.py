@@ -300,13 +300,9 @@ def with_detail(kind, key, value):
 RESERVED = [
     ("cancelled", "INSERT INTO log (kind, number, checksum) VALUES ('cancelled', 7, '')"),
     ("retries", with_detail("goal", "retries", 2)),
-    ("guarantee", with_detail("goal", "goal.guarantee", 0.95)),
-    ("bounds", with_detail("goal", "goal.bounds", [0, 1])),
-    ("bounds", with_detail("extended", "goal.bounds", [0, 1])),
-    (
-        "guarantee",
-        "UPDATE settings SET value = json_set(value, '$.guarantee', 0.95) WHERE name = 'goal'",
-    ),
+    ("risk", with_detail("goal", "goal.risk", 0.95)),
+    ("risk", with_detail("extended", "goal.risk", [0, 1])),
+    ("risk", "UPDATE settings SET value = json_set(value, '$.risk', 0.95) WHERE name = 'goal'"),
 ]
 
 
