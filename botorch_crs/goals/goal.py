@@ -110,12 +110,14 @@ class Goal:
     def replace(self, **changes: Any) -> Self:
         """The same goal, but for some arguments.
 
-        An entry of a dict `delta` or `bounds` lapses with its outcome. Without a dict, they stay
-        the objective's.
+        Bounds, and an entry of a dict `delta`, lapse with their outcome. A single `delta` stays the
+        objective's.
         """
         arguments = self._arguments()
         for name in changes:
             as_option("replace", name, arguments)
+        if "objective" in changes:
+            arguments["bounds"] = self.ranges
         arguments |= changes
         arguments["constraints"] = _read_constraints(
             arguments["constraints"]

@@ -292,6 +292,7 @@ def test_bounds_and_guarantee_are_part_of_the_goal():
     assert eval(repr(goal), {"Goal": crs.Goal}) == goal != goal.replace(guarantee=0.8)
     assert goal.replace(constraints=[]) == crs.Goal("x", bounds=(0, 1), guarantee=0.9)
     assert goal != goal.replace(bounds=None)
+    assert crs.Goal("x", bounds=(0, 1)).replace(objective="y").bounds is None
 
 
 def test_what_cannot_be_proven_is_refused():

@@ -76,7 +76,8 @@ class Calls:
 
     def discard(self):
         frame = self.study.trials_frame()
-        for number in self.rng.permutation(frame.number[frame.state == "complete"])[:1].tolist():
+        numbers = frame.number[frame.state == "complete"].tolist()
+        for number in self.rng.permutation(numbers)[:1].tolist():
             for study in (self.study, self.twin):
                 study.discard(number)
 
