@@ -1,14 +1,13 @@
 """One context's values, and the evidence that they give for each claim."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 import numpy as np
 
 from botorch_crs.goals.claims import PILOT, Claims
 from botorch_crs.goals.sequential_tests import (
-    UNKNOWN,
     BettingTest,
     Floats,
     Indices,
@@ -18,9 +17,11 @@ from botorch_crs.goals.sequential_tests import (
     Tally,
 )
 
+ENDLESS = 1e9  # Rows.
+
 _MARGINS_AT_ONCE = 2**16
 _WORTH_OF_A_GUESS = 1  # Degrees of freedom.
-_FURTHER_ROWS = np.unique(np.geomspace(1, 1e9, 120).round())
+_FURTHER_ROWS = np.unique(np.geomspace(1, ENDLESS, 120).round())
 
 
 class ClaimTests:
@@ -34,6 +35,7 @@ class ClaimTests:
 
     Attributes:
         rows: How many each arm has, `K`.
+        lost: How many of its values are NaN, with a row for each simulated outcome.
     """
 
     def __init__(self, claims: Claims, feasible: Mask, alpha: float, pool: float) -> None:
@@ -41,6 +43,7 @@ class ClaimTests:
         self.claims = claims
         self.feasible = feasible
         self.rows = np.zeros(len(feasible), dtype=np.intp)
+        self.lost = np.zeros((len(goal.simulated), len(feasible)), dtype=np.intp)
         self.tally = Tally.empty(len(claims), with_bets=bool(goal.ranges))
         self._tests: list[SequentialTest] = [
             BettingTest(*goal.ranges[name], pool) if name in goal.ranges else NormalTest()
@@ -52,22 +55,14 @@ class ClaimTests:
         self._awaits_pilot = claims.has_challengers(int(feasible.sum()))
         own, other, constant = (field[:, 0] for field in claims.linear)
         self._evidence = np.where((own == 0) & (other == 0) & (constant >= 0), np.inf, -np.inf)
+        # An infeasible arm is not the `best` of a constraint.
+        self._evidence[claims.meets[~feasible[claims.rival[claims.meets]]]] = np.inf
+        self._needed[claims.misses[~feasible[claims.rival[claims.misses]]]] = np.inf
 
     @property
     def proven(self) -> Mask:
         """For each claim."""
         return (self._evidence >= self._needed) & np.isfinite(self._needed)
-
-    @property
-    def lost(self) -> int:
-        """How many rows have an `UNKNOWN` value, summed over the arms."""
-        return int((self._values_so_far() == UNKNOWN).any(0).sum())
-
-    @property
-    def has_gaps(self) -> bool:
-        """Whether any value is passed over."""
-        has_row = np.arange(self._values.shape[-1]) < self.rows[:, None]
-        return bool((np.isnan(self._values) & has_row).any())
 
     def extend(self, arm: int, values: Floats) -> None:
         """Take an arm's next values, with a row for each simulated outcome."""
@@ -78,6 +73,7 @@ class ClaimTests:
             self._values = np.pad(self._values, widths, constant_values=np.nan)
         self._values[:, arm, first:last] = values
         self.rows[arm] = last
+        self.lost[:, arm] += np.isnan(values).sum(1)
         for outcome in range(len(self._tests)):
             claims = self.claims.involving(arm, outcome)
             # An arm that is ahead has had its rows tested as the others came level.
@@ -92,6 +88,7 @@ class ClaimTests:
         """A copy that later values leave alone. It cannot be extended."""
         other = copy.copy(self)
         other.rows = self.rows.copy()
+        other.lost = self.lost.copy()
         other._needed = self._needed.copy()
         other._evidence = self._evidence.copy()
         del other.tally
@@ -114,7 +111,8 @@ class ClaimTests:
     def rows_to_prove(
         self, claims: Indices, gap: Floats, variance: Floats, luck: float = 0.0
     ) -> Floats:
-        """About how many more rows each of n claims takes. It is ∞ if the gap is negative.
+        """About how many more rows each of n claims takes. It is `ENDLESS` or more if no end is in
+        sight, and ∞ for one that is not tested.
 
         Args:
             gap, variance: Those of a margin, `n x 1`.
@@ -135,7 +133,26 @@ class ClaimTests:
             passes[:, -1] = True
             further = later.count - tally.count
             rows[own] += further[np.arange(len(own)), passes.argmax(1)]
-        return np.where((gap[:, 0] >= 0) & np.isfinite(needed), rows, np.inf)
+        return np.where(np.isfinite(needed), np.where(gap[:, 0] < 0, 2 * ENDLESS, rows), np.inf)
+
+    def gaps(self, claims: Indices, means: Mapping[str, Floats]) -> Floats:
+        """As `Claims.gaps`, if values with bounds go on being lost as often as so far."""
+        table = self.claims
+        gaps = table.gaps(claims, means)
+        for outcome, (name, test) in enumerate(zip(table.goal.simulated, self._tests, strict=True)):
+            if name not in table.goal.ranges or not self.lost[outcome].any():
+                continue
+            own = np.flatnonzero(table.outcome[claims] == outcome)
+            linear = table.linear.at(claims[own])
+            arm = table.arm[claims[own], None]
+            rival = table.rival[claims[own], None]
+            x = means[name][arm]
+            y = means[name][rival]
+            whole = test.margins(linear, x, y)
+            share = self.lost[outcome] / np.maximum(self.rows, 1)
+            gaps[own] += share[arm] * (test.margins(linear, x * np.nan, y) - whole)
+            gaps[own] += share[rival] * (test.margins(linear, x, y * np.nan) - whole)
+        return gaps
 
     def variances(self, claims: Indices, guess: Floats) -> Floats:
         """Those of n claims' margins, `n x 1`. A `guess` counts as one more of them."""
@@ -151,7 +168,7 @@ class ClaimTests:
     def residuals(self, outcome: int, means: Floats, *, paired: bool) -> Floats:
         """How far each arm's values are above its entry of `means`, on average; 0 without any. If
         they are `paired`, the luck of each row is taken off, as the longest column shows it."""
-        values = self._values_so_far()[outcome]
+        values = self._values[outcome]
         counts = np.isfinite(values)
         above = np.where(counts, values - means[:, None], 0.0)
         if paired:
@@ -193,11 +210,6 @@ class ClaimTests:
         rows = np.arange(first, last)
         counts = (rows >= table.start[claims, None]) & (rows < self.rows_of(claims)[:, None])
         return np.where(counts, margins, np.nan)
-
-    def _values_so_far(self) -> Floats:
-        """A frozen copy shares its values with a context that may have gone on."""
-        has_row = np.arange(self._values.shape[-1]) < self.rows[:, None]
-        return np.where(has_row, self._values, np.nan)
 
     def _pilot_ranking(self) -> Indices:
         arms = np.flatnonzero(self.feasible)

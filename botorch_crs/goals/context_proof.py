@@ -132,30 +132,34 @@ class ContextProof:
         return np.union1d(required[~self.tests.proven[required]], ways)
 
     def support(self, members: Indices) -> Indices:
-        """Claims on which a proven selection rests: the members', and one for each other arm."""
+        """Claims on whose values a selection rests, at its `smallest_delta`: the members', and one
+        for each other arm that the known outcomes do not dismiss."""
         claims = self._claims
+        certain = self._certain
         proven = self.tests.proven
         found = list(claims.meets[members].ravel())
-        is_certainly_behind = self._certain.merit <= self._certain.reach[members].min(
-            initial=np.inf
-        )
-        contested = self._certain.clear & ~(is_certainly_behind & (len(members) == self._top))
+        is_behind = certain.merit <= certain.reach[members].min(initial=np.inf)
+        contested = certain.clear & ~(is_behind & (len(members) == self._top))
         for arm in np.setdiff1d(np.flatnonzero(contested), members):
-            ways = claims.trails[members, arm], claims.misses[arm], claims.ahead[:, arm]
-            found += [claim for own in ways for claim in own.ravel() if proven[claim]][:1]
+            trails = claims.trails[members, arm].ravel()
+            ways = np.concatenate([trails, claims.misses[arm], claims.ahead[:, arm].ravel()])
+            found += [*ways[proven[ways]], *trails][:1]
         numbers = np.array(found, dtype=np.intp)
-        return numbers[claims.linear.own[numbers, 0] != 0]
+        return numbers[(claims.linear.own[numbers, 0] != 0) & (self.tests.rows_of(numbers) > 0)]
 
     def smallest_delta(self, members: Indices) -> float:
-        """The least δ of the objective with which a selection is proven; ∞ if there is none."""
+        """The least δ of the objective with which a selection is proven; ∞ if there is none. If
+        that δ is also a constraint's, it decides which tests can do harm, and so may not vary."""
+        goal = self._claims.goal
+        delta = goal.delta_of(goal.target)
+        if any(limit.outcome == goal.target for limit in goal.limits):
+            return delta if self.proves(members) else math.inf
         standing = self._standing
         rivals = np.setdiff1d(np.flatnonzero(~standing.out), members)
         if not standing.qualifies[members].all() or (len(rivals) and len(members) < self._top):
             return math.inf
         if not len(rivals):
             return 0.0
-        goal = self._claims.goal
-        delta = goal.delta_of(goal.target)
         ways = self._claims.trails[members[:, None], rivals]
         if ways.size:
             smallest = self._smallest_tested(ways, delta)

@@ -55,7 +55,7 @@ class Goal:
         weights: One per context, in place of the space's.
         guarantee: A probability, such as 0.95, to prove from the raw samples. Whatever the true
             means, the chance that a study ever calls a wrong context guaranteed is at most 1 minus
-            this. Sampling then serves the proof, and ends with it.
+            this, if runs are independent and alike. Sampling serves the proof, and ends with it.
         bounds: `(low, high)` of every value of the objective, or a dict of them by outcome. A value
             outside is refused. A guarantee assumes that outcomes without bounds are normal.
 

@@ -1,6 +1,6 @@
 """Tests of the claim that a mean is at least 0, which may be looked at after every value.
 
-Each gives the log of an e-value, its *evidence*. If the mean is at most 0, the chance that this
+Each gives the log of an e-value, its *evidence*. If the mean is below 0, the chance that this
 ever reaches log(1 / α) is at most α, by Ville's inequality. Adding a constant to the values never
 lowers it.
 """
@@ -15,9 +15,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
-
-UNKNOWN = np.inf
-"""Stands for a value whose loss may have depended on it. A NaN is simply passed over."""
 
 LEAST_VALUES = 10
 """Fewer prove nothing without bounds: a skewed outcome's spread is too often far too small."""
@@ -72,7 +69,8 @@ class SequentialTest(ABC):
     """Of many claims about one outcome at once."""
 
     def margins(self, claims: Linear, x: Floats, y: Floats) -> Floats:
-        """From the `n x r` values of each claim's two arms. NaN where a row does not count."""
+        """From the `n x r` values of each claim's two arms, in which NaN is one that was lost.
+        A margin of NaN is passed over."""
         return self._term(claims.own, x) + self._term(claims.other, y) + claims.constant
 
     def advance(self, tally: Tally, claims: Linear, margins: Floats) -> Tally:
@@ -102,14 +100,8 @@ class SequentialTest(ABC):
     def evidence(self, tally: Tally, claims: Linear) -> Floats:
         """For each column of a tally, `n x r`."""
 
-    @abstractmethod
-    def _least(self, coefficient: Floats) -> Floats:
-        """What stands for a coefficient times an `UNKNOWN`."""
-
     def _term(self, coefficient: Floats, values: Floats) -> Floats:
-        is_unknown = values == UNKNOWN
-        known = coefficient * np.where(is_unknown, 0.0, values)
-        return np.where(is_unknown, self._least(coefficient), known)
+        return coefficient * values
 
 
 class NormalTest(SequentialTest):
@@ -134,9 +126,6 @@ class NormalTest(SequentialTest):
         speaks = (tally.total > 0) & (count >= LEAST_VALUES) & (log_g > 0)
         return np.where(speaks, log_g + np.log(2 - np.exp(-np.abs(log_g))), -np.inf)
 
-    def _least(self, coefficient: Floats) -> Floats:
-        return np.full_like(coefficient, np.nan)
-
 
 @dataclass(frozen=True)
 class BettingTest(SequentialTest):
@@ -144,7 +133,8 @@ class BettingTest(SequentialTest):
 
     Let a margin D be at least L, and m be its mean if the claim only just holds: 0, or in a pool,
     the mean that the remaining items would need for that. The e-value is the average over some
-    stakes λ of Π (1 − λ + λ (D − L) / (m − L)). It is infinite once m ≤ L.
+    stakes λ of Π (1 − λ + λ (D − L) / (m − L)). It is infinite once m ≤ L. A value that was lost
+    counts as the worst that it could have been.
 
     Attributes:
         pool: The number of items, which come in a random order; ∞ for independent values.
@@ -193,6 +183,9 @@ class BettingTest(SequentialTest):
 
     def _floor(self, claims: Linear) -> Floats:
         return self._least(claims.own) + self._least(claims.other) + claims.constant
+
+    def _term(self, coefficient: Floats, values: Floats) -> Floats:
+        return np.where(np.isnan(values), self._least(coefficient), coefficient * values)
 
     def _least(self, coefficient: Floats) -> Floats:
         return np.minimum(coefficient * self.low, coefficient * self.high)

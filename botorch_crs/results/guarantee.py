@@ -1,7 +1,7 @@
 """What a study has proven of its selection, as of one moment."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_crs.goals.context_proof import ContextProof
 from botorch_crs.goals.judging import NO_ARM
-from botorch_crs.goals.sequential_tests import Floats, Indices
+from botorch_crs.goals.sequential_tests import LEAST_VALUES, Floats, Indices
 from botorch_crs.results.findings import Findings
 
 _LARGEST_ATOM = 0.4  # The share of a claim's margins that may be one and the same value.
@@ -42,6 +42,7 @@ class Guarantee:
         held_up: int = 0,
     ) -> None:
         self._goal = findings.question.goal
+        self._normal = [name for name in self._goal.simulated if name not in self._goal.ranges]
         self._pooled = pooled
         self._held_up = held_up
         self._proofs = {context: proof.frozen() for context, proof in proofs.items()}
@@ -60,6 +61,7 @@ class Guarantee:
                 top[: len(found), context] = found
             self._members[context] = members
         self.top = confidence.top.new_tensor(top)
+        self._overruled = int((self.top != confidence.top).any(0).sum())
         self.proven = torch.as_tensor(proven, device=self.top.device)
 
     @property
@@ -78,43 +80,39 @@ class Guarantee:
     @property
     def note(self) -> str:
         """What is proven, and on which assumptions."""
-        goal = self._goal
         total = len(self._proofs)
         count = f"all {total:,}" if self.is_complete else f"{int(self.proven.sum()):,} of {total:,}"
-        assumed = [
-            f"{name!r} is from {low:g} to {high:g}" for name, (low, high) in goal.ranges.items()
+        sentences = [
+            f"Guarantee at {self._goal.guarantee}: proven in {count} context(s), from the raw "
+            "samples.",
+            f"It assumes that {', and that '.join(self._assumptions())}.",
         ]
-        normal = [repr(name) for name in goal.simulated if name not in goal.ranges]
-        lost = sum(proof.tests.lost for proof in self._proofs.values())
-        if normal:
-            assumed.append(f"{' and '.join(normal)} {'is' if len(normal) == 1 else 'are'} normal")
-        if normal and lost:
-            assumed.append(
-                f"{lost:,} sample(s) failed or were discarded regardless of their values"
-            )
-        about = " of the pools' means" if self._pooled else ""
-        note = (
-            f"Guarantee{about} at {goal.guarantee:g}: proven in {count} context(s), from the raw "
-            f"samples. It assumes {'' if normal else 'only '}that {', and that '.join(assumed)}."
-        )
-        if lost and not normal:
-            note += f" {lost:,} failed or discarded sample(s) count as the worst possible."
-        if any(proof.tests.has_gaps for proof in self._proofs.values()):
-            note += " It is about the means of the runs that give a value."
+        if lost := self._lost(self._goal.ranges):
+            sentences.append(f"{lost:,} missing value(s) count as the worst possible.")
         if self._held_up and not self.is_complete:
-            note += f" {self._held_up:,} sample(s) count only once earlier pending trials are told."
-        return f"{note} {self.doubt}".rstrip()
+            sentences.append(
+                f"{self._held_up:,} sample(s) count only once earlier pending trials are told."
+            )
+        if self._overruled:
+            sentences.append(
+                f"In {self._overruled:,} context(s) the proven selection is not the model's, whose "
+                "means and PCS are shown."
+            )
+        return " ".join([*sentences, self.doubt]).rstrip()
 
     @cached_property
     def doubt(self) -> str:
-        """A warning, if a proven context rests on data that are plainly not normal."""
+        """A warning, if a proof or a δ rests on data that are plainly not normal."""
         goal = self._goal
+        if not self._normal:
+            return ""
         series = [
-            (context, proof.tests.margins(claim))
+            (context, margins)
             for context, proof in self._proofs.items()
-            if self.proven[context]
+            if self.proven[context] or self.smallest_delta[context].isfinite()
             for claim in proof.support(self._members[context])
-            if goal.simulated[proof.tests.claims.outcome[claim]] not in goal.ranges
+            if goal.simulated[proof.tests.claims.outcome[claim]] in self._normal
+            and len(margins := proof.tests.margins(claim)) >= LEAST_VALUES
         ]
         risk = _RISK_OF_A_FALSE_ALARM / max(1, len(series))
         doubted = {context for context, margins in series if _is_plainly_not_normal(margins, risk)}
@@ -124,6 +122,22 @@ class Guarantee:
             f"In {len(doubted):,} context(s) the samples are plainly not normal, so the guarantee "
             "may fall short; give the goal `bounds`, or let a sample be the mean of several runs."
         )
+
+    def _assumptions(self) -> Iterator[str]:
+        if self._pooled:
+            yield "an arm has one value on each item"
+        else:
+            yield "runs are independent and alike"
+        for name, (low, high) in self._goal.ranges.items():
+            yield f"{name!r} is from {low:g} to {high:g}"
+        for name in self._normal:
+            yield f"{name!r} is normal"
+        if lost := self._lost(self._normal):
+            yield f"{lost:,} value(s) are missing regardless of what they were"
+
+    def _lost(self, outcomes: Collection[str]) -> int:
+        among = np.isin(self._goal.simulated, list(outcomes))
+        return sum(int(proof.tests.lost[among].sum()) for proof in self._proofs.values())
 
 
 def _is_plainly_not_normal(margins: Floats, risk: float) -> bool:

@@ -168,7 +168,8 @@ class Result(Selection):
         """The smallest δ of the objective for which the selection is proven, `C`.
 
         The same guarantee covers it. It is ∞ while the samples are too few, or do not prove that
-        the selection meets the constraints.
+        the selection meets the constraints. If one of those is on the objective, it is the goal's δ
+        or ∞.
         """
         guarantee = self._record.guarantee
         if guarantee is None:

@@ -11,18 +11,18 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from botorch_crs.goals.goal import Goal
-from botorch_crs.goals.sequential_tests import UNKNOWN
-from botorch_crs.observations.log import ASKED, DISCARDED, FAILED, Event, Log
-from botorch_crs.observations.outcomes import by_name
+from botorch_crs.observations.log import ASKED, DISCARDED, Event, Log
+from botorch_crs.observations.outcomes import Values, by_name
 from botorch_crs.study.pool_index import PoolIndex
 from botorch_crs.study.stream_index import StreamIndex
 
 
 class Block(NamedTuple):
-    """Some of a pair's rows. Its `values` have a list per outcome, and are None while pending."""
+    """Some of a pair's rows. Its `values` are by outcome, and None while pending. A value that
+    failed, was discarded or was not reported is *lost*, and NaN."""
 
     size: int
-    values: list[list[float]] | None
+    values: list[Values] | None
 
 
 class Counted(ABC):
@@ -50,29 +50,16 @@ class Counted(ABC):
     @abstractmethod
     def _block(self, log: Log, arm: int, context: int, position: int) -> Block | None: ...
 
-    def _of_trial(self, trial: Event, failure: float) -> Block:
-        """An outcome that the trial did not report, under an earlier goal, is passed over."""
+    def _of_trial(self, trial: Event) -> Block:
         if trial.kind == ASKED:
             return Block(trial.size, None)
-        if trial.kind == DISCARDED:
-            return self._lost(trial.size)
-        outcomes = by_name(trial.values)
-        absent = [failure if trial.state == FAILED else math.nan] * trial.size
-        values = [
-            [failure if math.isnan(x) else x for x in outcomes[name]]
-            if name in outcomes
-            else absent
-            for name in self._outcomes
-        ]
-        return Block(trial.size, values)
-
-    def _lost(self, size: int) -> Block:
-        return Block(size, [[UNKNOWN] * size] * len(self._outcomes))
+        outcomes = {} if trial.kind == DISCARDED else by_name(trial.values)
+        lost = (math.nan,) * trial.size
+        return Block(trial.size, [outcomes.get(name, lost) for name in self._outcomes])
 
 
 class _OwnSeeds(Counted):
-    """The study's trials that have random numbers of their own, as they were asked for. Passing
-    over their failures leaves independent values of the runs that succeed."""
+    """The study's trials that have random numbers of their own, as they were asked for."""
 
     paired = False
 
@@ -88,7 +75,7 @@ class _OwnSeeds(Counted):
         numbers = self._numbers[arm, context]
         if position == len(numbers):
             return None
-        return self._of_trial(log.trials[numbers[position]], failure=math.nan)
+        return self._of_trial(log.trials[numbers[position]])
 
 
 class _SharedStreams(Counted):
@@ -113,9 +100,10 @@ class _SharedStreams(Counted):
         number = self._first_with_seed.get((arm, context, openers[position].seed))
         if number is None:
             return None
-        if number not in log.asked:  # Added data have taken the arm's place on this stream.
-            return self._lost(openers[position].size)
-        return self._of_trial(log.trials[number], failure=UNKNOWN)
+        # Added data with a stream's seed take the arm's place there, as if they had been told.
+        trial = log.trials[number]
+        size = openers[position].size
+        return self._of_trial(trial if trial.size == size else trial._replace(values=(), size=size))
 
 
 class _PoolItems(Counted):
@@ -136,7 +124,7 @@ class _PoolItems(Counted):
         tries = [log.trials[number] for number in self._index.tries(arm, context, item)]
         if any(trial.kind == ASKED for trial in tries):
             return Block(1, None)
-        return Block(1, [[_first_value(tries, item, name)] for name in self._outcomes])
+        return Block(1, [(_first_value(tries, item, name),) for name in self._outcomes])
 
 
 def counted_for(goal: Goal, log: Log, streams: StreamIndex) -> Counted:
@@ -158,4 +146,4 @@ def _first_value(tries: Sequence[Event], item: int, outcome: str) -> float:
             value = values[trial.items.index(item)]
             if not math.isnan(value):
                 return value
-    return UNKNOWN
+    return math.nan

@@ -15,7 +15,7 @@ from scipy import optimize, special
 from torch import Tensor
 
 from botorch_crs._utils.normal import TINY
-from botorch_crs.goals.claim_tests import ClaimTests
+from botorch_crs.goals.claim_tests import ENDLESS, ClaimTests
 from botorch_crs.goals.goal_belief import GoalBelief
 from botorch_crs.goals.sequential_tests import LEAST_VALUES, Floats, Indices, Mask
 from botorch_crs.results.findings import Findings
@@ -24,7 +24,7 @@ from botorch_crs.study.proof_sampling import column
 
 _DRAWS = 48
 _QUANTILES = (0.5, 0.05, 0.95)
-_MOST_ROWS = 1e9
+_OUT_OF_SIGHT = ENDLESS / 2
 
 _SHARE_TAKEN = 0.75
 """Of the rows that one selection's claims would take. A run has other ways to its end: any right
@@ -44,13 +44,19 @@ class SamplesNeeded(int):
     def of(cls, draws: Floats) -> Self:
         """The median, and the middle 90%."""
         median, low, high = map(math.ceil, np.quantile(draws, _QUANTILES))
+        if median > _OUT_OF_SIGHT:
+            raise ValueError(
+                "No end is in sight: arms tie, or too many values with bounds are lost. Give the "
+                "goal a larger `delta`, or mend the failures."
+            )
         needed = cls(median)
         needed.low = low
         needed.high = high
         return needed
 
     def __repr__(self) -> str:
-        return f"{int(self):,} ({self.low:,} to {self.high:,})"
+        high = "no end in sight" if self.high > _OUT_OF_SIGHT else f"{self.high:,}"
+        return f"{int(self):,} ({self.low:,} to {high})"
 
 
 class _Draw(NamedTuple):
@@ -108,7 +114,8 @@ class Forecast:
         tests = self._proof.contexts[context].tests
 
         def rows(claims: Indices, luck: float = 0.0) -> Floats:
-            return tests.rows_to_prove(claims, *self._moments(draw, context, claims), luck)
+            gap = tests.gaps(claims, column(draw.means, context))
+            return tests.rows_to_prove(claims, gap, self._variances(context, claims), luck)
 
         claims = self._lacking(draw, context, rows)
         have = tests.rows_of(claims)
@@ -121,8 +128,9 @@ class Forecast:
         table = self._proof.contexts[context].tests.claims
 
         def difficulty(claims: Indices) -> Floats:
-            gap, noise = self._moments(draw, context, claims)
-            return (noise / np.maximum(np.square(gap.clip(0)), noise / _MOST_ROWS + TINY))[:, 0]
+            gap = table.gaps(claims, column(draw.means, context))
+            noise = self._variances(context, claims)
+            return (noise / np.maximum(np.square(gap.clip(0)), noise / ENDLESS + TINY))[:, 0]
 
         claims = self._lacking(draw, context, difficulty)
         count = self._belief.count[:, context].cpu().numpy()
@@ -136,13 +144,13 @@ class Forecast:
         proof = self._proof.contexts[context]
         return proof.lacking(proof.aim(draw.merit[:, context], draw.meets[:, context]), cost)
 
-    def _moments(self, draw: _Draw, context: int, claims: Indices) -> tuple[Floats, Floats]:
-        """The mean and the variance of n claims' further margins, `n x 1` each."""
+    def _variances(self, context: int, claims: Indices) -> Floats:
+        """Those of n claims' further margins, `n x 1`."""
         tests = self._proof.contexts[context].tests
         table = tests.claims
         modelled = table.variances(claims, column(self._noises, context))
         guess = modelled * self._corrections[table.outcome[claims], None]
-        return table.gaps(claims, column(draw.means, context)), tests.variances(claims, guess)
+        return tests.variances(claims, guess)
 
     @cached_property
     def _corrections(self) -> Floats:
@@ -189,7 +197,7 @@ class Forecast:
 def _rows_for_error(difficulty: Floats, worth: Floats, error: float) -> Floats:
     """Each claim's further rows, with which their chances of being wrong sum to `error`."""
     difficulty = difficulty + TINY
-    now = special.ndtr(-np.sqrt(np.minimum(worth, _MOST_ROWS) / difficulty))
+    now = special.ndtr(-np.sqrt(np.minimum(worth, ENDLESS) / difficulty))
     if now.sum() <= error:
         return np.zeros_like(now)
 
@@ -206,7 +214,7 @@ def _rows_for_error(difficulty: Floats, worth: Floats, error: float) -> Floats:
 def _most_per_arm(tests: ClaimTests, claims: Indices, rows: Floats) -> Floats:
     most = np.zeros(len(tests.rows))
     for arms in (tests.claims.arm, tests.claims.rival):
-        np.maximum.at(most, arms[claims], np.minimum(rows, _MOST_ROWS))
+        np.maximum.at(most, arms[claims], np.minimum(rows, ENDLESS))
     return most
 
 

@@ -10,9 +10,11 @@ from botorch_crs.goals.claim_tests import ClaimTests
 from botorch_crs.goals.claims import Claims, check_room_for_claims
 from botorch_crs.goals.context_proof import Certain, ContextProof
 from botorch_crs.goals.question import Question
-from botorch_crs.observations.log import ADDED, Log
+from botorch_crs.observations.log import ADDED, DISCARDED, Log
 from botorch_crs.study.counted import counted_for
 from botorch_crs.study.stream_index import StreamIndex
+
+_KEPT_FOR_DISCARDS = 0.02  # Of α.
 
 
 class Proof:
@@ -44,6 +46,7 @@ class Proof:
         self._alpha = (1 - goal.guarantee) / self.unproven.sum()
         self.asked = np.zeros(space.shape, dtype=np.intp)
         self.contexts: dict[int, ContextProof] = {}
+        self._discards = _discards(question, log)
         self._blocks_taken: Counter[tuple[int, int]] = Counter()
         self._told_early: dict[tuple[int, int], int] = {}
         self._trials = 0
@@ -73,7 +76,7 @@ class Proof:
         changed = set()
         if self._pools is not None:  # An added value may replace one that counted as lost.
             added = {trial.context for trial in new if trial.kind == ADDED} & self.contexts.keys()
-            changed = {context for context in added if self.contexts[context].tests.lost}
+            changed = {context for context in added if self.contexts[context].tests.lost.any()}
         for context in changed:
             self._start(context)
             pairs |= {(arm, context) for arm in range(len(self.asked))}
@@ -85,7 +88,8 @@ class Proof:
 
     def _start(self, context: int) -> None:
         pool = math.inf if self._pools is None else self._pools.sizes[context]
-        tests = ClaimTests(self._claims, self._feasible[:, context], self._alpha, pool)
+        alpha = self._alpha * _share_after(self._discards, context)
+        tests = ClaimTests(self._claims, self._feasible[:, context], alpha, pool)
         self.contexts[context] = ContextProof(tests, self._certain[context])
         for arm in range(len(self.asked)):
             del self._blocks_taken[arm, context]
@@ -108,3 +112,20 @@ class Proof:
     def _judge(self, context: int) -> None:
         arms = np.arange(len(self.asked))
         self.unproven[context] = self.contexts[context].proven_selection(arms) is None
+
+
+def _discards(question: Question, log: Log) -> Counter[int] | None:
+    """By context, those of trials that may have counted. None if every outcome has bounds, since a
+    discard then only lowers the evidence."""
+    if question.goal.ranges.keys() >= set(question.goal.simulated):
+        return None
+    discarded = (x for x in log.trials if x.kind == DISCARDED) if log.discarded else ()
+    return Counter(x.context for x in discarded if x.number in log.asked or x.seed is not None)
+
+
+def _share_after(discards: Counter[int] | None, context: int) -> float:
+    """Each discard makes a new series of values, with a new chance to err. The shares sum to 1."""
+    if discards is None:
+        return 1.0
+    count = discards[context]
+    return _KEPT_FOR_DISCARDS / (count * (count + 1)) if count else 1 - _KEPT_FOR_DISCARDS

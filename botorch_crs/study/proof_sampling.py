@@ -14,7 +14,7 @@ from botorch_crs.study.loop import Loop
 from botorch_crs.study.proof import Proof
 
 _ROWS_PER_NEW_ROW = 10  # A vectorized run may overshoot a proof by one block.
-_MOST_TRIES = 30  # Of a pair that has only ever failed. Its context may then stay unproven.
+MOST_TRIES = 30  # Of a pair that has only ever failed. Its context may then stay unproven.
 
 
 class ProofSampler:
@@ -70,7 +70,7 @@ class ProofSampler:
 
     def _open_arms(self, context: int) -> Mask:
         is_open = self.proof.contexts[context].tests.feasible.copy()
-        is_open &= ~self._set_aside(context) | (self._asked[:, context] < _MOST_TRIES)
+        is_open &= ~self._set_aside(context) | (self._asked[:, context] < MOST_TRIES)
         left = self._loop.items_left
         return is_open if left is None else is_open & (left[:, context] > 0).cpu().numpy()
 
@@ -92,7 +92,7 @@ class ProofSampler:
         tests = self.proof.contexts[context].tests
         if not tests.claims.misses.size:  # Then all ways to dismiss an arm take the same samples.
             return np.zeros(len(claims))
-        gap = tests.claims.gaps(claims, column(self._means, context))
+        gap = tests.gaps(claims, column(self._means, context))
         unpaired = {name: np.diag(x) for name, x in column(self._noises, context).items()}
         guess = tests.claims.variances(claims, unpaired)
         return tests.rows_to_prove(claims, gap, tests.variances(claims, guess))

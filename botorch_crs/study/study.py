@@ -533,7 +533,7 @@ class Study:
 
         Returns:
             An integer, whose attributes `low` and `high` span the middle 90% of the draws. It is 0
-            once the aim is reached.
+            once the aim is reached. If no number of samples will do, an error says why.
         """
         return summary.samples_needed(self._state, target_pcs)
 

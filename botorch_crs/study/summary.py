@@ -15,6 +15,7 @@ from botorch_crs.study import stages
 from botorch_crs.study.failures import Failures
 from botorch_crs.study.forecast import Forecast, SamplesNeeded
 from botorch_crs.study.proof import Proof
+from botorch_crs.study.proof_sampling import MOST_TRIES
 from botorch_crs.study.provable import check_provable
 from botorch_crs.study.state import State
 from botorch_crs.study.stopping import Target
@@ -79,7 +80,15 @@ def _draws_to_guarantee(state: State) -> Floats | None:
         raise ValueError(
             "target_pcs=None, and the goal has no guarantee; give a target, such as 0.95."
         )
-    return None if proof.is_complete else _forecast(state, proof).to_guarantee()
+    if proof.is_complete:
+        return None
+    for arm, context in state.loop.set_aside:
+        if proof.unproven[context] and proof.asked[arm, context] >= MOST_TRIES:
+            raise ValueError(
+                "No number of samples will do while a pair always fails; mend it, or make it "
+                "infeasible. `result().set_aside` lists those."
+            )
+    return _forecast(state, proof).to_guarantee()
 
 
 def _draws_to_target(state: State, target: Target) -> Floats | None:
@@ -98,6 +107,8 @@ def _forecast(state: State, proof: Proof) -> Forecast:
         raise ValueError(
             "samples_needed has nothing to go by until the initial design is told; run that first."
         )
+    if loop.is_exhausted and not state.log.pending:
+        raise ValueError("No number of samples will do, since no item is left to run.")
     replicates = int((loop.model.count - 1).clamp_min(0).sum())
     if replicates < _LEAST_REPLICATES and loop.model.noise_variance is None:
         warn(

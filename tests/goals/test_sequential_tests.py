@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from botorch_crs.goals.sequential_tests import UNKNOWN, BettingTest, Linear, NormalTest, Tally
+from botorch_crs.goals.sequential_tests import BettingTest, Linear, NormalTest, Tally
 
 
 def evidence(test, values, constant=0.0):
@@ -41,7 +41,7 @@ def test_the_normal_test_waits_for_ten_values_and_passes_over_the_lost():
     values = np.random.default_rng(0).normal(5, 0.1, 12)
     plain = evidence(NormalTest(), values)[0]
     assert np.isneginf(plain[:9]).all() and (plain[9:] > 10).all()
-    with_gaps = evidence(NormalTest(), np.insert(values, [2, 5], [np.nan, UNKNOWN]))[0]
+    with_gaps = evidence(NormalTest(), np.insert(values, [2, 5], np.nan))[0]
     np.testing.assert_array_equal(with_gaps[-5:], plain[-5:])
 
 
@@ -71,7 +71,7 @@ def test_bets_on_a_pool_are_fair_and_end_in_certainty():
 
 def test_a_lost_value_is_bet_on_as_the_worst():
     test = BettingTest(-1, 3)
-    np.testing.assert_array_equal(evidence(test, [2, UNKNOWN, 2]), evidence(test, [2, -1, 2]))
+    np.testing.assert_array_equal(evidence(test, [2, np.nan, 2]), evidence(test, [2, -1, 2]))
 
 
 @pytest.mark.parametrize("test", [NormalTest(), BettingTest(0, 1), BettingTest(0, 1, pool=40)])

@@ -67,7 +67,7 @@ def test_a_run_ends_with_its_proof(goal, right, paired):
     assert list(result.to_frame())[-3:] == ["pcs", "guaranteed", "guaranteed_delta"]
     posterior, proven = repr(result).splitlines()[:2]
     assert "Posterior PCS" in posterior and "PCS" not in proven
-    assert "proven in all 2 context(s)" in proven and "assumes that 'value' is normal" in proven
+    assert "proven in all 2 context(s)" in proven and "and that 'value' is normal" in proven
 
 
 def test_ask_and_tell_take_the_trials_of_optimize_and_leave_a_proven_context_alone(tmp_path):
@@ -137,6 +137,7 @@ def test_history_misleads_the_model_but_not_the_proof():
     assert not study.result().guaranteed[0] and not rows(study).any()
     result = study.optimize(simulate, 2000)
     assert result.stop_reason == "guarantee" and result.mean[:, 0].argmax() == 0
+    assert "In 1 context(s) the proven selection is not the model's" in repr(result)
     assert result.best == result.policy([0]) and result.best != [0] and result.pcs[0] < 0.01
 
 
@@ -175,6 +176,8 @@ def test_a_pair_that_always_fails_blocks_its_context_until_it_is_infeasible():
     study = new_study()
     result = study.optimize(broken)
     assert result.stop_reason == "unprovable" and result.guaranteed.tolist() == [True, False]
+    with pytest.raises(ValueError, match="while a pair always fails"):
+        study.samples_needed()
     study.space = crs.Space(3, 2, feasible=[[True, True], [True, True], [True, False]])
     assert study.optimize(broken).stop_reason == "guarantee"
 
@@ -199,18 +202,26 @@ def test_the_cost_budget_and_a_target_may_end_a_run_first():
     assert tight.optimize(simulate, target_pcs=0.8).stop_reason == "target_pcs"
 
 
-def test_with_bounds_a_failure_that_hides_a_loss_cannot_help_the_arm():
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize("missing", [{"value": math.nan}, {}])
+@pytest.mark.diagonal("paired", "missing")
+def test_with_bounds_a_missing_value_that_hides_a_loss_cannot_help_the_arm(paired, missing):
     def hiding(arm, context, rng):
-        luck = rng.random()
-        return 0.7 if arm == 0 else math.nan if luck < 0.5 else 1.0
+        is_hidden = arm == 1 and rng.random() < 0.5
+        return {"other": 0.0} | (missing if is_hidden else {"value": [0.7, 1.0][arm]})
 
-    study = new_study(COIN, crs.Space(2, 1), common_random_numbers=True)
-    result = study.optimize(hiding, 150)
+    options = {"common_random_numbers": paired, "acquisition": "equal"}
+    study = new_study(crs.Goal("other"), crs.Space(2, 1), **options)
+    study.optimize(hiding, 150)
+    study.set_goal(COIN)
+    with pytest.raises(ValueError, match="No end is in sight"):
+        study.samples_needed()
+    result = study.result()
     assert result.best == [1] and not result.guaranteed[0]
     assert "count as the worst possible" in repr(result)
     with pytest.warns(UserWarning, match="plainly not normal"):
         trusting = study.result(goal=COIN.replace(bounds=None))
-    assert trusting.guaranteed[0] and "regardless of their values" in repr(trusting)
+    assert trusting.guaranteed[0] and "regardless of what they were" in repr(trusting)
 
 
 def test_a_discarded_trial_takes_its_evidence_back():
@@ -221,13 +232,49 @@ def test_a_discarded_trial_takes_its_evidence_back():
     assert study.optimize(simulate).guaranteed[0]
 
 
+def test_all_discards_together_keep_to_the_level():
+    study = new_study(space=crs.Space(2, 1))
+    study.optimize(simulate)
+    levels = []
+    for number in range(12):
+        levels.append(study._state.ledger.proof(study._loop).contexts[0].tests._alpha)
+        study.discard(number)
+    assert 0.0499 < sum(levels) <= 0.05 and levels == sorted(set(levels), reverse=True)
+
+
+@pytest.mark.parametrize("infeasible", [0, 2])
+def test_an_infeasible_arm_is_not_the_best_of_a_constraint(infeasible):
+    space = crs.Space(3, 1, feasible=np.arange(3)[:, None] != infeasible)
+    study = new_study(CHEAPEST.replace(constraints=["value >= best - 1.2"]), space)
+    result = study.optimize(simulate, 500, vectorized=True)
+    assert result.stop_reason == "guarantee" and result.best == [1] and "all 1" in repr(result)
+
+
+def test_a_delta_that_also_serves_a_constraint_is_not_made_smaller():
+    def near_the_limit(arm, context, rng):
+        return rng.normal([0, 1.01][arm], 0.2)
+
+    study = new_study(GOAL.replace(constraints=["value <= 1"]), crs.Space(2, 1))
+    assert study.optimize(near_the_limit).guaranteed_delta.tolist() == [0.5]
+
+
+def test_rows_that_a_copy_ran_on_the_studys_own_streams_count():
+    study = new_study(space=crs.Space(2, 1), common_random_numbers=True)
+    study.optimize(simulate, 9)
+    other = copy.deepcopy(study)
+    other.optimize(simulate, 10)
+    with pytest.warns(UserWarning):
+        study.add_frame(other.trials_frame())
+    assert rows(study).tolist() == [[5], [5]] and "missing" not in repr(study.result())
+
+
 def test_a_pool_proves_even_a_tie_by_running_out_and_counts_logged_items():
     scores = np.array([[1, 0, 1, 0, 1, 1], [0, 1, 1, 1, 0, 1], [0, 0, 0, 0, 1, 0]])
     study = new_study(COIN.replace(delta=0), crs.Space(3, 1), items=6)
     study.add(1, 0, scores[1], stream=list(range(6)))
     result = study.optimize(lambda arm, context, item: scores[arm, item])
     assert result.stop_reason == "guarantee" and result.best[0] in (0, 1)
-    assert result.counts[1, 0] == 6 and "assumes only" in repr(result)
+    assert result.counts[1, 0] == 6 and "one value on each item" in repr(result)
 
 
 def test_a_pool_item_that_failed_blocks_the_proof_until_it_is_added():
@@ -238,6 +285,8 @@ def test_a_pool_item_that_failed_blocks_the_proof_until_it_is_added():
     result = study.optimize(score)
     assert result.stop_reason == "exhausted" and not result.guaranteed[0]
     assert result.guaranteed_delta[0] == pytest.approx(0.05, abs=1e-5)
+    with pytest.raises(ValueError, match="no item is left"):
+        study.samples_needed()
     study.add(0, 0, 0.6, stream=2)
     assert study.result().guaranteed[0]
 
@@ -268,6 +317,10 @@ def test_data_that_are_plainly_not_normal_give_a_warning(recwarn):
     with pytest.warns(UserWarning, match="plainly not normal"):
         result = new_study(space=crs.Space(2, 1), initial=60).optimize(skewed, vectorized=True)
     assert "plainly not normal" in repr(result)
+    coins = new_study(GOAL.replace(delta=0.01), crs.Space(2, 1))
+    with pytest.warns(UserWarning, match="plainly not normal"):
+        result = coins.optimize(lambda arm, context, rng: float(rng.random() < 0.1), 40)
+    assert not result.guaranteed[0] and result.guaranteed_delta[0] < 1
 
 
 @pytest.mark.parametrize(

@@ -101,9 +101,7 @@ class Calls:
                 values = own.tests._values[:, arm, : own.tests.rows[arm]]
                 for name, found in zip(self.study.goal.simulated, values, strict=True):
                     expected = counted(frame, self.added, arm, context, name, self.paired)
-                    np.testing.assert_array_equal(
-                        np.where(np.isinf(found), np.nan, found), expected
-                    )
+                    np.testing.assert_array_equal(found, expected)
 
 
 STEPS = [*[Calls.ask, Calls.tell] * 4, Calls.add, Calls.discard, Calls.set_goal]
