@@ -160,6 +160,26 @@ def test_workers_reach_a_guarantee():
     assert not study.pending_trials()
 
 
+def test_two_writers_of_one_file_share_one_proof(tmp_path):
+    first = new_study(space=crs.Space(2, 1), common_random_numbers=True, storage=tmp_path / "a.db")
+    second = crs.Study.load(first.storage)
+    while trials := first.ask(1, size=3) + second.ask(2, size=3):
+        for trial, writer in zip(reversed(trials), [first, second, first], strict=False):
+            rng = np.random.default_rng(trial.seed)
+            writer.tell(trial.number, simulate(trial.arm, trial.context, rng, trial.size))
+    assert first.result().guaranteed[0] and second.result().guaranteed[0]
+    assert rows(first).tolist() == rows(second).tolist() == first.result().counts.tolist()
+
+
+def test_trials_outside_the_space_count_once_their_context_joins():
+    study = new_study(space=crs.Space(2, [0.0, 1.0]), model="gp")
+    for trial in study.ask(8, context=0.5):
+        study.tell(trial, np.random.default_rng(trial.seed).normal(trial.arm))
+    assert not rows(study).any()
+    study.extend(contexts=[0.5])
+    assert rows(study).sum(0).tolist() == [0, 0, 8]
+
+
 def test_a_grown_space_is_proven_anew_and_a_weight_of_zero_is_left_out():
     study = new_study(space=crs.Space(2, 2, weights=[1, 0]))
     result = study.optimize(simulate)
