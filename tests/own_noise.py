@@ -1,8 +1,7 @@
 """A model of the noise as a contributor would add one: a variance for each context."""
 
-import torch
-
-from botorch_crs.models.noise.learned_noise import Learned, with_replicates
+from botorch_crs.models.noise.learned_noise import Learned
+from botorch_crs.models.noise.profile import NoiseProfile
 from botorch_crs.models.noise.sample_noise import by_gp
 
 
@@ -12,10 +11,9 @@ class PerContext(Learned):
         squares = tame.statistics.squares
         pooled = (squares + level).sum(-2, keepdim=True) / (degrees + 1).sum(-2, keepdim=True)
         variance = by_gp(pooled.expand_as(squares), arms_per_gp)
-        return with_replicates(
+        return NoiseProfile(
             relative=variance,
-            caution=torch.ones_like(variance),
+            degrees=by_gp(degrees, arms_per_gp).sum(-1),
+            squares=(by_gp(squares, arms_per_gp) / variance).sum(-1),
             guess=variance.new_zeros(len(variance)),
-            degrees=by_gp(degrees, arms_per_gp),
-            squares=by_gp(squares, arms_per_gp),
         )

@@ -4,7 +4,7 @@ A heuristic is a mechanism beyond the plain estimator: a floor, cap, credit, inf
 sample, fallback or special case. The library has no switches. Instead, each heuristic is a function
 or a constant of its own, which `switched_off` replaces:
 
-    with switched_off(["caution"]):
+    with switched_off(["own share"]):
         table = replicate(...)
 
 The patches hold in this process alone, so such runs must not use workers.

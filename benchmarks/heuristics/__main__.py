@@ -1,7 +1,7 @@
 """Measure what is lost without each heuristic, on a problem that needs it.
 
     python -m benchmarks.heuristics --jobs 2 --publish
-    python -m benchmarks.heuristics caution "caution+unseen event@staffing" --seed 0
+    python -m benchmarks.heuristics "own share" "unseen value+unseen event@staffing" --seed 0
 
 Names that are joined by + are switched off together, and @ names another problem.
 """

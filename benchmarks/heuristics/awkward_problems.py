@@ -90,19 +90,6 @@ class Faulty(Waves):
         return super().outcomes(instances, index, keys) + self._size * fault
 
 
-class Losses(Waves):
-    """One sample in `rarity` meets a loss of `size`, which the mean includes."""
-
-    def __init__(self, rarity, size, **options) -> None:
-        self._chance = 1 / rarity
-        self._size = size
-        super().__init__(**options)
-
-    def outcomes(self, instances, index, keys):
-        loss = uniform(derive(derive(keys, index[1]), 0)) < self._chance
-        return super().outcomes(instances, index, keys) - self._size * (1.0 * loss - self._chance)
-
-
 class Rounded(Waves):
     """Outcomes are 0 or 1, so replicates often agree."""
 

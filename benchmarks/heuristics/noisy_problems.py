@@ -168,30 +168,14 @@ class Newsvendor(RandomTable):
         return 2 * demand.minimum(stock) - stock
 
 
-class Windfalls(Unrelated):
-    """Two arms share a loud noise. On one stream in ten, the second also gains 50."""
+class Mishaps(Unrelated):
+    """A run returns a number that is its pair's own, but one in twenty then loses 5."""
 
-    _CHANCE = 0.1
-
-    def __init__(self) -> None:
-        super().__init__(2, 10)
-
-    def outcomes(self, instances, index, keys):
-        lucky = (uniform(derive(keys, 0)) < self._CHANCE).to(instances.means)
-        windfall = 50 * (lucky - self._CHANCE) * index[1]
-        return instances.means[index] + 10 * _normal(keys) + windfall
-
-
-class Weather(Unrelated):
-    """Three arms with the same means in all 32 contexts. They share nearly all their noise."""
+    _CHANCE = 0.05
 
     def __init__(self) -> None:
-        super().__init__(3, 32, noise=(5.0, 5.0), on_a_line=True)
-
-    def _draw(self, variates):
-        means, deviation = super()._draw(variates)
-        return means[..., :1].expand_as(means) / 2, deviation
+        super().__init__(4, 16, on_a_line=True)
 
     def outcomes(self, instances, index, keys):
-        own = _normal(derive(keys, index[1]))
-        return instances.means[index] + 5 * _normal(keys) + 0.1 * own
+        unlucky = (uniform(keys) < self._CHANCE).to(instances.means)
+        return instances.means[index] - 5 * (unlucky - self._CHANCE)

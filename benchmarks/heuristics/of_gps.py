@@ -9,7 +9,6 @@ from benchmarks.heuristics.awkward_problems import (
     Faulty,
     Growing,
     IdleArms,
-    Losses,
     Penalised,
     PoorArm,
     Rounded,
@@ -26,7 +25,7 @@ from benchmarks.heuristics.heuristic import (
     unchanged,
     within,
 )
-from benchmarks.heuristics.noisy_problems import Alike, Failures
+from benchmarks.heuristics.noisy_problems import Failures
 from botorch_crs import PerArmGP
 from botorch_crs.models.gp.averaging import log_normal
 from botorch_crs.models.gp.excess import excess_variance
@@ -51,6 +50,12 @@ _wild_class = within("models.wild.Wild")
 
 GPS = (
     Heuristic(
+        "agreement as expected",
+        "replicates of few possible values taking a GP's noise toward 0",
+        _per_pair(_unless_by_chance=unchanged),
+        "zeros and ones",
+    ),
+    Heuristic(
         "excess variance",
         "a noisy pair's unusual mean being smoothed away",
         _excess(_EXCESS_SHARE=0.0),
@@ -63,22 +68,10 @@ GPS = (
         "growing",
     ),
     Heuristic(
-        "stray sample",
-        "one rare event being taken for its pair's mean",
-        _per_pair(_STRAY=math.inf),
-        "losses",
-    ),
-    Heuristic(
         "Akaike's widening",
         "hyperparameters flattering the samples that they were fitted to",
         _per_pair_class(widening=lambda *_: 1.0),
         "rough waves",
-    ),
-    Heuristic(
-        "agreement by chance",
-        "replicates of few possible values taking a GP's noise toward 0",
-        _per_pair(_agree_by_chance=lambda squares: squares < 0),
-        "zeros and ones",
     ),
     Heuristic(
         "constant arms left out",
@@ -129,12 +122,6 @@ GPS = (
             _scales_of_far_arms=lambda centres, _: torch.ones_like(centres)
         ),
         "poor arm",
-    ),
-    Heuristic(
-        "initial replicates",
-        "noise and interaction being confused among categories",
-        within("models.gp.shared_gp.SharedGP")(initial_replicates=1),
-        "paired categories",
     ),
 )
 
@@ -192,7 +179,6 @@ _SELDOM_FITTED = {"model": partial(PerArmGP, refit_every=40), "delta": 0.0005, "
 NEEDS = {
     "saturating": need(partial(Saturating, noise=0.4), gp(0.5), 120, 400, 150),
     "growing": need(partial(Growing, noise=0.5), gp(10.0), 80, 400, 150),
-    "losses": need(partial(Losses, 15, 5.0, arms=3, contexts=12, noise=0.2), gp(0.4), 80, 300, 300),
     "rough waves": need(_ROUGH, gp(0.5), 50, 0, 1500),
     "rough waves, shared": need(_ROUGH, shared(0.5), 50, 0, 1000),
     "zeros and ones": need(Rounded, gp(0.25), 80, 400, 400),
@@ -200,9 +186,6 @@ NEEDS = {
     "no initial design": need(partial(SmallUnits, noise=0.7), _SELDOM_FITTED, 35, 0, 200),
     "many contexts": need(partial(Waves, 3, 32), gp(0.5), 60, 0, 500),
     "poor arm": need(partial(PoorArm, 4, 6, noise=0.7), shared(0.5), 60, 300, 80),
-    "paired categories": need(
-        partial(Alike, 4, 10, (2.0, 2.0)), shared(0.4, common_random_numbers=True), 50, 0, 600
-    ),
     "penalised region": need(partial(Penalised, 3, 18, noise=0.5), gp(0.5), 40, 150, 500),
     "faults": need(_FAULTS, gp(0.5), 120, 200, 60),
     "faults, independent": need(_FAULTS, independent(0.5), 150, 400, 100),

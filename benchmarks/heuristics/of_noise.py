@@ -25,8 +25,6 @@ from benchmarks.heuristics.noisy_problems import (
     Newsvendor,
     Payouts,
     Unrelated,
-    Weather,
-    Windfalls,
 )
 
 
@@ -37,17 +35,13 @@ def _agreement_as_evidence(replicates):
 
 
 _shrinkage = within("models.noise.shrinkage")
+_moments = within("models.outcome_moments")
+_agreement = within("models.noise.agreement")
 _events = within("models.noise.rare_events")
 _covariance = within("models.noise.covariance")
 _correlation = within("models.noise.arm_correlation")
 
 NOISE = (
-    Heuristic(
-        "caution",
-        "an estimated noise being treated as exact",
-        _shrinkage(_TAIL_ALLOWANCE=0.0),
-        "uneven noise",
-    ),
     Heuristic(
         "agreement left out",
         "identical replicates pulling the estimated noise to 0",
@@ -55,43 +49,33 @@ NOISE = (
         "failures",
     ),
     Heuristic(
-        "unproven quiet",
+        "unseen value",
         "a pair looking quiet because its few replicates nearly agree by chance",
-        _shrinkage(_raised_until_proven_quiet=unchanged),
+        _events(_UNSEEN_SHARE=0.0),
         "frequent failures",
     ),
     Heuristic(
-        "quiet contexts believed",
-        "the floor of *unproven quiet* overstating the noise of a context on a small scale",
-        _shrinkage(_capped_in_quiet_contexts=unchanged),
-        "context scales",
-    ),
-    Heuristic(
-        "fallback level",
+        "agreement by chance",
         "a noise of 0 while no replicates have differed yet",
-        _shrinkage(
-            _or_fallback=lambda level, fallback: level.where(
-                level > 0, NEXT_TO_NOTHING * fallback[..., None]
-            )
-        ),
+        _agreement(_REPLICATES_THAT_HALVE=NEXT_TO_NOTHING),
         "deliveries",
     ),
     Heuristic(
         "borrowed variance",
         "an arm that has not varied yet getting a scale unrelated to the outcomes' units",
-        _shrinkage(_borrowed_variance=lambda variance, *_: torch.ones_like(variance)),
+        _moments(_borrowed_variance=lambda variance, *_: torch.ones_like(variance)),
         "deliveries",
     ),
     Heuristic(
         "unsampled arm widened",
         "too narrow a prior for an arm without data",
-        _shrinkage(_widened_if_unsampled=unchanged),
+        _moments(_widened_if_unsampled=unchanged),
         "many arms, no initial design",
     ),
     Heuristic(
         "least signal",
         "a GP concluding from loud noise that the means do not differ",
-        _shrinkage(_at_least_its_error=lambda excess, pairs: excess.clamp_min(NEXT_TO_NOTHING)),
+        _moments(_at_least_its_error=lambda excess, pairs: excess.clamp_min(NEXT_TO_NOTHING)),
         "faint signal",
     ),
     Heuristic(
@@ -111,20 +95,20 @@ NOISE = (
     Heuristic(
         "jitter left out",
         "a faint noise between rare events hiding the outcomes' heavy tails",
-        _events(_count_without_jitter=lambda moments, credit: moments.samples),
+        _events(_count_without_jitter=lambda moments: moments.samples),
         "payouts",
     ),
     Heuristic(
         "credited squares",
         "pairs that have met no rare event suggesting that the pairs' noise differs vastly",
-        _events(_credited_squares=lambda moments, credit: moments.squares),
-        "rare failures, with jitter",
+        _events(credited_squares=lambda moments: moments.squares),
+        "payouts",
     ),
     Heuristic(
         "unseen event",
         "a pair looking quiet because it has not met a rare event yet",
-        _events(_holding_an_event=unchanged),
-        "failures, with jitter",
+        _events(_FEWEST_EVENTFUL=math.inf),
+        "rare disasters",
     ),
     Heuristic(
         "fewest eventful",
@@ -136,10 +120,10 @@ NOISE = (
 
 PAIRING = (
     Heuristic(
-        "median floor",
-        "a whole context looking quiet because its few streams nearly agree",
-        _covariance(_raised_to_the_median=unchanged),
-        "paired failures",
+        "constant pairs apart",
+        "a pair that never varies being moved by the other arms' luck",
+        _covariance(_apart_where_constant=unchanged),
+        "penalty",
     ),
     Heuristic(
         "leader as reference",
@@ -149,51 +133,15 @@ PAIRING = (
     ),
     Heuristic(
         "pooled slope",
-        "overfitting one arm's regression on another to a context's few streams",
+        "overfitting how a difference moves with the reference to a context's few streams",
         _covariance(_PRIOR_STREAMS=NEXT_TO_NOTHING),
         "paired, alike",
-    ),
-    Heuristic(
-        "usual ratio",
-        "a few streams giving a wild ratio between two arms' scales of noise",
-        _covariance(_RATIO_STREAMS=NEXT_TO_NOTHING),
-        "paired, alike",
-    ),
-    Heuristic(
-        "slope's charge",
-        "that regression's residuals understating the noise, as it was fitted to them",
-        _covariance(_charged_for_the_slope=unchanged),
-        "paired windfalls",
-    ),
-    Heuristic(
-        "residual floor",
-        "a difference between arms looking exact because a few streams nearly agree",
-        _covariance(_raised_toward_usual=unchanged),
-        "paired windfalls",
-    ),
-    Heuristic(
-        "residual floor's cap",
-        "the *residual floor* giving too little weight to the pairs that have met a rare event",
-        _covariance(_capped_at_usual=unchanged),
-        "paired payouts",
     ),
     Heuristic(
         "own share",
         "errors in the correlations making a difference between two arms look free of noise",
         _covariance(_OWN_SHARE=NEXT_TO_NOTHING),
         "paired, many arms",
-    ),
-    Heuristic(
-        "context's scale",
-        "a context whose few streams nearly agree dominating the arms' correlation",
-        _correlation(_SCALE_STREAMS=NEXT_TO_NOTHING),
-        "paired windfalls",
-    ),
-    Heuristic(
-        "contexts stand in",
-        "pairing going unused in a history that has one stream per context",
-        _correlation(_MANY_CONTEXTS=math.inf),
-        "paired, one stream each",
     ),
     Heuristic(
         "unseen stream",
@@ -209,15 +157,10 @@ HEURISTICS = NOISE + PAIRING
 
 NEEDS = {
     # Normal noise, or nearly so.
-    "uneven noise": need(partial(Unrelated, noise=(0.2, 3.0)), independent(0.4), 80, 900, 1000),
-    "context scales": need(partial(Unrelated, growth=100.0), independent(2.0), 80, 900, 800),
     "glitches": need(Glitches, independent(0.3), 150, 900, 800),
     # Events, so that replicates often agree.
     "deliveries": need(Deliveries, independent(150.0), 100, 1500, 500),
     "failures": need(Failures, independent(3.0), 200, 2500, 500),
-    "failures, with jitter": need(
-        partial(Failures, jitter=1.0), independent(3.0, initial=20), 400, 2500, 500
-    ),
     "frequent failures": need(
         partial(Failures, 4, 6, chance=0.4, jitter=1.0), independent(10.0), 150, 1500, 500
     ),
@@ -240,15 +183,4 @@ NEEDS = {
         partial(Alike, 12, 1, (6.0, 6.0), 0.98), paired(0.5, initial=3), 36, 150, 1500, 4
     ),
     "paired newsvendor": need(Newsvendor, paired(4.0, initial=10), 200, 400, 300, 10),
-    "paired failures": need(
-        partial(Failures, chance=0.3, jitter=20.0), paired(6.0), 60, 600, 700, 4
-    ),
-    "paired windfalls": need(Windfalls, paired(0.2, initial=3), 60, 200, 1000, 10),
-    "paired payouts": need(
-        Payouts, shared(0.02, initial=25, common_random_numbers=True), 1500, 1600, 100, 100
-    ),
-    # This concerns the first samples alone.
-    "paired, one stream each": need(
-        Weather, {"common_random_numbers": True, "delta": 0.1, "initial": 1}, 96, 150, 30
-    ),
 }

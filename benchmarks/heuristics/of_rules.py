@@ -10,16 +10,14 @@ from benchmarks.heuristics.heuristic import (
     gp,
     independent,
     need,
-    shared,
     unchanged,
     within,
 )
-from benchmarks.heuristics.noisy_problems import Failures
+from benchmarks.heuristics.noisy_problems import Failures, Mishaps
 from benchmarks.heuristics.tied_problems import (
     Coins,
     Customers,
     NarrowLead,
-    OneException,
     Smooth,
     StatusQuo,
 )
@@ -49,7 +47,7 @@ HEURISTICS = (
     Heuristic(
         "borrowed samples",
         "that tail doubting a lead that a GP knows well from other pairs",
-        _doubt(_count_with_borrowed=unchanged),
+        within("beliefs.tails")(_count_with_borrowed=unchanged),
         "smooth, many contexts",
     ),
     Heuristic(
@@ -79,14 +77,14 @@ HEURISTICS = (
     Heuristic(
         "least replicates",
         "a stop that trusts a noise estimated from a few samples",
-        _stop(_LEAST_REPLICATES=0),
+        within("study.confirmation")(LEAST_REPLICATES=0),
         "one narrow lead",
     ),
     Heuristic(
-        "second opinion",
-        "a shared GP stopping before it has seen arms and contexts interact",
-        _stop(_second_opinion=lambda model: None),
-        "one exception",
+        "oddest repeated",
+        "a simulator with rare events passing for a deterministic one",
+        within("study.confirmation")(oddest=lambda _, among: torch.zeros_like(among)),
+        "mishaps",
     ),
     Heuristic(
         "neighbours as replicates",
@@ -111,7 +109,7 @@ NEEDS = {
     "one narrow lead": need(
         partial(NarrowLead, 2, 1, noise=(3.0, 3.0)), independent(0.9), 10, 300, 2000
     ),
-    "one exception": need(partial(OneException, 3, 6), shared(0.5), 40, 200, 400),
+    "mishaps": need(Mishaps, gp(0.3), 80, 300, 200),
     "population": replace(
         need(partial(Customers, 2, 32, 0.5), gp(0.9), 20, 150, 60), stop_measure="population"
     ),

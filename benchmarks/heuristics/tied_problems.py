@@ -44,16 +44,6 @@ class NarrowLead(Unrelated):
         return (means == means.amax(-2, keepdim=True)).double(), deviation
 
 
-class OneException(Unrelated):
-    """The arms differ by the same amounts in every context, except that one pair gains 3."""
-
-    def _draw(self, variates):
-        means, deviation = super()._draw(variates)
-        luck = variates.uniform(*self._shape)
-        is_exception = luck == luck.amax((-2, -1), keepdim=True)
-        return means[:, :, :1] + means[:, :1] + 3 * is_exception, deviation
-
-
 class Smooth(Unrelated):
     """Each arm is a wave along the contexts."""
 

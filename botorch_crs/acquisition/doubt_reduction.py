@@ -13,6 +13,7 @@ from botorch_crs.acquisition.machinery.top_two import categorical
 from botorch_crs.acquisition.rule import Rule
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.belief import one_hot
+from botorch_crs.beliefs.tails import log_student_tail
 from botorch_crs.goals.comparisons import KNOWN_EXACTLY, Comparison, comparisons_of, normal_tail
 from botorch_crs.goals.goal_belief import GoalBelief
 
@@ -40,8 +41,8 @@ class DoubtReduction(Rule):
 
     p is the tail of Student's t, not of the normal, with 1 + n / 2 degrees of freedom. n is the
     average of the two arms' smaller count and of the samples that Var D is worth, which is more
-    where a GP borrows from other pairs. So a lead that rests on few samples is checked again, which
-    protects against skewed outcomes and misjudged noise.
+    where a GP borrows from other pairs, and less where rare events carry the noise. So a lead that
+    rests on little is checked again, which protects against skewed outcomes and misjudged noise.
 
     Where arms are correlated, the sum is exact in the pair's own context, and up to 32 comparisons
     drawn by weight stand for the other contexts.
@@ -198,33 +199,19 @@ def _stake_by_pair(comparison: Comparison, stake: Tensor) -> Tensor:
 
 def _log_chance_of_error(belief: Belief, standings: Standings, variance: Tensor) -> Tensor:
     """log p for each arm's comparison with the leader, whose difference has this `variance`."""
-    leader = standings.leader
-    count = belief.count.minimum(belief.count.gather(-2, leader))
     gap = standings.gap.masked_fill(variance <= KNOWN_EXACTLY, torch.inf)
-    return _student_tail(gap, variance, count, belief.difference_noise(leader))
+    samples = belief.samples_behind_differences(standings.leader, variance)
+    return log_student_tail(gap / variance.sqrt(), _degrees(belief, samples))
 
 
 def _tail_of(comparison: Comparison) -> Tensor:
     if not comparison.other:  # Student's tail would draw samples to every pair far from the limit.
         return normal_tail(comparison)
-    belief = comparison.belief
-    assert belief is not None
-    count = belief.count.minimum(belief.count.gather(-2, comparison.reference))
-    noise = comparison.spread(belief.noise, belief.difference_noise)
-    return _student_tail(comparison.gap, comparison.variance, count, noise)
+    assert comparison.belief is not None
+    return log_student_tail(comparison.score, _degrees(comparison.belief, comparison.samples))
 
 
-def _student_tail(gap: Tensor, variance: Tensor, count: Tensor, noise: Tensor) -> Tensor:
-    """log P(D < 0), where D rests on `count` samples of its own, each with this `noise`."""
-    with_borrowed = _count_with_borrowed(count, noise, variance)
-    degrees = _LEAST_DEGREES + (count + with_borrowed) / 4
-    squared_t = gap.square() / variance
-    # Wallace's (1959) normal score for Student's t.
-    z = (degrees * (squared_t / degrees).log1p()).sqrt() * (1 - 2 / (8 * degrees + 3))
-    return torch.special.log_ndtr(-z.copysign(gap))
-
-
-def _count_with_borrowed(own: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-    """The samples that a difference's `variance` is worth: more than its arms' `own`, where a GP
-    borrows from other pairs."""
-    return (noise / variance).clamp_max(1e15)
+def _degrees(belief: Belief, samples: Tensor) -> Tensor:
+    """Fewer than a PCS has: to check a lead again costs less than to be wrong about it."""
+    worth = 1.0 if belief.tails is None else belief.tails.worth
+    return _LEAST_DEGREES + worth * samples / 2

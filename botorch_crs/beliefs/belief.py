@@ -11,6 +11,7 @@ from botorch_crs._utils.batching import Index, Numbers, UpdatedInPlace, batch_ro
 from botorch_crs._utils.internal import internal
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import normal_pcs
+from botorch_crs.beliefs.tails import Tails, samples_behind
 
 _ENDLESS = 1e8  # Samples.
 
@@ -27,7 +28,7 @@ class Belief(UpdatedInPlace, ABC):
         mean: Posterior means, `... x K x C`.
         variance: Posterior variances, `... x K x C`.
         count: Samples taken, pending ones included, `... x K x C` float64.
-        noise: The variance of one more sample, `... x K x C`. If learned, it errs on the high side.
+        noise: The variance of one more sample, `... x K x C`.
     """
 
     # The methods here serve a normal belief whose arms are independent; others override them.
@@ -35,11 +36,13 @@ class Belief(UpdatedInPlace, ABC):
     # `rows` indexes the batch: `grid[(*rows, arm, context)]` takes an entry of each study.
     # `changes` has the `(arm, context)` of each update so far. A cache remembers its length, and
     # later redoes only what the newer entries touched.
+    # `tails` is None unless the noise was estimated, and a PCS is to allow for that.
     # These two say whether a sample tells nothing about other arms, or other contexts.
     independent_arms: ClassVar[bool] = True
     independent_contexts: ClassVar[bool] = False
     _updated: ClassVar[tuple[str, ...]] = ("mean", "variance", "count", "noise")
     _column: Index = None
+    tails: Tails | None = None
 
     def __init__(self, mean: Tensor, variance: Tensor, count: Tensor, noise: Tensor) -> None:
         self.mean = mean
@@ -120,6 +123,12 @@ class Belief(UpdatedInPlace, ABC):
         """The variance of the difference between one sample of each arm and one of `leader`, on
         the same random numbers if the study pairs them. Shapes are as for `difference_variance`."""
         return self.noise + self.noise.gather(-2, leader)
+
+    @internal
+    def samples_behind_differences(self, leader: Tensor, variance: Tensor) -> Tensor:
+        """The `samples_behind` each arm's difference from `leader`, which has this `variance`."""
+        count = self.count.minimum(self.count.gather(-2, leader))
+        return samples_behind(count, self.difference_noise(leader), variance)
 
     def difference_variance_of_sample_means(self, leader: Tensor) -> Tensor:
         """`difference_variance` according to the two arms' own samples, without any prior."""
@@ -226,6 +235,7 @@ class Belief(UpdatedInPlace, ABC):
         tensors = {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
         other = self._copy({name: x[studies] for name, x in tensors.items()})
         other.rows = batch_rows(other.mean.shape[:-2], other.mean.device)
+        other.tails = self.tails and Tails(*(part[studies] for part in self.tails))
         return other
 
     def column(self, context: Index) -> Self:

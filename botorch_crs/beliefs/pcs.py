@@ -9,7 +9,15 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import WORKING_NUMBERS
 from botorch_crs._utils.checks import as_option
+from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs.belief import Belief
+from botorch_crs.beliefs.normal_pcs import chance_right
+from botorch_crs.beliefs.tails import (
+    log_student_tail,
+    matching_stretch,
+    stretched_draws,
+    stretched_moments,
+)
 from botorch_crs.space import Space
 from botorch_crs.space.selection import best_arms
 
@@ -55,12 +63,33 @@ class Confidence:
     @property
     def threats(self) -> Tensor:
         """Each arm's probability of beating the selected one by more than delta, `... x K x C`."""
-        return self.belief.chances_of_beating(self.best, self.space.feasible, self.delta)
+        if self.belief.tails is None:
+            return self.belief.chances_of_beating(self.best, self.space.feasible, self.delta)
+        return torch.special.ndtr(-self._leads / self.stretch)
+
+    @cached_property
+    def stretch(self) -> Tensor:
+        """The factor on each context's deviations that stands for the tails, `... x 1 x C`."""
+        belief = self.belief
+        if belief.tails is None:
+            return torch.ones_like(belief.mean[..., :1, :])
+        leads = self._leads
+        samples = belief.samples_behind_differences(self.best[..., None, :], self._lead_variance)
+        log_doubts = log_student_tail(leads, belief.tails.degrees(samples))
+
+        def log_doubt_at(stretch: Tensor) -> Tensor:
+            return torch.special.log_ndtr(-leads / stretch).logsumexp(-2, keepdim=True)
+
+        return matching_stretch(log_doubt_at, log_doubts.logsumexp(-2, keepdim=True))
 
     @cached_property
     def each(self) -> Tensor:
         """The selection's probability of being right in each context, `... x C`."""
-        return self.belief.chance_right(self.best, self.space.feasible, self.delta)
+        belief = self.belief
+        if belief.tails is None:
+            return belief.chance_right(self.best, self.space.feasible, self.delta)
+        second = stretched_moments(belief.second_moments, self.stretch)
+        return chance_right(belief.mean, second, self.best, self.space.feasible, self.delta)
 
     @cached_property
     def regret(self) -> Tensor:
@@ -106,6 +135,19 @@ class Confidence:
     def _has_independent_contexts(self) -> bool:
         return self.belief.independent_contexts
 
+    @cached_property
+    def _lead_variance(self) -> Tensor:
+        return self.belief.difference_variance(self.best[..., None, :]) + TINY
+
+    @cached_property
+    def _leads(self) -> Tensor:
+        """The selected arm's over each rival, with delta, in standard deviations; `... x K x C`."""
+        best = self.best[..., None, :]
+        gap = self.belief.mean.gather(-2, best) + self.delta - self.belief.mean
+        is_settled = (self._lead_variance <= 2 * TINY) & (gap >= 0)
+        is_no_threat = (is_settled | ~self.space.feasible).scatter(-2, best, True)
+        return (gap / self._lead_variance.sqrt()).masked_fill(is_no_threat, math.inf)
+
     @property
     def _counted(self) -> Tensor:
         return self.each.where(self.space.weights > 0, 1.0)
@@ -119,11 +161,11 @@ class Confidence:
 
     def _all_right_in_draws(self) -> Iterator[Tensor]:
         """Whether the selection is right everywhere, in blocks of draws; `draws x ...`."""
-        return (_at(right, self.best).all(-1) for right in self._right_in_draws())
+        return (_at(right, self.best).all(-1) for right in self._right_in_draws(self.stretch))
 
     def _improved_jointly(self, arm: Tensor) -> Tensor:
         """Change the arm of one context at a time, while that clearly raises the joint PCS."""
-        right = torch.cat(list(self._right_in_draws()))
+        right = torch.cat(list(self._right_in_draws(stretch=None)))
         contexts = arm.shape[-1]
         for _ in range(contexts):
             wrong = ~_at(right, arm)
@@ -137,11 +179,13 @@ class Confidence:
             arm = arm.scatter(-1, pair % contexts, pair // contexts).where(gains, arm)
         return arm
 
-    def _right_in_draws(self) -> Iterator[Tensor]:
+    def _right_in_draws(self, stretch: Tensor | None) -> Iterator[Tensor]:
         """Whether each arm is right in blocks of a fixed set of draws, `draws x ... x K x C`."""
         generator = torch.Generator(self.space.device).manual_seed(0)
         for size in self._blocks_of_draws():
             draw = self.belief.draw(size, generator)
+            if stretch is not None and self.belief.tails is not None:
+                draw = stretched_draws(draw, self.belief.mean, stretch)
             top = draw.masked_fill(~self._counted_pairs, -math.inf).amax(-2, keepdim=True)
             yield draw + self.delta >= top
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_crs._utils.batching import Index
 from botorch_crs._utils.normal import TINY
 from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.tails import log_student_tail, matching_stretch, samples_behind
 from botorch_crs.goals.constraints import Constraint
 from botorch_crs.goals.goal_belief import GoalBelief
 from botorch_crs.goals.judging import NO_ARM, at_places, members
@@ -50,6 +51,22 @@ class Comparison:
     variance: Tensor
     log_doubt: Tensor
 
+    @property
+    def score(self) -> Tensor:
+        """The gap in standard deviations."""
+        return self.gap / self.variance.sqrt()
+
+    @property
+    def samples(self) -> Tensor:
+        """The `samples_behind` D, if the outcome is simulated."""
+        belief = self.belief
+        assert belief is not None
+        count = belief.count
+        if self.other:
+            count = count.minimum(count.gather(-2, self.reference))
+        noise = self.spread(belief.noise, belief.difference_noise)
+        return samples_behind(count, noise, self.variance)
+
     def spread(self, each: Tensor, of_difference: Callable[[Tensor], Tensor]) -> Tensor:
         """The variance of D, from that of `each` term and of their difference from a reference."""
         if not self.other:
@@ -67,17 +84,32 @@ Tail = Callable[[Comparison], Tensor]
 
 def normal_tail(comparison: Comparison) -> Tensor:
     """The `Tail` of a normal belief."""
-    return torch.special.log_ndtr(-comparison.gap / comparison.variance.sqrt())
+    return torch.special.log_ndtr(-comparison.score)
 
 
 def comparisons_of(
     belief: GoalBelief, top: Tensor | None = None, tail: Tail = normal_tail
 ) -> list[Comparison]:
     """Those about the simulated outcomes, for a selection `top`; by default, the belief's own."""
-    claims = _Claims(belief, top)
-    required = [replace(x, log_doubt=_log_chance(x, tail)) for x in claims.members_meet()]
-    dismissals = _sharing_doubt(list(claims.others_trail()), list(claims.others_miss()), tail)
-    return [x for x in (*dismissals, *required) if x.belief is not None]
+    space = belief.question.space
+    return _weighed(_Claims(belief, top, space.feasible & (space.weights > 0)), tail)
+
+
+def stretch_of(belief: GoalBelief, top: Tensor) -> Tensor:
+    """The `matching_stretch` for the selection `top`, `... x 1 x C`."""
+    if all(outcome.tails is None for outcome in belief.outcomes.values()):
+        return torch.ones_like(belief.count[..., :1, :])
+
+    claims = _Claims(belief, top, belief.question.space.feasible)  # Whatever the weights.
+
+    def log_doubt(tail: Tail) -> Tensor:
+        doubts = [comparison.log_doubt for comparison in _weighed(claims, tail)]
+        return torch.cat(doubts, -2).logsumexp(-2, keepdim=True)
+
+    def log_doubt_at(stretch: Tensor) -> Tensor:
+        return log_doubt(lambda comparison: torch.special.log_ndtr(-comparison.score / stretch))
+
+    return matching_stretch(log_doubt_at, log_doubt(_own_tail))
 
 
 def levels_are_most_in_doubt(belief: GoalBelief, context: Index) -> Tensor:
@@ -94,14 +126,14 @@ def levels_are_most_in_doubt(belief: GoalBelief, context: Index) -> Tensor:
 class _Claims:
     """Makes the comparisons of one selection. Their doubt is yet to be weighed."""
 
-    def __init__(self, belief: GoalBelief, top: Tensor | None) -> None:
+    def __init__(self, belief: GoalBelief, top: Tensor | None, contested: Tensor) -> None:
         space = belief.question.space
         self._goal = belief.question.goal
         self._beliefs = belief.outcomes
         self._judge = belief.judge()
         top = self._judge.select() if top is None else top
         self._places = top.split(1, dim=-2)
-        self._contested = space.feasible & (space.weights > 0)
+        self._contested = contested
         self._members = members(top, len(space.arms)) & self._contested
         self._others = self._contested & ~self._members
 
@@ -156,6 +188,20 @@ class _Claims:
             return claim
         variance = claim.spread(belief.variance, belief.difference_variance)
         return replace(claim, variance=variance + TINY)
+
+
+def _weighed(claims: _Claims, tail: Tail) -> list[Comparison]:
+    required = [replace(x, log_doubt=_log_chance(x, tail)) for x in claims.members_meet()]
+    dismissals = _sharing_doubt(list(claims.others_trail()), list(claims.others_miss()), tail)
+    return [x for x in (*dismissals, *required) if x.belief is not None]
+
+
+def _own_tail(comparison: Comparison) -> Tensor:
+    """The `Tail` that the comparison's belief has."""
+    assert comparison.belief is not None
+    if (tails := comparison.belief.tails) is None:
+        return normal_tail(comparison)
+    return log_student_tail(comparison.score, tails.degrees(comparison.samples))
 
 
 def _log_chance(comparison: Comparison, tail: Tail) -> Tensor:

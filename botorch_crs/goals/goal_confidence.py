@@ -13,6 +13,8 @@ from botorch_crs._utils.normal import covariance_root
 from botorch_crs._utils.seeds import standard_normal
 from botorch_crs.beliefs import Belief, TabulatedBelief
 from botorch_crs.beliefs.pcs import Confidence
+from botorch_crs.beliefs.tails import stretched_draws, stretched_moments
+from botorch_crs.goals.comparisons import stretch_of
 from botorch_crs.goals.goal_belief import GoalBelief
 from botorch_crs.goals.judging import Judge, members
 from botorch_crs.goals.question import Question
@@ -51,6 +53,10 @@ class GoalConfidence(Confidence):
     @cached_property
     def best(self) -> Tensor:
         return self.top[..., 0, :]
+
+    @cached_property
+    def stretch(self) -> Tensor:
+        return stretch_of(self.belief, self.top)
 
     @cached_property
     def each(self) -> Tensor:
@@ -98,14 +104,16 @@ class GoalConfidence(Confidence):
         else:
             means = self.belief.means
             normals = {name: Normal(means[name], x.second_moments) for name, x in outcomes.items()}
-            blocks = draws_by_context(normals)
+            blocks = draws_by_context(normals, self.stretch)
         judge = self.belief.judge()
         return average(measure(judge.with_means(draws)) for draws in blocks)
 
     def _joint_draws(self) -> Draws:
         generator = torch.Generator(self.space.device).manual_seed(0)
+        means = self.belief.means
         for size in self._blocks_of_draws():
-            yield self.belief.draw_outcomes(size, generator)
+            draws = self.belief.draw_outcomes(size, generator)
+            yield {name: stretched_draws(x, means[name], self.stretch) for name, x in draws.items()}
 
 
 def confidence_in(
@@ -123,11 +131,11 @@ def confidence_in(
     return confidence
 
 
-def draws_by_context(outcomes: Mapping[str, Normal]) -> Draws:
+def draws_by_context(outcomes: Mapping[str, Normal], stretch: Tensor) -> Draws:
     """Quasi-random draws that have the posterior's law in each context, but not across them."""
     like = next(iter(outcomes.values())).mean
     arms = like.shape[-2]
-    spreaders = {name: _spreader(normal) for name, normal in outcomes.items()}
+    spreaders = {name: _spreader(normal, stretch) for name, normal in outcomes.items()}
     size = max(1, min(_DRAWS, WORKING_NUMBERS // like.numel()))
     for variates in _normal_variates(len(outcomes) * arms, size):
         by_outcome = variates.to(like).split(arms, dim=-1)
@@ -145,9 +153,10 @@ def average(blocks: Iterator[Tensor]) -> Tensor:
     return total / count
 
 
-def _spreader(normal: Normal) -> Callable[[Tensor], Tensor]:
+def _spreader(normal: Normal, stretch: Tensor) -> Callable[[Tensor], Tensor]:
     """Turns `draws x K` standard normal variates into draws of the means."""
-    mean, second = normal
+    mean = normal.mean
+    second = stretched_moments(normal.second, stretch)
     if second.ndim > mean.ndim:
         root = covariance_root(second.movedim(-1, -3))
         return lambda variates: mean + torch.einsum("...ckj,dj->d...kc", root, variates)

@@ -64,11 +64,6 @@ class Evidence:
         """The samples at the space's own contexts, in each study."""
         return self.statistics.total - self.samples_outside
 
-    @property
-    def shares_streams(self) -> bool:
-        """Whether any two arms have run on the same random numbers."""
-        return self.streams is not None and bool((self.streams.values.isfinite().sum(-1) > 1).any())
-
     def paired(self) -> "Evidence":
         """Empty evidence, as one that also keeps its streams."""
         return replace(self, streams=Streams(self.count.shape, self.sites.device))

@@ -61,10 +61,12 @@ class GaussianFit(Fit):
 
 
 class Solution(NamedTuple):
-    """A belief, with the noise on the sites that it was made with, if predictions need that."""
+    """A belief. If predictions need them, also the noise on the sites that it was made with, and
+    the variances of the exceptional pairs."""
 
     belief: Belief
     noise: SampleNoise | None = None
+    exceptions: Tensor | float = 0.0
 
 
 FitType = TypeVar("FitType", bound=Fit)

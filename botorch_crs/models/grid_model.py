@@ -19,8 +19,9 @@ from botorch_crs._utils.limits import as_size, check_bytes, check_memory
 from botorch_crs.beliefs import Belief
 from botorch_crs.beliefs.paired import PairedBelief
 from botorch_crs.models.evidence import Evidence
-from botorch_crs.models.fit import FitType, Plain, Refit, Solution
+from botorch_crs.models.fit import FitType, GaussianFit, Plain, Refit, Solution
 from botorch_crs.models.interop.module_state import StatefulModel
+from botorch_crs.models.noise.agreement import seems_deterministic
 from botorch_crs.models.progress import Progress
 from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Moments, Statistics
@@ -144,12 +145,6 @@ class GridModel(StatefulModel, Generic[FitType]):
         return 0
 
     @property
-    @internal
-    def initial_replicates(self) -> int:
-        """How many of an arm's initial samples go to each context that gets any."""
-        return 1
-
-    @property
     def belief(self) -> Belief:
         """The posterior on the grid, after a refit if one is due."""
         return (self._progress.solution or self._renew()).belief
@@ -165,12 +160,9 @@ class GridModel(StatefulModel, Generic[FitType]):
         return belief.settled(self._evidence.inside(futile))
 
     @internal
-    def wary(self) -> Self | None:
-        """A less sure copy that the data allow too. An early stop must hold under both.
-
-        None if the model has no such second opinion.
-        """
-        return None
+    def seems_deterministic(self) -> Tensor:
+        """Whether each study's replicates show that the simulator has no noise."""
+        return seems_deterministic(self._evidence)
 
     def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
         """Record one sample. In a batch, each argument is a tensor of the batch's shape.
@@ -345,6 +337,10 @@ class GridModel(StatefulModel, Generic[FitType]):
             return False
         if fit.awaited_arms is not None and fit.awaited_arms[pair[:-1]].any():
             return True
+        if isinstance(fit, GaussianFit) and fit.noise.deterministic is not None:
+            is_replicate = self.statistics.count[pair] > 1
+            if is_replicate.any() and (self.seems_deterministic() != fit.noise.deterministic).any():
+                return True
         return fit.wild is not None and fit.wild.is_news(self._evidence.statistics, pair, added)
 
     def _store_all(self, observations: Sequence[Observation]) -> None:

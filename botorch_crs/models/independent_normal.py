@@ -18,8 +18,8 @@ from botorch_crs.models.noise.choice import noise_for
 from botorch_crs.models.noise.noise import NoiseFit
 from botorch_crs.models.noise.paired_noise import Paired
 from botorch_crs.models.noise.per_pair_noise import PerPair
-from botorch_crs.models.noise.sample_noise import Correlated
-from botorch_crs.models.noise.shrinkage import arm_moments, caution, moderated, overall_variance
+from botorch_crs.models.noise.shrinkage import moderated
+from botorch_crs.models.outcome_moments import arm_moments, overall_variance
 from botorch_crs.models.wild import Wild
 from botorch_crs.observations.statistics import Moments
 from botorch_crs.space import Space
@@ -83,7 +83,9 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
             batch_shape=batch_shape,
         )
         self._keep_streams(common_random_numbers)
-        self._noise = noise_for(self._evidence, self.noise_variance, PerPair(positions=None))
+        self._noise = noise_for(
+            self.space, self._evidence, self.noise_variance, PerPair(positions=None)
+        )
         self.pool_noise = as_flag_or_bit("pool_noise", pool_noise)
         self.prior: _NormalPrior | None = None
         if prior_variance is None and prior_mean is not None:
@@ -105,7 +107,9 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
 
     def _take_state(self, attributes: dict[str, object]) -> None:
         super()._take_state(attributes)
-        self._noise = noise_for(self._evidence, self.noise_variance, PerPair(positions=None))
+        self._noise = noise_for(
+            self.space, self._evidence, self.noise_variance, PerPair(positions=None)
+        )
 
     def _guess(self) -> GaussianFit:
         wild = Wild.of(self._evidence)
@@ -126,7 +130,10 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
         if self.prior is None:
             mean = mean.where(count > 0, self.sign * fit.level.centre)
             variance = variance.where(count > 0, _UNKNOWN * fit.level.variance.maximum(noise))
-        return Solution(IndependentBelief(mean, variance, count.clone(), noise.clone()))
+        belief = IndependentBelief(mean, variance, count.clone(), noise.clone())
+        if isinstance(self._noise, PerPair):
+            belief.tails = self._noise.tails(fit.noise)
+        return Solution(belief)
 
     def _update(self, belief: Belief, arm: Index, context: Index, added: Moments) -> None:
         fit = self._progress.fit
@@ -136,8 +143,8 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
     def _paired_belief(self, paired: Paired, fit: GaussianFit) -> Belief:
         """The arms of a context inform each other, through the noise that they share."""
         evidence = self._evidence
-        of_tame = paired.covariance(fit.wild.tame(evidence), fit.noise)
-        noise = Correlated(paired.with_wild(of_tame, evidence, fit.wild))
+        estimate = paired.estimate(fit.wild.tame(evidence), fit.noise, len(self.space.arms))
+        noise = paired.settle(estimate, evidence, fit.wild, estimate.profile.guess, widening=1.0)
         means, of_means = noise.by_context(evidence)
         seen = evidence.count > 0
         marginal = noise.marginal.clone()
@@ -158,6 +165,7 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
             count=evidence.count.clone(),
             noise=marginal,
         )
+        belief.tails = estimate.tails
         return noise.looking_ahead(belief, evidence)
 
     def _moments(self, fit: GaussianFit, pair: Pair | None) -> tuple[Any, Any, Any, Any]:
@@ -175,7 +183,7 @@ class IndependentNormal(Conditioning, IndependentModel[GaussianFit]):
             (noise,) = at(self.noise_variance)
         else:
             strength, level = at(fit.noise.strength.expand_as(fit.noise.level), fit.noise.level)
-            noise = moderated(strength, level, count, data.squares) * caution(strength, count)
+            noise = moderated(strength, level, count, data.squares)
             if not self.pool_noise:
                 sample_variance = data.squares / (count - 1 + 2 * (count < 2))
                 noise = noise * (data.squares == 0) + sample_variance

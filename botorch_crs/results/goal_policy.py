@@ -104,7 +104,8 @@ class GoalPolicy(PosteriorPolicy):
         chances = points.new_full((2, *top.shape[:-2], len(points)), torch.nan)
         is_predicted = all(normal.second.isfinite().all() for normal in normals.values())
         if is_predicted and not matches.all():
-            judges = map(judge.with_means, draws_by_context(normals))
+            draws = draws_by_context(normals, confidence.stretch[..., nearest])
+            judges = map(judge.with_means, draws)
             chances = average(torch.stack([x.is_right(top), x.all_meet(top)], 1) for x in judges)
         if matches.any():
             in_space = torch.stack([confidence.each, confidence.meeting])

@@ -16,7 +16,18 @@ from botorch_crs.observations.outcomes import UNNAMED, by_name
 from botorch_crs.space.labels import Label
 from botorch_crs.space.space import Space
 
-_OWN_COLUMNS = ("context", "arm", "top", "mean", "runner_up", "gap", "samples", "p_met", "pcs")
+_OWN_COLUMNS = (
+    "context",
+    "arm",
+    "top",
+    "mean",
+    "runner_up",
+    "gap",
+    "samples",
+    "own_samples",
+    "p_met",
+    "pcs",
+)
 _GUARANTEE_COLUMNS = ("guaranteed", "guaranteed_delta")
 
 

@@ -12,6 +12,7 @@ from botorch_crs._utils.frames import join_columns
 from botorch_crs._utils.limits import as_size, check_bytes
 from botorch_crs.beliefs.normal_pcs import chance_right
 from botorch_crs.beliefs.pcs import Confidence
+from botorch_crs.beliefs.tails import stretched_moments
 from botorch_crs.models.predictor import Predictor
 from botorch_crs.results.tree_policy import TreePolicy
 from botorch_crs.space.axis import Axis
@@ -106,6 +107,7 @@ class PosteriorPolicy(Policy):
         mean, second = model.predict(points)
         arm = self._best(points, mean)
         feasible = self._feasible_at(points)
+        second = stretched_moments(second, confidence.stretch[..., nearest])
         pcs = chance_right(mean, second.nan_to_num(), arm, feasible, confidence.delta)
         pcs = pcs.where(second.flatten(0, -2)[0].isfinite(), torch.nan)
         if matches.any():

@@ -229,8 +229,8 @@ class Result(Selection):
         return sorted({number for diagnosis in self._diagnoses for number in diagnosis.suspects})
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per context: its arm and mean, the runner-up and how far behind it is, the samples
-        taken, and the PCS.
+        """A row per context: its arm and mean, the runner-up and how far behind it is, the
+        `samples` taken there, the chosen arm's `own_samples` among them, and the PCS.
 
         Each named outcome has a column for the chosen arm: its posterior mean, or if the goal does
         not name it, the mean of that pair's samples. With constraints, `p_met` is the chance that
@@ -301,7 +301,8 @@ class Result(Selection):
         columns = super()._columns()
         first = {name: columns.pop(name) for name in ("arm", "mean")}
         outcomes = outcome_columns(self.goal, self._outcomes_of_chosen)
-        columns = first | outcomes | columns | {"pcs": self.pcs}
+        own = of_chosen(self.counts.double(), self._confidence.top).nan_to_num().long()
+        columns = first | outcomes | columns | {"own_samples": own, "pcs": self.pcs}
         if self._record.guarantee is None:
             return columns
         return columns | {"guaranteed": self.guaranteed, "guaranteed_delta": self.guaranteed_delta}

@@ -31,7 +31,6 @@ class InitialDesign:
     often a sound pair fails.
 
     Args:
-        replicates: How many of an arm's samples go to a context before the next one gets any.
         paired: Whether all arms take the contexts in the same order, and so share their streams.
         keys: One integer per study, of the batch's shape, which fixes any random order.
 
@@ -39,10 +38,9 @@ class InitialDesign:
         left: How many samples are planned. None if there must be a new `plan`.
     """
 
-    def __init__(self, sizes: InitialSizes, replicates: int, paired: bool, keys: Tensor) -> None:
+    def __init__(self, sizes: InitialSizes, paired: bool, keys: Tensor) -> None:
         self._per_pair = sizes.per_pair
         self._per_arm = sizes.per_arm
-        self._replicates = replicates
         self._paired = paired
         self._keys = keys
         self.left: int | None = None
@@ -153,7 +151,7 @@ class InitialDesign:
         keys = self._keys
         lacking = self._lacking(count, room, outside)
         if self._per_pair:
-            return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
+            return _in_rounds_of_pairs(tried, lacking).expand(*keys.shape, -1)
 
         arm = _round_by_round(tried.sum(-1), lacking)
         if not len(arm):
@@ -164,9 +162,18 @@ class InitialDesign:
             derive(keys[..., None], pairs % contexts if self._paired else pairs)
         ).unflatten(-1, (arms, 1, contexts))
         rounds = torch.arange(self._per_arm, device=count.device)[:, None]
-        visits = (tried[:, None] + rounds) // self._replicates
+        visits = tried[:, None] + rounds
         slots = (visits.masked_fill(rounds >= room[:, None], torch.inf) + priority).flatten(-2)
         return arm * contexts + slots.argsort(dim=-1, stable=True)[..., arm, turn] % contexts
+
+
+def _in_rounds_of_pairs(tried: Tensor, lacking: Tensor) -> Tensor:
+    """Flat pair indices, for `K x C` grids. First samples go arm by arm. Replicates go context by
+    context, so that the first few show whether any arm has noise."""
+    arms, contexts = tried.shape
+    is_first = (tried == 0) & (lacking > 0)
+    later = _round_by_round((tried + is_first).T.flatten(), (lacking - 1 * is_first).T.flatten())
+    return torch.cat([is_first.flatten().nonzero()[:, 0], later % arms * contexts + later // arms])
 
 
 def _round_by_round(have: Tensor, lacking: Tensor) -> Tensor:

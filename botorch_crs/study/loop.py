@@ -12,6 +12,7 @@ from botorch_crs._utils.batching import Index
 from botorch_crs._utils.limits import as_size
 from botorch_crs._utils.seeds import Purpose, derive
 from botorch_crs.acquisition import Rule
+from botorch_crs.acquisition.doubt_reduction import DoubtReduction
 from botorch_crs.beliefs import Belief
 from botorch_crs.goals.comparisons import levels_are_most_in_doubt
 from botorch_crs.goals.goal import Goal
@@ -24,6 +25,7 @@ from botorch_crs.results.findings import Findings
 from botorch_crs.space.narrowing import only_context, without_pairs
 from botorch_crs.space.space import Space
 from botorch_crs.study import registry
+from botorch_crs.study.confirmation import Confirmations
 from botorch_crs.study.initial import InitialDesign, InitialSizes
 from botorch_crs.study.options import Noises, Options
 from botorch_crs.study.outcome_models import OutcomeModels
@@ -136,9 +138,8 @@ class Loop:
         self.initial_sizes = self._initial_sizes()
         numbers = torch.tensor(0 if replications is None else replications, device=space.device)
         keys = derive(derive(seed, Purpose.DESIGN), numbers)
-        replicates = self.model.initial_replicates
         in_step = paired and not self.always_alone
-        self._design = InitialDesign(self.initial_sizes, replicates, in_step, keys)
+        self._design = InitialDesign(self.initial_sizes, in_step, keys)
         self._expected: Belief | None = None  # The belief with the pending samples in view.
         self._model_checkpoint = _ModelCheckpoint(None, {})
 
@@ -164,6 +165,8 @@ class Loop:
 
     def initial_unobserved(self) -> int:
         """How many samples of a single study's initial design have no outcome yet."""
+        if self._needs_no_replicates:
+            return 0
         return self._design.lacking(self.models.least_count, self._room)
 
     def belief_for_rules(self) -> Belief:
@@ -180,7 +183,7 @@ class Loop:
         """Sample number `step`, which the caller must treat as pending. A single study may give it
         a size other than 1."""
         size_of = size_of or (lambda *_: 1)
-        if self.initial_left(pending):
+        if self.initial_left(pending) and not self._confirmations.has_queue:
             alone: Alone = self.always_alone
             taken = self._design.take(lambda arm, context, n: size_of(arm, context, n, alone))
             return Decision(*taken, alone)
@@ -188,6 +191,7 @@ class Loop:
             self._expected = self.belief_for_rules().expecting(pending)
         belief = cast(Belief, self._expected) if pending else self.belief_for_rules()
         arm, context = self.decide(self.rule, belief, step)
+        arm, context = self._confirming(belief, pending, arm, context)
         alone = self.runs_alone(belief, context)
         size = size_of(arm, context, 0, alone)
         if pending:
@@ -238,10 +242,11 @@ class Loop:
         """Record the outcomes of pairs that `next_trial` gave."""
         self.models.record(observations)
         self._expected = None
+        self._confirmations.note(self.models, observations)
 
     def add(self, observations: Sequence[Observation]) -> None:
         """Record observations that `next_trial` did not give."""
-        self.models.record(observations)
+        self.observe(*observations)
         self.replan()
 
     def note_failures(
@@ -255,7 +260,7 @@ class Loop:
             self.set_aside = set_aside
             self._design.left = None
             self._sampled_space = without_pairs(self.question.space, set_aside)
-            self.restore_rule(self.rule.checkpoint())
+            self.restore_rule(self.rule.checkpoint() | self._confirmations.checkpoint())
 
     def findings(self, selection: str = "mean") -> Findings:
         """What the models would select."""
@@ -289,10 +294,16 @@ class Loop:
             since: The count of samples inside the space at the last chance to stop.
         """
         is_due = budget_spent or next_look(since) <= self.model.samples_inside
-        if not is_due or not self.model.statistics.total or self.initial_left(pending):
+        is_due = is_due or (self._confirmations.has_run_queue and not pending)
+        if self._needs_no_replicates:
+            is_due = True  # Any further sample would be a repeat.
+        elif is_due and self.initial_left(pending):
             return None
+        if not is_due or not self.model.statistics.total:
+            return None
+        self._confirmations.forget_queue()
         question = self.question.within(self.selectable_space())
-        return Look(self.models.by_name, question, budget_spent)
+        return Look(self.models.by_name, question, budget_spent, self._run_next)
 
     def selectable_space(self) -> Space:
         """Without the pairs that were set aside, except in a context that has no others."""
@@ -309,7 +320,7 @@ class Loop:
         changed = {}
         if self._model_checkpoint.state != since.get("model"):
             changed["model"] = self._model_checkpoint.state
-        rule_state = self.rule.checkpoint()
+        rule_state = self.rule.checkpoint() | self._confirmations.checkpoint()
         if rule_state != since.get("acquisition"):
             changed["acquisition"] = rule_state
         return changed
@@ -336,10 +347,12 @@ class Loop:
         self.replan()
 
     def restore_rule(self, checkpoint: dict[str, Json] | None = None) -> None:
-        """Make the rule anew, for the pairs that are still sampled."""
+        """Make the rule anew, for the pairs that are still sampled, and the confirmations."""
         self.rule = self._tell_prices(self._new_rule(self._sampled_space))
-        if checkpoint:
-            self.rule.restore(checkpoint)
+        of_rule = dict(checkpoint or {})
+        self._confirmations = Confirmations.restored(self.models, of_rule)
+        if of_rule:
+            self.rule.restore(of_rule)
 
     def rule_for(self, context: int, arms: Tensor) -> Rule:
         """A new rule that may sample only one context, and there only the `arms` (`K` booleans)."""
@@ -393,6 +406,41 @@ class Loop:
         """How many more samples each pair can take, `K x C`."""
         feasible = self._sampled_space.feasible
         return feasible * (_ENDLESS if self.items_left is None else self.items_left)
+
+    @property
+    def _needs_no_replicates(self) -> bool:
+        """Whether the simulator has no noise, every pair has run, and the user wants no more."""
+        if not self._confirmations.is_exact or self.options.initial is not None:
+            return False
+        return not self._unsampled.any()
+
+    @property
+    def _unsampled(self) -> Tensor:
+        return (self.models.least_count[:, : len(self.space.contexts)] == 0) & (self._room > 0)
+
+    def _run_next(self, pairs: Tensor) -> Tensor:
+        pairs = pairs & (self._room > 0)
+        self._confirmations.queue(pairs)
+        return pairs
+
+    def _confirming(
+        self, belief: Belief, pending: Pending, arm: Index, context: Index
+    ) -> tuple[Index, Index]:
+        """The rule's choice, unless a confirmation comes first. Only the default rule is checked
+        with repeats, since the published ones must decide as their papers do."""
+        may_repeat = isinstance(self.rule, DoubtReduction)
+        if not (self._confirmations.has_queue or (may_repeat and self._confirmations.may_repeat)):
+            return arm, context
+        if self._design.left:  # The queue has interrupted it.
+            self._design.left = None
+        allowed = self._room > 0
+        for pair in pending if not self._batch_shape else ():
+            allowed[pair[:2]] = False
+        flat = self._confirmations.take(self.models, belief.count, allowed, may_repeat)
+        contexts = allowed.shape[-1]
+        if not self._batch_shape:
+            return (arm, context) if flat < 0 else divmod(int(flat), contexts)
+        return (flat // contexts).where(flat >= 0, arm), (flat % contexts).where(flat >= 0, context)
 
     def _tell_prices(self, rule: Rule) -> Rule:
         if self._prices is not None:

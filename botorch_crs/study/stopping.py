@@ -5,7 +5,8 @@ A look is a check of the posterior PCS against the target.
 
 import bisect
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from botorch_crs.goals.question import Question
 from botorch_crs.models.grid_model import GridModel
 from botorch_crs.results.findings import Findings
 from botorch_crs.results.policy import pcs_population
+from botorch_crs.study.confirmation import LEAST_REPLICATES, never_run, oddest
 
 POPULATION = "population"
 MOST_SAMPLES = 10**8
@@ -27,12 +29,9 @@ _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
 
 # A run that looks again and again stops when the errors of its estimates flatter it. These guard a
-# stop before the budget is spent, as do `_second_opinion` and `_spent_among_neighbours`.
-_ERROR_SHARE = 0.7
+# stop before the budget is spent, as do `_once_confirmed` and `_knows_its_noise`.
+_ERROR_SHARE = 0.5
 """The share of the error that a target allows which such a stop may claim."""
-
-_LEAST_REPLICATES = 50
-"""The replicates that it takes to judge an unknown noise by."""
 
 _POPULATION_DELTA_SHARE = 0.5
 """Over a population, one error can make most members wrong at once, by just over delta. So there
@@ -73,11 +72,14 @@ class Look(NamedTuple):
         models: By outcome. They are the run's own, so only a `snapshot` may be fitted.
         question: The feasible pairs of its space are those that may be selected.
         budget_spent: Whether the run ends here anyway.
+        run_next: Has the pairs of a `... x K x C` mask run before any others, and returns those
+            of them that can still be run.
     """
 
     models: Mapping[str, GridModel]
     question: Question
     budget_spent: bool
+    run_next: Callable[[Tensor], Tensor]
 
 
 def snapshot(models: Mapping[str, GridModel]) -> dict[str, GridModel]:
@@ -104,7 +106,7 @@ class Target:
         """
         if look is None:
             return None
-        informed = [self._knows_its_noise(x, look.budget_spent) for x in look.models.values()]
+        informed = [self._knows_its_noise(x, look) for x in look.models.values()]
         ready = torch.stack(informed).all(0)
         if among is not None:
             ready = ready & among
@@ -123,22 +125,33 @@ class Target:
             smaller = {name: _POPULATION_DELTA_SHARE * delta for name, delta in deltas.items()}
             strict = Findings.of(question.with_deltas(smaller), models)
             ready = self._holds(strict, self.probability, ready)
-        if not ready.any():
-            return ready
-        wary = {name: _second_opinion(model) or model for name, model in models.items()}
-        if wary == models:
-            return ready
-        return self._holds(Findings.of(question, wary), self.probability, ready)
+        return self._once_confirmed(look, findings, ready)
 
-    def _knows_its_noise(self, model: GridModel, budget_spent: bool) -> Tensor:
+    def _once_confirmed(self, look: Look, findings: Findings, ready: Tensor) -> Tensor:
+        """Which of the `ready` studies have run each selected arm in its context, and if they seem
+        to have no noise, have repeated their oddest sample. The others are to do so next."""
+        space = look.question.space
+        count = reduce(torch.minimum, (model.count for model in look.models.values()))
+        owed = never_run(findings.confidence.top, count, space.weights)
+        owed &= self.measure != POPULATION  # Its members are mostly between the contexts.
+        for model in look.models.values():
+            if model.noise_variance is None:
+                is_exact = model.seems_deterministic()[..., None, None]
+                sampled = (model.count > 0) & space.feasible & is_exact
+                owed |= oddest(model.statistics, sampled) & (model.count == 1)
+        owed = look.run_next(owed & ready[..., None, None])
+        return ready & ~owed.any((-2, -1))
+
+    def _knows_its_noise(self, model: GridModel, look: Look) -> Tensor:
         """Which studies have enough replicates, which are the samples beyond those that went into
-        the means. With a known noise, or no budget left, all have."""
+        the means. Far fewer show that there is no noise. With a known noise, or no budget left,
+        all have."""
         is_for_population = self.measure == POPULATION
         spent = _spent_among_neighbours(model) if is_for_population else model.count.sign()
-        enough = (model.count - spent).sum((-2, -1)) >= _LEAST_REPLICATES
-        if budget_spent or model.noise_variance is not None:
+        enough = (model.count - spent).sum((-2, -1)) >= LEAST_REPLICATES
+        if look.budget_spent or model.noise_variance is not None or enough.all():
             return torch.ones_like(enough)
-        return enough
+        return enough | model.seems_deterministic()
 
     def _holds(self, findings: Findings, needed: float, among: Tensor) -> Tensor:
         """Which of some studies have the probability that is needed."""
@@ -147,11 +160,6 @@ class Target:
         if self.measure == "joint":
             return among & findings.confidence.joint_reaches(needed, among)
         return among & (getattr(findings.confidence, self.measure) >= needed)
-
-
-def _second_opinion(model: GridModel) -> GridModel | None:
-    """A more doubtful model, under which the target must hold as well; None if there is none."""
-    return model.wary()
 
 
 def _spent_among_neighbours(model: GridModel) -> Tensor:

@@ -112,7 +112,8 @@ def test_the_table_has_every_outcome_of_the_chosen_arm_and_says_where_none_quali
     study = queue_study(device)
     result = study.result()
     table = result.to_frame()
-    assert " ".join(table) == "context arm mean cost wait idle runner_up gap samples p_met pcs"
+    columns = "context arm mean cost wait idle runner_up gap samples own_samples p_met pcs"
+    assert " ".join(table) == columns
     assert table.arm.tolist() == [1, 2, 3, 4, None]
     assert table.runner_up.tolist() == [2, 3, 4, 3, 4]
     assert table.gap[:4].tolist() == [1, 1, 1, -1]
@@ -138,7 +139,8 @@ def test_a_top_is_listed_best_first_and_may_be_short(device):
 def test_an_outcome_without_a_name_has_no_column_of_its_own(device):
     study = crs.Study(crs.Space(3, 2).to(device), goal=crs.Goal(top=2), model="independent", seed=0)
     result = study.optimize(lambda arm, context, rng: rng.normal(10 * arm), 20)
-    assert " ".join(result.to_frame()) == "context arm top mean runner_up gap samples pcs"
+    columns = "context arm top mean runner_up gap samples own_samples pcs"
+    assert " ".join(result.to_frame()) == columns
     assert " ".join(result.policy.to_frame([1])) == "context arm top mean pcs"
 
 
@@ -301,7 +303,8 @@ def test_with_a_known_objective_the_pcs_is_a_product_of_normal_tails(device):
     goal = CASES["known objective"].goal.replace(delta=0)
     result = sampled_study("independent", device).result(goal=goal)
     mean = numpy(result.means["gain"])
-    meets = stats.norm.sf(0.5, mean, numpy(result.variances["gain"].sqrt()))
+    stretched = result.variances["gain"].sqrt() * result._confidence.stretch
+    meets = stats.norm.sf(0.5, mean, numpy(stretched))
     meets = np.where(numpy(result.space.feasible), meets, 0)
     for context, arm in enumerate(result.best):
         own = 1 if arm is None else meets[arm, context]

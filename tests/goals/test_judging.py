@@ -111,7 +111,10 @@ def test_a_result_selects_by_brute_force_and_its_chances_are_frequencies(name, s
     assert result.best_index.tolist() == [arms[0] if arms else -1 for arms in expected]
 
     # The first test of this file vouches for the judge, which is fast enough for many draws.
-    judge = Judge(case.goal, posterior_draws(result, DRAWS), space.feasible)
+    stretch = result._confidence.stretch  # It is checked against Student's t elsewhere.
+    draws = posterior_draws(result, DRAWS)
+    draws = {name: result.means[name].lerp(x, stretch) for name, x in draws.items()}
+    judge = Judge(case.goal, draws, space.feasible)
     padded = [[*arms, *[-1] * (case.top - len(arms))] for arms in expected]
     top = torch.tensor(padded, device=device).T
     right = judge.is_right(top)

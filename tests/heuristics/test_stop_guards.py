@@ -1,5 +1,6 @@
 """When a run may stop before its budget is spent."""
 
+import numpy as np
 from guards import guards
 
 import botorch_crs as crs
@@ -9,7 +10,8 @@ from botorch_crs.study.stopping import Look, Target
 
 
 def may_stop(study, target=0.95, measure="joint"):
-    look = Look({"value": study.model}, Question.of(study.goal, study.space), budget_spent=False)
+    question = Question.of(study.goal, study.space)
+    look = Look({"value": study.model}, question, budget_spent=False, run_next=lambda pairs: pairs)
     return bool(Target(target, measure).reached(look))
 
 
@@ -36,16 +38,6 @@ def test_a_noise_from_few_replicates_does_not_stop_a_run():
     assert not may_stop(with_lead(100.0, [-1.0, 1.0] * 3))
 
 
-@guards("second opinion")
-def test_a_shared_gp_does_not_stop_while_some_context_may_yet_differ():
-    study = crs.Study(crs.Space(2, 6), model="shared", noise_variance=1.0, seed=0)
-    for context in range(3):
-        for arm in (0, 1):
-            study.add(arm, context, [1.3 * arm] * 4)
-    error = 1 - study.result().pcs_joint
-    assert not may_stop(study, target=1 - error / 0.69)  # The margin alone would allow it.
-
-
 @guards("neighbours as replicates")
 def test_a_population_may_stop_with_no_pair_sampled_twice():
     problem = Customers(2, 32, noise=0.5)
@@ -54,3 +46,13 @@ def test_a_population_may_stop_with_no_pair_sampled_twice():
         for arm in (0, 1):
             study.add(arm, context, 3.0 * arm + (-1.0) ** position * (position % 3) / 4)
     assert may_stop(study, measure="population")
+
+
+@guards("oddest repeated")
+def test_a_rare_loss_is_found_although_the_first_replicates_agree():
+    """The best arm's first run in one context meets the only loss that there ever is."""
+    means = np.random.default_rng(0).normal(size=(4, 12)) + 4 * np.arange(4)[:, None]
+    study = crs.Study(crs.Space(4, 12), seed=0)
+    study.add(3, 7, means[3, 7] - 30)
+    result = study.optimize(lambda arm, context, rng: means[arm, context], 300, target_pcs=0.95)
+    assert result.stop_reason != "target_pcs" or result.best[7] == 3

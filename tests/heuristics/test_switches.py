@@ -33,15 +33,15 @@ def register(monkeypatch, **replacements):
 
 
 def test_a_missing_target_is_an_error_that_leaves_no_patch(monkeypatch):
-    register(monkeypatch, _TAIL_ALLOWANCE=0.0, _renamed=None)
+    register(monkeypatch, _without_agreement=None, _renamed=None)
     with pytest.raises(AttributeError, match="_renamed"), switched_off(["new"]):
         pass
-    assert shrinkage.caution(1.0, 3.0) > 1
+    assert shrinkage._without_agreement is not None
 
 
 def test_a_patch_reaches_the_modules_that_imported_its_target(monkeypatch):
-    original = shrinkage.caution
-    register(monkeypatch, caution=min)
+    original = shrinkage.moderated
+    register(monkeypatch, moderated=min)
     with switched_off(["new"]):
-        assert shrinkage.caution is covariance.caution is min
-    assert shrinkage.caution is covariance.caution is original
+        assert shrinkage.moderated is covariance.moderated is min
+    assert shrinkage.moderated is covariance.moderated is original

@@ -103,7 +103,9 @@ def test_history_that_was_paired_elsewhere_is_paired_outside_the_space_too(disti
         study = crs.Study(crs.Space(2, [0.0, 1.0, 0.5]), common_random_numbers=True)
         study.add_frame(history, stream=stream)
         chances.append(study.result().policy.to_frame([0.5]).iloc[0])
-    assert chances[0].arm == 1 and chances[0].pcs > 0.95 > 0.8 > chances[1].pcs
+    assert chances[0].arm == 1 and chances[0].pcs > 0.95
+    # Where each day has a context of its own, its weather is that context's effect, paired or not.
+    assert chances[1].pcs > 0.95 if distinct == 40 else chances[1].pcs < 0.8
 
 
 @pytest.mark.parametrize("categorical", [[0], [1, 2], [0, 1, 2]])

@@ -40,6 +40,11 @@ from botorch_crs.observations.observation import Observation
 from botorch_crs.observations.statistics import Statistics
 
 
+def exceptions_of(model):
+    """As they were found when its belief was built."""
+    return numpy(model._fitted()[1].exceptions)
+
+
 def streamed(kind, device, seed=0, *, given_noise=False, **options):
     """A model whose last observations came as rank-one updates."""
     rng = np.random.default_rng(seed)
@@ -91,7 +96,7 @@ def on_raw_rows(gp, inputs, values, noise, excess):
 def test_updated_per_arm_belief_equals_single_task_gps_on_the_raw_data(options, device):
     model, space, data = streamed("gp", device, given_noise=True, **options)
     noise = uneven_noise(space)
-    excess = excess_for(noise) * options.get("nugget", True)
+    excess = excess_for(noise) * options.get("nugget", True) + exceptions_of(model)
     assert isinstance(model, ModelListGP) and all(type(gp) is SingleTaskGP for gp in model.models)
     elsewhere = space.features + 0.05
     predicted = model.predict(elsewhere)
@@ -116,7 +121,8 @@ def test_updated_shared_belief_equals_a_single_task_gp_on_the_raw_data(device):
         return torch.cat([points.new_tensor(arms)[:, None].repeat(1, 2), points], -1)
 
     rows = inputs(arms, space.features[contexts]), values, noise[arms, contexts]
-    moments, every_arm = on_raw_rows(model.gp, *rows, excess_for(noise)), np.arange(4).repeat(5)
+    excess = excess_for(noise) + exceptions_of(model)
+    moments, every_arm = on_raw_rows(model.gp, *rows, excess), np.arange(4).repeat(5)
     mean, covariance = moments(inputs(every_arm, space.features.repeat(4, 1)))
     torch.testing.assert_close(model.belief.mean.flatten(), mean)
     torch.testing.assert_close(model.belief.covariance, covariance)
@@ -294,6 +300,7 @@ def test_a_copy_learns_by_itself(kind, duplicate, device):
 
 def test_a_failed_fit_keeps_the_last_hyperparameters_and_warns_once(monkeypatch, device):
     model = streamed("gp", device, noise_variance=4.0)[0]
+    model.refit()
     mean = model.belief.mean.clone()
 
     def fail(*arguments, **options):

@@ -14,9 +14,12 @@ from scipy import linalg
 
 import botorch_crs as crs
 from botorch_crs.beliefs import JointBelief
+from botorch_crs.beliefs.tails import Tails
+from botorch_crs.models.gp import gaussian_process
 from botorch_crs.models.gp.dense import Dense
 from botorch_crs.models.interop.kernel_modules import prior_module
-from botorch_crs.models.noise.paired_noise import Paired
+from botorch_crs.models.noise import paired_noise
+from botorch_crs.models.noise.covariance import Covariance
 from botorch_crs.observations.observation import Observation
 
 ARMS, CONTEXTS = 4, 3
@@ -59,7 +62,10 @@ def noise_between_arms(space, paired):
 def as_known(patch, space):
     """Have a paired model take `noise_between_arms` for its estimate."""
     covariance = space.features.new_tensor(noise_between_arms(space, paired=True))
-    patch.setattr(Paired, "covariance", lambda *_: covariance)
+    many = covariance.new_full((1, 1), 1e9)
+    estimate = Covariance(covariance, Tails(many, torch.ones_like(many)))
+    patch.setattr(paired_noise, "noise_covariance", lambda *_: estimate)
+    patch.setattr(gaussian_process, "exceptional_variance", lambda misses: 0 * misses.solved)
 
 
 def prior_of(model, noise):
@@ -72,8 +78,7 @@ def prior_of(model, noise):
     arms = torch.arange(ARMS, device=variance.device).repeat_interleave(CONTEXTS)
     x = prior.inputs(arms, model.space.features.repeat(ARMS, 1))
     covariance = variance * kernel((x - prior.box[0]) / prior.box.diff(dim=0)).to_dense()
-    unshared = 1 / np.einsum("ckk->kc", np.linalg.inv(noise))
-    excess = np.diag(excess_for(unshared).ravel())
+    excess = np.diag(excess_for(np.einsum("ckk->kc", noise)).ravel())
     return model.sign * fit.level.centre.item(), numpy(covariance) + excess
 
 

@@ -44,7 +44,8 @@ def test_the_variances_of_differences_are_learned(case, counts, device):
     values = rng.multivariate_normal(np.zeros(ARMS), truth, (120, CONTEXTS))
     found = numpy(told(values, counts, device).belief.noise_covariance)
     errors = np.log(difference_variances(found) / difference_variances(truth))
-    assert -0.1 < errors.mean() < 0.3 and abs(errors).mean() < 0.3  # It may err on the safe side.
+    # The variance of 30 values has a log error of 0.26, and the 36 errors here share their streams.
+    assert abs(errors.mean()) < 0.2 and abs(errors).mean() < 0.3
 
 
 def test_a_known_variance_is_kept_and_the_correlation_learned(device):

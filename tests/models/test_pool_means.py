@@ -89,7 +89,7 @@ def test_the_shared_model_updates_as_a_new_solution_would(seed, contexts):
     fit, solution = model._fitted()
     model.record_all(trials[14:21])
     assert model.belief is solution.belief
-    anew = model._process._belief(model._evidence, fit, solution.noise)
+    anew = model._process._belief(model._evidence, fit, solution.noise, solution.exceptions)
     np.testing.assert_allclose(model.belief.mean, anew.mean, atol=1e-8)
     np.testing.assert_allclose(whole_covariance(model.belief), whole_covariance(anew), atol=1e-8)
 

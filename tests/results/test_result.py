@@ -21,7 +21,8 @@ def test_probabilities_and_regret_match_draws_from_the_botorch_posterior(model, 
     feasible = np.ones((3, 4), dtype=bool)
     feasible[1, 2] = False
     space = line_space(device, weights=[1, 2, 3, 4], feasible=feasible)
-    study = crs.Study(space, model=model, delta=delta, direction="minimize", seed=0)
+    options = {"direction": "minimize", "noise_variance": 1.0, "seed": 0}  # The tails are normal.
+    study = crs.Study(space, model=model, delta=delta, **options)
     result = study.optimize(lambda k, c, rng: 0.3 * np.sin(3 * c + k) + rng.normal(), 60)
     mean, covariance = grid_posterior(study.model, space)
     draws = np.random.default_rng(0).multivariate_normal(
@@ -114,6 +115,7 @@ def test_the_table_keeps_labels_as_text_and_its_own_columns():
         "runner_up",
         "gap",
         "samples",
+        "own_samples",
         "pcs",
     ]
     assert table.arm.tolist() == ["007", "<b>a</b>"] and table.gap.tolist() == [2.5, 2.5]

@@ -41,9 +41,9 @@ def fresh_model(study):
     )
     data = fresh.place(points, data) if min(places) < 0 else data
     fresh.restore(model.checkpoint() | {"built_at": len(data)}, data)
-    if model.streams:  # The correlations are hyperparameters too.
+    if model.has_kernel:  # The correlations and the exceptions are hyperparameters too.
         fit, solution = model._fitted()
-        belief = fresh._process._belief(fresh._evidence, fit, solution.noise)
+        belief = fresh._process._belief(fresh._evidence, fit, *solution[1:])
         fresh._take(fit, solution._replace(belief=belief))
     return fresh
 

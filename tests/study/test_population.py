@@ -91,7 +91,8 @@ def test_a_column_of_names_gets_a_warning():
 @pytest.mark.parametrize("model", ["gp", "shared"])
 def test_pcs_population_is_the_frequency_among_botorchs_posterior_samples(model):
     table = customers(40)
-    study = crs.Study(crs.Space.from_population(2, table, size=8), model=model, delta=0.02, seed=0)
+    space = crs.Space.from_population(2, table, size=8)
+    study = crs.Study(space, model=model, delta=0.02, noise_variance=0.1, seed=0)  # Normal tails.
     result = study.optimize(simulate, 30)
     with torch.no_grad(), torch.random.fork_rng():
         torch.manual_seed(0)

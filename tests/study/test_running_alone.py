@@ -35,7 +35,7 @@ def check_seeds(study):
 
 @pytest.fixture(scope="module")
 def mixed():
-    study = new_study(BOTH)
+    study = new_study(BOTH, seed=1)
     study.optimize(simulate, 70)
     return study
 

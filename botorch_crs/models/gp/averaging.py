@@ -12,6 +12,7 @@ from torch import Tensor
 
 _NODES = 81
 _REACH = 20.0  # From the fitted log variance.
+_ROUNDING = 1e-20  # A mean square below this is that of residuals which cancel exactly.
 
 
 class VariancePosterior:
@@ -51,7 +52,7 @@ class VariancePosterior:
         self._steps = steps
         self._t = t
         self._fitted = fitted
-        self._matched = (trace > 0) & (share > 0)
+        self._matched = (trace > 0) & (share > 0) & (mean_square > _ROUNDING)
 
     def averaged(self) -> Tensor:
         """The log variance at which the effect is shrunk as it is on average.
@@ -62,12 +63,6 @@ class VariancePosterior:
         mean = (weights * self._steps.exp()).sum(-1, True) / weights.sum(-1, True)
         return self._shifted(mean.log())
 
-    def quantile(self, probability: float) -> Tensor:
-        """The log variance that has this much of the posterior below it."""
-        below = self._weights.cumsum(-1) - self._weights / 2
-        passed = ((probability - below[..., :-1]) / below.diff().clamp_min(1e-300)).clamp(0, 1)
-        return self._shifted(self._steps[..., :1] + (passed * self._steps.diff()).sum(-1, True))
-
     def _shifted(self, shift: Tensor) -> Tensor:
         return (self._fitted + shift.where(self._matched & shift.isfinite(), 0.0))[..., 0]
 
@@ -75,3 +70,9 @@ class VariancePosterior:
 def log_normal(x: Tensor, centre: Tensor | float, deviation: float) -> Tensor:
     """The log density of a normal prior, up to the constant that all have."""
     return -((x - centre) / deviation).square() / 2 - math.log(deviation)
+
+
+def log_half_cauchy(x: Tensor, log_scale: Tensor) -> Tensor:
+    """The log density of x = log v, up to a constant, if √v is half-Cauchy (Gelman, 2006). Its
+    scale is given as a log variance too."""
+    return (x - log_scale) / 2 - torch.nn.functional.softplus(x - log_scale)

@@ -14,7 +14,8 @@ from botorch_crs.beliefs import Belief, JointBelief, PerArmBelief
 from botorch_crs.models.gp.excess import cell_bumps
 from botorch_crs.models.gp.prior import Data, Prior, Score
 from botorch_crs.models.gp.rows import Rows
-from botorch_crs.models.gp.solver import System
+from botorch_crs.models.gp.solver import Misses, System
+from botorch_crs.models.noise.sample_noise import SampleNoise
 
 _JITTERS = (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # Relative to each variance.
 
@@ -40,6 +41,20 @@ class Dense:
         numbers = self.prior.numbers_per_likelihood(rows=data.seen.shape[-1])
         return Score(*in_chunks(of_some, parameters, *data, numbers_each=numbers))
 
+    def rescaled(self, parameters: Tensor, data: Data, noise: SampleNoise) -> Tensor:
+        return parameters
+
+    def left_out(self, system: System) -> Misses:
+        def of_some(position: Tensor, seen: Tensor, *fields: Tensor) -> Misses:
+            some = System(Rows(position, seen), *fields)
+            inverse = _inverse(factor_of_rows(self.prior, some), seen)
+            solved = (inverse @ some.residual[..., None])[..., 0]
+            return Misses(solved, inverse.diagonal(dim1=-2, dim2=-1))
+
+        rows, *fields = system
+        numbers = 4 * rows.seen.shape[-1] * system.excess.shape[-1]
+        return Misses(*in_chunks(of_some, *rows, *fields, numbers_each=numbers))
+
     def belief(self, system: System, count: Tensor, noise: Tensor) -> Belief:
         contexts = count.shape[-1]
         pairs = system.rows.after_grid(self.prior.arms_per_gp, contexts, self.prior.sites)
@@ -64,20 +79,18 @@ class Dense:
         covariance, differentiate = self.prior.differentiable(parameters, data.position)
         covariance = covariance + data.level_variance[:, None, None]
         log_noise = self.prior.log_noise(parameters)
-        learned = log_noise.exp()[:, None] * data.noise_profile
-        noise = Rows(data.position, data.seen).noise_matrix(data.known_noise, self.prior.sites)
-        noise.diagonal(dim1=-2, dim2=-1).add_(learned)
+        rows = Rows(data.position, data.seen)
+        learned = rows.noise_matrix(data.learned_noise(log_noise), self.prior.sites)
+        noise = rows.noise_matrix(data.noise(log_noise), self.prior.sites)
         factor, failed = _factorize(covariance, noise, data.seen)
-        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        half = torch.linalg.solve_triangular(factor, identity, upper=False) * data.seen[:, None, :]
-        inverse = half.mT @ half
+        inverse = _inverse(factor, data.seen)
         alpha = (inverse @ data.residual[..., None])[..., 0]
         value = (factor.diagonal(dim1=-2, dim2=-1).log() + data.residual * alpha / 2).sum(-1)
 
         sensitivity = torch.addcmul(inverse, alpha[:, :, None], alpha[:, None, :], value=-1)
         traces, moved = differentiate(sensitivity, alpha)
-        noise_trace = (learned * sensitivity.diagonal(dim1=-2, dim2=-1)).sum(-1, keepdim=True)
-        moved = torch.cat([moved, (learned * alpha)[:, None]], 1)
+        noise_trace = (learned * sensitivity).sum((-2, -1))[:, None]
+        moved = torch.cat([moved, alpha[:, None] @ learned], 1)
         of_means = Score(
             value=value.masked_fill(failed, torch.inf),
             gradient=torch.cat([traces, noise_trace], 1) / 2,
@@ -115,7 +128,22 @@ def prior_covariance(prior: Prior, system: System, position: Tensor, points: Ten
     return covariance.scatter_add_(2, own_arm, excess[:, :, None])
 
 
-def safe_factor(covariance: Tensor, noise: Tensor, seen: Tensor) -> Tensor:
+def factor_of_rows(prior: Prior, system: System) -> Tensor:
+    """The Cholesky factor of the covariance of the rows' means, `B x n x n`."""
+    rows = system.rows
+    covariance = prior_covariance(prior, system, rows.position, prior.context_grid)
+    noise = rows.noise_matrix(system.of_means, prior.sites)
+    return _safe_factor(rows.columns(covariance.flatten(2)), noise, rows.seen)
+
+
+def _inverse(factor: Tensor, seen: Tensor) -> Tensor:
+    """From a Cholesky factor; 0 in the padding."""
+    identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    half = torch.linalg.solve_triangular(factor, identity, upper=False) * seen[:, None, :]
+    return half.mT @ half
+
+
+def _safe_factor(covariance: Tensor, noise: Tensor, seen: Tensor) -> Tensor:
     """The Cholesky factor of `covariance` plus `noise`, with as little jitter as it takes."""
     for relative in _JITTERS:
         factor, failed = _factorize(covariance.clone(), noise, seen)
@@ -135,7 +163,7 @@ def _condition(prior: Tensor, noise: Tensor, residual: Tensor, rows: Rows) -> tu
     """
     index = rows.position[:, :, None].expand(-1, -1, prior.shape[-1])
     cross = prior.gather(1, index) * rows.seen[:, :, None]
-    solved = torch.cholesky_solve(cross, safe_factor(rows.columns(cross), noise, rows.seen))
+    solved = torch.cholesky_solve(cross, _safe_factor(rows.columns(cross), noise, rows.seen))
     covariance = prior.baddbmm_(cross.mT, solved, alpha=-1)
     # For sampled pairs that difference cancels when the noise is tiny. This equal form does not.
     exact = noise @ solved

@@ -7,7 +7,7 @@ from torch import Tensor
 from botorch_crs.models.evidence import Evidence
 from botorch_crs.models.gp.prior import Guesses
 from botorch_crs.models.noise.noise import NoiseEstimate, NoiseFit
-from botorch_crs.models.noise.shrinkage import arm_moments, signal_share
+from botorch_crs.models.outcome_moments import arm_moments, signal_share
 
 _NOISE_SHARE = 0.1  # Of the outcomes' variance, until replicates say more.
 
@@ -53,11 +53,11 @@ def first_guess(
         flat = by_study.reshape(count.shape[:-2].numel(), by_study.shape[-1])
         return flat.repeat_interleave(count.shape[-2] // arms, 0)
 
-    signal = signal_share(evidence.statistics, noise.unpaired.expected.view_as(count))
+    signal = signal_share(evidence.statistics, noise.profile.expected.view_as(count))
     return Guesses(
         centres=outcomes.arm_centres,
         variances=outcomes.arm_variances,
-        log_noise=noise.unpaired.guess,
+        log_noise=noise.profile.guess,
         slopes=of_each_gp(noise_fit.slope / 2),
         sampled=count.sign().view(gps, arms, -1).sum(1),
         signal=of_each_gp(signal[..., None])[:, 0],

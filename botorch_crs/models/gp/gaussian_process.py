@@ -10,6 +10,7 @@ from torch.linalg import LinAlgError
 from botorch_crs.beliefs import Belief
 from botorch_crs.models.evidence import Evidence
 from botorch_crs.models.fit import GaussianFit, Level, Refit, Solution
+from botorch_crs.models.gp.exceptions import exceptional_variance
 from botorch_crs.models.gp.excess import excess_variance
 from botorch_crs.models.gp.first_guess import first_guess, noise_fallback, outcome_level
 from botorch_crs.models.gp.prior import Data, Prior
@@ -37,8 +38,8 @@ class GaussianProcess:
     """B separate GPs of N pairs each: one for each arm of a study, or one for the whole study.
 
     A GP's prior mean is the centre of its outcomes. Its covariance is that of the `prior`, plus a
-    constant with the outcomes' variance, plus an excess at pairs that are unusually noisy or wild.
-    It holds no data: each method takes the evidence, and returns what it finds.
+    constant with the outcomes' variance, plus an excess at pairs that are unusually noisy, wild
+    or exceptional. It holds no data: each method takes the evidence, and returns what it finds.
 
     Attributes:
         usable_arms: Those that are feasible anywhere, `K` booleans.
@@ -52,10 +53,9 @@ class GaussianProcess:
     def refit(self, evidence: Evidence, previous: GaussianFit | None) -> Refit[GaussianFit]:
         """Fit the kernel, from the `previous` fit on, and build the belief."""
         start = self.start(evidence)
-        guess = start.fit.parameters
-        warm = _warm_start(previous, guess)
+        warm = _warm_start(previous, start.fit.parameters)
         try:
-            parameters = self.prior.fit(self.data(start), guess, warm, self.solver.likelihood)
+            parameters = self._fitted_parameters(start, warm)
         except _NUMERICAL_FAILURES as error:
             kept = _last_good(previous, start.fit)
             return Refit(kept, self.solve(evidence, kept), failure=str(error))
@@ -84,18 +84,19 @@ class GaussianProcess:
     def data(self, start: Start) -> Data:
         """What the kernel is fitted to. The excess counts as noise there."""
         arms = self.prior.arms_per_gp
-        learned = start.noise.learned
-        system = self.system(start.tame, start.fit, start.noise.known, start.noise.expected)
-        excess = as_covariance(system.excess.view_as(start.tame.count), arms)
+        profile = start.noise.profile
+        system = self.system(start.tame, start.fit, start.noise.expected)
+        excess = system.rows.pick(as_covariance(system.excess.view_as(start.tame.count), arms))
+        given = system.of_means * start.noise.is_given
         return Data(
             position=system.rows.position,
             seen=system.rows.seen,
             residual=system.residual,
-            noise_profile=system.rows.pick(learned.relative / by_gp(start.tame.count, arms)),
-            known_noise=system.of_means + system.rows.pick(excess),
+            noise_profile=(system.of_means - given) / profile.guess.exp()[:, None, None],
+            known_noise=given + excess,
             level_variance=start.fit.level.variance,
-            degrees=learned.degrees,
-            squares=learned.squares,
+            degrees=profile.degrees,
+            squares=profile.squares,
         )
 
     def solve(self, evidence: Evidence, fit: GaussianFit) -> Solution:
@@ -108,12 +109,12 @@ class GaussianProcess:
         evidence: Evidence,
         fit: GaussianFit,
         noise: SampleNoise,
-        whole_noise: SampleNoise | None = None,
+        exceptions: Tensor | float = 0.0,
     ) -> System:
         """The equations of the sampled pairs' means.
 
         Args:
-            whole_noise: What sets the excess, if `noise` is only the part that is known.
+            exceptions: The pairs' `exceptional_variance`, `... x K x S`.
         """
         arms = self.prior.arms_per_gp
         means = noise.of_means(evidence, arms)
@@ -126,33 +127,51 @@ class GaussianProcess:
             parameters=self.prior.per_gp(fit.parameters),
             centre=fit.level.centre,
             level_variance=fit.level.variance,
-            excess=by_gp(self._excess(fit, whole_noise or noise), arms),
+            excess=by_gp(self._excess(fit, noise) + exceptions, arms),
         )
+
+    def _fitted_parameters(self, start: Start, warm: Tensor) -> Tensor:
+        """The kernel and the contexts' scales are fitted in turn: once, or from a guess, twice."""
+        data = self.data(start)
+        guess = start.fit.parameters
+        for _ in range(2 if warm is guess and self.prior.has_context_scales else 1):
+            fitted = self.prior.fit(data, guess, warm, self.solver.likelihood)
+            warm = self.solver.rescaled(fitted, data, start.noise.expected)
+        return warm
 
     def _solve(self, evidence: Evidence, fit: GaussianFit, estimate: NoiseEstimate) -> Solution:
         log_level = self.prior.log_noise(self.prior.per_gp(fit.parameters))
-        size = self.prior.size_of(fit.parameters, evidence.shares_streams)
-        hyperparameters = size / evidence.count.shape[:-2].numel()
+        hyperparameters = self.prior.size_of(fit.parameters) / evidence.count.shape[:-2].numel()
         widening = self.noise.widening(evidence, hyperparameters)
         noise = self.noise.settle(estimate, evidence, fit.wild, log_level, widening)
-        belief = self._belief(evidence, fit, noise)
-        revised = self.noise.revise(noise, evidence, belief)
-        if revised is None:
-            return Solution(belief, noise)
-        return Solution(self._belief(evidence, fit, revised), revised)
+        exceptions = self._exceptions(evidence, fit, noise)
+        noise = self.noise.doubting(noise, evidence, exceptions)
+        belief = self._belief(evidence, fit, noise, exceptions)
+        belief.tails = estimate.tails
+        return Solution(belief, noise, exceptions)
 
-    def _belief(self, evidence: Evidence, fit: GaussianFit, noise: SampleNoise) -> Belief:
+    def _belief(
+        self, evidence: Evidence, fit: GaussianFit, noise: SampleNoise, exceptions: Tensor
+    ) -> Belief:
         count = evidence.inside(evidence.count).clone()
         marginal = evidence.inside(noise.marginal).clone()
-        belief = self.solver.belief(self.system(evidence, fit, noise), count, marginal)
+        belief = self.solver.belief(self.system(evidence, fit, noise, exceptions), count, marginal)
         return noise.looking_ahead(belief, evidence)
+
+    def _exceptions(self, evidence: Evidence, fit: GaussianFit, noise: SampleNoise) -> Tensor:
+        """The `exceptional_variance` of each pair, `... x K x S`."""
+        if not self.prior.has_nugget:
+            return evidence.count.new_zeros(evidence.count.shape)
+        system = self.system(evidence, fit, noise)
+        of_rows = exceptional_variance(self.solver.left_out(system))
+        return system.rows.spread(of_rows, system.excess.shape[-1]).view_as(evidence.count)
 
     def _excess(self, fit: GaussianFit, noise: SampleNoise) -> Tensor:
         """Each pair's prior variance beyond the kernel's, `... x K x S`."""
-        unshared = fit.wild.zeroed(noise.unshared)
+        marginal = fit.wild.zeroed(noise.marginal)
         trend = (fit.noise.slope @ self.prior.positions.T).exp()[..., None, :]
-        offered = self.prior.on_grid(self.prior.per_gp(fit.parameters)).view(unshared.shape)
-        of_noisy_pairs = excess_variance(unshared, trend, offered) * self.prior.has_nugget
+        offered = self.prior.on_grid(self.prior.per_gp(fit.parameters)).view(marginal.shape)
+        of_noisy_pairs = excess_variance(marginal, trend, offered) * self.prior.has_nugget
         return fit.wild.widened(of_noisy_pairs)
 
     def _awaited_arms(self, evidence: Evidence) -> Tensor | None:

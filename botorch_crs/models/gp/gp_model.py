@@ -97,7 +97,7 @@ class GPModel(GridModel[GaussianFit]):
         known = self.noise_variance
         if known is not None and known.shape != self._evidence.count.shape:
             known = known[:, self.space.locate(self._evidence.sites)[0]]
-        return noise_for(self._evidence, known, self.learned_noise(positions))
+        return noise_for(self.space, self._evidence, known, self.learned_noise(positions))
 
     def _assemble(self) -> None:
         prior, solver = self._new_prior_and_solver()
@@ -117,4 +117,4 @@ class GPModel(GridModel[GaussianFit]):
         """The equations that `belief` is the solution of."""
         fit, solution = self._fitted()
         assert solution.noise is not None
-        return self._process.system(self._evidence, fit, solution.noise)
+        return self._process.system(self._evidence, fit, solution.noise, solution.exceptions)

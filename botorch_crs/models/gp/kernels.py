@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs.beliefs.belief import one_hot
-from botorch_crs.models.gp.excess import distances
+from botorch_crs.models.gp.excess import cell_bumps, distances
 
 
 class Penalty(NamedTuple):
@@ -90,6 +90,25 @@ def faded(distance: Tensor, radius: float, dimension: int) -> Tensor:
     """From 1 to 0 within a radius, so that predictions stay continuous, at a power that keeps the
     kernel positive definite (Askey, 1973)."""
     return (1 - distance / radius).clamp_min(0) ** (dimension // 2 + 1)
+
+
+class Scaled(Factor):
+    """An `inner` kernel on categories, each of which has a scale. Those are its `own`
+    parameters."""
+
+    def __init__(self, inner: Factor, columns: Sequence[int]) -> None:
+        super().__init__(inner.grid, columns)
+        self.inner = inner
+
+    def diagonal(self, parameters: Tensor, points: Tensor) -> Tensor:
+        return self._at(parameters[:, self.own], points).square()
+
+    def _between(self, own: Tensor, index: Tensor, points: Tensor) -> Tensor:
+        both = own.gather(1, index)[..., None] * self._at(own, points)[:, None]
+        return both * self.inner.matrix(own, index, points)
+
+    def _at(self, scales: Tensor, points: Tensor) -> Tensor:
+        return scales if points is self.grid else scales @ cell_bumps(self.grid, points)
 
 
 class Table(Factor):

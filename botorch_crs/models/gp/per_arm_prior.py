@@ -75,7 +75,7 @@ class PerArmPrior(Prior):
         arms = self.blocks.join(values).unflatten(0, (-1, self._group))
         return torch.cat([arms, arms.median(1, keepdim=True).values], 1)
 
-    def size_of(self, fitted: Tensor, shares_streams: bool) -> int:
+    def size_of(self, fitted: Tensor) -> int:
         return self.per_gp(fitted).numel()
 
     def numbers_per_likelihood(self, rows: int) -> int:
@@ -198,7 +198,7 @@ def _without_constant_arms(data: Data) -> Data:
     return data._replace(
         seen=data.seen * varies,
         residual=data.residual * varies,
-        noise_profile=data.noise_profile * varies,
+        noise_profile=data.noise_profile * varies[..., None],
         known_noise=data.known_noise * varies[..., None],
     )
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from botorch_crs._utils.batching import in_chunks
-from botorch_crs.models.gp.dense import prior_covariance, safe_factor
+from botorch_crs.models.gp.dense import factor_of_rows, prior_covariance
 from botorch_crs.models.gp.excess import cell_bumps
 from botorch_crs.models.gp.prior import Prior
 from botorch_crs.models.gp.solver import System
@@ -29,10 +29,7 @@ class Prediction:
     @classmethod
     def of(cls, prior: Prior, system: System) -> "Prediction":
         """It takes O(n³) for n rows."""
-        rows = system.rows
-        covariance = prior_covariance(prior, system, rows.position, prior.context_grid)
-        noise = rows.noise_matrix(system.of_means, prior.sites)
-        factor = safe_factor(rows.columns(covariance.flatten(2)), noise, rows.seen)
+        factor = factor_of_rows(prior, system)
         whitened = torch.linalg.solve_triangular(factor, system.residual[..., None], upper=False)
         return cls(prior, system, factor, whitened)
 

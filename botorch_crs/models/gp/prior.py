@@ -25,13 +25,13 @@ class Term(NamedTuple):
 
 
 class Data(NamedTuple):
-    """What B GPs are fitted to. The first four fields are `B x n`, and the last three `B`.
+    """What B GPs are fitted to. The first three fields are `B x n`, and the last three `B`.
 
     Attributes:
         position, seen: The `Rows`.
         residual: The rows' means minus the prior's.
-        noise_profile: Those means have the variance exp(θ) times this, and `known_noise` too.
-        known_noise: The covariance of each row's mean with the A in its context, `B x n x A`.
+        noise_profile, known_noise: The covariance of each row's mean with the A in its context is
+            exp(θ) times the first, plus the second. Both are `B x n x A`.
         level_variance: The prior variance of a constant that is added to all pairs.
         degrees, squares: The replicates' degrees of freedom, and their squares over the profile.
     """
@@ -44,6 +44,14 @@ class Data(NamedTuple):
     level_variance: Tensor
     degrees: Tensor
     squares: Tensor
+
+    def learned_noise(self, log_noise: Tensor) -> Tensor:
+        """The part of that covariance which θ (`B`) sets."""
+        return log_noise.exp()[:, None, None] * self.noise_profile
+
+    def noise(self, log_noise: Tensor) -> Tensor:
+        """All of it."""
+        return self.learned_noise(log_noise) + self.known_noise
 
     def of_some(self, gps: Tensor) -> "Data":
         """That of the GPs at these positions."""
@@ -120,6 +128,7 @@ class Prior(ABC):
     amplitude: Amplitude
     blocks: Blocks
     has_nugget = True
+    has_context_scales = False
 
     def __init__(self, arm_inputs: Tensor, space: Space, sites: Tensor) -> None:
         self._arm_inputs = arm_inputs
@@ -153,8 +162,8 @@ class Prior(ABC):
         their posterior. `guess` centres their prior."""
 
     @abstractmethod
-    def size_of(self, fitted: Tensor, shares_streams: bool) -> int:
-        """How many free numbers of the GPs there are in what `fit` gives, for such data."""
+    def size_of(self, fitted: Tensor) -> int:
+        """How many free numbers of the GPs are fitted in what `fit` gives."""
 
     @abstractmethod
     def numbers_per_likelihood(self, rows: int) -> int:

@@ -46,6 +46,10 @@ class Rows(NamedTuple):
         position, seen = (x.view(*x.shape, *[1] * (grid.ndim - 2)) for x in self)
         return grid.take_along_dim(position, 1).where(seen > 0, 0.0)
 
+    def spread(self, entries: Tensor, size: int) -> Tensor:
+        """`B x n` entries on the grid of N = `size` pairs, with 0 for those that are unsampled."""
+        return entries.new_zeros(len(entries), size).scatter_(1, self.position, entries * self.seen)
+
     def noise_matrix(self, noise: Tensor, contexts: int) -> Tensor:
         """`B x n x n`, from each row's covariance with the A arms of its context, `B x n x A`."""
         if noise.shape[-1] == 1:

@@ -1,7 +1,6 @@
 """The prior of `SharedGP`, and its fit."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,8 +8,8 @@ import torch
 from torch import Tensor
 
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
-from botorch_crs.models.gp.averaging import VariancePosterior, log_normal
-from botorch_crs.models.gp.kernels import Constant, Factor
+from botorch_crs.models.gp.averaging import VariancePosterior, log_half_cauchy, log_normal
+from botorch_crs.models.gp.kernels import Factor
 from botorch_crs.models.gp.newton import Proposal, minimize, student
 from botorch_crs.models.gp.parameters import LOG_NOISE, Block, Blocks
 from botorch_crs.models.gp.prior import Data, Guesses, Likelihood, Prior, Score
@@ -26,13 +25,14 @@ _OWN_PAIR_SD = 2.0  # Firmer, since without replicates that term cannot be told 
 _ARM_SCALE_SD = 0.6
 _SLOPE_SD = 0.5
 _NOISE_SD = 2.0
-_OPEN_SD = 4.0  # Of the wider prior over which each term's variance is averaged.
+# Of the wider priors over which each term's variance is averaged.
+_OPEN_SD = 4.0
+_OPEN_LOG_SCALE = 2.0  # Over the variance of all the means.
 
 _REACH = 6  # How far a fit may go from its guess, in those standard deviations.
 _FURTHEST_SCALE = 12.0  # The same as a log, for an arm's variance and the amplitude's slopes.
 _FURTHEST_QUIET = 40.0  # A simulator may have no noise at all.
 _USUAL_RATIO = 16.0  # An arm's variance may be this many times the median one by chance.
-_WARY_QUANTILE = 0.9
 
 
 class Slope(NamedTuple):
@@ -46,8 +46,8 @@ class Slope(NamedTuple):
 class SharedPrior(Prior):
     """The sum of the `SharedTerms`, in one GP of all arms.
 
-    Its parameters are the `blocks`, which are fitted, and then with pairing the `K x K` table of
-    the arms' resemblance, which is not.
+    Its parameters are the `blocks`, which are fitted, and then what `fit` takes as given: the
+    `K x K` table of the arms' resemblance, if it has one, and for categories the `context_scales`.
 
     Args:
         paired: Add effects in which the arms differ in the way that their noise does.
@@ -65,6 +65,7 @@ class SharedPrior(Prior):
         self.terms = parts.terms
         self._log_shares = index.new_tensor(parts.shares).log()
         self._smooth = parts.smooth
+        self._resembles = parts.resembles
         self._variances = slice(len(self.terms))
 
         scales = partial(Block, below=_FURTHEST_SCALE, above=_FURTHEST_SCALE)
@@ -81,8 +82,13 @@ class SharedPrior(Prior):
         for name, factor in self._smooth.items():
             factor.own = self.blocks[name]
         parts.own_arm.own = self.blocks[_ARM_SCALES]
-        self._table = slice(self.blocks.size, self.blocks.size + paired * arms**2)
+        self._table = slice(self.blocks.size, self.blocks.size + parts.resembles * arms**2)
         parts.resemblance.own = self._table
+        self.has_context_scales = not space.has_metric
+        self._categories = self.sites * self.has_context_scales
+        self.context_scales = slice(self._table.stop, self._table.stop + self._categories)
+        for factor in parts.scaled:
+            factor.own = self.context_scales
         self.amplitude = Amplitude(self.context_grid, self.quantities, self.blocks[_SLOPES])
 
     def guess(self, moments: Guesses) -> Tensor:
@@ -99,19 +105,20 @@ class SharedPrior(Prior):
         values[_ARM_SCALES] = scales.log()
         values[_SLOPES] = moments.slopes
         values[LOG_NOISE] = moments.log_noise[:, None]
-        fitted = self.blocks.join(values)
-        if moments.noise_between_arms is None:
-            return fitted
-        return torch.cat([fitted, _resemblance(moments.noise_between_arms)], -1)
+        parts = [self.blocks.join(values)]
+        if self._resembles:
+            assert moments.noise_between_arms is not None
+            parts.append(_resemblance(moments.noise_between_arms))
+        return torch.cat([*parts, total.new_ones(len(total), self._categories)], -1)
 
     def fit(self, data: Data, guess: Tensor, warm: Tensor, likelihood: Likelihood) -> Tensor:
-        table = guess[:, self._table]
+        given = torch.cat([guess[:, self._table], warm[:, self.context_scales]], -1)
         centre = guess[:, : self.blocks.size]
         sd = self.blocks.each(lambda block: block.sd, guess)
         heavy_tailed = self.blocks.each(lambda block: block.heavy_tailed, guess) > 0
 
         def propose(parameters: Tensor, active: Tensor) -> Proposal:
-            score = likelihood(torch.cat([parameters, table[active]], -1), data.of_some(active))
+            score = likelihood(torch.cat([parameters, given[active]], -1), data.of_some(active))
             drift = (parameters - centre[active]) / sd
             heavy_misfit, heavy_pull = student(drift)
             misfit = heavy_misfit.where(heavy_tailed, drift.square() / 2)
@@ -124,25 +131,13 @@ class SharedPrior(Prior):
         start = warm[:, : self.blocks.size]
         lower = centre - self.blocks.each(lambda block: block.below, guess)
         upper = centre + self.blocks.each(lambda block: block.above, guess)
-        fitted = torch.cat([minimize(propose, start, lower, upper), table], -1)
+        fitted = torch.cat([minimize(propose, start, lower, upper), given], -1)
         posterior = self._posterior_of_variances(likelihood(fitted, data), guess, fitted)
         fitted[:, self._variances] = posterior.averaged()
         return fitted
 
-    def wary(self, data: Data, guess: Tensor, fitted: Tensor, likelihood: Likelihood) -> Tensor:
-        """`fitted`, with each interaction of arms and contexts as strong as the data allow."""
-        posterior = self._posterior_of_variances(likelihood(fitted, data), guess, fitted)
-        strong = posterior.quantile(_WARY_QUANTILE)
-        raised = fitted.clone()
-        for term in self.terms:
-            if not (isinstance(term.arms, Constant) or isinstance(term.contexts, Constant)):
-                own = self.blocks[term.name]
-                raised[:, own] = strong[:, own].maximum(fitted[:, own])
-        return raised
-
-    def size_of(self, fitted: Tensor, shares_streams: bool) -> int:
-        """Of the table, the entries above the diagonal are free, once any data bear on them."""
-        return len(fitted) * (self.blocks.size + shares_streams * math.comb(self.arms_per_gp, 2))
+    def size_of(self, fitted: Tensor) -> int:
+        return len(fitted) * self.blocks.size
 
     def numbers_per_likelihood(self, rows: int) -> int:
         return 4 * (self.arms_per_gp * self.sites) ** 2
@@ -198,11 +193,19 @@ class SharedPrior(Prior):
         own = self._variances
         return VariancePosterior(
             fitted[:, own],
-            log_prior=partial(log_normal, centre=guess[:, own, None], deviation=_OPEN_SD),
+            log_prior=self._open_prior(guess[:, own]),
             slope=score.gradient[:, own],
             bend=score.curvature.diagonal(dim1=-2, dim2=-1)[:, own],
             explained=score.explained[:, own],
         )
+
+    def _open_prior(self, guess: Tensor) -> Callable[[Tensor], Tensor]:
+        """Of the terms' log variances. On numbers, some terms are often not there at all. Among
+        categories each is needed, and loud noise must not pass for proof that it is tiny."""
+        if self.has_metric:
+            return partial(log_normal, centre=guess[..., None], deviation=_OPEN_SD)
+        log_scale = guess - self._log_shares + _OPEN_LOG_SCALE
+        return partial(log_half_cauchy, log_scale=log_scale[..., None])
 
 
 def factor_matrices(factors: Sequence[Factor], parameters: Tensor) -> tuple[Tensor, list[Slope]]:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from botorch_crs._utils.checks import is_number
+from botorch_crs.models.arm_places import FEWEST_FOR_A_SHAPE, arm_places, in_unit_cube
 from botorch_crs.models.gp.kernels import (
     Constant,
     Factor,
@@ -10,6 +10,7 @@ from botorch_crs.models.gp.kernels import (
     Matern,
     MaternByIndex,
     OwnScale,
+    Scaled,
     Table,
 )
 from botorch_crs.models.gp.prior import Prior, Term
@@ -18,7 +19,6 @@ from botorch_crs.space import Space
 OWN_PAIR = "own pair"
 
 _ROUGH = 3e-4  # The share of a term that makes arms differ at random, unless the data ask for more.
-_FEWEST_FOR_A_SHAPE = 4
 
 
 class SharedTerms:
@@ -30,6 +30,8 @@ class SharedTerms:
         terms, shares: Each effect, and its share of the outcomes' variance before any fit.
         smooth: The factors that have lengthscales, by name.
         own_arm, resemblance: The factors of the arms' own scales, and of their paired noise.
+        resembles: Whether any term has the second.
+        scaled: The factors that take the categories' scales.
     """
 
     def __init__(self, prior: Prior, space: Space, paired: bool, prices: Tensor | None) -> None:
@@ -40,16 +42,22 @@ class SharedTerms:
         self.own_arm = OwnScale(indices)
         self.resemblance = Table(indices)
         any_arm = Constant(prior.arm_grid)
-        any_context = Constant(prior.context_grid)
+        any_context: Factor = Constant(prior.context_grid)
+        own_context: Factor = prior.own_context
+        self.scaled: list[Factor] = []
+        if not space.has_metric:
+            any_context = Scaled(any_context, prior.context_columns)
+            own_context = Scaled(own_context, prior.context_columns)
+            self.scaled = [any_context, own_context]
         smooth_arms = space.arm_features is not None
         smooth_contexts = space.has_metric
 
         self._add("own context", any_arm, prior.own_context, 0.01 if smooth_contexts else 0.3)
         self._add("own arm", self.own_arm, any_context, _ROUGH if smooth_arms else 0.3)
         own_pair = 0.1 if not smooth_contexts else _ROUGH if smooth_arms else 0.003
-        self._add(OWN_PAIR, self.own_arm, prior.own_context, own_pair)
+        self._add(OWN_PAIR, self.own_arm, own_context, own_pair)
 
-        interacting: Factor = prior.own_context
+        interacting = own_context
         if smooth_contexts:
             interacting = self._smooth("interaction's lengthscales", prior.context_kernel())
             common = self._smooth("context's lengthscales", prior.context_kernel())
@@ -74,7 +82,8 @@ class SharedTerms:
             linear = Linear(prior.context_grid, prior.context_columns, prior.quantities)
             self._add("linear context", any_arm, linear, 0.1)
             self._add("linear interaction", differing, linear, _ROUGH)
-        if paired:
+        self.resembles = paired and not smooth_arms
+        if self.resembles:
             self._add_resemblance(any_context, interacting)
 
     def _add_resemblance(self, any_context: Factor, interacting: Factor) -> None:
@@ -94,13 +103,7 @@ class SharedTerms:
 def _ordering(space: Space, prices: Tensor | None) -> Tensor | None:
     """The arms in the unit interval, `K x 1`, if there are enough to show a shape: by their labels
     if those are numbers, or else by their prices, since arms of like price are often alike."""
-    if len(space.arms) < _FEWEST_FOR_A_SHAPE:
-        return None
-    if all(map(is_number, space.arms)):
-        labels = space.features.new_tensor([[float(arm)] for arm in space.arms])
-    elif prices is not None:
-        labels = prices.log()[:, None]
-    else:
-        return None
-    unit = (labels - labels.min()) / (labels.max() - labels.min())
-    return unit if unit.isfinite().all() else None
+    places = arm_places(space)
+    if places is not None or prices is None or len(space.arms) < FEWEST_FOR_A_SHAPE:
+        return places
+    return in_unit_cube(prices.log()[:, None])

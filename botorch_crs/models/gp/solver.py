@@ -7,6 +7,7 @@ from torch import Tensor
 from botorch_crs.beliefs import Belief
 from botorch_crs.models.gp.prior import Data, Score
 from botorch_crs.models.gp.rows import Rows
+from botorch_crs.models.noise.sample_noise import SampleNoise
 
 
 class System(NamedTuple):
@@ -29,6 +30,15 @@ class System(NamedTuple):
     excess: Tensor
 
 
+class Misses(NamedTuple):
+    """With A the covariance of the rows and r their residuals, row i is (A⁻¹r)ᵢ / A⁻¹ᵢᵢ from its
+    prediction by the others, with the variance 1 / A⁻¹ᵢᵢ. Both are `B x n`, and 0 in the
+    padding."""
+
+    solved: Tensor
+    precision: Tensor
+
+
 class Solver(Protocol):
     """`Dense` or `ByContext`."""
 
@@ -37,6 +47,12 @@ class Solver(Protocol):
 
     def likelihood(self, parameters: Tensor, data: Data) -> Score:
         """The negative log marginal likelihood at `B x P` parameters."""
+
+    def rescaled(self, parameters: Tensor, data: Data, noise: SampleNoise) -> Tensor:
+        """The parameters, with new scales for the contexts if they have any."""
+
+    def left_out(self, system: System) -> Misses:
+        """How far each row is from its prediction by all the others."""
 
     def belief(self, system: System, count: Tensor, noise: Tensor) -> Belief:
         """The posterior on the space, whose pairs have these `... x K x C` counts and noise."""

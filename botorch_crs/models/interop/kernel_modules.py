@@ -40,6 +40,10 @@ def factor_module(factor: kernels.Factor, parameters: Tensor) -> Kernel | None:
             return None
         case kernels.Nugget():
             return NuggetKernel(factor)
+        case kernels.Scaled():
+            scales = _ScalesKernel(factor, own)
+            inner = factor_module(factor.inner, parameters)
+            return scales if inner is None else scales * inner
         case kernels.Table() | kernels.OwnScale() | kernels.MaternByIndex():
             index = torch.arange(len(factor.grid), device=own.device)
             return _TableKernel(factor.matrix(parameters[None], index[None])[0])
@@ -127,6 +131,19 @@ class ExcessKernel(Kernel):
         arm = (x[..., 0] * (len(self.amplitude) - 1)).round().long()
         own = torch.eye(len(self.amplitude), dtype=x.dtype, device=x.device)[arm]
         return (own[..., :, None] * (bumps * self.amplitude[arm])[..., None, :]).flatten(-2)
+
+
+class _ScalesKernel(Kernel):
+    """The product of two categories' scales."""
+
+    def __init__(self, factor: kernels.Scaled, scales: Tensor) -> None:
+        super().__init__(active_dims=tuple(factor.columns))
+        self.register_buffer("grid", factor.grid)
+        self.register_buffer("scales", scales.clone())
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        left, right = (cell_bumps(self.grid, x).mT @ self.scales[:, None] for x in (x1, x2))
+        return _inner_products(left, right, diag)
 
 
 class _TableKernel(Kernel):

@@ -10,6 +10,7 @@ from torch.nn import Module
 
 from botorch_crs._utils.contents import moved, packed, unpacked
 from botorch_crs.beliefs import NORMAL_BELIEFS
+from botorch_crs.beliefs.tails import Tails
 from botorch_crs.models.evidence import Evidence
 from botorch_crs.models.fit import Fit, GaussianFit, Level, Solution
 from botorch_crs.models.noise.noise import NoiseFit
@@ -28,7 +29,7 @@ _KEY = "_extra_state"  # PyTorch's name for what `get_extra_state` returns.
 # All that a state may hold, beside plain data. Loading one runs no other code.
 _OF_EVIDENCE = (Evidence, Statistics, Streams)
 _OF_FITS = (Progress, Schedule, Fit, GaussianFit, Level, NoiseFit, Wild)
-_OF_SOLUTIONS = (Solution, Uncorrelated, Correlated, *NORMAL_BELIEFS)
+_OF_SOLUTIONS = (Solution, Tails, Uncorrelated, Correlated, *NORMAL_BELIEFS)
 
 
 class StatefulModel(Model):

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from botorch_crs._utils.batching import Grid
 from botorch_crs.models.likelihoods.likelihood_model import LikelihoodModel, PairData
-from botorch_crs.models.noise.shrinkage import arm_moments, fit_noise_prior, overall_variance
+from botorch_crs.models.noise.shrinkage import Setting, fit_noise_prior
+from botorch_crs.models.outcome_moments import arm_moments, overall_variance
 from botorch_crs.space import Space
 
 _VAGUE = 1e-6
@@ -83,7 +84,8 @@ class NormalGamma(LikelihoodModel):
         if self._prior:
             return self._prior
         centre, variance = arm_moments(self.statistics)
-        strength, level, _ = fit_noise_prior(self.statistics.moments, variance)
+        setting = Setting.of(self._evidence)
+        strength, level, *_ = fit_noise_prior(self.statistics.moments, variance[..., None], setting)
         alpha = strength.clamp_min(1) / 2
         count = _VAGUE * level / level.maximum(overall_variance(centre, variance))
         return [x[..., None] for x in (centre[..., None], count, alpha, alpha * level)]

@@ -5,20 +5,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_crs.observations.statistics import Moments
+from botorch_crs.models.noise.rare_events import carrying_count
 from botorch_crs.observations.streams import Streams
 
 LEAST_UNSHARED = 1e-9  # Of 1 − ρ², which keeps a covariance invertible.
-_MANY_CONTEXTS = 30  # From which the steps between contexts may stand in for replicates.
-# The weight of the study's scale in a context's, or a few streams that agree would blow it up.
-_SCALE_STREAMS = 2.0
+# The normal prior of how Fisher's z falls with the log distance between two arms. Its mean is a
+# share of the average z.
+_USUAL_FALL = 0.4
+_FALL_SD = 0.4
 
 
 class _Estimates(NamedTuple):
     """For each two arms, from the steps that both have; `R x K x K`.
 
     Attributes:
-        steps: How many those are.
+        steps: How many those are; fewer, if a few of them carry all the variation.
         rho: Their correlation.
         precision: That of Fisher's z = atanh(ρ), which is about normal; 0 on the diagonal.
     """
@@ -28,56 +29,35 @@ class _Estimates(NamedTuple):
     precision: Tensor
 
 
-def pooled_correlation(streams: Streams, marginal: Moments, fallback: Tensor) -> Tensor:
-    """The correlation between the arms, `R x K x K`, shrunk toward its average.
+def pooled_correlation(streams: Streams, values: Tensor, places: Tensor | None) -> Tensor:
+    """The correlation between the arms, `R x K x K`, shrunk toward what is usual at their distance.
 
     Args:
-        marginal: The moments of the pairs' outcomes, `R x C x K`.
-        fallback: The arms' variances, `R x K`, for a study in which no replicates differ.
+        values: Those of the streams, with all contexts on one scale; `R x N x K`.
+        places: The arms', `K x e`. Without any, all are equally far apart.
     """
-    estimates = _estimate(_steps(streams, _context_scales(marginal, fallback)))
+    estimates = _estimate(_steps(streams, values))
     unseen = _unseen_share(estimates)
     z = (estimates.rho * (1 - unseen)).atanh()
-    rho = _shrunk(z, estimates.precision).tanh()
+    rho = _shrunk(z, estimates.precision, _log_distances(places, z)).tanh()
     return _positive_definite(rho, least=unseen.amin((1, 2)))
 
 
-def _context_scales(marginal: Moments, fallback: Tensor) -> Tensor:
-    """A rough variance of each context's outcomes, `R x C x 1`."""
-    degrees = (marginal.samples - 1).clamp_min(0)
-    typical = _total(marginal.squares) / _total(degrees)
-    typical = typical.where(typical > 0, fallback.mean(-1)[:, None, None])
-    # The arms share their streams, so they count as one.
-    weight = _SCALE_STREAMS * (degrees > 0).sum(-1, keepdim=True).clamp_min(1)
-    squares = marginal.squares.sum(-1, keepdim=True) + weight * typical
-    return squares / (degrees.sum(-1, keepdim=True) + weight)
-
-
-def _steps(streams: Streams, scale: Tensor) -> Tensor:
+def _steps(streams: Streams, values: Tensor) -> Tensor:
     """The differences between successive rows of a context, in which the means cancel whichever
     arms ran them; `R x (N − 1) x K`, and NaN where an arm lacks either row."""
     contexts, order = streams.contexts.sort(stable=True)
-    values = streams.values / streams.by_row(scale).sqrt()
     steps = values.take_along_dim(order[..., None], 1).diff(dim=1)
-    across = contexts.diff()[..., None] != 0
-    return steps.masked_fill_(across & ~_contexts_stand_in(steps, across), torch.nan)
-
-
-def _contexts_stand_in(steps: Tensor, across: Tensor) -> Tensor:
-    """Many contexts with one row each would show no correlation at all. Then the steps `across`
-    them count, so that all variation of the outcomes, and of their differences, is noise."""
-    taken = steps.isfinite().any(-1, keepdim=True)
-    within = (taken & ~across).sum(1, keepdim=True)
-    between = (taken & across).sum(1, keepdim=True)
-    return (within == 0) & (between >= _MANY_CONTEXTS)
+    return steps.masked_fill_(contexts.diff()[..., None] != 0, torch.nan)
 
 
 def _estimate(steps: Tensor) -> _Estimates:
     ran = steps.isfinite().to(steps)
     steps = steps.nan_to_num()
-    count = ran.mT @ ran
     squares = steps.square().mT @ ran
-    norm = (squares * squares.mT).sqrt()
+    count = carrying_count(ran.mT @ ran, squares, steps.pow(4).mT @ ran)
+    count = count.maximum(count.mT)
+    norm = squares.sqrt() * squares.mT.sqrt()
     rho = (steps.mT @ steps / norm).nan_to_num()
     precision = (count - 1).clamp_min(0) * (norm > 0) * (1 - _identity_like(count))
     return _Estimates(count, rho, precision)
@@ -91,15 +71,33 @@ def _unseen_share(estimates: _Estimates) -> Tensor:
     return (typical / (estimates.steps + 1)).clamp(LEAST_UNSHARED, 1)
 
 
-def _shrunk(z: Tensor, precision: Tensor) -> Tensor:
+def _log_distances(places: Tensor | None, like: Tensor) -> Tensor:
+    """`K x K`. Arms in one place count as the nearest two that are not."""
+    if places is None:
+        return torch.zeros_like(like[0])
+    distances = torch.cdist(places, places, compute_mode="donot_use_mm_for_euclid_dist")
+    return distances.clamp_min(distances[distances > 0].min()).log()
+
+
+def _shrunk(z: Tensor, precision: Tensor, log_distance: Tensor) -> Tensor:
     """`R x K x K` estimates under a normal prior that is fitted to them (DerSimonian and Laird)."""
-    average = _weighted_mean(z, precision)
-    excess = _total(precision * (z - average).square()) - _total(precision.sign())
+    usual = _usual(z, precision, log_distance)
+    excess = _total(precision * (z - usual).square()) - _total(precision.sign())
     scatter = (excess / (_total(precision) + 1)).clamp_min(0)
 
     weight = precision / (precision * scatter + 1)
+    usual = _usual(z, weight, log_distance)
+    return usual + scatter * weight * (z - usual)
+
+
+def _usual(z: Tensor, weight: Tensor, log_distance: Tensor) -> Tensor:
+    """The regression of z on the log distance, which does not change its sign."""
     average = _weighted_mean(z, weight)
-    return average + scatter * weight * (z - average)
+    further = log_distance - _weighted_mean(log_distance, weight)
+    products = _total(weight * further * z) - _USUAL_FALL * average / _FALL_SD**2
+    slope = products / (_total(weight * further.square()) + 1 / _FALL_SD**2)
+    line = average + slope * further
+    return line.where(line * average > 0, 0.0)
 
 
 def _weighted_mean(z: Tensor, weight: Tensor) -> Tensor:

@@ -32,10 +32,7 @@ class Known(Unpaired):
 
     def estimate(self, tame: Evidence, fit: NoiseFit, arms_per_gp: int) -> NoiseEstimate:
         profile = NoiseProfile.fixed(by_gp(self.variance, arms_per_gp))
-        return NoiseEstimate.all_known(Uncorrelated(self.variance), profile)
-
-    def diagonal(self, tame: Evidence, fit: NoiseFit) -> Tensor:
-        return self.variance
+        return NoiseEstimate(Uncorrelated(self.variance), profile, is_given=True)
 
     def settle(
         self,
@@ -45,4 +42,4 @@ class Known(Unpaired):
         log_level: Tensor,
         widening: float,
     ) -> SampleNoise:
-        return estimate.known
+        return estimate.expected

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from botorch_crs.beliefs import Belief
+from botorch_crs.beliefs.tails import Tails
 from botorch_crs.models.evidence import Evidence
 from botorch_crs.models.noise.profile import NoiseProfile
 from botorch_crs.models.noise.sample_noise import SampleNoise
@@ -26,34 +26,32 @@ class NoiseFit:
     Attributes:
         slope: Of its log variance along the contexts' d quantities, `... x d`. A GP's amplitude is
             guessed from it, and noise that follows it gets less excess.
-        strength, level: ν and s² of the prior of each pair's variance, as `fit_noise_prior` gives
-            them. None if the variances are known.
+        strength, level, worth: Those of the `NoisePrior`. None if the variances are known.
+        deterministic: 1 for each study that is taken to have no noise, and 0 for the others. None
+            once replicates have differed in all.
     """
 
     slope: Tensor
     strength: Tensor | None = None
     level: Tensor | None = None
+    worth: Tensor | None = None
+    deterministic: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseEstimate:
-    """The noise before the kernel is fitted. That fit takes it as `known` plus exp(θ) · `learned`,
-    and finds a log level θ for each GP.
+    """The noise before the kernel is fitted. Unless it `is_given`, that fit moves its level.
 
     Attributes:
-        expected: That sum, with θ as the replicates suggest it.
-        unpaired: Each pair's variance on its own, from which the fit's first guess is made.
+        expected: At the level that the replicates suggest, θ = `profile.guess`.
+        profile: Each pair's variance on its own, and what the replicates say of θ.
+        tails: Those of the belief. None leaves them normal.
     """
 
-    known: SampleNoise
-    learned: NoiseProfile
     expected: SampleNoise
-    unpaired: NoiseProfile
-
-    @classmethod
-    def all_known(cls, noise: SampleNoise, unpaired: NoiseProfile) -> "NoiseEstimate":
-        """One that leaves the kernel's fit nothing to learn."""
-        return cls(noise, unpaired.nothing_to_learn(), noise, unpaired)
+    profile: NoiseProfile
+    is_given: bool = False
+    tails: Tails | None = None
 
 
 class Noise(ABC):
@@ -87,9 +85,9 @@ class Noise(ABC):
         """The noise of all pairs, wild ones too, at the θ (`B`) that the kernel's fit has found,
         and with its `widening`."""
 
-    def revise(self, noise: SampleNoise, evidence: Evidence, belief: Belief) -> SampleNoise | None:
-        """Another noise, if the belief that was made with this one shows it to be wrong."""
-        return None
+    def doubting(self, noise: SampleNoise, evidence: Evidence, exceptions: Tensor) -> SampleNoise:
+        """The noise, once the pairs' misses have called for these `... x K x S` variances."""
+        return noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +97,9 @@ class Unpaired(Noise):
     Attributes:
         positions: The sites' centred quantities, `S x d`, if the noise may have a trend along them.
         is_given: Whether it holds at wild pairs too.
+        fixes_diagonal: Whether a paired covariance must have just these variances.
     """
 
     is_given: ClassVar[bool] = False
+    fixes_diagonal: ClassVar[bool] = True
     positions: Tensor | None
-
-    @abstractmethod
-    def diagonal(self, tame: Evidence, fit: NoiseFit) -> Tensor | None:
-        """The `... x K x S` variances that a paired covariance must have; None if any will do."""

@@ -1,6 +1,9 @@
-"""Choosing the strength of the noise's prior, and which pairs share a level, by their evidence.
+"""The prior of the pairs' variances: its strength, and a level for each pair.
 
-The strengths of a fixed list are tried at once, along a leading axis of length S.
+A pair's log level is the sum of a common one, its arm's effect and its context's. The effects are
+shrunk as far as their scatter suggests, a context's toward a multiple of its outcomes' spread. The
+strengths of a fixed list are tried at once, along a leading axis of length S, and the one of
+largest evidence is taken.
 """
 
 from typing import NamedTuple
@@ -13,13 +16,16 @@ from botorch_crs._utils.batching import in_chunks
 Axes = tuple[int, ...]
 
 _ALL_PAIRS = (-2, -1)
-_GROUPINGS = ((-1,), (-2,))  # Instead of one level for all pairs: one per arm, or per context.
+_WITHIN_ARM = (-1,)
+_WITHIN_CONTEXT = (-2,)
 _STRENGTHS = (0.5, 1.0, 2.0, 4.0, 8.0, 20.0, 100.0)
 _MODERATE_STRENGTH = 8.0
-_ITERATIONS = 3
-# A group's log level has Student's prior around the common one, with this scale and these degrees.
-_GROUP_SCALE = 2.0
-_GROUP_DEGREES = 4.0
+_SWEEPS = 3
+_ITERATIONS = 2
+_LEAST_SCATTER = 0.02  # Of the effects, as a variance. A few replicates cannot show that it is 0.
+# The normal prior of the multiple of the spread.
+_USUAL_MULTIPLE = 0.25
+_MULTIPLE_PRECISION = 4.0
 
 
 class Replicates(NamedTuple):
@@ -29,33 +35,70 @@ class Replicates(NamedTuple):
     squares: Tensor
 
 
-class _Candidate(NamedTuple):
-    """A grouping's levels (`S x B x K x C`, or 1 along a group) and its log evidence (`S x B`)."""
+class Contexts(NamedTuple):
+    """What is known of the contexts besides their replicates; both `B x 1 x C`.
 
-    level: Tensor
-    evidence: Tensor
+    Attributes:
+        spread: The log variance of each one's outcomes, relative to the others'.
+        luck: The variance of an error that all its pairs' log variances share.
+    """
+
+    spread: Tensor
+    luck: Tensor
 
 
-def likeliest_prior(replicates: Replicates) -> tuple[Tensor, ...]:
+class _Effects(NamedTuple):
+    """Of the arms or of the contexts, on the log level.
+
+    Attributes:
+        price: What they cost in log evidence, by Laplace's approximation; `S x B`.
+    """
+
+    value: Tensor
+    price: Tensor
+
+
+def likeliest_levels(replicates: Replicates, contexts: Contexts) -> tuple[Tensor, ...]:
     """The strength (`B x 1 x 1`) and the level (`B x K x C`), which is 0 if no pair has squares."""
-    numbers = 4 * len(_STRENGTHS) * replicates.degrees.shape[-2:].numel()
-    return in_chunks(_choose, *replicates, numbers_each=numbers)
+
+    def of_some(
+        degrees: Tensor, squares: Tensor, spread: Tensor, luck: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        return _choose(Replicates(degrees, squares), Contexts(spread, luck))
+
+    numbers = 6 * len(_STRENGTHS) * replicates.degrees.shape[-2:].numel()
+    return in_chunks(of_some, *replicates, *contexts, numbers_each=numbers)
 
 
-def _choose(degrees: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    strengths = degrees.new_tensor(_STRENGTHS).view(-1, 1, 1, 1)
-    likelihood = _Likelihood(strengths, degrees, squares)
-    common = likelihood.maximised(_ALL_PAIRS)
-    candidates = [common, *(_grouped(likelihood, axes, common.level) for axes in _GROUPINGS)]
+def explained_by(spread: Tensor, logs: Tensor, weight: Tensor) -> Tensor:
+    """The part of some log variances that goes with their contexts' spread: by weighted regression,
+    between 0 and 1 times its deviation from the average."""
+    x = spread - _mean(spread, weight)
+    products = _total(weight * x * logs) + _MULTIPLE_PRECISION * _USUAL_MULTIPLE
+    multiple = products / (_total(weight * x * x) + _MULTIPLE_PRECISION)
+    return multiple.clamp(0, 1) * x
 
-    evidence = torch.stack([candidate.evidence for candidate in candidates])
-    best = (evidence + _preference(strengths.view(-1, 1))).flatten(0, 1).argmax(0)
-    best_grouping = best // len(_STRENGTHS)
-    best_strength = best % len(_STRENGTHS)
-    studies = torch.arange(len(degrees), device=degrees.device)
-    levels = [each.level[best_strength, studies].expand_as(degrees) for each in candidates]
-    level = torch.stack(levels)[best_grouping, studies]
-    return strengths[best_strength, 0], level * likelihood.varied.amax(_ALL_PAIRS, keepdim=True)
+
+def _choose(replicates: Replicates, contexts: Contexts) -> tuple[Tensor, Tensor]:
+    strengths = contexts.spread.new_tensor(_STRENGTHS).view(-1, 1, 1, 1)
+    likelihood = _Likelihood(strengths, *replicates)
+    arms_error = likelihood.error(_WITHIN_ARM)
+    contexts_error = likelihood.error(_WITHIN_CONTEXT) + contexts.luck
+    log_level = torch.zeros_like(arms_error)
+    for _ in range(_SWEEPS):
+        estimates = likelihood.best_shift(log_level, _WITHIN_CONTEXT)
+        of_contexts = _shrunk(estimates, contexts_error, contexts.spread)
+        estimates = likelihood.best_shift(of_contexts.value, _WITHIN_ARM)
+        of_arms = _shrunk(estimates, arms_error, torch.zeros_like(estimates))
+        log_level = of_arms.value
+    log_level = log_level + of_contexts.value
+    level = (log_level + likelihood.best_shift(log_level, _ALL_PAIRS)).exp()
+
+    evidence = likelihood.log_at(level) - of_arms.price - of_contexts.price
+    best = (evidence + _preference(strengths.view(-1, 1))).argmax(0)
+    studies = torch.arange(len(best), device=best.device)
+    has_varied = likelihood.varied.amax(_ALL_PAIRS, keepdim=True)
+    return strengths[best, 0], level[best, studies] * has_varied
 
 
 class _Likelihood:
@@ -66,42 +109,62 @@ class _Likelihood:
         self.degrees = degrees
         self.varied = (squares > 0).to(degrees)
         self.squares = squares.where(squares > 0, 1.0)
-        variance = self.squares / degrees.where(degrees > 0, 1.0)
-        self.log_variance = variance.log() * self.varied
-        self.shape = (strengths + degrees) / 2  # Of the gamma posterior of a pair's precision.
-        self.normaliser = (self.shape.lgamma() - (strengths / 2).lgamma()).sum(_ALL_PAIRS)
-        # Fisher's, about the log level.
-        self.information = (strengths * degrees / (strengths + degrees + 2)) / 2
+        self.log_variance = (self.squares / degrees.where(degrees > 0, 1.0)).log()
 
-    def maximised(self, axes: Axes) -> _Candidate:
-        """With one level along `axes`, by a fixed-point iteration from the geometric mean."""
-        members = self.varied.sum(axes, keepdim=True)
-        level = (self.log_variance.sum(axes, keepdim=True) / members.clamp_min(1)).exp()
+    def error(self, axes: Axes) -> Tensor:
+        """The variance of a log level that is common along `axes`, by Fisher's information."""
+        information = self.strengths * self.degrees / (self.strengths + self.degrees + 2) / 2
+        return 1 / information.sum(axes, keepdim=True)
+
+    def best_shift(self, log_level: Tensor, axes: Axes) -> Tensor:
+        """What to add to the log levels along `axes`, by a fixed-point iteration from the
+        geometric mean."""
+        weight = self.degrees / (self.degrees + self.strengths)
+        shift = _mean(self.log_variance - log_level, weight, axes)
         for _ in range(_ITERATIONS):
-            own_share = self.squares / (self.strengths * level + self.squares)
+            own_share = self.squares / (self.strengths * (log_level + shift).exp() + self.squares)
             up = (own_share * self.varied).sum(axes, keepdim=True) * self.strengths
             down = ((1 - own_share) * self.degrees).sum(axes, keepdim=True)
-            level = level * ((up + 1e-12) / (down + 1e-12))
+            shift = shift + ((up + 1e-12) / (down + 1e-12)).log()
+        return shift
+
+    def log_at(self, level: Tensor) -> Tensor:
+        """`S x B`."""
+        shape = (self.strengths + self.degrees) / 2  # Of the gamma posterior of a pair's precision.
         prior_squares = self.strengths * level
-        misfit = self.shape * (self.squares / prior_squares).log1p()
+        misfit = shape * (self.squares / prior_squares).log1p()
         misfit = misfit + self.degrees / 2 * prior_squares.log()
-        return _Candidate(level, self.normaliser - (misfit * self.varied).sum(_ALL_PAIRS))
+        normaliser = shape.lgamma() - (self.strengths / 2).lgamma()
+        return ((normaliser - misfit) * self.varied).sum(_ALL_PAIRS)
 
 
-def _grouped(likelihood: _Likelihood, axes: Axes, common: Tensor) -> _Candidate:
-    """A level for each group, whose evidence pays for them by Laplace's approximation."""
-    level, evidence = likelihood.maximised(axes)
-    # How many times more precise a log level's posterior is than its prior.
-    sharpening = 1 + _GROUP_SCALE**2 * likelihood.information.sum(axes, keepdim=True)
-    deviation = (level / common).log()
-    distance = deviation.square() * (1 - 1 / sharpening) / (_GROUP_DEGREES * _GROUP_SCALE**2)
-    surprise = (_GROUP_DEGREES + 1) / 2 * distance.log1p()
-    price = (sharpening.log() / 2 + surprise).sum(_ALL_PAIRS)
+def _shrunk(estimates: Tensor, error: Tensor, spread: Tensor) -> _Effects:
+    """Estimates with the variances `error`, under a normal prior that is fitted to them
+    (DerSimonian and Laird, 1986), around what is `explained_by` the `spread`."""
+    precision = 1 / error
+    total = _total(precision)
+    per_scatter = (total - _total(precision.square()) / total).nan_to_num() + 1
+    degrees = (_total(precision.sign()) - 1).clamp_min(0)
+    weight = precision
+    for _ in range(_ITERATIONS):
+        expected = explained_by(spread, estimates, weight)
+        miss = estimates - _mean(estimates, weight) - expected
+        excess = _total(precision * miss.square()) - degrees
+        scatter = (excess / per_scatter).clamp_min(_LEAST_SCATTER)
+        weight = 1 / (error + scatter)
+    price = (scatter * precision).log1p() + scatter * (weight * miss).square()
+    return _Effects(expected + scatter * weight * miss, price.sum(_ALL_PAIRS) / 2)
 
-    has_members = likelihood.varied.sum(axes, keepdim=True) > 0
-    return _Candidate(level.where(has_members, common), evidence - price)
+
+def _mean(values: Tensor, weight: Tensor, axes: Axes = _ALL_PAIRS) -> Tensor:
+    """0 where nothing has weight."""
+    return ((values * weight).sum(axes, keepdim=True) / weight.sum(axes, keepdim=True)).nan_to_num()
+
+
+def _total(entries: Tensor) -> Tensor:
+    return entries.sum(_ALL_PAIRS, keepdim=True)
 
 
 def _preference(strengths: Tensor) -> Tensor:
-    """Without replicates the evidence is flat, and the weakest strength would inflate the noise."""
+    """Without replicates the evidence is flat, and the weakest strength would give wild tails."""
     return -((strengths / _MODERATE_STRENGTH).log() / 2).square() / 2

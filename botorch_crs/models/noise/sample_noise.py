@@ -38,15 +38,14 @@ class SampleNoise(Protocol):
         """The variance of one sample, `... x K x S`."""
 
     @property
-    def unshared(self) -> Tensor:
-        """The part of that which the other arms' samples cannot explain, `... x K x S`."""
-
-    @property
     def between_arms(self) -> Tensor | None:
         """The covariance of a context's arms, `... x S x K x K`; None if they share nothing."""
 
     def of_means(self, evidence: Evidence, arms_per_gp: int) -> Means:
         """The pairs' means, and their noise."""
+
+    def widened(self, variance: Tensor) -> "SampleNoise":
+        """With a further `... x K x S` variance, which the arms do not share."""
 
     def looking_ahead(self, belief: Belief, evidence: Evidence) -> Belief:
         """The belief, as one that knows what its next samples will be worth."""
@@ -59,16 +58,15 @@ class Uncorrelated:
     marginal: Tensor
 
     @property
-    def unshared(self) -> Tensor:
-        return self.marginal
-
-    @property
     def between_arms(self) -> None:
         return None
 
     def of_means(self, evidence: Evidence, arms_per_gp: int) -> Means:
         covariance = as_covariance(self.marginal / evidence.count, arms_per_gp)
         return Means(evidence.statistics.mean, covariance)
+
+    def widened(self, variance: Tensor) -> "Uncorrelated":
+        return Uncorrelated(self.marginal + variance)
 
     def looking_ahead(self, belief: Belief, evidence: Evidence) -> Belief:
         return belief
@@ -84,11 +82,6 @@ class Correlated:
     def marginal(self) -> Tensor:
         return self.between_arms.diagonal(dim1=-2, dim2=-1).mT
 
-    @property
-    def unshared(self) -> Tensor:
-        precision = torch.linalg.inv_ex(self.between_arms).inverse
-        return precision.diagonal(dim1=-2, dim2=-1).mT.reciprocal()
-
     def by_context(self, evidence: Evidence) -> PairedMeans:
         """The means, and their covariance, `... x S x K x K`."""
         endless = self._as_if_endless(evidence)
@@ -100,6 +93,9 @@ class Correlated:
         mean, covariance = self.by_context(evidence)
         pairs = mean.shape[-2:].numel()
         return Means(mean, covariance.transpose(-3, -2).reshape(-1, pairs, arms_per_gp))
+
+    def widened(self, variance: Tensor) -> "Correlated":
+        return Correlated(self.between_arms + variance.mT.diag_embed())
 
     def looking_ahead(self, belief: Belief, evidence: Evidence) -> Belief:
         assert evidence.streams is not None
