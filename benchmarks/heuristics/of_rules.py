@@ -5,11 +5,13 @@ from functools import partial
 
 import torch
 
+from benchmarks.confidence import PROBLEMS as FAMILIES
 from benchmarks.heuristics.heuristic import (
     Heuristic,
     gp,
     independent,
     need,
+    shared,
     unchanged,
     within,
 )
@@ -87,6 +89,12 @@ HEURISTICS = (
         "mishaps",
     ),
     Heuristic(
+        "second opinion",
+        "a shared GP stopping before it has seen arms and contexts interact",
+        _stop(_second_opinion=lambda model: None),
+        "dosing",
+    ),
+    Heuristic(
         "neighbours as replicates",
         "a stop for a population waiting for pairs to be sampled twice",
         _stop(_spent_among_neighbours=lambda model: model.count.sign()),
@@ -110,6 +118,7 @@ NEEDS = {
         partial(NarrowLead, 2, 1, noise=(3.0, 3.0)), independent(0.9), 10, 300, 2000
     ),
     "mishaps": need(Mishaps, gp(0.3), 80, 300, 200),
+    "dosing": need(FAMILIES["Dosing"], shared(0.2), 150, 2500, 100, 2),
     "population": replace(
         need(partial(Customers, 2, 32, 0.5), gp(0.9), 20, 150, 60), stop_measure="population"
     ),

@@ -164,6 +164,14 @@ class GridModel(StatefulModel, Generic[FitType]):
         """Whether each study's replicates show that the simulator has no noise."""
         return seems_deterministic(self._evidence)
 
+    @internal
+    def wary(self) -> Self | None:
+        """A less sure copy that the data allow too. An early stop must hold under both.
+
+        None if the model has no such second opinion.
+        """
+        return None
+
     def observe(self, arm_index: Index, context_index: Index, value: Any) -> None:
         """Record one sample. In a batch, each argument is a tensor of the batch's shape.
 

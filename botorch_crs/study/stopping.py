@@ -29,7 +29,8 @@ _LARGEST_BUDGET = 2**63 - 1
 _GROWTH_BETWEEN_LOOKS = 1.05
 
 # A run that looks again and again stops when the errors of its estimates flatter it. These guard a
-# stop before the budget is spent, as do `_once_confirmed` and `_knows_its_noise`.
+# stop before the budget is spent, as do `_second_opinion`, `_once_confirmed` and
+# `_knows_its_noise`.
 _ERROR_SHARE = 0.5
 """The share of the error that a target allows which such a stop may claim."""
 
@@ -125,6 +126,11 @@ class Target:
             smaller = {name: _POPULATION_DELTA_SHARE * delta for name, delta in deltas.items()}
             strict = Findings.of(question.with_deltas(smaller), models)
             ready = self._holds(strict, self.probability, ready)
+        if not ready.any():
+            return ready
+        wary = {name: _second_opinion(model) or model for name, model in models.items()}
+        if wary != models:
+            ready = self._holds(Findings.of(question, wary), self.probability, ready)
         return self._once_confirmed(look, findings, ready)
 
     def _once_confirmed(self, look: Look, findings: Findings, ready: Tensor) -> Tensor:
@@ -160,6 +166,11 @@ class Target:
         if self.measure == "joint":
             return among & findings.confidence.joint_reaches(needed, among)
         return among & (getattr(findings.confidence, self.measure) >= needed)
+
+
+def _second_opinion(model: GridModel) -> GridModel | None:
+    """A more doubtful model, under which the target must hold as well; None if there is none."""
+    return model.wary()
 
 
 def _spent_among_neighbours(model: GridModel) -> Tensor:

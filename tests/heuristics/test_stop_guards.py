@@ -56,3 +56,13 @@ def test_a_rare_loss_is_found_although_the_first_replicates_agree():
     study.add(3, 7, means[3, 7] - 30)
     result = study.optimize(lambda arm, context, rng: means[arm, context], 300, target_pcs=0.95)
     assert result.stop_reason != "target_pcs" or result.best[7] == 3
+
+
+@guards("second opinion")
+def test_a_shared_gp_does_not_stop_while_some_context_may_yet_differ():
+    space = crs.Space(2, np.linspace(0, 1, 6).tolist())
+    study = crs.Study(space, model="shared", noise_variance=1.0, seed=0)
+    for arm, place in np.ndindex(2, 6):
+        study.add(arm, space.contexts[place], [1.0 * arm] * 2)
+    error = 1 - study.result().pcs_joint
+    assert not may_stop(study, target=1 - error / 0.49)  # The margin alone would allow it.

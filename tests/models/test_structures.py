@@ -37,6 +37,8 @@ def test_the_posterior_of_a_variance_is_as_quadrature_says(size, mean_square, st
     start, *local = torch.tensor([start, *local], dtype=torch.float64)
     found = VariancePosterior(start, partial(log_normal, centre=-3.0, deviation=4.0), *local)
     assert found.averaged().exp().item() == pytest.approx(1 / kept - 1, rel=0.02)
+    below = weight(grid[grid <= found.quantile(0.9).item()]).sum() / weight(grid).sum()
+    assert below == pytest.approx(0.9, abs=0.02)
 
 
 def test_the_noise_trend_is_the_dense_average_of_its_structures(device):
@@ -119,3 +121,41 @@ def test_shared_takes_the_sizes_that_gp_takes():
     assert isinstance(study.model, crs.PerArmGP) and result.counts.sum() == 170
     with pytest.raises(ValueError, match="too large for SharedGP"):
         crs.Study(space, model="shared", common_random_numbers=True)
+
+
+@pytest.mark.parametrize("seen", [False, True])
+def test_the_wary_copy_doubts_only_an_interaction_that_is_not_yet_seen(seen, device):
+    def doubt(model):
+        """The variance of how much the gap of two arms changes from one end to the other."""
+        ends = model.space.features[[0, -1]]
+        covariance = model.posterior(ends).distribution.covariance_matrix
+        contrast = covariance.new_zeros(2, 4)
+        contrast[0, 0] = contrast[1, 1] = 1
+        contrast[0, 1] = contrast[1, 0] = -1
+        return (contrast.flatten() @ covariance @ contrast.flatten()).item()
+
+    x = np.linspace(0, 1, 8)
+    means = np.arange(4)[:, None] * (1 + seen * 5 * np.sin(6 * x))
+    model = fitted(crs.SharedGP, x, means, 1.0, 30 if seen else 3, device)
+    before = doubt(model)
+    ratio = doubt(model.wary()) / before
+    assert 1 <= ratio < 1.2 if seen else ratio > 1.5
+    assert doubt(model) == before
+
+
+def test_an_early_stop_also_holds_under_the_wary_copy(device):
+    class Trusting(crs.SharedGP):
+        def wary(self):
+            return None
+
+    class NeverSure(crs.SharedGP):
+        def wary(self):
+            return fitted(crs.SharedGP, [0.0, 1.0], np.zeros((3, 2)), 1.0, 2, device)
+
+    def samples(model):
+        study = crs.Study(crs.Space(3, [0.0, 1.0]).to(device), model=model, seed=0)
+        result = study.optimize(lambda arm, _, rng: rng.normal(5 * arm), 120, target_pcs=0.95)
+        assert result.stop_reason == "target_pcs"
+        return result.counts.sum()
+
+    assert samples(Trusting) == samples(crs.SharedGP) < samples(NeverSure) == 120

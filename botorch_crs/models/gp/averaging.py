@@ -63,6 +63,12 @@ class VariancePosterior:
         mean = (weights * self._steps.exp()).sum(-1, True) / weights.sum(-1, True)
         return self._shifted(mean.log())
 
+    def quantile(self, probability: float) -> Tensor:
+        """The log variance that has this much of the posterior below it."""
+        below = self._weights.cumsum(-1) - self._weights / 2
+        passed = ((probability - below[..., :-1]) / below.diff().clamp_min(1e-300)).clamp(0, 1)
+        return self._shifted(self._steps[..., :1] + (passed * self._steps.diff()).sum(-1, True))
+
     def _shifted(self, shift: Tensor) -> Tensor:
         return (self._fitted + shift.where(self._matched & shift.isfinite(), 0.0))[..., 0]
 

@@ -4,6 +4,8 @@ Its fit is `GaussianProcess.refit`, on a `SharedPrior`.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models import SingleTaskGP
@@ -118,6 +120,21 @@ class SharedGP(ExportedGPs):
         # Equal prices must stay equal to the last digit, so no average is taken.
         self._prices = prices.where(self.space.feasible, prices.min()).amax(-1)
         self._assemble()
+
+    @internal
+    def wary(self) -> Self:
+        """With stronger interactions: the fit takes one that it has not yet seen for none."""
+        fit, _ = self._fitted()
+        process = self._process
+        assert isinstance(process.prior, SharedPrior)
+        start = process.start(self._evidence)
+        raised = process.prior.wary(
+            process.data(start), start.fit.parameters, fit.parameters, process.solver.likelihood
+        )
+        other = self.fork()
+        fit = replace(fit, parameters=raised)
+        other._take(fit, other._solve(fit))
+        return other
 
     def _new_prior_and_solver(self) -> tuple[SharedPrior, Solver]:
         prior = SharedPrior(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_crs.models.gp.amplitude import Amplitude, Differentiate
 from botorch_crs.models.gp.averaging import VariancePosterior, log_half_cauchy, log_normal
-from botorch_crs.models.gp.kernels import Factor
+from botorch_crs.models.gp.kernels import Constant, Factor, Scaled
 from botorch_crs.models.gp.newton import Proposal, minimize, student
 from botorch_crs.models.gp.parameters import LOG_NOISE, Block, Blocks
 from botorch_crs.models.gp.prior import Data, Guesses, Likelihood, Prior, Score
@@ -33,6 +33,7 @@ _REACH = 6  # How far a fit may go from its guess, in those standard deviations.
 _FURTHEST_SCALE = 12.0  # The same as a log, for an arm's variance and the amplitude's slopes.
 _FURTHEST_QUIET = 40.0  # A simulator may have no noise at all.
 _USUAL_RATIO = 16.0  # An arm's variance may be this many times the median one by chance.
+_WARY_QUANTILE = 0.9
 
 
 class Slope(NamedTuple):
@@ -135,6 +136,18 @@ class SharedPrior(Prior):
         posterior = self._posterior_of_variances(likelihood(fitted, data), guess, fitted)
         fitted[:, self._variances] = posterior.averaged()
         return fitted
+
+    def wary(self, data: Data, guess: Tensor, fitted: Tensor, likelihood: Likelihood) -> Tensor:
+        """`fitted`, with each interaction of arms and contexts as strong as the data allow."""
+        posterior = self._posterior_of_variances(likelihood(fitted, data), guess, fitted)
+        strong = posterior.quantile(_WARY_QUANTILE)
+        raised = fitted.clone()
+        for term in self.terms:
+            contexts = term.contexts.inner if isinstance(term.contexts, Scaled) else term.contexts
+            if not (isinstance(term.arms, Constant) or isinstance(contexts, Constant)):
+                own = self.blocks[term.name]
+                raised[:, own] = strong[:, own].maximum(fitted[:, own])
+        return raised
 
     def size_of(self, fitted: Tensor) -> int:
         return len(fitted) * self.blocks.size
