@@ -63,6 +63,6 @@ def test_a_shared_gp_does_not_stop_while_some_context_may_yet_differ():
     space = crs.Space(2, np.linspace(0, 1, 6).tolist())
     study = crs.Study(space, model="shared", noise_variance=1.0, seed=0)
     for arm, place in np.ndindex(2, 6):
-        study.add(arm, space.contexts[place], [1.0 * arm] * 2)
+        study.add(arm, space.contexts[place], [1.0 * arm] * 3)
     error = 1 - study.result().pcs_joint
     assert not may_stop(study, target=1 - error / 0.49)  # The margin alone would allow it.

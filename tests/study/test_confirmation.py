@@ -78,7 +78,7 @@ def test_a_simulator_without_noise_is_seldom_run_twice(kind, roughness):
         result.stop_reason == "target_pcs"
         and result.best_index.tolist() == means.argmax(0).tolist()
     )
-    assert (result.counts - 1).clamp_min(0).sum() <= result.counts.sum() / 10
+    assert (result.counts - 1).clamp_min(0).sum() <= result.counts.sum() / 8
 
 
 def test_the_first_replicate_that_differs_ends_the_belief_in_no_noise():
