@@ -58,6 +58,11 @@ class Confirmations:
         return {_QUEUE: self._queue.flatten().nonzero()[:, 0].tolist()}
 
     @property
+    def all_agree(self) -> bool:
+        """Whether a single study has replicates, and none differ."""
+        return self._has_replicates and not self._has_seen_noise
+
+    @property
     def has_queue(self) -> bool:
         """Whether a stop waits for pairs that have not been given out."""
         return self._queue is not None and bool(self._queue.any())

@@ -42,6 +42,7 @@ class InitialDesign:
         self._per_pair = sizes.per_pair
         self._per_arm = sizes.per_arm
         self._paired = paired
+        self._arms_in_turn = False
         self._keys = keys
         self.left: int | None = None
         self._order: Tensor | NDArray[np.int64] = np.empty(0, dtype=np.int64)  # Flat pair indices.
@@ -122,6 +123,12 @@ class InitialDesign:
         self.left -= count
         return (flat // self._contexts).tolist(), (flat % self._contexts).tolist()
 
+    def note_agreement(self, all_agree: bool) -> None:
+        """While the replicates all agree, the arms take turns, since another may have noise."""
+        if all_agree != self._arms_in_turn:
+            self._arms_in_turn = all_agree
+            self.left = None
+
     def note_failure(self) -> None:
         """A pending sample has failed. It is made up for once all have had their first try."""
         if not self._first_pass:
@@ -150,8 +157,10 @@ class InitialDesign:
         arms, contexts = count.shape
         keys = self._keys
         lacking = self._lacking(count, room, outside)
+        if self._per_pair and self._arms_in_turn:
+            return _with_arms_in_turn(tried, lacking).expand(*keys.shape, -1)
         if self._per_pair:
-            return _in_rounds_of_pairs(tried, lacking).expand(*keys.shape, -1)
+            return _round_by_round(tried.flatten(), lacking.flatten()).expand(*keys.shape, -1)
 
         arm = _round_by_round(tried.sum(-1), lacking)
         if not len(arm):
@@ -167,7 +176,7 @@ class InitialDesign:
         return arm * contexts + slots.argsort(dim=-1, stable=True)[..., arm, turn] % contexts
 
 
-def _in_rounds_of_pairs(tried: Tensor, lacking: Tensor) -> Tensor:
+def _with_arms_in_turn(tried: Tensor, lacking: Tensor) -> Tensor:
     """Flat pair indices, for `K x C` grids. First samples go arm by arm. Replicates go context by
     context, so that the first few show whether any arm has noise."""
     arms, contexts = tried.shape

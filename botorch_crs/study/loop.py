@@ -243,6 +243,7 @@ class Loop:
         self.models.record(observations)
         self._expected = None
         self._confirmations.note(self.models, observations)
+        self._design.note_agreement(self._confirmations.all_agree)
 
     def add(self, observations: Sequence[Observation]) -> None:
         """Record observations that `next_trial` did not give."""
@@ -344,6 +345,7 @@ class Loop:
         self.set_aside = frozenset()
         self._sampled_space = self.question.space
         self.restore_rule(checkpoints.get("acquisition"))
+        self._design.note_agreement(self._confirmations.all_agree)
         self.replan()
 
     def restore_rule(self, checkpoint: dict[str, Json] | None = None) -> None:

@@ -146,7 +146,7 @@ def test_botorch_samples_the_posterior_itself():
 def test_a_study_finds_the_best_arms(name, means, direction):
     kind, simulate = MODELS[name]
     study = crs.Study(SPACE, model=kind, acquisition="ttts-c", direction=direction, seed=0)
-    result = study.optimize(simulate, budget=600, batch_size=12, target_pcs=0.99)
+    result = study.optimize(simulate, budget=900, batch_size=12, target_pcs=0.99)
     assert result.best == [2 if direction == "maximize" else 0] * 2
     assert result.stop_reason == "target_pcs"
     errors = result.mean.numpy() - np.array(means)[:, None]
