@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from botorch_crs.models.noise.noise_levels import summed, weighted_mean
 from botorch_crs.models.noise.rare_events import carrying_count
 from botorch_crs.observations.streams import Streams
 
@@ -66,7 +67,7 @@ def _estimate(steps: Tensor) -> _Estimates:
 def _unseen_share(estimates: _Estimates) -> Tensor:
     """Differences are often constant for many streams, and then large. So each two arms are taken
     to have had one more stream, as unshared as the average; or if nothing ever was, wholly so."""
-    typical = _total(estimates.precision * (1 - estimates.rho.abs())) / _total(estimates.precision)
+    typical = summed(estimates.precision * (1 - estimates.rho.abs())) / summed(estimates.precision)
     typical = typical.where(typical > LEAST_UNSHARED, 1.0)
     return (typical / (estimates.steps + 1)).clamp(LEAST_UNSHARED, 1)
 
@@ -82,8 +83,8 @@ def _log_distances(places: Tensor | None, like: Tensor) -> Tensor:
 def _shrunk(z: Tensor, precision: Tensor, log_distance: Tensor) -> Tensor:
     """`R x K x K` estimates under a normal prior that is fitted to them (DerSimonian and Laird)."""
     usual = _usual(z, precision, log_distance)
-    excess = _total(precision * (z - usual).square()) - _total(precision.sign())
-    scatter = (excess / (_total(precision) + 1)).clamp_min(0)
+    excess = summed(precision * (z - usual).square()) - summed(precision.sign())
+    scatter = (excess / (summed(precision) + 1)).clamp_min(0)
 
     weight = precision / (precision * scatter + 1)
     usual = _usual(z, weight, log_distance)
@@ -92,17 +93,12 @@ def _shrunk(z: Tensor, precision: Tensor, log_distance: Tensor) -> Tensor:
 
 def _usual(z: Tensor, weight: Tensor, log_distance: Tensor) -> Tensor:
     """The regression of z on the log distance, which does not change its sign."""
-    average = _weighted_mean(z, weight)
-    further = log_distance - _weighted_mean(log_distance, weight)
-    products = _total(weight * further * z) - _USUAL_FALL * average / _FALL_SD**2
-    slope = products / (_total(weight * further.square()) + 1 / _FALL_SD**2)
+    average = weighted_mean(z, weight)
+    further = log_distance - weighted_mean(log_distance, weight)
+    products = summed(weight * further * z) - _USUAL_FALL * average / _FALL_SD**2
+    slope = products / (summed(weight * further.square()) + 1 / _FALL_SD**2)
     line = average + slope * further
     return line.where(line * average > 0, 0.0)
-
-
-def _weighted_mean(z: Tensor, weight: Tensor) -> Tensor:
-    """0 where there are no data."""
-    return (_total(weight * z) / _total(weight)).nan_to_num()
 
 
 def _positive_definite(rho: Tensor, least: Tensor) -> Tensor:
@@ -114,10 +110,6 @@ def _positive_definite(rho: Tensor, least: Tensor) -> Tensor:
     matrix = (vectors * values[:, None]) @ vectors.mT
     deviation = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
     return matrix / (deviation[:, :, None] * deviation[:, None, :])
-
-
-def _total(entries: Tensor) -> Tensor:
-    return entries.sum((1, 2), keepdim=True)
 
 
 def _identity_like(matrix: Tensor) -> Tensor:

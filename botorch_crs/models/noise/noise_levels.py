@@ -73,9 +73,9 @@ def likeliest_levels(replicates: Replicates, contexts: Contexts) -> tuple[Tensor
 def explained_by(spread: Tensor, logs: Tensor, weight: Tensor) -> Tensor:
     """The part of some log variances that goes with their contexts' spread: by weighted regression,
     between 0 and 1 times its deviation from the average."""
-    x = spread - _mean(spread, weight)
-    products = _total(weight * x * logs) + _MULTIPLE_PRECISION * _USUAL_MULTIPLE
-    multiple = products / (_total(weight * x * x) + _MULTIPLE_PRECISION)
+    x = spread - weighted_mean(spread, weight)
+    products = summed(weight * x * logs) + _MULTIPLE_PRECISION * _USUAL_MULTIPLE
+    multiple = products / (summed(weight * x * x) + _MULTIPLE_PRECISION)
     return multiple.clamp(0, 1) * x
 
 
@@ -120,7 +120,7 @@ class _Likelihood:
         """What to add to the log levels along `axes`, by a fixed-point iteration from the
         geometric mean."""
         weight = self.degrees / (self.degrees + self.strengths)
-        shift = _mean(self.log_variance - log_level, weight, axes)
+        shift = weighted_mean(self.log_variance - log_level, weight, axes)
         for _ in range(_ITERATIONS):
             own_share = self.squares / (self.strengths * (log_level + shift).exp() + self.squares)
             up = (own_share * self.varied).sum(axes, keepdim=True) * self.strengths
@@ -142,26 +142,27 @@ def _shrunk(estimates: Tensor, error: Tensor, spread: Tensor) -> _Effects:
     """Estimates with the variances `error`, under a normal prior that is fitted to them
     (DerSimonian and Laird, 1986), around what is `explained_by` the `spread`."""
     precision = 1 / error
-    total = _total(precision)
-    per_scatter = (total - _total(precision.square()) / total).nan_to_num() + 1
-    degrees = (_total(precision.sign()) - 1).clamp_min(0)
+    total = summed(precision)
+    per_scatter = (total - summed(precision.square()) / total).nan_to_num() + 1
+    degrees = (summed(precision.sign()) - 1).clamp_min(0)
     weight = precision
     for _ in range(_ITERATIONS):
         expected = explained_by(spread, estimates, weight)
-        miss = estimates - _mean(estimates, weight) - expected
-        excess = _total(precision * miss.square()) - degrees
+        miss = estimates - weighted_mean(estimates, weight) - expected
+        excess = summed(precision * miss.square()) - degrees
         scatter = (excess / per_scatter).clamp_min(_LEAST_SCATTER)
         weight = 1 / (error + scatter)
     price = (scatter * precision).log1p() + scatter * (weight * miss).square()
     return _Effects(expected + scatter * weight * miss, price.sum(_ALL_PAIRS) / 2)
 
 
-def _mean(values: Tensor, weight: Tensor, axes: Axes = _ALL_PAIRS) -> Tensor:
+def weighted_mean(values: Tensor, weight: Tensor, axes: Axes = _ALL_PAIRS) -> Tensor:
     """0 where nothing has weight."""
     return ((values * weight).sum(axes, keepdim=True) / weight.sum(axes, keepdim=True)).nan_to_num()
 
 
-def _total(entries: Tensor) -> Tensor:
+def summed(entries: Tensor) -> Tensor:
+    """Over the last two dimensions, which stay."""
     return entries.sum(_ALL_PAIRS, keepdim=True)
 
 
